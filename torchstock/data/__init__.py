@@ -1,0 +1,1 @@
+"""Typed containers, and the readers and writers of each file format."""

@@ -1,0 +1,226 @@
+"""An age-structured stock: its fleets and its biology, aligned by year and age."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+from torchstock.errors import InputError
+
+MAX_YEARS = 2000
+MAX_AGES = 100
+MAX_FLEETS = 100
+NO_AGE = -1
+"""The one column of an index that is not by age."""
+
+BIOLOGY = ("stock_weight", "maturity", "natural_mortality", "f_before_spawning", "m_before_spawning")
+CATCH_TABLES = ("catch_weight", "landing_weight", "discard_weight", "landed_fraction")
+_FRACTIONS = ("maturity", "f_before_spawning", "m_before_spawning", "landed_fraction")
+
+
+def span(values: Sequence[int]) -> str:
+    """Whole numbers as runs, such as "1-3, 5"."""
+    runs: list[list[int]] = []
+    for value in sorted(values):
+        if runs and value == runs[-1][1] + 1:
+            runs[-1][1] = value
+        else:
+            runs.append([value, value])
+    return ", ".join(str(low) if low == high else f"{low}-{high}" for low, high in runs)
+
+
+def same_name(one: str, other: str) -> bool:
+    """Whether two fleet names agree but for spaces, which SAM drops, and letter case."""
+    return "".join(one.split()).casefold() == "".join(other.split()).casefold()
+
+
+@dataclass(frozen=True, eq=False)
+class Fleet:
+    """One source of observations. Its tables have a row per year and a column per age.
+
+    Attributes:
+        kind: "catch" in numbers at age, "survey" index at age, or "aggregate" index with the one column -1.
+        values: the observations. NaN, zero and negative cells are missing.
+        time: τ, when in the year a survey is taken, from 0 to 1.
+        weights: SAM's observation weights: relative precisions, or variances if the configuration says so.
+        variances: of the log observations, known from sampling. They take precedence over `weights`.
+        covariances: by year, a matrix over the fleet's ages for the log observations. One whose diagonal is all
+            ones gives correlations only.
+        catch_weight, landing_weight, discard_weight, landed_fraction: of a catch fleet, which needs the first.
+    """
+
+    name: str
+    kind: Literal["catch", "survey", "aggregate"]
+    values: pd.DataFrame
+    time: float = 0.0
+    weights: pd.DataFrame | None = None
+    variances: pd.DataFrame | None = None
+    covariances: Mapping[int, np.ndarray] = field(default_factory=dict)
+    catch_weight: pd.DataFrame | None = None
+    landing_weight: pd.DataFrame | None = None
+    discard_weight: pd.DataFrame | None = None
+    landed_fraction: pd.DataFrame | None = None
+
+    def __post_init__(self) -> None:
+        if self.kind not in ("catch", "survey", "aggregate") or not 0 <= self.time <= 1:
+            raise InputError(f"fleet {self.name} needs a kind of catch, survey or aggregate, and a time from 0 to 1")
+        values = _labelled(self.values, f"the values of {self.name}")
+        if self.kind == "aggregate" and list(values.columns) != [NO_AGE]:
+            raise InputError(f"the aggregate index {self.name} must have the single column {NO_AGE}")
+        if self.kind != "aggregate" and values.columns[0] < 0:
+            raise InputError(f"fleet {self.name} has a negative age; an index without ages is of kind aggregate")
+        object.__setattr__(self, "values", values)
+        if self.kind == "catch" and self.catch_weight is None:
+            raise InputError(f"the catch fleet {self.name} needs catch_weight")
+        for name in CATCH_TABLES:
+            if getattr(self, name) is not None:
+                table = _aligned(getattr(self, name), name, self.years, self.ages, "the catch has", complete=False)
+                object.__setattr__(self, name, table)
+        for name in ("weights", "variances"):
+            if getattr(self, name) is not None:
+                object.__setattr__(self, name, self._supplied(getattr(self, name), name))
+        for year, matrix in self.covariances.items():
+            self._check_covariance(year, np.asarray(matrix, dtype=float))
+
+    @property
+    def years(self) -> list[int]:
+        return self.values.index.tolist()
+
+    @property
+    def ages(self) -> list[int]:
+        return self.values.columns.tolist()
+
+    def log_values(self) -> np.ndarray:
+        """[year, age], NaN where missing."""
+        return np.log(self.values.where(self.values > 0).to_numpy())
+
+    def _supplied(self, table: pd.DataFrame, name: str) -> pd.DataFrame:
+        if not (table.index.isin(self.years).all() and table.columns.isin(self.ages).all()):
+            raise InputError(f"the {name} of {self.name} must lie in {span(self.years)}, ages {span(self.ages)}")
+        table = table.reindex(index=self.years, columns=self.ages).astype(float)
+        bad = np.argwhere(((table <= 0) | np.isinf(table)).to_numpy() & np.isfinite(self.log_values()))
+        if len(bad):
+            place = f"{self.years[bad[0, 0]]}, age {self.ages[bad[0, 1]]}"
+            raise InputError(f"the {name} of {self.name} must be above zero, unlike that of {place}; use NA for none")
+        return table.where((table > 0) & np.isfinite(table))
+
+    def _check_covariance(self, year: int, matrix: np.ndarray) -> None:
+        if year not in self.years or matrix.shape != (len(self.ages),) * 2:
+            raise InputError(f"the matrix of {self.name} for {year} must be of its years, over ages {span(self.ages)}")
+        if np.isnan(matrix).any():
+            return
+        symmetric = np.isfinite(matrix).all() and np.allclose(matrix, matrix.T, rtol=1e-6, atol=1e-12)
+        if not symmetric or np.linalg.eigvalsh(matrix)[0] <= 0:
+            raise InputError(f"the matrix of {self.name} for {year} is not symmetric and positive definite; correct it")
+
+
+@dataclass(frozen=True, eq=False)
+class Stock:
+    """Fleets, catch fleets first, and biology. Tables are cut to the years and ages that the fleets span.
+
+    Attributes:
+        stock_weight: mean weight in the stock. Its unit times that of the catch numbers is the unit of biomass.
+        maturity: proportion mature.
+        natural_mortality: M, per year.
+        f_before_spawning, m_before_spawning: fractions of the year's F and M; none if omitted.
+        config_path: the model.cfg found with the files, which SAM uses unless it is given a configuration.
+    """
+
+    name: str
+    fleets: Sequence[Fleet]
+    stock_weight: pd.DataFrame
+    maturity: pd.DataFrame
+    natural_mortality: pd.DataFrame
+    f_before_spawning: pd.DataFrame | None = None
+    m_before_spawning: pd.DataFrame | None = None
+    config_path: Path | None = None
+
+    def __post_init__(self) -> None:
+        fleets = tuple(sorted(self.fleets, key=lambda fleet: fleet.kind != "catch"))
+        object.__setattr__(self, "fleets", fleets)
+        if not fleets or fleets[0].kind != "catch" or len(fleets) > MAX_FLEETS:
+            raise InputError(f"a stock needs a catch fleet, and may have up to {MAX_FLEETS} fleets")
+        for number, fleet in enumerate(fleets):
+            if any(same_name(fleet.name, other.name) for other in fleets[:number]):
+                raise InputError(f"two fleets are named {fleet.name}; rename one", *_place(fleet.values, "years"))
+        if len(self.years) > MAX_YEARS or len(self.ages) > MAX_AGES:
+            limits = f"{MAX_YEARS} years and {MAX_AGES} ages"
+            raise InputError(f"the fleets span {span(self.years)} and ages {span(self.ages)}; the limit is {limits}")
+        for name in BIOLOGY:
+            table = getattr(self, name)
+            table = pd.DataFrame(0.0, self.years, self.ages) if table is None else table
+            object.__setattr__(self, name, _aligned(table, name, self.years, self.ages, "the catches and surveys span"))
+
+    @property
+    def years(self) -> list[int]:
+        return list(range(min(f.years[0] for f in self.fleets), max(f.years[-1] for f in self.fleets) + 1))
+
+    @property
+    def ages(self) -> list[int]:
+        aged = [fleet for fleet in self.fleets if fleet.kind != "aggregate"]
+        return list(range(min(fleet.ages[0] for fleet in aged), max(fleet.ages[-1] for fleet in aged) + 1))
+
+    def fleet(self, name: str) -> Fleet:
+        for fleet in self.fleets:
+            if same_name(fleet.name, name):
+                return fleet
+        raise InputError(f"there is no fleet {name!r}; the fleets are {', '.join(f.name for f in self.fleets)}")
+
+    def missing(self) -> pd.DataFrame:
+        """The cells that are treated as missing: fleet, year, age and the reason (NA, zero or negative)."""
+        rows = []
+        for fleet in self.fleets:
+            values = fleet.values.to_numpy()
+            for row, column in np.argwhere(~(values > 0)):
+                reason = "zero" if values[row, column] == 0 else "negative" if values[row, column] < 0 else "NA"
+                rows.append((fleet.name, fleet.years[row], fleet.ages[column], reason))
+        return pd.DataFrame(rows, columns=["fleet", "year", "age", "reason"])
+
+
+def _place(table: pd.DataFrame, part: str | int) -> tuple[str | None, int | None]:
+    """The file and line of a table's "years", its "ages" or one year's row, if it came from a file."""
+    return table.attrs.get("path"), table.attrs.get("lines", {}).get(part)
+
+
+def _labelled(table: pd.DataFrame, what: str) -> pd.DataFrame:
+    """As floats, with consecutive whole years and ages in order."""
+    try:
+        whole = all((axis.astype(float) == axis.astype(int)).all() for axis in (table.index, table.columns))
+        result = table.astype(float).set_axis(table.index.astype(int)).set_axis(table.columns.astype(int), axis=1)
+    except (AttributeError, TypeError, ValueError):
+        whole = False
+    if not whole or table.empty or np.isinf(result.to_numpy()).any():
+        raise InputError(f"{what} must be a DataFrame of finite numbers, with years as its index and ages as columns")
+    result = result.sort_index().sort_index(axis=1).rename_axis(index="year", columns="age")
+    if any((np.diff(axis) != 1).any() for axis in (result.index, result.columns)):
+        raise InputError(f"{what} must have each year and age once, without gaps; use NaN for missing values")
+    return result
+
+
+def _aligned(
+    table: pd.DataFrame, name: str, years: list[int], ages: list[int], owner: str, complete: bool = True
+) -> pd.DataFrame:
+    """The table at these years and ages. Older ages are refused, because they would change the plus group."""
+    what = name.replace("_", " ")
+    table = _labelled(table, what)
+    if years[0] < table.index[0] or years[-1] > table.index[-1]:
+        lacking = span([year for year in years if year not in table.index])
+        problem = f"{what} covers {span(table.index.tolist())}, but {owner} {span(years)}; add {lacking}"
+        raise InputError(problem, *_place(table, "years"))
+    if ages[0] < table.columns[0] or ages[-1] != table.columns[-1]:
+        problem = f"{what} has ages {span(table.columns.tolist())}, but {owner} ages {span(ages)}; make them agree"
+        raise InputError(problem, *_place(table, "ages"))
+    table = table.loc[years, ages]
+    values, highest = table.to_numpy(), 1 if name in _FRACTIONS else np.inf
+    bad = np.argwhere((values < 0) | (values > highest) | (np.isnan(values) & complete))
+    if len(bad):
+        year, age, value = years[bad[0, 0]], ages[bad[0, 1]], values[tuple(bad[0])]
+        allowed = "from 0 to 1" if name in _FRACTIONS else "of 0 or more"
+        problem = f"{what} is {'missing' if np.isnan(value) else value} in {year} at age {age}; give a value {allowed}"
+        raise InputError(problem, *_place(table, year))
+    return table

@@ -1,0 +1,10 @@
+"""The engine: batched Laplace approximations of any latent-variable model. It knows nothing of fish.
+
+These are the pieces from which a subclass of `torchstock.Model` states its density.
+"""
+
+from torchstock.engine.densities import Normal
+from torchstock.engine.parameters import Parameter
+from torchstock.engine.terms import Latent, Term
+
+__all__ = ["Latent", "Normal", "Parameter", "Term"]

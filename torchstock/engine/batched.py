@@ -1,0 +1,71 @@
+"""Modules whose tensors have a member axis, and can be sliced and joined along it."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Self
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+
+def to_numpy(tensor: Tensor) -> np.ndarray:
+    """The one way from a tensor, on any device, to NumPy."""
+    return tensor.detach().cpu().numpy()
+
+
+class Batched(nn.Module):
+    """Tracks which tensors have the member axis first. A first axis of length 1 is shared by all members."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._member_names: list[str] = []
+
+    def register_members(self, name: str, tensor: Tensor) -> None:
+        self._member_names = [*self._member_names, name]
+        if isinstance(tensor, nn.Parameter):
+            self.register_parameter(name, tensor)
+        else:
+            self.register_buffer(name, tensor)
+
+    def member_tensors(self) -> Iterator[tuple[str, Tensor]]:
+        """Every tensor with a member axis, by dotted name."""
+        for name in self._member_names:
+            yield name, getattr(self, name).detach()
+        for prefix, child in self._modules.items():
+            if isinstance(child, Batched):
+                yield from ((f"{prefix}.{name}", tensor) for name, tensor in child.member_tensors())
+
+    def replace(self, tensors: Mapping[str, Tensor]) -> Self:
+        """A copy with some member tensors replaced. It shares the other buffers, which nothing changes in place."""
+        twin = copy.copy(self)
+        twin._buffers, twin._parameters = dict(self._buffers), dict(self._parameters)
+        twin._modules = dict(self._modules)
+        for name in self._member_names:
+            if name in self._parameters:
+                twin._parameters[name] = nn.Parameter(tensors.get(name, getattr(self, name)).detach().clone())
+            elif name in tensors:
+                twin._buffers[name] = tensors[name]
+        for prefix, child in self._modules.items():
+            if isinstance(child, Batched):
+                inner = {name.partition(".")[2]: x for name, x in tensors.items() if name.startswith(prefix + ".")}
+                twin._modules[prefix] = child.replace(inner)
+            else:
+                twin._modules[prefix] = copy.deepcopy(child)
+        return twin
+
+    def take(self, members: Tensor) -> Self:
+        """A copy that holds these members, in this order; they may repeat."""
+        full = {name for name, _ in self.named_parameters()}
+        taken = {name: x[members] for name, x in self.member_tensors() if len(x) > 1 or name in full}
+        return self.replace(taken)
+
+
+def join_tensors(tensors: Sequence[Tensor], counts: Sequence[int]) -> Tensor:
+    """Member tensors of batches with `counts` members, end to end. What all share stays shared."""
+    first = tensors[0]
+    if all(len(x) == 1 and bool(((x == first) | (x.isnan() & first.isnan())).all()) for x in tensors):
+        return first
+    return torch.cat([x.expand(count, *x.shape[1:]) for x, count in zip(tensors, counts, strict=True)])

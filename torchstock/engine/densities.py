@@ -1,0 +1,180 @@
+"""Normal densities, as terms for fitting and as draws for simulating."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import accumulate
+
+import torch
+from torch import Tensor
+
+from torchstock.engine.terms import Expression, Latent, Term, evaluate, shape_of, take
+
+HALF_LOG_TWO_PI = math.log(2 * math.pi) / 2
+
+
+def cholesky(matrix: Tensor) -> Tensor:
+    """The lower factor, or NaN for a matrix that has none: one member's fault must not raise for all."""
+    root, failure = torch.linalg.cholesky_ex(matrix)
+    return torch.where(failure[..., None, None] == 0, root, torch.nan)
+
+
+def _inverse(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """The inverse of a positive definite matrix, and half its log-determinant."""
+    root = cholesky(matrix)
+    identity = torch.eye(root.shape[-1], dtype=root.dtype, device=root.device)
+    whitener = torch.linalg.solve_triangular(root, identity.expand_as(root), upper=False)
+    return whitener.mT @ whitener, root.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+
+
+def _square(value: Tensor, mean: Tensor, weight: Tensor) -> Tensor:
+    return weight * (value - mean) ** 2
+
+
+def _product(value: Tensor, mean: Tensor, other_value: Tensor, other_mean: Tensor, weight: Tensor) -> Tensor:
+    return weight * (value - mean) * (other_value - other_mean)
+
+
+@dataclass
+class Normal:
+    """The negative log density of `value` ~ N(`mean`, exp(`log_sd`)²), constants included.
+
+    Attributes:
+        value: latent values, or data [member, *instances] in which NaN is a missing value.
+        mean: an expression. A list gives consecutive parts of the last instance axis their own expressions.
+        log_sd: [member, ...], broadcast against the instances.
+        correlation: [member, ..., m, m] along the last instance axis, whose length is m. None for independence.
+    """
+
+    value: Latent | Tensor
+    mean: Expression | list[Expression]
+    log_sd: Tensor
+    correlation: Tensor | None = None
+
+    def _parts(self) -> list[tuple[slice, Expression]]:
+        if not isinstance(self.mean, list):
+            return [(slice(0, (1, *shape_of((self.value, self.mean)))[-1]), self.mean)]
+        edges = list(accumulate((shape_of(part)[-1] for part in self.mean), initial=0))
+        return [(slice(low, high), part) for low, high, part in zip(edges, edges[1:], self.mean, strict=False)]
+
+    def _padded(self, tensor: Tensor, extra: int = 0) -> Tensor:
+        """With an axis for every instance axis, so that the member axes of two tensors meet."""
+        missing = len(shape_of((self.value, self.log_sd))) + extra + 1 - tensor.ndim
+        return tensor.reshape(len(tensor), *[1] * missing, *tensor.shape[1:])
+
+    def _observed_correlation(self, seen: Tensor | None) -> Tensor:
+        """Missing values become independent of the rest, which is the same as deleting their rows and columns."""
+        assert self.correlation is not None
+        correlation = self._padded(self.correlation, extra=1)
+        if seen is None:
+            return correlation
+        identity = torch.eye(seen.shape[-1], dtype=correlation.dtype, device=seen.device)
+        return torch.where(seen[..., :, None] & seen[..., None, :], correlation, identity)
+
+    def terms(self) -> Iterator[Term | Tensor]:
+        value, log_sd, seen = self.value, self._padded(self.log_sd), None
+        shape = shape_of((value, log_sd))
+        scale, constant = torch.exp(-log_sd), log_sd + HALF_LOG_TWO_PI
+        if isinstance(value, Tensor):
+            seen = self._padded(~value.isnan())
+            value, scale, constant = torch.where(seen, self._padded(value), 0.0), scale * seen, constant * seen
+        yield constant.expand(-1, *shape)
+
+        parts = self._parts()
+        if self.correlation is None:
+            weight = scale**2 / 2
+            for span, mean in parts:
+                yield Term(_square, take(value, -1, span), mean, take(weight, -1, span))
+            return
+
+        # ½ rᵀPr is a sum over pairs of components, so each instance still touches only a few latent values.
+        precision, half_log_determinant = _inverse(self._observed_correlation(seen))
+        yield half_log_determinant.expand(-1, *shape[:-1])
+        precision = precision * scale[..., :, None] * scale[..., None, :]
+        for number, (span, mean) in enumerate(parts):
+            diagonal = precision.diagonal(dim1=-2, dim2=-1)[..., span]
+            yield Term(_square, take(value, -1, span), mean, diagonal / 2)
+            for other_span, other_mean in parts[: number + 1]:
+                sizes = (span.stop - span.start, other_span.stop - other_span.start)
+                rows, columns = torch.tril_indices(*sizes, span.start - other_span.start - 1, device=scale.device)
+                if len(rows):
+                    first, second = rows + span.start, columns + other_span.start
+                    residual = (take(value, -1, first), take(mean, -1, rows))
+                    other = (take(value, -1, second), take(other_mean, -1, columns))
+                    yield Term(_product, *residual, *other, precision[..., first, second])
+
+    def expected(self, states: Tensor) -> Tensor:
+        """The mean [member, *instances] at `states` [member, time, state]."""
+        shape = shape_of((self.value, self.log_sd))
+        parts = [(span, self._padded(evaluate(mean, states))) for span, mean in self._parts()]
+        return torch.cat([mean.expand(-1, *shape[:-1], span.stop - span.start) for span, mean in parts], -1)
+
+    def draw(self, states: Tensor, noise: Tensor) -> Tensor:
+        """Values [member, *instances] from standard normal `noise` of that shape; missing data stay missing."""
+        seen = ~self.value.isnan() if isinstance(self.value, Tensor) else None
+        if self.correlation is not None:
+            noise = (cholesky(self._observed_correlation(seen)) @ noise.nan_to_num()[..., None])[..., 0]
+        drawn = self.expected(states) + self._padded(self.log_sd).exp() * noise
+        return drawn if seen is None else torch.where(seen, drawn, torch.nan)
+
+    def standardised(self, states: Tensor) -> Tensor:
+        """The noise from which `draw` would give the data: uncorrelated residuals of unit variance."""
+        assert isinstance(self.value, Tensor)
+        noise = (self.value - self.expected(states)) / self._padded(self.log_sd).exp()
+        if self.correlation is None:
+            return noise
+        seen = ~self.value.isnan()
+        root = cholesky(self._observed_correlation(seen))
+        white = torch.linalg.solve_triangular(root, torch.where(seen, noise, 0.0)[..., None], upper=False)
+        return torch.where(seen, white[..., 0], torch.nan)
+
+    def at(self, time: int) -> Normal:
+        """One row of a density over [time, component] whose correlation does not change with time."""
+        value, mean, log_sd = take((self.value, self.mean, self.log_sd), -2, slice(time, time + 1))
+        return Normal(value, mean, log_sd, self.correlation)
+
+
+@dataclass
+class Autoregression:
+    """`value` ~ N(`transition` `previous` + `intercept`, `covariance`), for latent vectors [time, m].
+
+    The matrices are [member, m, m] and the intercept is [member, m].
+    """
+
+    value: Latent
+    previous: Latent
+    transition: Tensor
+    intercept: Tensor
+    covariance: Tensor
+
+    def terms(self) -> Iterator[Term | Tensor]:
+        times, size = self.value.index.shape
+        precision, half_log_determinant = _inverse(self.covariance)
+        identity = torch.eye(size, dtype=precision.dtype, device=precision.device).expand_as(self.transition)
+        design = torch.cat([identity, -self.transition], -1)
+        both = Latent(torch.cat([self.value.index, self.previous.index], -1))
+        pulled = precision @ self.intercept[..., None]
+        rows, columns = torch.tril_indices(2 * size, 2 * size, device=precision.device)
+        weight = (design.mT @ precision @ design)[:, rows, columns] / (1 + (rows == columns))
+        yield Term(_product, both[:, rows], 0.0, both[:, columns], 0.0, weight)
+        yield Term(torch.mul, both, -(design.mT @ pulled)[..., 0])
+        yield times * (half_log_determinant + size * HALF_LOG_TWO_PI + (self.intercept * pulled[..., 0]).sum(-1) / 2)
+
+    def draw(self, states: Tensor, noise: Tensor) -> Tensor:
+        mean = evaluate(self.previous, states) @ self.transition.mT + self.intercept[:, None]
+        return mean + noise @ cholesky(self.covariance).mT
+
+    def at(self, time: int) -> Autoregression:
+        row = slice(time, time + 1)
+        return Autoregression(self.value[row], self.previous[row], self.transition, self.intercept, self.covariance)
+
+
+Density = Term | Tensor | Normal | Autoregression
+"""A contribution to J. A tensor [member, ...] is one that involves no latent value."""
+
+
+def as_terms(densities: Sequence[Density]) -> Iterator[Term | Tensor]:
+    for density in densities:
+        yield from [density] if isinstance(density, Term | Tensor) else density.terms()

@@ -1,0 +1,89 @@
+"""Every derivative of a term that the Laplace approximation needs, taken once by autograd and kept as programs."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchstock.engine.expressions import Program
+from torchstock.engine.recording import Recorder
+from torchstock.engine.terms import Latent, Term, compute, leaves
+
+_CACHE_SIZE = 256
+_cache: dict[Any, Derivatives] = {}
+
+
+def _differentiate(value: Any, variables: Sequence[Tensor]) -> Sequence[Tensor | None]:
+    if not variables or not isinstance(value, Tensor) or not value.requires_grad:
+        return [None] * len(variables)
+    return torch.autograd.grad(value, variables, create_graph=True, allow_unused=True)
+
+
+class Derivatives:
+    """Programs for one instance j(u, x) of a term, with latent values u and tensor arguments x.
+
+    Each takes u, then x, then what its line names:
+
+    - `gradient`: j, then ∂j/∂u.
+    - `hessian`: ∂²j/∂u_a∂u_b for (a, b) in `pairs`, the entries with a ≥ b that are not identically zero, halved
+      where a = b. They form a matrix M with H = M + Mᵀ.
+    - `curvature`, given Σ at `pairs`: with s = ⟨Σ, M⟩, ∂s/∂u for `curved`, then ∂(j + s)/∂x for `active`.
+    - `response`, given v beside u: ∂(v · ∂j/∂u)/∂x for `active`.
+    """
+
+    def __init__(self, recorder: Recorder, value: Tensor, latent: list[Tensor], arguments: list[Tensor]) -> None:
+        self.active = [position for position, argument in enumerate(arguments) if argument.requires_grad]
+        active = [arguments[position] for position in self.active]
+
+        def program(outputs: Sequence[Tensor | None], extra: Sequence[Tensor] = ()) -> Program:
+            inputs = [recorder.value(variable) for variable in (*latent, *arguments, *extra)]
+            return Program(recorder.graph, [recorder.value(output) for output in outputs], inputs)
+
+        def nonzero(entry: Tensor | None) -> bool:
+            return recorder.value(entry).scale != 0
+
+        with recorder:
+            gradient = _differentiate(value, latent)
+            halves = {
+                (row, column): entry * (0.5 if row == column else 1.0)
+                for row, slope in enumerate(gradient)
+                for column, entry in enumerate(_differentiate(slope, latent[: row + 1]))
+                if entry is not None and nonzero(entry)
+            }
+            inverse = [recorder.variable(False) for _ in halves]
+            trace = sum(weight * entry for weight, entry in zip(inverse, halves.values(), strict=True))
+            in_latent = _differentiate(trace, latent)
+            in_arguments = _differentiate(value + trace, active)
+            direction = [recorder.variable(False) for _ in latent]
+            along = sum(step * slope for step, slope in zip(direction, gradient, strict=True) if slope is not None)
+            response = _differentiate(along, active)
+
+        self.pairs = list(halves)
+        self.curved = [position for position, entry in enumerate(in_latent) if nonzero(entry)]
+        self.gradient = program([value, *gradient])
+        self.hessian = program(list(halves.values()))
+        self.curvature = program([*(in_latent[position] for position in self.curved), *in_arguments], inverse)
+        self.response = program(response, direction)
+
+
+def derivatives_of(term: Term) -> Derivatives:
+    """The term's derivatives. They are cached by what its function computes, so a changed function is never stale."""
+    recorder = Recorder()
+    items = list(leaves(term))
+    with torch.enable_grad():
+        variables = [recorder.variable(isinstance(leaf, Latent) or leaf.requires_grad) for leaf in items]
+        supply = iter(variables)
+        with recorder:
+            value = compute(term, lambda _: next(supply))
+        roles = tuple("latent" if isinstance(leaf, Latent) else leaf.requires_grad for leaf in items)
+        key = (roles, tuple(recorder.graph.nodes), recorder.value(value))
+        if key not in _cache:
+            if len(_cache) >= _CACHE_SIZE:
+                del _cache[next(iter(_cache))]
+            latent = [variable for variable, role in zip(variables, roles, strict=True) if role == "latent"]
+            arguments = [variable for variable, role in zip(variables, roles, strict=True) if role != "latent"]
+            _cache[key] = Derivatives(recorder, value, latent, arguments)
+    return _cache[key]

@@ -1,0 +1,125 @@
+"""From a model to its estimates: optimise, settle the mode, then measure the uncertainty."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from enum import IntEnum
+
+import torch
+from torch import Tensor
+
+from torchstock.engine.laplace import Laplace
+from torchstock.engine.lbfgs import Search, Stopping, minimise
+from torchstock.engine.model import LatentModel
+from torchstock.engine.objective import Objective, uninformed
+from torchstock.engine.status import Status
+from torchstock.engine.uncertainty import STATES, curvature_of, joint_of, quantities_at, standard_errors
+
+Estimates = dict[str, Tensor]
+"""Results by name, member axis first.
+
+Always: `values`, `states`, `nll`, `gradient`, `steepness`, `status`, `evaluations`, `roles`, `suspects`, and
+`value.NAME` for each derived quantity. With standard errors also `hessian`, `covariance`, `sd.states` and `sd.NAME`.
+"""
+
+
+class Role(IntEnum):
+    """What became of a parameter in a fit. Saved fits store these numbers."""
+
+    ESTIMATED = 0
+    FIXED = 1
+    TIED = 2
+    NO_DATA = 3
+    AT_BOUND = 4
+    AT_LIMIT = 5
+
+
+def pieces(model: LatentModel, size: int) -> Iterator[Tensor]:
+    """The member numbers, `size` at a time."""
+    yield from torch.arange(len(model), device=model.states.device).split(max(size, 1))
+
+
+def concatenate(parts: Sequence[Estimates]) -> Estimates:
+    return {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
+
+
+def working_bytes(model: LatentModel) -> int:
+    """Roughly the memory that one member needs while it is being evaluated."""
+    first = model.take(next(pieces(model, 1)))
+    joint = joint_of(Laplace(), first)
+    numbers = 20 * sum(tensor.numel() for _, tensor in first.member_tensors())
+    if joint is not None:
+        layout = joint.plan.layout
+        numbers += 12 * layout.blocks * layout.block_size**2 + 4 * max(
+            term.entries.numel() for term in joint.plan.terms
+        )
+    return 8 * numbers
+
+
+@torch.no_grad()
+def estimate(
+    model: LatentModel, stopping: Stopping, working: int, observe: Callable[[Search], None] | None = None
+) -> Estimates:
+    """Point estimates for every member, evaluating `working` of them at a time."""
+    theta = model.theta
+    idle = torch.cat([uninformed(model.take(members)) for members in pieces(model, working)]) & theta.free()
+    search = Search.starting(theta.initial(), theta.free() & ~idle, theta.lower, theta.upper, model.hessian)
+    objective = Objective(model)
+    minimise(objective, search, stopping, working, observe)
+
+    roles = torch.full_like(search.point, Role.ESTIMATED, dtype=torch.int8)
+    for chosen, role in (
+        (~search.moving(), Role.AT_BOUND),
+        (~theta.free(), Role.FIXED),
+        (idle, Role.NO_DATA),
+        (~theta.leads(), Role.TIED),
+    ):
+        roles.masked_fill_(chosen, role)
+    started = search.value.isfinite()
+    slope = torch.where(search.moving(), search.gradient.abs(), 0.0)
+    steepness = search.steepness()
+    suspects = torch.where(started[:, None], slope >= steepness[:, None], ~slope.isfinite())
+    suspects &= (search.status != Status.CONVERGED)[:, None] & (search.status != Status.NO_MODE)[:, None]
+
+    values, states = theta.tied(search.point), objective.model.states
+    reported = states.masked_fill(~started[:, None, None], torch.nan)
+    found = quantities_at(model, values.masked_fill(~started[:, None], torch.nan), reported)
+    return {
+        "values": values,
+        "states": states,
+        "nll": search.value,
+        "gradient": search.gradient,
+        "steepness": steepness.masked_fill(~started, torch.nan),
+        "status": search.status,
+        "evaluations": search.evaluations,
+        "roles": roles,
+        "suspects": suspects,
+        **{f"value.{name}": value.clone() for name, value in found.items()},
+    }
+
+
+@torch.no_grad()
+def with_uncertainty(model: LatentModel, estimates: Estimates, working: int) -> Estimates:
+    """The estimates with standard errors for the converged members, and NaN for the others."""
+    model = model.replace({"theta.values": estimates["values"], "states": estimates["states"]})
+    members, size = model.theta.values.shape
+    result = {name: tensor.clone() for name, tensor in estimates.items()}
+    result["hessian"] = model.states.new_zeros(members, size, size)
+    result["covariance"] = result["hessian"] + torch.nan
+    result[f"sd.{STATES}"] = estimates["states"] * torch.nan
+    result |= {f"sd.{name[6:]}": x * torch.nan for name, x in estimates.items() if name.startswith("value.")}
+
+    laplace = Laplace()
+    converged = (estimates["status"] == Status.CONVERGED).nonzero()[:, 0]
+    for chosen in converged.split(max(working // 4, 1)) if len(converged) else ():
+        part, roles = model.take(chosen), estimates["roles"][chosen]
+        curvature = curvature_of(laplace, part, roles == Role.ESTIMATED, working)
+        identified = ~curvature.suspects.any(1)
+        result["hessian"][chosen] = torch.where(identified[:, None, None], curvature.hessian, 0.0)
+        result["covariance"][chosen] = curvature.covariance
+        result["roles"][chosen] = roles.masked_fill(curvature.flat, Role.AT_LIMIT)
+        result["suspects"][chosen] = curvature.suspects
+        result["status"][chosen] = estimates["status"][chosen].masked_fill(~identified, Status.NOT_IDENTIFIED)
+        for name, sd in standard_errors(laplace, part, curvature).items():
+            result[f"sd.{name}"][chosen] = sd
+    return result

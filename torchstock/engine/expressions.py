@@ -1,0 +1,171 @@
+"""Elementwise expressions, simplified as they are built, and programs that replay them on tensors.
+
+Autograd's higher derivatives repeat themselves and are full of sign changes, ones and zeros. Here equal
+subexpressions are one node, and constant factors ride beside a node instead of costing an operator call.
+"""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Slot:
+    """An argument that is another node's result."""
+
+    node: int
+
+
+class Node(NamedTuple):
+    """One operator call. Arguments are slots or literals; an input has no operator."""
+
+    operator: Callable[..., Tensor] | None
+    arguments: tuple[Any, ...]
+    keywords: tuple[tuple[str, Any], ...] = ()
+
+
+class Scaled(NamedTuple):
+    """A number times a node. Node `UNIT` is the constant one."""
+
+    scale: float
+    node: int
+
+
+UNIT = 0
+ZERO = Scaled(0.0, UNIT)
+
+
+def _constant(like: Tensor, value: float | bool) -> Tensor:
+    return like.new_full((), value, dtype=torch.bool if isinstance(value, bool) else None)
+
+
+class Graph:
+    """Expressions over numbered inputs. Input 0 also lends its device and dtype to constants."""
+
+    def __init__(self) -> None:
+        self.nodes: list[Node] = [Node(None, ())]
+        self.inputs: list[int] = []
+        self._known: dict[tuple[Node, tuple[type, ...]], int] = {}
+
+    def input(self) -> Scaled:
+        self.inputs.append(len(self.nodes))
+        self.nodes.append(Node(None, ()))
+        return Scaled(1.0, self.inputs[-1])
+
+    def call(self, operator: Callable[..., Tensor], *arguments: Any, **keywords: Any) -> Scaled:
+        node = Node(operator, arguments, tuple(keywords.items()))
+        key = (node, tuple(map(type, arguments)))  # True == 1.0, but they are different constants
+        if key not in self._known:
+            self._known[key] = len(self.nodes)
+            self.nodes.append(node)
+        return Scaled(1.0, self._known[key])
+
+    def constant(self, value: float | bool) -> Slot:
+        return Slot(self.call(_constant, Slot(self.inputs[0]), value).node)
+
+    def slot(self, value: Scaled) -> Slot:
+        """The value with its factor multiplied in, for an operator that cannot carry one."""
+        if value.node == UNIT:
+            return self.constant(value.scale)
+        if value.scale == 1:
+            return Slot(value.node)
+        return Slot(self.call(torch.mul, Slot(value.node), value.scale).node)
+
+    def as_float(self, value: Scaled) -> Scaled:
+        return value if value.node == UNIT else self.call(Tensor.type_as, Slot(value.node), Slot(self.inputs[0]))
+
+    def add(self, left: Scaled, right: Scaled) -> Scaled:
+        if left.scale == 0 or right.scale == 0:
+            return right if left.scale == 0 else left
+        if left.node == right.node:
+            return Scaled(left.scale + right.scale, left.node) if left.scale != -right.scale else ZERO
+        # A product goes second, where a program can fuse it with the sum.
+        left, right = sorted((left, right), key=lambda side: (side.node == UNIT, self.is_product(side.node), side.node))
+        ratio = right.scale / left.scale
+        if right.node == UNIT:
+            return Scaled(left.scale, self.call(torch.add, Slot(left.node), ratio).node)
+        return Scaled(left.scale, self.call(torch.add, Slot(left.node), Slot(right.node), alpha=ratio).node)
+
+    def multiply(self, left: Scaled, right: Scaled) -> Scaled:
+        scale = left.scale * right.scale
+        first, second = sorted((left.node, right.node))
+        if scale == 0:
+            return ZERO
+        return Scaled(scale, second if first == UNIT else self.call(torch.mul, Slot(first), Slot(second)).node)
+
+    def reciprocal(self, value: Scaled) -> Scaled:
+        if value.scale == 0:
+            return Scaled(float("inf"), UNIT)
+        node = UNIT if value.node == UNIT else self.call(torch.reciprocal, Slot(value.node)).node
+        return Scaled(1 / value.scale, node)
+
+    def is_product(self, node: int) -> bool:
+        operator, arguments, _ = self.nodes[node]
+        return operator is torch.mul and isinstance(arguments[1], Slot)
+
+
+def _operands(node: Node) -> list[int]:
+    return [argument.node for argument in node.arguments if isinstance(argument, Slot)]
+
+
+class Program:
+    """The operator calls that some outputs of a graph need, and no others."""
+
+    def __init__(self, graph: Graph, outputs: Sequence[Scaled], inputs: Sequence[Scaled]) -> None:
+        self.scales = [output.scale for output in outputs]
+        results = [graph.constant(1.0).node if output.node == UNIT else output.node for output in outputs]
+        needed = self._prune(graph, results)
+
+        place = {value.node: position for position, value in enumerate(inputs)}
+        self._registers: list[Any] = [None] * len(inputs)
+        last_use = {operand: number for number, node in needed.items() for operand in _operands(node)}
+        last_use.update(dict.fromkeys(results, -1))
+        self._steps: list[tuple[Callable[..., Tensor], list[int], int, list[int]]] = []
+        for number, node in needed.items():
+            assert node.operator is not None
+            sources = [place[a.node] if isinstance(a, Slot) else self._register(a) for a in node.arguments]
+            place[number] = self._register(None)
+            spent = [place[operand] for operand in _operands(node) if last_use[operand] == number]
+            operator = partial(node.operator, **dict(node.keywords)) if node.keywords else node.operator
+            self._steps.append((operator, sources, place[number], spent))
+        self._results = [place[result] for result in results]
+
+    def _register(self, literal: Any) -> int:
+        self._registers.append(literal)
+        return len(self._registers) - 1
+
+    @staticmethod
+    def _prune(graph: Graph, results: list[int]) -> dict[int, Node]:
+        """The nodes that the results depend on, in order, with a + b * c as one call."""
+        uses = Counter(results)
+        for number in reversed(range(len(graph.nodes))):
+            if uses[number]:
+                uses.update(_operands(graph.nodes[number]))
+        needed = {number: node for number, node in enumerate(graph.nodes) if uses[number] and node.operator}
+        for number, node in list(needed.items()):
+            if node.operator is torch.add and node.keywords:
+                addend, product = node.arguments
+                if graph.is_product(product.node) and uses[product.node] == 1:
+                    factors = needed.pop(product.node).arguments
+                    needed[number] = Node(torch.addcmul, (addend, *factors), (("value", node.keywords[0][1]),))
+        return needed
+
+    def __len__(self) -> int:
+        return len(self._steps)
+
+    def __call__(self, *inputs: Tensor) -> list[tuple[float, Tensor]]:
+        """Each output as a factor and a tensor, whose shape is that of the inputs it depends on."""
+        registers = self._registers.copy()
+        registers[: len(inputs)] = inputs
+        for operator, sources, target, spent in self._steps:
+            registers[target] = operator(*[registers[source] for source in sources])
+            for register in spent:
+                registers[register] = None
+        return [(scale, registers[result]) for scale, result in zip(self.scales, self._results, strict=True)]

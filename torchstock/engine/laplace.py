@@ -1,0 +1,109 @@
+"""The Laplace approximation L = J + ½ log det H − (n/2) log 2π, with its exact gradient."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from torchstock.engine.densities import Density, as_terms
+from torchstock.engine.factor import Factor
+from torchstock.engine.joint import Joint, Plan, arguments_of
+from torchstock.engine.newton import TIGHT, find_mode
+from torchstock.engine.terms import Latent, Term, evaluate, leaves
+from torchstock.errors import InputError
+
+
+@dataclass
+class Marginal:
+    """One evaluation of a batch.
+
+    Attributes:
+        value: [member], L; differentiable in whatever the terms were computed from. NaN where no mode was found.
+        states: [member, time, state], the mode û.
+        error: [member], how far from the mode the evaluation was made, in standard deviations.
+        finite: [member], whether J itself was finite.
+        factor: of H; None for a model without latent values.
+    """
+
+    value: Tensor
+    states: Tensor
+    error: Tensor
+    finite: Tensor
+    factor: Factor | None
+
+
+class _WithGradient(torch.autograd.Function):
+    """Hands autograd a value [member] whose derivatives [..., member] in some tensors are already known."""
+
+    @staticmethod
+    def forward(ctx: Any, value: Tensor, slopes: list[Tensor], *arguments: Tensor) -> Tensor:
+        ctx.slopes, ctx.shapes = slopes, [argument.shape for argument in arguments]
+        return value.clone()
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, weight: Tensor) -> Any:
+        pairs = zip(ctx.slopes, ctx.shapes, strict=True)
+        return None, None, *((slope * weight).movedim(-1, 0).sum_to_size(shape) for slope, shape in pairs)
+
+
+class Laplace:
+    """Integrates the latent values out of one model's terms, which it analyses at the first call."""
+
+    def __init__(self) -> None:
+        self._plans: dict[tuple[bool, ...], Plan] = {}
+
+    def split(self, densities: Sequence[Density], states: Tensor) -> tuple[list[Term], Tensor]:
+        """The terms with latent values, and the sum [member] of the others."""
+        terms, direct = [], states.new_zeros(len(states))
+        for term in as_terms(densities):
+            items = list(leaves(term))
+            for item in items:
+                if isinstance(item, Tensor) and (item.ndim == 0 or len(item) not in (1, len(states))):
+                    raise InputError(
+                        f"a term has a tensor of shape {list(item.shape)}, but its first axis must be the member "
+                        f"({len(states)}, or 1 to share it); add one with [None]"
+                    )
+            if any(isinstance(item, Latent) for item in items):
+                terms.append(term if isinstance(term, Term) else Term(torch.clone, term))
+            else:
+                direct = direct + evaluate(term, states).reshape(len(states), -1).sum(1)
+        return terms, direct
+
+    def joint(self, terms: Sequence[Term], states: Tensor) -> Joint:
+        active = tuple(argument.requires_grad for each in arguments_of(terms) for argument in each)
+        if active not in self._plans:
+            self._plans[active] = Plan(terms, *states.shape[1:])
+        return Joint.of(self._plans[active], terms, states.dtype)
+
+    def __call__(
+        self, densities: Sequence[Density], start: Tensor, accuracy: Tensor | None = None, guide: Factor | None = None
+    ) -> Marginal:
+        """L, searching for the mode from `start` [member, time, state]. See `find_mode` for the rest."""
+        terms, direct = self.split(densities, start)
+        if not terms:
+            return Marginal(direct, start, torch.zeros_like(direct), direct.isfinite(), None)
+        joint = self.joint(terms, start)
+        active = [argument for each in arguments_of(terms) for argument in each if argument.requires_grad]
+        accuracy = torch.full_like(direct, TIGHT) if accuracy is None else accuracy
+        with torch.inference_mode():
+            mode = find_mode(joint, start.flatten(1).T.contiguous(), accuracy, guide)
+            point, factor, step = mode.point, mode.factor, mode.step
+
+            # The gradient is ∂/∂θ [J + s − v · ∂J/∂u], with v = H⁻¹ ∂s/∂u. The remaining Newton step corrects both it
+            # and the value to first order, which lets early evaluations stop short of the mode.
+            pull, slopes = joint.curvature(point.states, factor.selected_inverse())
+            for slope, response in zip(slopes, joint.response(point.states, step - factor.solve(pull)), strict=True):
+                slope += response
+            value = point.value + (factor.log_determinant() - len(step) * math.log(2 * math.pi)) / 2
+            value += ((point.gradient / 2 + pull) * step).sum(0)
+        found = mode.decrement.isfinite()
+        value = _WithGradient.apply(torch.where(found, value, torch.nan), slopes, *active) + direct
+        states = torch.where(found[:, None, None], (point.states + step).T.reshape(start.shape), start)
+        return Marginal(value, states, mode.decrement.clone(), (point.value + direct).isfinite(), factor)

@@ -1,0 +1,235 @@
+"""L-BFGS with bounds, in which every member has its own history, step length, convergence test and status."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+
+import torch
+from torch import Tensor
+
+from torchstock.engine.newton import TIGHT
+from torchstock.engine.objective import Evaluation
+from torchstock.engine.status import Status
+
+_HISTORY = 40
+_MAX_REJECTIONS = 12
+_MAX_REFINEMENTS = 60  # evaluations spent between the tolerance and the target
+_LOOSEST = 3e-2
+
+
+@dataclass(frozen=True)
+class Stopping:
+    """A member has converged if no gradient entry exceeds `tolerance`; the search goes on to `target` if it can."""
+
+    tolerance: float
+    target: float
+    max_evaluations: int
+
+
+@dataclass
+class Search:
+    """The state of the search, member axis first.
+
+    Attributes:
+        point, value, gradient, error: the last accepted θ and its evaluation; the value is NaN before the first.
+        free, lower, upper: which elements move, and between what limits.
+        metric: the initial inverse Hessian; `guided` says that it came from an earlier fit and needs no scaling.
+        moves, changes: [member, history, element], the pairs s and y, oldest first and zero where unused.
+        direction, length: the next trial is point + length × direction.
+        radius: the largest change allowed in any element.
+        fresh: the next evaluation is at `point` itself and is accepted as it is.
+        restarted: the history was dropped and no step has succeeded since.
+    """
+
+    point: Tensor
+    value: Tensor
+    gradient: Tensor
+    error: Tensor
+    free: Tensor
+    lower: Tensor
+    upper: Tensor
+    metric: Tensor
+    guided: Tensor
+    moves: Tensor
+    changes: Tensor
+    direction: Tensor
+    length: Tensor
+    radius: Tensor
+    fresh: Tensor
+    restarted: Tensor
+    rejections: Tensor
+    refinements: Tensor
+    evaluations: Tensor
+    status: Tensor
+
+    @classmethod
+    def starting(cls, point: Tensor, free: Tensor, lower: Tensor, upper: Tensor, hessian: Tensor) -> Search:
+        """`hessian` [member, element, element] is a guess at the curvature, or zero."""
+        members, size = point.shape
+        number, count = point.new_zeros(members), point.new_zeros(members, dtype=torch.long)
+        history = point.new_zeros(members, _HISTORY, size)
+        return cls(
+            point=point.clone(),
+            value=number + torch.nan,
+            gradient=point * torch.nan,
+            error=number.clone(),
+            free=free.clone(),
+            lower=torch.where(free, lower, -torch.inf),
+            upper=torch.where(free, upper, torch.inf),
+            metric=_metric(hessian, free),
+            guided=(hessian != 0).flatten(1).any(1).expand(members).clone(),
+            moves=history,
+            changes=history.clone(),
+            direction=torch.zeros_like(point),
+            length=number.clone(),
+            radius=number + 1,
+            fresh=count == 0,
+            restarted=count != 0,
+            rejections=count.clone(),
+            refinements=count.clone(),
+            evaluations=count.clone(),
+            status=count + Status.RUNNING,
+        )
+
+    def select(self, members: Tensor) -> Search:
+        return Search(*(getattr(self, field.name).index_select(0, members) for field in fields(self)))
+
+    def put(self, members: Tensor, other: Search) -> None:
+        for field in fields(self):
+            getattr(self, field.name).index_copy_(0, members, getattr(other, field.name))
+
+    def moving(self) -> Tensor:
+        """The free elements that the gradient does not press against a bound."""
+        pressed = ((self.point <= self.lower) & (self.gradient > 0)) | (
+            (self.point >= self.upper) & (self.gradient < 0)
+        )
+        return self.free & ~pressed
+
+    def steepness(self) -> Tensor:
+        """[member], the largest gradient entry that matters."""
+        return _largest(torch.where(self.moving(), self.gradient, 0.0))
+
+
+def _largest(rows: Tensor) -> Tensor:
+    return torch.nn.functional.pad(rows.abs(), (0, 1)).amax(1)
+
+
+def _metric(hessian: Tensor, free: Tensor) -> Tensor:
+    """The inverse of the Hessian among the free elements, or the identity where that is not positive definite."""
+    identity = torch.eye(free.shape[1], dtype=hessian.dtype, device=hessian.device)
+    known = free & (hessian.diagonal(dim1=1, dim2=2) > 0)
+    root, failure = torch.linalg.cholesky_ex(torch.where(known[:, :, None] & known[:, None, :], hessian, identity))
+    return torch.cholesky_inverse(torch.where(failure[:, None, None] == 0, root, identity))
+
+
+def minimise(
+    objective: Callable[[Tensor, Tensor, Tensor], Evaluation],
+    search: Search,
+    stopping: Stopping,
+    working: int,
+    observe: Callable[[Search], None] | None = None,
+) -> None:
+    """Run `search` to its end, `working` members at a time; one that finishes makes room for one that waits.
+
+    `objective(members, points, accuracy)` need only give the gradient to about `accuracy`.
+    """
+    while len(members := (search.status == Status.RUNNING).nonzero()[:working, 0]):
+        part = search.select(members)
+        trial = (part.point + part.length[:, None] * part.direction).clamp(part.lower, part.upper)
+        accuracy = (part.steepness() / 100).nan_to_num(_LOOSEST).clamp(TIGHT, _LOOSEST)
+        _advance(part, trial, objective(members, trial, torch.where(part.restarted, TIGHT, accuracy)), stopping)
+        search.put(members, part)
+        if observe is not None:
+            observe(search)
+
+
+def _advance(search: Search, trial: Tensor, found: Evaluation, stopping: Stopping) -> None:
+    """Accept or reject the trial, and choose the next."""
+    gradient = torch.where(search.free, found.gradient, 0.0)
+    move = trial - search.point
+    slope, new_slope = (search.gradient * move).sum(1), (gradient * move).sum(1)
+    rise = found.value - search.value
+    finite = (found.value + gradient.sum(1)).isfinite()
+    # Close to the optimum the values differ by less than their error, and only the slopes can judge a step.
+    noise = 1e-10 * (1 + search.value.abs()) + search.error**2 + found.error**2
+    descends = (slope < 0) & ((rise <= 1e-4 * slope) | ((rise <= noise) & (new_slope <= -0.8 * slope)))
+    accepted = finite & (search.fresh | descends)
+    stepped, failed = accepted & ~search.fresh, search.fresh & ~finite & search.value.isnan()
+
+    change = gradient - search.gradient
+    curved = stepped & (new_slope - slope > 1e-10 * move.norm(dim=1) * change.norm(dim=1))
+    for name, newest in (("moves", move), ("changes", change)):
+        history = getattr(search, name)
+        setattr(
+            search, name, torch.where(curved[:, None, None], torch.cat([history[:, 1:], newest[:, None]], 1), history)
+        )
+
+    reach = _largest(move)
+    widened = torch.where(search.rejections > 0, reach.clamp(min=1), torch.maximum(search.radius, 1.5 * reach))
+    search.radius = torch.where(stepped, widened, search.radius)
+    search.point = torch.where(accepted[:, None], trial, search.point)
+    search.gradient = torch.where((accepted | failed)[:, None], gradient, search.gradient)
+    search.value = torch.where(accepted, found.value, search.value)
+    search.error = torch.where(accepted, found.error, search.error)
+    search.rejections = torch.where(accepted, 0, search.rejections + 1)
+    search.restarted &= ~stepped
+    search.evaluations += 1
+
+    direction = _direction(search)
+    # Where the objective is not convex the history learns nothing, so lengthen the step instead.
+    wanted = torch.where(stepped & ~curved, (2 * reach / _largest(direction)).clamp(min=1), 1.0)
+    longest = torch.minimum(wanted, search.radius / _largest(direction)).nan_to_num(1.0, posinf=1.0)
+    shrink = (-slope / (2 * (rise - slope))).nan_to_num(0.2).clamp(0.1, 0.5)
+    search.length = torch.where(accepted, longest, search.length * shrink)
+    search.direction = torch.where(accepted[:, None], direction, search.direction)
+    _judge(search, stopping, failed, found.finite & ~found.value.isfinite())
+
+
+def _judge(search: Search, stopping: Stopping, failed: Tensor, modeless: Tensor) -> None:
+    """Set the status of members that have finished, and restart those that are stuck for the first time."""
+    steepness = search.steepness() + search.error
+    good = steepness < stopping.tolerance
+    search.refinements += good
+    stuck = search.rejections >= torch.where(good, 3, _MAX_REJECTIONS)
+    spent = search.evaluations >= stopping.max_evaluations
+    done = good & ((steepness < stopping.target) | stuck | spent | (search.refinements > _MAX_REFINEMENTS))
+    for reached, status in (
+        (spent, Status.EVALUATION_LIMIT),
+        (stuck & search.restarted, Status.STALLED),
+        (done, Status.CONVERGED),
+        (failed, Status.NOT_FINITE),
+        (failed & modeless, Status.NO_MODE),
+    ):
+        search.status = search.status.masked_fill(reached, status)
+
+    # A gradient that is no larger than its own error gives no direction: evaluate the point again, more closely.
+    search.fresh = stuck | ((search.error > steepness / 2) & (search.error > 100 * TIGHT))
+    search.restarted |= stuck
+    search.rejections = search.rejections.masked_fill(stuck, 0)
+    search.length = search.length.masked_fill(search.fresh, 0.0)
+    search.moves = search.moves.masked_fill(stuck[:, None, None], 0.0)
+
+
+def _direction(search: Search) -> Tensor:
+    """The two-loop recursion among the moving elements, written as two triangular solves."""
+    moving = search.moving()
+    moves, changes = search.moves * moving[:, None], search.changes * moving[:, None]
+    products = moves @ changes.mT
+    curvature = products.diagonal(dim1=1, dim2=2)
+    used = curvature > 0
+    identity = torch.eye(_HISTORY, dtype=moves.dtype, device=moves.device)
+    upper = torch.where(used[:, :, None] & used[:, None, :], products, identity)
+    weight = used[:, :, None]
+
+    gradient = torch.where(moving, search.gradient, 0.0)[:, :, None]
+    first = torch.linalg.solve_triangular(upper, (moves @ gradient) * weight, upper=True)
+    newest = torch.where(used[:, -1], curvature[:, -1] / (changes[:, -1] ** 2).sum(1), 1.0)
+    scale = torch.where(search.guided, 1.0, newest)[:, None, None]
+    inner = scale * (search.metric @ (gradient - changes.mT @ first)) * moving[:, :, None]
+    mismatch = (curvature[:, :, None] * first - changes @ inner) * weight
+    direction = -(inner + moves.mT @ torch.linalg.solve_triangular(upper.mT, mismatch, upper=False))[:, :, 0]
+
+    # An element on a bound whose gradient points inwards can still be sent outwards; dropping it keeps the descent.
+    outwards = ((search.point <= search.lower) & (direction < 0)) | ((search.point >= search.upper) & (direction > 0))
+    return direction.masked_fill(outwards, 0.0)

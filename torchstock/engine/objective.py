@@ -1,0 +1,80 @@
+"""A model as a function of its parameters, for the optimiser."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchstock.engine.densities import as_terms
+from torchstock.engine.factor import Factor
+from torchstock.engine.laplace import Laplace, Marginal
+from torchstock.engine.model import LatentModel
+from torchstock.engine.terms import evaluate
+
+
+class Evaluation(NamedTuple):
+    """Value [member], gradient [member, element], a bound on the gradient's error, and whether J was finite."""
+
+    value: Tensor
+    gradient: Tensor
+    error: Tensor
+    finite: Tensor
+
+
+def value_and_gradient(
+    laplace: Laplace, model: LatentModel, values: Tensor, accuracy: Tensor | None = None, guide: Factor | None = None
+) -> tuple[Marginal, Tensor]:
+    """L and ∂L/∂θ at `values` [member, element], searching for the mode from the model's states."""
+    with torch.enable_grad():
+        values = values.detach().requires_grad_()
+        marginal = laplace(model.densities(values), model.member_states(), accuracy, guide)
+        (gradient,) = torch.autograd.grad(marginal.value.sum(), values)
+    marginal.value = marginal.value.detach()
+    return marginal, gradient
+
+
+def uninformed(model: LatentModel) -> Tensor:
+    """[member, element], the parameters on which J does not depend, because all their data are masked."""
+
+    def shaken(tensor: Tensor) -> Tensor:
+        # Off any point of symmetry, where a slope could vanish by chance.
+        phase = torch.arange(1, tensor[0].numel() + 1, dtype=tensor.dtype, device=tensor.device)
+        return tensor + 0.01 * phase.sin().view(tensor.shape[1:])
+
+    with torch.enable_grad():
+        values, states = shaken(model.theta.initial()).requires_grad_(), shaken(model.member_states())
+        total = torch.stack([evaluate(term, states).sum() for term in as_terms(model.densities(values))]).sum()
+        return torch.autograd.grad(total, values)[0] == 0
+
+
+class Objective:
+    """Evaluates some members at trial parameters, each from the mode at its best parameters so far."""
+
+    def __init__(self, model: LatentModel) -> None:
+        self.model = model.replace({"states": model.member_states().clone()})
+        self.laplace = Laplace()
+        self._best = model.states.new_full((len(model),), torch.inf)
+        self._last: tuple[Tensor, Factor] | None = None
+
+    def __call__(self, members: Tensor, values: Tensor, accuracy: Tensor) -> Evaluation:
+        model = self.model.take(members)
+        marginal, gradient = value_and_gradient(self.laplace, model, values, accuracy, self._guide(members))
+        better = marginal.value < self._best[members] + 1e-6
+        self._best[members] = torch.where(better, marginal.value, self._best[members])
+        self.model.states[members] = torch.where(better[:, None, None], marginal.states, model.states)
+        self._last = None if marginal.factor is None else (members, marginal.factor)
+        return Evaluation(marginal.value, gradient, marginal.error, marginal.finite)
+
+    def _guide(self, members: Tensor) -> Factor | None:
+        """The last call's factors, marked unusable for members that were not in it. Members come in order."""
+        if self._last is None:
+            return None
+        known, factor = self._last
+        if torch.equal(known, members):
+            return factor
+        place = torch.searchsorted(known, members).clamp(max=len(known) - 1)
+        guide = factor.select(place)
+        guide.positive = guide.positive & (known[place] == members)
+        return guide

@@ -1,0 +1,178 @@
+"""The fixed effects θ of a batch: their values, bounds, priors and ties, and which are held fixed."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from torchstock.engine.batched import Batched
+from torchstock.engine.densities import HALF_LOG_TWO_PI
+from torchstock.errors import InputError
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """Declares a scalar or vector parameter, on a scale where a change of 1 is large but not absurd.
+
+    Attributes:
+        start: a number, a sequence of numbers, or a tensor [member] or [member, element].
+        lower, upper: bounds on every element.
+        meanings: what each element stands for, in the user's terms.
+        advice: what to try when the data cannot determine it.
+    """
+
+    start: float | Sequence[float] | Tensor
+    lower: float = -torch.inf
+    upper: float = torch.inf
+    meanings: Sequence[str] = ()
+    advice: str = "hold it fixed, tie it to another parameter or give it a prior"
+
+
+class Parameters(Batched):
+    """θ as one tensor `values` [member, element].
+
+    Methods take a parameter's name, for all its elements, or one element's, as in `"logSdLogN[1]"`. They take numbers
+    that broadcast against [member, chosen elements]; for one element, a vector gives a number per member.
+    """
+
+    values: nn.Parameter
+    lower: Tensor
+    upper: Tensor
+    fixed: Tensor
+    prior_mean: Tensor
+    prior_sd: Tensor
+    leader: Tensor
+    """[member, element], the element whose value each one takes: itself, unless it is tied."""
+
+    def __init__(self, declared: Mapping[str, Parameter], members: int, like: Tensor) -> None:
+        super().__init__()
+        self.names: list[str] = []
+        self.meanings: list[str] = []
+        self.advice: list[str] = []
+        self.places: dict[str, int | slice] = {}
+        starts, lower, upper = [like.new_zeros(members, 0)], [], []
+        for name, parameter in declared.items():
+            start = torch.as_tensor(parameter.start, dtype=like.dtype, device=like.device).detach()
+            start = start if isinstance(parameter.start, Tensor) and start.ndim else start[None]
+            first, size = len(self.names), 1 if start.ndim == 1 else start.shape[1]
+            self.places[name] = first if start.ndim == 1 else slice(first, first + size)
+            self.names += [name] if start.ndim == 1 else [f"{name}[{element}]" for element in range(size)]
+            self.meanings += parameter.meanings or [""] * size
+            self.advice += [parameter.advice] * size
+            starts.append(start.reshape(len(start), size).expand(members, size))
+            lower += [parameter.lower] * size
+            upper += [parameter.upper] * size
+        row = like.new_zeros(1, len(self.names))
+        self.register_members("values", nn.Parameter(torch.cat(starts, 1)))
+        self.register_members("lower", like.new_tensor([lower]))
+        self.register_members("upper", like.new_tensor([upper]))
+        self.register_members("fixed", row.bool())
+        self.register_members("prior_mean", row)
+        self.register_members("prior_sd", row + torch.inf)
+        self.register_members("leader", torch.arange(len(self.names), device=like.device)[None])
+
+    def columns(self, name: str) -> list[int]:
+        """The elements that a name stands for."""
+        if name in self.names:
+            return [self.names.index(name)]
+        place = self.places.get(name)
+        if isinstance(place, slice) and place.stop > place.start:
+            return list(range(place.start, place.stop))
+        groups = list(dict.fromkeys(each.partition("[")[0] for each in self.names))
+        close = difflib.get_close_matches(name, [*groups, *self.names], n=1)
+        hint = f"did you mean {close[0]}? " if close else ""
+        raise InputError(f"the model has no parameter {name}; {hint}It has {', '.join(groups)}")
+
+    def describe(self, element: int) -> str:
+        meaning = self.meanings[element]
+        return f"{self.names[element]} ({meaning})" if meaning else self.names[element]
+
+    def _assign(self, table: str, name: str, value: Any, infinite: bool = False) -> None:
+        columns, current = self.columns(name), getattr(self, table).detach()
+        given = torch.as_tensor(value, dtype=current.dtype, device=current.device)
+        given = given[:, None] if given.ndim == 1 and len(columns) == 1 else torch.atleast_2d(given)
+        if given.ndim > 2 or len(given) not in (1, len(self.values)) or given.shape[1] not in (1, len(columns)):
+            size = f"{len(columns)} element(s) in each of {len(self.values)} member(s)"
+            raise InputError(f"{name} has {size}, which {given.numel()} numbers do not fit")
+        if bool((given.isnan() if infinite else ~given.isfinite()).any()):
+            raise InputError(f"{name} was given a value that is not a finite number")
+        updated = current.expand(max(len(current), len(given)), -1).clone()
+        updated[:, columns] = given
+        if table == "values":
+            self.values.data = updated
+        else:
+            setattr(self, table, updated)
+
+    def start(self, name: str, value: Any) -> Self:
+        """Set the value from which a fit starts."""
+        self._assign("values", name, value)
+        return self
+
+    def fix(self, name: str, value: Any = None, *, where: Any = True) -> Self:
+        """Hold a parameter at `value`, or where it is. `where` picks members; False frees it."""
+        if value is not None:
+            self.start(name, value)
+        self._assign("fixed", name, where)
+        return self
+
+    def bound(self, name: str, lower: Any = -torch.inf, upper: Any = torch.inf) -> Self:
+        """Keep the estimate between limits."""
+        before = self.lower, self.upper
+        self._assign("lower", name, lower, infinite=True)
+        self._assign("upper", name, upper, infinite=True)
+        if bool((self.lower > self.upper).any()):
+            self.lower, self.upper = before
+            raise InputError(f"the lower bound of {name} is above its upper bound")
+        return self
+
+    def prior(self, name: str, mean: Any, sd: Any) -> Self:
+        """Add a normal prior's negative log density to the objective. An infinite `sd` removes it."""
+        if not bool((torch.as_tensor(sd, device=self.values.device) > 0).all()):
+            raise InputError(f"the prior of {name} needs a standard deviation above zero")
+        self._assign("prior_mean", name, mean)
+        self._assign("prior_sd", name, sd, infinite=True)
+        return self
+
+    def tie(self, *names: str) -> Self:
+        """Make these elements one parameter, with the start and bounds of the first. Their priors all count."""
+        leaders = self.leader[:, [column for name in names for column in self.columns(name)]]
+        joined = (self.leader[:, :, None] == leaders[:, None, :]).any(2)
+        self.leader = torch.where(joined, leaders[:, :1], self.leader)
+        return self
+
+    def leads(self) -> Tensor:
+        return self.leader == torch.arange(len(self.names), device=self.leader.device)
+
+    def free(self) -> Tensor:
+        """[member, element], what the optimiser may move. Tied elements are held if any of them is."""
+        return (self.leads() & (self._holder() < 0) & (self.lower < self.upper)).expand_as(self.values)
+
+    def _holder(self) -> Tensor:
+        """For each leader, a fixed element among those tied to it, or -1."""
+        leader, fixed = torch.broadcast_tensors(self.leader, self.fixed)
+        own = torch.where(fixed, torch.arange(len(self.names), device=fixed.device), -1)
+        return torch.full_like(own, -1).scatter_reduce(1, leader, own, "amax")
+
+    def initial(self) -> Tensor:
+        """The starting values, inside their bounds unless held."""
+        values, holder = self.values.detach(), self._holder().expand_as(self.values)
+        return torch.where(holder >= 0, values.gather(1, holder.clamp(min=0)), values.clamp(self.lower, self.upper))
+
+    def tied(self, values: Tensor) -> Tensor:
+        return values.gather(1, self.leader.expand_as(values))
+
+    def unpack(self, values: Tensor | None = None) -> dict[str, Tensor]:
+        """By name: [member] for a scalar, [member, element] for a vector."""
+        tied = self.tied(self.values if values is None else values)
+        return {name: tied[:, place] for name, place in self.places.items()}
+
+    def penalty(self, values: Tensor) -> Tensor:
+        """The priors' negative log density [member]."""
+        present = self.prior_sd.isfinite()
+        constant = torch.where(present, self.prior_sd.log() + HALF_LOG_TWO_PI, 0.0)
+        return (((self.tied(values) - self.prior_mean) / self.prior_sd) ** 2 / 2 + constant).sum(1)

@@ -1,0 +1,103 @@
+"""Terms: elementwise functions of a few latent values, from which a model builds its joint density."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchstock.errors import InputError
+
+
+@dataclass(frozen=True)
+class Latent:
+    """An index table that stands for latent values. Slice `model.latent` [time, state] to get one."""
+
+    index: Tensor
+
+    def __getitem__(self, key: Any) -> Latent:
+        return Latent(self.index[key])
+
+
+class Term:
+    """`function(*arguments)`, for every instance of every member.
+
+    The function is elementwise torch code. An argument is a `Latent`; a tensor whose first axis is the member (or
+    has length 1) and whose other axes broadcast against the instances; a Python number; another `Term`, which
+    stands for its value; or a tuple or list of these. Index tables and numbers must not change with the parameters.
+    """
+
+    def __init__(self, function: Callable[..., Any], *arguments: Any) -> None:
+        self.function = function
+        self.arguments = arguments
+
+
+Expression = Term | Latent | Tensor | float
+
+
+def leaves(item: Any) -> Iterator[Latent | Tensor]:
+    """The index tables and tensors of an expression, in the order in which `compute` visits them."""
+    if isinstance(item, Latent | Tensor):
+        yield item
+    elif isinstance(item, Term | tuple | list):
+        for part in item.arguments if isinstance(item, Term) else item:
+            yield from leaves(part)
+
+
+def _walk(item: Any, leaf: Callable[[Any], Any], term: Callable[..., Any]) -> Any:
+    if isinstance(item, Latent | Tensor):
+        return leaf(item)
+    if isinstance(item, Term):
+        return term(item.function, *(_walk(argument, leaf, term) for argument in item.arguments))
+    if isinstance(item, tuple | list):
+        parts = [_walk(part, leaf, term) for part in item]
+        return item._make(parts) if hasattr(item, "_make") else parts
+    return item
+
+
+def compute(item: Any, leaf: Callable[[Any], Any]) -> Any:
+    """The value of an expression, with `leaf` supplying a tensor for each of its leaves."""
+    return _walk(item, leaf, lambda function, *arguments: function(*arguments))
+
+
+def shape_of(item: Any) -> tuple[int, ...]:
+    """The shape of an expression's instances, without the member axis."""
+    shapes = [leaf.index.shape if isinstance(leaf, Latent) else leaf.shape[1:] for leaf in leaves(item)]
+    shape = [1] * max(map(len, shapes), default=0)
+    for other in shapes:
+        for axis in range(-len(other), 0):
+            if other[axis] != 1:
+                if shape[axis] not in (1, other[axis]):
+                    listed = ", ".join(str(list(each)) for each in shapes)
+                    raise InputError(f"a term's arguments do not broadcast; without the member axis they are {listed}")
+                shape[axis] = other[axis]
+    return tuple(shape)
+
+
+def take(item: Any, axis: int, index: Tensor | slice | int) -> Any:
+    """The same expression for some of its instances. `axis` is negative, and broadcast axes stay as they are."""
+    key = (..., index) + (slice(None),) * (-axis - 1)
+
+    def pick(leaf: Latent | Tensor) -> Latent | Tensor:
+        shape = leaf.index.shape if isinstance(leaf, Latent) else leaf.shape[1:]
+        if len(shape) < -axis or (shape[axis] == 1 and not isinstance(index, int)):
+            return leaf
+        return leaf[key] if shape[axis] > 1 else leaf[(..., 0, *key[2:])]
+
+    return _walk(item, pick, Term)
+
+
+def aligned(leaf: Latent | Tensor, states: Tensor, axes: int) -> Tensor:
+    """A leaf's values as [member, *instances] with `axes` instance axes. `states` is [member, time, state]."""
+    values = states.flatten(1)[:, leaf.index] if isinstance(leaf, Latent) else leaf
+    return values.reshape(len(values), *[1] * (axes + 1 - values.ndim), *values.shape[1:])
+
+
+def evaluate(item: Any, states: Tensor) -> Tensor:
+    """An expression's value [member, *instances] at `states` [member, time, state], by ordinary torch."""
+    shape = shape_of(item)
+    value = compute(item, lambda leaf: aligned(leaf, states, len(shape)))
+    return torch.as_tensor(value, dtype=states.dtype, device=states.device).expand(len(states), *shape)

@@ -1,0 +1,188 @@
+"""Standard errors of parameters, states and derived quantities, by the delta method.
+
+For a quantity g(û, θ), var g = g_u H⁻¹ g_uᵀ + G V Gᵀ, where V is the inverse Hessian of L and G is the total
+derivative of g in θ. One batch of 2p evaluations around the estimate gives both V and G.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchstock.engine.factor import Factor
+from torchstock.engine.joint import Joint
+from torchstock.engine.laplace import Laplace
+from torchstock.engine.layout import Layout
+from torchstock.engine.model import LatentModel
+from torchstock.engine.objective import value_and_gradient
+from torchstock.engine.terms import Expression, Latent, aligned, compute, evaluate, leaves, shape_of
+
+STATES = "states"
+"""The name under which the latent values are listed among the derived quantities."""
+
+_STEP = 1e-4
+_FLAT = 1e-2  # curvature, per squared size of the parameter, under which it has run to a limit
+_INERT = 0.1  # ... provided that it moves no state or quantity by more than this per its size
+_SINGULAR = 1e-6  # the least eigenvalue of a Hessian with unit diagonal
+
+
+def quantities_at(model: LatentModel, values: Tensor, states: Tensor) -> dict[str, Tensor]:
+    """The derived quantities [member, *instances]."""
+    with torch.no_grad():
+        return {name: evaluate(each, states) for name, each in model.derived(model.theta.unpack(values)).items()}
+
+
+@dataclass
+class Curvature:
+    """What the evaluations around an estimate show. Elements that were not estimated have zero rows and columns.
+
+    Attributes:
+        hessian, covariance: [member, element, element]; the covariance is NaN for a member that is not identified.
+        flat: [member, element], parameters at a limit where they no longer matter, such as a log sd near −∞.
+        suspects: [member, element], parameters that make the Hessian singular or indefinite.
+        slopes: G [member, element, *instances] for `STATES` and each derived quantity.
+    """
+
+    hessian: Tensor
+    covariance: Tensor
+    flat: Tensor
+    suspects: Tensor
+    slopes: dict[str, Tensor]
+
+
+def curvature_of(laplace: Laplace, model: LatentModel, estimated: Tensor, working: int) -> Curvature:
+    """At the model's values and states, for the elements `estimated` [member, element]."""
+    values = model.theta.values.detach()
+    size = values.abs().clamp(min=1)
+    centre, _ = value_and_gradient(laplace, model, values)
+    found = {STATES: centre.states, **quantities_at(model, values, centre.states)}
+    slopes = {name: x.new_zeros(*values.shape, *x.shape[1:]) for name, x in found.items()}
+    hessian = values.new_zeros(*values.shape, values.shape[1])
+
+    for pairs in estimated.nonzero().split(max(working // 2, 1)):
+        if len(pairs) == 0:
+            break
+        members, elements = pairs.unbind(1)
+        step = _STEP * size[members, elements]
+        twice = members.repeat(2)
+        shifted = values[twice].scatter_add(1, elements.repeat(2)[:, None], torch.cat([step, -step])[:, None])
+        around = model.take(twice)
+        guide = None if centre.factor is None else centre.factor.select(twice)
+        marginal, gradient = value_and_gradient(laplace, around, shifted, guide=guide)
+        gradient = torch.where(marginal.value.isfinite()[:, None], gradient, torch.nan)
+        found = {STATES: marginal.states, **quantities_at(around, shifted, marginal.states)}
+        for target, both in ((hessian, gradient), *((slopes[name], x) for name, x in found.items())):
+            above, below = both.chunk(2)
+            target[members, elements] = (above - below) / (2 * step.view(-1, *[1] * (both.ndim - 1)))
+
+    effects = [x.reshape(*values.shape, -1).nan_to_num().abs() for x in (*slopes.values(), torch.zeros_like(values))]
+    inert = torch.cat(effects, 2).amax(2) * size < _INERT
+    flat = estimated & inert & (hessian.diagonal(dim1=1, dim2=2).abs() * size**2 < _FLAT)
+    kept = estimated & ~flat
+    hessian = torch.where(kept[:, :, None] & kept[:, None, :], (hessian + hessian.mT) / 2, 0.0)
+    covariance, suspects = _invert(hessian, kept)
+    return Curvature(hessian, covariance, flat, suspects, slopes)
+
+
+def _invert(hessian: Tensor, kept: Tensor) -> tuple[Tensor, Tensor]:
+    """The covariance, and the elements that weigh most in a direction without curvature."""
+    diagonal = hessian.diagonal(dim1=1, dim2=2)
+    broken = kept & ~((diagonal > 0) & diagonal.isfinite())
+    good = kept & ~broken
+    both = good[:, :, None] & good[:, None, :]
+    scale = torch.where(good, diagonal, 1.0).rsqrt()
+    scales = scale[:, :, None] * scale[:, None, :]
+    identity = torch.eye(kept.shape[1], dtype=hessian.dtype, device=hessian.device)
+    eigenvalues, vectors = torch.linalg.eigh(torch.where(both, hessian * scales, identity))
+    loading = (vectors**2 * (eigenvalues < _SINGULAR)[:, None, :]).sum(2)
+    suspects = broken | (loading > 0.25 * torch.nn.functional.pad(loading, (0, 1)).amax(1, keepdim=True))
+    covariance = torch.where(both, (vectors / eigenvalues[:, None, :]) @ vectors.mT * scales, 0.0)
+    return covariance.masked_fill(suspects.any(1)[:, None, None], torch.nan), suspects
+
+
+def local_slopes(item: Expression, states: Tensor) -> tuple[Tensor, Tensor]:
+    """An expression's latent indices [k, instance] and its derivatives in them [k, instance, member]."""
+    shape = shape_of(item)
+    tables, variables = [], []
+
+    def leaf(each: Latent | Tensor) -> Tensor:
+        values = aligned(each, states, len(shape)).detach()
+        if isinstance(each, Latent):
+            tables.append(each.index.expand(shape).flatten())
+            variables.append(values := values.expand(-1, *shape).clone().requires_grad_())
+        return values
+
+    with torch.enable_grad():
+        slopes = torch.autograd.grad(compute(item, leaf).sum(), variables, allow_unused=True, materialize_grads=True)
+    return torch.stack(tables), torch.stack([slope.reshape(len(states), -1).T for slope in slopes])
+
+
+def _has_latent(item: Expression) -> bool:
+    return any(isinstance(leaf, Latent) for leaf in leaves(item))
+
+
+def _expressions(model: LatentModel) -> dict[str, Expression]:
+    return {STATES: model.latent, **model.derived(model.theta.unpack(model.theta.values.detach()))}
+
+
+def joint_of(laplace: Laplace, model: LatentModel) -> Joint | None:
+    """J at the model's values, or None without latent values."""
+    with torch.enable_grad():
+        terms, _ = laplace.split(model.densities(model.theta.values), model.member_states())
+        return laplace.joint(terms, model.states) if terms else None
+
+
+def standard_errors(laplace: Laplace, model: LatentModel, curvature: Curvature) -> dict[str, Tensor]:
+    """Of `STATES` and each derived quantity, [member, *instances], without forming any full covariance."""
+    variances = {}
+    for name, slopes in curvature.slopes.items():
+        rows = slopes.reshape(*slopes.shape[:2], -1)
+        variances[name] = (rows * (curvature.covariance @ rows)).sum(1).view(len(slopes), *slopes.shape[2:])
+    joint = joint_of(laplace, model)
+    if joint is not None:
+        states = model.member_states()
+        local = {name: local_slopes(item, states) for name, item in _expressions(model).items() if _has_latent(item)}
+        layout, inverse = _widened_inverse(joint, states, {name: tables for name, (tables, _) in local.items()})
+        for name, (tables, slopes) in local.items():
+            for table, slope in zip(tables, slopes, strict=True):
+                share = slope * (inverse[layout.find(table, tables)] * slopes).sum(0)
+                variances[name] += share.T.reshape(variances[name].shape)
+    return {name: variance.sqrt() for name, variance in variances.items()}
+
+
+def _widened_inverse(joint: Joint, states: Tensor, tables: Mapping[str, Tensor]) -> tuple[Layout, Tensor]:
+    """H⁻¹ wherever two latent values meet in H or in a derived quantity."""
+    narrow = joint.plan.layout
+    pairs = [torch.broadcast_tensors(table[:, None], table[None]) for table in tables.values()]
+    rows = torch.cat([narrow.rows, *(row.flatten() for row, _ in pairs)])
+    columns = torch.cat([narrow.columns, *(column.flatten() for _, column in pairs)])
+    layout = Layout(states.shape[1], states.shape[2], rows, columns)
+    entries = states.new_zeros(layout.entries, len(states))
+    entries[layout.find(narrow.rows, narrow.columns)] = joint.hessian(states.flatten(1).T.contiguous())[:-1]
+    return layout, Factor.of(layout, entries).selected_inverse()
+
+
+def covariance_of(
+    laplace: Laplace, model: LatentModel, curvature: Curvature, chosen: list[tuple[str | None, int]]
+) -> Tensor:
+    """The joint covariance [member, n, n] of chosen (quantity, flat instance) pairs; None stands for θ."""
+    members, size = model.theta.values.shape
+    identity = torch.eye(size, dtype=model.states.dtype, device=model.states.device)
+    slopes: dict[str | None, Tensor] = {name: x.reshape(members, size, -1) for name, x in curvature.slopes.items()}
+    slopes[None] = identity[model.theta.leader.expand(members, -1)].mT
+    total = torch.stack([slopes[name][:, :, instance] for name, instance in chosen], 2)
+    covariance = total.mT @ curvature.covariance @ total
+    joint = joint_of(laplace, model)
+    if joint is None:
+        return covariance
+    states, expressions = model.member_states(), _expressions(model)
+    factor = Factor.of(joint.plan.layout, joint.hessian(states.flatten(1).T.contiguous()))
+    direct = states.new_zeros(len(chosen), factor.layout.size, members)
+    for row, (name, instance) in zip(direct, chosen, strict=True):
+        if name is not None and _has_latent(expressions[name]):
+            tables, local = local_slopes(expressions[name], states)
+            row.index_add_(0, tables[:, instance], local[:, instance])
+    return covariance + torch.einsum("inb,jnb->bij", direct, torch.stack([factor.solve(row) for row in direct]))

@@ -1,0 +1,1 @@
+"""The model protocol, `fit`, its result, saving, running and tracking."""

@@ -1,0 +1,43 @@
+"""Where a fit runs, and how many members it takes on at a time."""
+
+from __future__ import annotations
+
+import torch
+
+from torchstock.engine.estimation import working_bytes
+from torchstock.engine.model import LatentModel
+from torchstock.errors import InputError
+
+_CPU_WORKING_BYTES = 250e6  # past this a larger working batch only falls out of the cache
+
+
+def resolve_device(device: str | torch.device) -> torch.device:
+    if device == "auto":
+        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+    try:
+        chosen = torch.device(device)
+    except (RuntimeError, TypeError):
+        chosen = None
+    if chosen is None or chosen.type not in ("cpu", "cuda"):
+        raise InputError(f"device {str(device)!r} is not supported; choose auto, cpu, cuda or cuda:N")
+    if chosen.type == "cuda" and (chosen.index or 0) >= torch.cuda.device_count():
+        found = torch.cuda.device_count() or "no"
+        raise InputError(
+            f"device {device} was asked for, but PyTorch finds {found} CUDA GPU(s); use device cpu or auto"
+        )
+    return chosen
+
+
+def working_size(model: LatentModel, memory_gb: float) -> int:
+    """Members to evaluate at once, in half the budget."""
+    budget = memory_gb * 1e9 / 2
+    if model.states.device.type == "cpu":
+        budget = min(budget, _CPU_WORKING_BYTES)
+    return max(int(budget / working_bytes(model)), 1)
+
+
+def chunk_size(model: LatentModel, memory_gb: float) -> int:
+    """Members whose searches and results fit in the other half."""
+    size = len(model.theta.names)
+    numbers = 100 * size + 6 * size**2 + 4 * sum(tensor[0].numel() for _, tensor in model.member_tensors())
+    return max(int(memory_gb * 1e9 / 2 / (8 * numbers)), 1)

@@ -1,0 +1,111 @@
+"""Fit every member of one model or of several."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import asdict
+from typing import Any
+
+import torch
+
+from torchstock.engine.estimation import concatenate, estimate, pieces, with_uncertainty
+from torchstock.engine.lbfgs import Search
+from torchstock.errors import InputError, warn
+from torchstock.files import PathLike
+from torchstock.fitting.devices import chunk_size, resolve_device, working_size
+from torchstock.fitting.protocol import Model, join_models
+from torchstock.fitting.result import Fit, Settings
+from torchstock.fitting.tables import Batch
+from torchstock.fitting.watching import Watcher
+
+
+def fit(
+    model: Model | Sequence[Model],
+    *,
+    device: str | torch.device = "auto",
+    logdir: PathLike | None = None,
+    standard_errors: bool = True,
+    tolerance: float = 1e-3,
+    max_evaluations: int = 1000,
+    memory_gb: float = 1.0,
+    progress: bool = False,
+) -> Fit:
+    """Estimate each member's parameters by maximum marginal likelihood. The model itself is left as it is.
+
+    Args:
+        model: a model, or a list of any models; those of the same structure share a batch.
+        device: "auto", "cpu", "cuda" or "cuda:N".
+        logdir: a folder in which to start a TensorBoard run.
+        standard_errors: also compute them, and check that the parameters are identified. This costs two more
+            evaluations per parameter, several times a refit itself.
+        tolerance: a member has converged when no entry of its gradient is larger.
+        max_evaluations: of the objective, per member.
+        memory_gb: about how much working memory to use. A larger batch is split, with the same results.
+        progress: show a progress bar, if the output is a terminal or notebook.
+    """
+    models = [model] if isinstance(model, Model) else list(model) if isinstance(model, Sequence) else []
+    if not models or not all(isinstance(each, Model) for each in models):
+        raise InputError("fit takes a model or a list of models, as in fit(SAM(read_stock(folder)))")
+    settings = Settings(standard_errors, tolerance, max_evaluations, memory_gb)
+    place = resolve_device(device)
+    with Watcher("fit", sum(map(len, models)), logdir, progress) as watcher:
+        result = fit_models(_distinctly_labelled(models), settings, place, watcher.observe)
+        watcher.finish(result, result.summary(), result.parameters, described(models[0], settings))
+    failed = result.summary().query("~converged")
+    if len(failed):
+        first = f"{failed['member'].iloc[0]}: {failed['message'].iloc[0]}"
+        warn(f"{len(failed)} of {len(result)} member(s) did not converge; see summary(). Member {first}")
+    return result
+
+
+def described(model: Model, settings: Settings) -> dict[str, Any]:
+    """The hparams by which TensorBoard compares runs."""
+    config = {
+        key: value if isinstance(value, dict) else str(value)
+        for key, value in model.structure().get("config", {}).items()
+    }
+    return {"model": model.family, "first_member": str(model.labels[0]), **asdict(settings), **config}
+
+
+def _distinctly_labelled(models: list[Model]) -> list[Model]:
+    """Where two models use the same label, every label gets its model's position in front."""
+    labels = [label for model in models for label in set(model.labels)]
+    if len(set(labels)) == len(labels):
+        return models
+    return [x.select(range(len(x)), [f"{place}:{label}" for label in x.labels]) for place, x in enumerate(models)]
+
+
+def fit_models(
+    models: Sequence[Model], settings: Settings, device: torch.device, observe: Callable[[Search], None] | None = None
+) -> Fit:
+    """Fit models in buckets of equal structure, and give the members back in the models' order."""
+    buckets: list[list[int]] = []
+    for place, model in enumerate(models):
+        bucket = next((each for each in buckets if models[each[0]].same_structure(model)), None)
+        if bucket is None:
+            buckets.append(bucket := [])
+        bucket.append(place)
+    fits: dict[int, Fit] = {}
+    for bucket in buckets:
+        joined = join_models([models[place] for place in bucket]).replace({}).to(device)
+        whole = Fit([_fit_batch(joined, settings, observe)], settings)
+        if len(buckets) == 1:
+            return whole
+        first = 0
+        for place in bucket:
+            fits[place] = whole[first : (first := first + len(models[place]))]
+    return Fit.join([fits[place] for place in range(len(models))])
+
+
+def _fit_batch(model: Model, settings: Settings, observe: Callable[[Search], None] | None) -> Batch:
+    working = working_size(model, settings.memory_gb)
+    parts = []
+    for members in pieces(model, chunk_size(model, settings.memory_gb)):
+        chunk = model.take(members)
+        estimates = estimate(chunk, settings.stopping(), working, observe)
+        parts.append(with_uncertainty(chunk, estimates, working) if settings.standard_errors else estimates)
+    estimates = concatenate(parts)
+    fitted = {"theta.values": estimates["values"], "states": estimates["states"]}
+    if "hessian" in estimates:
+        fitted["hessian"] = estimates["hessian"]
+    return Batch(model.replace(fitted), estimates)

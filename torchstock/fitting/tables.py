@@ -1,0 +1,136 @@
+"""The estimates of one batch as pandas tables, each with a member column."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from torch import Tensor
+
+from torchstock.engine.batched import to_numpy
+from torchstock.engine.estimation import Estimates, Role
+from torchstock.engine.status import Status
+from torchstock.fitting.protocol import Model
+
+Z95 = 1.96
+"""Standard errors from an estimate to its 95% limits."""
+
+
+def reported_name(name: str) -> str:
+    return name.removeprefix("log_")
+
+
+def long_table(model: Model, keys: Mapping[str, Any], values: Mapping[str, np.ndarray]) -> pd.DataFrame:
+    """A row per member and key, from `keys` of equal length n (or single) and `values` [member, n]."""
+    count = next(iter(values.values())).shape[1]
+    columns: dict[str, Any] = {"member": pd.Series(model.labels).repeat(count).to_numpy()}
+    columns |= {name: key if np.isscalar(key) else np.tile(key, len(model)) for name, key in keys.items()}
+    return pd.DataFrame(columns | {name: value.ravel() for name, value in values.items()})
+
+
+def within_horizon(model: Model, table: pd.DataFrame) -> pd.DataFrame:
+    horizon = np.broadcast_to(to_numpy(model.horizon), len(model))
+    return table[table["year"].to_numpy() <= horizon.repeat(len(table) // len(model))]
+
+
+@dataclass
+class Batch:
+    """A model at its fitted values and states, and its estimates."""
+
+    model: Model
+    estimates: Estimates
+
+    def select(self, members: Sequence[int]) -> Batch:
+        estimates = {name: tensor[list(members)] for name, tensor in self.estimates.items()}
+        return Batch(self.model.select(members), estimates)
+
+    def array(self, name: str, like: str = "") -> np.ndarray:
+        """An estimate as [member, n]. One that was not computed is NaN, in the shape of `like`."""
+        if name not in self.estimates:
+            return np.full_like(self.array(like), np.nan)
+        return to_numpy(self.estimates[name]).reshape(len(self.model), -1)
+
+    def summary(self) -> pd.DataFrame:
+        status, nll = self.array("status")[:, 0], self.array("nll")[:, 0]
+        count = np.isin(self.array("roles"), (Role.ESTIMATED, Role.AT_BOUND, Role.AT_LIMIT)).sum(1)
+        return pd.DataFrame(
+            {
+                "member": self.model.labels,
+                "converged": status == Status.CONVERGED,
+                "status": [Status(code).label for code in status],
+                "nll": nll,
+                "n_parameters": count,
+                "aic": 2 * nll + 2 * count,
+                "max_gradient": self.array("steepness")[:, 0],
+                "evaluations": self.array("evaluations")[:, 0],
+                "message": list(map(self._message, status, self.array("suspects"), self.array("roles"))),
+            }
+        )
+
+    def _message(self, status: int, suspects: np.ndarray, roles: np.ndarray) -> str:
+        theta = self.model.theta
+
+        def named(chosen: np.ndarray) -> tuple[str, str]:
+            elements = np.flatnonzero(chosen).tolist()
+            more = f" and {len(elements) - 4} more" if len(elements) > 4 else ""
+            advice = theta.advice[elements[0]] if elements else ""
+            return ", ".join(theta.describe(element) for element in elements[:4]) + more, advice
+
+        sentences = [] if status == Status.CONVERGED else [Status(status).explain(*named(suspects))]
+        for role, text in (
+            (Role.AT_LIMIT, "{} ran to a limit where it has no effect, and has no standard error; {}"),
+            (Role.AT_BOUND, "{} stopped at a bound, and has no standard error"),
+            (Role.NO_DATA, "no data inform {}, which stayed at the start"),
+        ):
+            if (roles == role).any():
+                sentences.append(text.format(*named(roles == role)))
+        return ". ".join(sentences)
+
+    def parameters(self) -> pd.DataFrame:
+        theta, roles, values = self.model.theta, self.array("roles"), self.array("values")
+        sd = np.full_like(values, np.nan)
+        if "covariance" in self.estimates:
+            variance = to_numpy(self.estimates["covariance"].diagonal(dim1=1, dim2=2))
+            own = np.sqrt(np.where(roles == Role.ESTIMATED, variance, np.nan))
+            sd = np.take_along_axis(own, np.broadcast_to(to_numpy(theta.leader), own.shape), 1)
+        role_names = np.array([role.name.lower().replace("_", "-") for role in Role])
+        columns = {"estimate": values, "sd": sd, "low": values - Z95 * sd, "high": values + Z95 * sd}
+        keys = {"parameter": theta.names, "meaning": theta.meanings}
+        return long_table(self.model, keys, columns | {"role": role_names[roles]})
+
+    def derived_names(self, series: bool) -> list[str]:
+        """The quantities with a value for every year, or the others."""
+        found = {name[6:]: tensor for name, tensor in self.estimates.items() if name.startswith("value.")}
+        return [name for name, tensor in found.items() if _is_series(self.model, tensor) == series]
+
+    def _interval(self, name: str) -> dict[str, np.ndarray]:
+        value, sd = self.array(f"value.{name}"), self.array(f"sd.{name}", like=f"value.{name}")
+        columns = {"estimate": value, "low": value - Z95 * sd, "high": value + Z95 * sd}
+        with np.errstate(over="ignore"):
+            return {key: np.exp(x) for key, x in columns.items()} if name.startswith("log_") else columns
+
+    def series(self, name: str) -> pd.DataFrame:
+        keys = {"quantity": reported_name(name), "year": self.model.years}
+        table = long_table(self.model, keys, self._interval(name))
+        # A year in which the quantity does not exist, such as a catch after the last catch year, has no row.
+        started = np.isfinite(self.array("nll")).repeat(len(self.model.years))
+        return within_horizon(self.model, table)[lambda x: x["estimate"].notna() | ~started[x.index]]
+
+    def quantity(self, name: str) -> pd.DataFrame:
+        tensor, label = self.estimates[f"value.{name}"], reported_name(name)
+        labels = [label] if tensor.ndim == 1 else [f"{label}[{place}]" for place in range(tensor[0].numel())]
+        return long_table(self.model, {"quantity": labels}, self._interval(name))
+
+    def states(self) -> pd.DataFrame:
+        names, years = self.model.state_names(), self.model.years
+        values = np.where(np.isfinite(self.array("nll")), self.array("states"), np.nan)
+        keys = {"state": np.tile(names, len(years)), "year": np.repeat(years, len(names))}
+        table = long_table(self.model, keys, {"estimate": values, "sd": self.array("sd.states", like="states")})
+        return within_horizon(self.model, table)
+
+
+def _is_series(model: Model, tensor: Tensor) -> bool:
+    return tensor.shape[1:] == (len(model.years),)

@@ -1,0 +1,135 @@
+"""SAM's configuration, with fleets by name and ages as ages. What is left out takes its default."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields
+from pathlib import Path
+from typing import Any, Literal
+
+from torchstock.errors import InputError
+from torchstock.files import PathLike, read_toml, toml_places, toml_text, write_text
+
+Groups = Sequence[int | str] | Mapping[Any, int | str]
+"""Which ages share a parameter. Either a list of ages and ranges, one parameter each: `[1, 2, "3-6"]`; or a mapping
+from them to labels, where equal labels share a parameter across fleets too and "none" means no parameter."""
+
+FCorrelation = Literal["independent", "compound-symmetric", "ar1", "separable", "parallel"]
+Correlation = Literal["independent", "ar", "unstructured"]
+SuppliedSd = Literal["scale", "exact", "add", "ignore"]
+IndexOf = Literal["ssb", "catch", "fishable-biomass", "tsb", "numbers", "fbar"]
+Recruitment = Literal["random-walk", "ricker", "beverton-holt", "constant"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class FleetConfig:
+    """One fleet's settings. docs/sam.md gives each one's default and its name in model.cfg.
+
+    Attributes:
+        sd: ages that share an observation standard deviation.
+        correlation: of the observation errors between ages.
+        correlation_steps: for "ar", the ages whose distance to the next age is shared.
+        supplied_sd: with a supplied sd w and the estimated s, the sd is s w ("scale"), w ("exact"),
+            √(s² + w²) ("add") or s ("ignore").
+        supplied_correlation: whether a supplied matrix replaces `correlation` in its year.
+        error_structure: equation 11 to 16 of Berg's Paper IV; shorthand for the two settings above.
+        plus_group: whether the oldest age stands for all older ones. The first catch fleet's is the stock's.
+        catchability: a survey's ages that share a catchability.
+        index_of: what an aggregate index is proportional to.
+        f_states, f_sd, f_correlation: a catch fleet's ages that share an F, those that share the sd of its yearly
+            steps, and the correlation of these steps.
+    """
+
+    sd: Groups | None = None
+    correlation: Correlation | None = None
+    correlation_steps: Groups | None = None
+    supplied_sd: SuppliedSd | None = None
+    supplied_correlation: bool | None = None
+    error_structure: Literal[11, 12, 13, 14, 15, 16] | None = None
+    plus_group: bool | None = None
+    catchability: Groups | None = None
+    index_of: IndexOf | None = None
+    f_states: Groups | None = None
+    f_sd: Groups | None = None
+    f_correlation: FCorrelation | None = None
+
+
+@dataclass(frozen=True)
+class Origin:
+    """The file that a configuration came from, and for each setting its line and its name there."""
+
+    path: Path | None = None
+    places: Mapping[str, tuple[int | None, str]] = field(default_factory=dict)
+
+    def error(self, setting: str, problem: str, fleet: str = "") -> InputError:
+        line, name = self.places.get(f"{fleet}.{setting}", self.places.get(setting, (None, setting)))
+        return InputError(f"{name}{f' of {fleet}' if fleet else ''} {problem}", self.path, line)
+
+
+@dataclass(frozen=True, kw_only=True)
+class SAMConfig:
+    """The settings of a SAM model.
+
+    Attributes:
+        fleets: by name.
+        fbar: the first and last age averaged in Fbar.
+        process_sd: ages that share the sd of recruitment or survival.
+        recruitment_breaks: for "constant", the last year of every period but the final one.
+        catch_scaling: from a year or range of years to the ages that share a factor on the reported catch.
+        parameters: from a parameter's name to any of `start`, `fix`, `lower`, `upper`, `prior` ([mean, sd]) and
+            `tie` (another parameter's name).
+    """
+
+    fleets: Mapping[str, FleetConfig] = field(default_factory=dict)
+    fbar: Sequence[int] | None = None
+    process_sd: Groups | None = None
+    recruitment: Recruitment = "random-walk"
+    recruitment_breaks: Sequence[int] = ()
+    catch_scaling: Mapping[Any, Groups] = field(default_factory=dict)
+    parameters: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+    origin: Origin = field(default_factory=Origin, compare=False, repr=False)
+
+    @classmethod
+    def read(cls, path: PathLike) -> SAMConfig:
+        """From a TOML file. SAM's model.cfg names no fleets, so give that to `SAM` itself, with the stock."""
+        return from_mapping(read_toml(path), Origin(Path(path), toml_places(path)))
+
+    def write(self, path: PathLike) -> None:
+        """As a TOML file."""
+        write_text(path, toml_text(to_mapping(self)))
+
+
+def _settings(kind: type) -> list[str]:
+    return [each.name for each in fields(kind) if each.name != "origin"]
+
+
+def check_names(given: Any, known: Sequence[str], origin: Origin, fleet: str = "") -> None:
+    for name in given:
+        if name not in known:
+            close = difflib.get_close_matches(str(name), known, n=1)
+            remedy = f"did you mean {close[0]}?" if close else f"choose from {', '.join(known)}"
+            raise origin.error(name, f"is not a supported setting; {remedy}", fleet)
+
+
+def from_mapping(settings: Mapping[str, Any], origin: Origin) -> SAMConfig:
+    check_names(settings, _settings(SAMConfig), origin)
+    fleets = settings.get("fleets", {})
+    if not isinstance(fleets, Mapping) or not all(isinstance(each, Mapping) for each in fleets.values()):
+        raise origin.error("fleets", "must have a table for each fleet, as in [fleets.catch]")
+    for name, each in fleets.items():
+        check_names(each, _settings(FleetConfig), origin, name)
+    built = {name: FleetConfig(**each) for name, each in fleets.items()}
+    return SAMConfig(**{**settings, "fleets": built}, origin=origin)
+
+
+def to_mapping(item: Any) -> Any:
+    """A configuration as plain dictionaries and lists, without what is unset."""
+    if isinstance(item, SAMConfig | FleetConfig):
+        found = {name: to_mapping(getattr(item, name)) for name in _settings(type(item))}
+        return {name: value for name, value in found.items() if value not in (None, [], {})}
+    if isinstance(item, Mapping):
+        return {str(key): to_mapping(value) for key, value in item.items()}
+    if isinstance(item, list | tuple):
+        return [to_mapping(value) for value in item]
+    return item.tolist() if hasattr(item, "tolist") else item

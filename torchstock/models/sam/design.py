@@ -1,0 +1,311 @@
+"""A configuration checked against a stock, with every default filled in and every parameter numbered."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, get_args
+
+import numpy as np
+
+from torchstock.data.stock import Fleet, Stock, span
+from torchstock.errors import InputError
+from torchstock.models.sam import config as choices
+from torchstock.models.sam.config import FleetConfig, Origin, SAMConfig
+from torchstock.models.sam.groups import NO_KEY, NONE, Labels, groups_of, labels_of, number_labels, parse_span
+
+KEYED = ("f_states", "f_sd", "catchability", "sd", "correlation_steps")
+_OWN_SETTINGS = {
+    "f_states": ("catch",),
+    "f_sd": ("catch",),
+    "f_correlation": ("catch",),
+    "catchability": ("survey", "aggregate"),
+    "index_of": ("aggregate",),
+    "plus_group": ("catch", "survey"),
+}
+_CHOICES: dict[str, tuple[Any, ...]] = {
+    "correlation": get_args(choices.Correlation),
+    "supplied_sd": get_args(choices.SuppliedSd),
+    "index_of": get_args(choices.IndexOf),
+    "f_correlation": get_args(choices.FCorrelation),
+    "error_structure": (11, 12, 13, 14, 15, 16),
+    "supplied_correlation": (True, False),
+    "plus_group": (True, False),
+}
+
+
+@dataclass
+class FleetDesign:
+    """One fleet. `ages` are those observed, without void catches; `keys` maps each of `KEYED` to numbers by age."""
+
+    name: str
+    kind: str
+    time: float
+    years: list[int]
+    ages: list[int]
+    correlation: str
+    supplied_sd: str
+    supplied_correlation: bool
+    plus_group: bool
+    index_of: str
+    f_correlation: str
+    keys: dict[str, dict[int, int]] = field(default_factory=dict)
+
+    @property
+    def states(self) -> list[int]:
+        """The numbers of its F states."""
+        return sorted(set(self.keys["f_states"].values()) - {NO_KEY})
+
+
+@dataclass
+class Design:
+    """`process_sd` has parameter numbers by age, and `catch_scaling` by year and age."""
+
+    years: list[int]
+    ages: list[int]
+    fleets: list[FleetDesign]
+    fbar: list[int]
+    process_sd: dict[int, int]
+    recruitment: str
+    recruitment_breaks: list[int]
+    catch_scaling: dict[int, dict[int, int]]
+
+    @property
+    def catches(self) -> list[FleetDesign]:
+        return [fleet for fleet in self.fleets if fleet.kind == "catch"]
+
+    @property
+    def f_count(self) -> int:
+        return sum(len(fleet.states) for fleet in self.catches)
+
+    def config(self) -> SAMConfig:
+        """The configuration that gives this design, with nothing left to a default."""
+        groups = {name: groups_of([fleet.keys[name] for fleet in self.fleets]) for name in KEYED}
+        fleets = {}
+        for place, fleet in enumerate(self.fleets):
+            settings = {name: groups[name][place] for name in KEYED if fleet.keys[name]}
+            for name in (
+                "correlation",
+                "supplied_sd",
+                "supplied_correlation",
+                "plus_group",
+                "index_of",
+                "f_correlation",
+            ):
+                if fleet.kind in _OWN_SETTINGS.get(name, fleet.kind):
+                    settings[name] = getattr(fleet, name)
+            fleets[fleet.name] = FleetConfig(**settings)
+        return SAMConfig(
+            fleets=fleets,
+            fbar=[self.fbar[0], self.fbar[-1]],
+            process_sd=groups_of([self.process_sd])[0],
+            recruitment=self.recruitment,  # type: ignore[arg-type]
+            recruitment_breaks=self.recruitment_breaks,
+            catch_scaling=dict(zip(self.catch_scaling, groups_of(list(self.catch_scaling.values())), strict=True)),
+        )
+
+
+def design_of(stock: Stock, config: SAMConfig) -> Design:
+    origin, ages = config.origin, stock.ages
+    if len(ages) < 2 or len(stock.years) < 3:
+        raise InputError(
+            f"SAM needs at least 2 ages and 3 years, but {stock.name} has {len(ages)} and {len(stock.years)}"
+        )
+    given = _by_fleet(stock, config)
+    built = [_fleet(stock, fleet, given.get(fleet.name, FleetConfig()), origin) for fleet in stock.fleets]
+    fleets = [fleet for fleet, _ in built]
+    for name in KEYED:
+        for fleet, keys in zip(fleets, number_labels([labels[name] for _, labels in built]), strict=True):
+            fleet.keys[name] = keys
+
+    if config.recruitment not in get_args(choices.Recruitment):
+        raise origin.error("recruitment", _not_among(config.recruitment, get_args(choices.Recruitment)))
+    process_sd = [ages[0], span(ages[1:])] if config.process_sd is None else config.process_sd
+    process_labels = labels_of(process_sd, "", ages, ages, partial(origin.error, "process_sd"))
+    if NONE in process_labels.values():
+        raise origin.error("process_sd", "needs a parameter at every age; to switch one off, fix it at a low value")
+    design = Design(
+        stock.years,
+        ages,
+        fleets,
+        _fbar(stock, fleets, config),
+        number_labels([process_labels])[0],
+        config.recruitment,
+        _breaks(stock, config),
+        _scaling(stock, config),
+    )
+    _check_together(stock, design, origin)
+    return design
+
+
+def _not_among(value: Any, allowed: Sequence[Any]) -> str:
+    listed = ", ".join(str(each).lower() for each in allowed)
+    return f"is {value!r}, which is not supported; choose from {listed}"
+
+
+def _by_fleet(stock: Stock, config: SAMConfig) -> dict[str, FleetConfig]:
+    found = {}
+    for name, settings in config.fleets.items():
+        try:
+            fleet = stock.fleet(name)
+        except InputError as error:
+            raise config.origin.error("fleets", f"cannot be matched: {error}") from None
+        if fleet.name in found or not isinstance(settings, FleetConfig):
+            raise config.origin.error("fleets", f"must give {fleet.name} one FleetConfig")
+        found[fleet.name] = settings
+    return found
+
+
+def _last_two_shared(ages: Sequence[int]) -> list[Any]:
+    return [*ages[:-2], span(ages[-2:])]
+
+
+def _fleet(stock: Stock, fleet: Fleet, given: FleetConfig, origin: Origin) -> tuple[FleetDesign, dict[str, Labels]]:
+    error = partial(origin.error, fleet=fleet.name)
+    for name, kinds in _OWN_SETTINGS.items():
+        if getattr(given, name) is not None and fleet.kind not in kinds:
+            raise error(name, f"applies to fleets of kind {' or '.join(kinds)}, not {fleet.kind}; remove it")
+    for name, allowed in _CHOICES.items():
+        if getattr(given, name) is not None and getattr(given, name) not in allowed:
+            raise error(name, _not_among(getattr(given, name), allowed))
+
+    def labels(name: str, default: Any, needed: Sequence[int], allowed: Sequence[int]) -> Labels:
+        groups = default if getattr(given, name) is None else getattr(given, name)
+        return labels_of(groups, fleet.name, needed, allowed, partial(error, name))
+
+    found: dict[str, Labels] = {name: {} for name in KEYED}
+    ages, f_correlation = fleet.ages, given.f_correlation or "ar1"
+    if fleet.kind == "catch":
+        caught = [age for age in ages if (fleet.values[age] > 0).any()]
+        if not caught:
+            raise InputError(f"{fleet.name} has no catch above zero; check the file", fleet.values.attrs.get("path"))
+        default = dict(zip(groups := _last_two_shared(caught), (f"{fleet.name} {x}" for x in groups), strict=True))
+        default |= {age: NONE for age in ages if age not in caught}
+        found["f_states"] = dict.fromkeys(stock.ages, NONE) | labels("f_states", default, ages, stock.ages)
+        fished = sorted(age for age, label in found["f_states"].items() if label != NONE)
+        ages = [age for age in ages if age in fished]
+        if not ages:
+            raise error("f_states", "gives no F to any age with catches; give them one")
+        if f_correlation != "separable":
+            # A state takes the sd of its youngest age.
+            youngest = {found["f_states"][age]: age for age in reversed(fished)}
+            by_age = labels("f_sd", [span(fished)], fished, stock.ages)
+            found["f_sd"] = {age: by_age[youngest[found["f_states"][age]]] for age in fished}
+            if NONE in found["f_sd"].values():
+                raise error("f_sd", f"needs a parameter at every fished age, {span(fished)}")
+        elif given.f_sd is not None:
+            raise error("f_sd", "is not used with separable F; remove it")
+    else:
+        found["catchability"] = labels("catchability", _last_two_shared(ages), ages, ages)
+    found["sd"] = {age: x for age, x in labels("sd", [span(ages)], ages, fleet.ages).items() if age in ages}
+
+    correlation = given.correlation or "independent"
+    if correlation == "ar" and len(ages) > 1:
+        steps = list(range(ages[0], ages[-1]))
+        found["correlation_steps"] = labels("correlation_steps", [span(steps)], steps, steps)
+        if NONE in found["correlation_steps"].values():
+            raise error("correlation_steps", f"needs a parameter from each of the ages {span(steps)} to the next")
+    elif given.correlation_steps is not None:
+        raise error("correlation_steps", 'needs correlation = "ar" and at least two ages; remove it')
+
+    design = FleetDesign(
+        fleet.name,
+        fleet.kind,
+        float(fleet.time),
+        fleet.years,
+        ages,
+        correlation if len(ages) > 1 else "independent",
+        *_supplied(fleet, given, error),
+        bool(fleet.ages[-1] == stock.ages[-1] if given.plus_group is None else given.plus_group),
+        given.index_of or "ssb",
+        f_correlation,
+    )
+    return design, found
+
+
+def _supplied(fleet: Fleet, given: FleetConfig, error: Any) -> tuple[str, bool]:
+    """How supplied standard deviations are used, and whether supplied correlations are."""
+    has_sd = fleet.weights is not None or fleet.variances is not None or bool(fleet.covariances)
+    if given.error_structure is None:
+        if given.supplied_sd == "add" and not has_sd:
+            raise error("supplied_sd", "needs variances for the fleet; supply weights.csv or matrices.csv")
+        return given.supplied_sd or "scale", given.supplied_correlation is not False
+    if given.supplied_sd or given.supplied_correlation is not None or given.correlation not in (None, "independent"):
+        raise error("error_structure", "already sets supplied_sd, supplied_correlation and correlation; remove those")
+    correlated, use = divmod(given.error_structure - 11, 3)
+    if (correlated and not fleet.covariances) or (use and not has_sd):
+        raise error("error_structure", f"{given.error_structure} needs the fleet's matrices; supply matrices.csv")
+    return ("ignore", "scale", "add")[use], bool(correlated)
+
+
+def _whole_numbers(values: Any) -> bool:
+    return isinstance(values, list | tuple) and all(isinstance(value, int | np.integer) for value in values)
+
+
+def _fbar(stock: Stock, fleets: list[FleetDesign], config: SAMConfig) -> list[int]:
+    fished = {age for fleet in fleets for age, key in fleet.keys["f_states"].items() if key != NO_KEY}
+    if config.fbar is None:
+        # The ages that hold the middle half of the catch in weight.
+        weight = sum(
+            (fleet.values.clip(lower=0) * fleet.catch_weight).sum().reindex(stock.ages, fill_value=0).to_numpy()
+            for fleet in stock.fleets
+            if fleet.kind == "catch"
+        )
+        shares = np.cumsum(
+            [max(x, 1e-300) * (age in fished) for age, x in zip(stock.ages, np.asarray(weight), strict=True)]
+        )
+        low, high = np.searchsorted(shares / shares[-1], [0.25, 0.75])
+        return stock.ages[low : high + 1]
+    if _whole_numbers(config.fbar) and len(config.fbar) == 2 and set(config.fbar) <= set(stock.ages):
+        ages = list(range(config.fbar[0], config.fbar[1] + 1))
+        if fished & set(ages):
+            return ages
+    raise config.origin.error(
+        "fbar", f"is {config.fbar}; give a first and last age that take in some of {span(list(fished))}"
+    )
+
+
+def _breaks(stock: Stock, config: SAMConfig) -> list[int]:
+    breaks, years = config.recruitment_breaks, stock.years[1:-1]
+    if not _whole_numbers(breaks) or not set(breaks) <= set(years) or sorted(set(breaks)) != list(breaks):
+        raise config.origin.error("recruitment_breaks", f"must be a list of rising years within {span(years)}")
+    if breaks and config.recruitment != "constant":
+        raise config.origin.error("recruitment_breaks", "applies to constant recruitment only; remove it")
+    return [int(year) for year in breaks]
+
+
+def _scaling(stock: Stock, config: SAMConfig) -> dict[int, dict[int, int]]:
+    error = partial(config.origin.error, "catch_scaling")
+    if not isinstance(config.catch_scaling, Mapping):
+        raise error('must be a table from years to groups of ages, as in 1993 = ["1-6"]')
+    tables: dict[int, Labels] = {}
+    for item, groups in config.catch_scaling.items():
+        years = parse_span(item)
+        if years is None or not set(years) <= set(stock.years) or set(years) & set(tables):
+            raise error(f"has the years {item!r}; give each year once, within {span(stock.years)}")
+        tables |= dict.fromkeys(years, labels_of(groups, item, (), stock.ages, error))
+    return dict(zip(tables, number_labels(list(tables.values())), strict=True))
+
+
+def _check_together(stock: Stock, design: Design, origin: Origin) -> None:
+    """What no single setting can show."""
+    catches = design.catches
+    if len({state for fleet in catches for state in fleet.states}) < design.f_count:
+        raise origin.error("f_states", "gives two catch fleets the same F state; give each its own")
+    for fleet, data in zip(design.fleets, stock.fleets, strict=True):
+        error = partial(origin.error, fleet=fleet.name)
+        if fleet.kind == "catch" and fleet.f_correlation == "separable" and (len(catches) > 1 or design.f_count < 2):
+            raise error("f_correlation", "can be separable only for a single catch fleet with two F states or more")
+        if fleet.kind == "survey" and fleet.ages[-1] == design.ages[-1] and fleet.plus_group != catches[0].plus_group:
+            raise error("plus_group", "must agree with the catch's, because the survey reaches the oldest age")
+        if fleet.kind == "catch" and fleet.plus_group and data.ages[-1] < design.ages[-1] and fleet is not catches[0]:
+            raise error("plus_group", f"is not supported for a catch that ends before age {design.ages[-1]}")
+        if fleet.kind == "aggregate" and fleet.index_of in ("catch", "fishable-biomass"):
+            if fleet.index_of == "fishable-biomass" and len(catches) > 1:
+                raise error("index_of", "cannot be the fishable biomass of several catch fleets; choose another")
+            for catch, source in zip(catches, stock.fleets, strict=False):
+                assert source.catch_weight is not None
+                fished = [age for age, key in catch.keys["f_states"].items() if key != NO_KEY]
+                if source.catch_weight.reindex(index=fleet.years, columns=fished).isna().any(axis=None):
+                    raise error("index_of", f"needs the catch weights of {catch.name} in all of {span(fleet.years)}")

@@ -1,0 +1,93 @@
+"""SAM's equations (Berg 2013, 3.2.7), elementwise: every tensor is one value per member and instance."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import reduce
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+
+class Cohort(NamedTuple):
+    """Fish of one age in one year.
+
+    Attributes:
+        log_n: log N, numbers on 1 January.
+        log_f: log F per year, for each catch fleet.
+        fished: for each catch fleet, 1 or, at an age that it does not fish, 0.
+        m: M, natural mortality per year.
+    """
+
+    log_n: Any
+    log_f: Sequence[Any]
+    fished: Sequence[Any]
+    m: Any
+
+    def fleet_f(self, fleet: int) -> Tensor:
+        return self.fished[fleet] * self.log_f[fleet].exp()
+
+    @property
+    def f(self) -> Tensor:
+        return total([self.fleet_f(fleet) for fleet in range(len(self.log_f))])
+
+    @property
+    def z(self) -> Tensor:
+        return self.f + self.m
+
+
+def total(values: Sequence[Tensor]) -> Tensor:
+    return reduce(torch.add, values)
+
+
+def log_total(logs: Sequence[Tensor]) -> Tensor:
+    """log Σ exp, whose derivatives of every order stay finite however far apart the values are."""
+    largest = reduce(torch.maximum, logs).detach()
+    return largest + total([(each - largest).exp() for each in logs]).log()
+
+
+def log_alive(cohort: Cohort, time: float) -> Tensor:
+    """log N e^(−τZ), the numbers at a fraction τ of the year. At τ = 1 they are next year's survivors (3.30)."""
+    return cohort.log_n - time * cohort.z
+
+
+def log_all_alive(cohorts: Sequence[Cohort], time: float) -> Tensor:
+    """The same for a plus group (3.31)."""
+    return log_total([log_alive(cohort, time) for cohort in cohorts])
+
+
+def log_catch(cohort: Cohort, fleet: int) -> Tensor:
+    """Baranov's equation (3.34), in numbers."""
+    z = cohort.z
+    return cohort.log_n + cohort.log_f[fleet] + torch.log(-torch.expm1(-z) / z)
+
+
+def log_biomass(cohorts: Sequence[Cohort], weights: Sequence[Tensor], f_shares: Sequence[Any], time: float) -> Tensor:
+    """log Σ N w e^(−pF − τZ). With w = mo sw e^(−pm M) and p = pf it is the SSB."""
+    parts = zip(cohorts, weights, f_shares, strict=True)
+    return total([weight * (log_alive(cohort, time) - share * cohort.f).exp() for cohort, weight, share in parts]).log()
+
+
+def log_yield(cohorts: Sequence[Cohort], fleets: Sequence[int], weights: Sequence[Tensor]) -> Tensor:
+    """The catch in weight, summed over pairs of a cohort and a fleet that fishes it."""
+    parts = zip(cohorts, fleets, weights, strict=True)
+    return total([weight * log_catch(cohort, fleet).exp() for cohort, fleet, weight in parts]).log()
+
+
+def log_fbar(cohorts: Sequence[Cohort]) -> Tensor:
+    return (total([cohort.f for cohort in cohorts]) / len(cohorts)).log()
+
+
+def log_fishable(cohorts: Sequence[Cohort], weights: Sequence[Tensor]) -> Tensor:
+    """Mid-year biomass, weighted by each age's share of F."""
+    parts = [cohort.f * weight * log_alive(cohort, 0.5).exp() for cohort, weight in zip(cohorts, weights, strict=True)]
+    return (total(parts) / total([cohort.f for cohort in cohorts])).log()
+
+
+def log_ricker(log_ssb: Tensor, log_slope: Tensor, log_crowding: Tensor) -> Tensor:
+    return log_slope + log_ssb - (log_crowding + log_ssb).exp()
+
+
+def log_beverton_holt(log_ssb: Tensor, log_slope: Tensor, log_crowding: Tensor) -> Tensor:
+    return log_slope + log_ssb - (log_crowding + log_ssb).exp().log1p()

@@ -1,0 +1,185 @@
+"""SAM as a torch module."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchstock.data.stock import Stock, span
+from torchstock.engine.batched import to_numpy
+from torchstock.engine.densities import Autoregression, Density, Normal
+from torchstock.engine.terms import Expression, take
+from torchstock.errors import InputError
+from torchstock.files import PathLike
+from torchstock.fitting.protocol import Model, Observed
+from torchstock.models.sam import starts
+from torchstock.models.sam.cfg_file import read_cfg
+from torchstock.models.sam.config import Origin, SAMConfig, from_mapping, to_mapping
+from torchstock.models.sam.design import Design, design_of
+from torchstock.models.sam.dynamics import Fishing, Numbers
+from torchstock.models.sam.groups import NO_KEY, key_array, members_of
+from torchstock.models.sam.observing import Observer
+from torchstock.models.sam.population import Population, tensor_of
+from torchstock.models.sam.unpacking import observation_cells, stock_from
+
+
+class SAM(Model, family="sam"):
+    """The state-space assessment model. Its states are log N by age and log F; `observed` holds log observations.
+
+    Args:
+        config: a `SAMConfig`, or the path of a model.cfg or a TOML file. If omitted, the model.cfg that was found
+            with the stock's files, or else the defaults.
+    """
+
+    population: Population
+    numbers: Numbers
+
+    def __init__(self, stock: Stock, config: SAMConfig | PathLike | None = None) -> None:
+        if not isinstance(stock, Stock):
+            raise InputError("SAM takes a Stock, as in SAM(read_stock(folder))")
+        config = stock.config_path or SAMConfig() if config is None else config
+        if not isinstance(config, SAMConfig):
+            is_toml = Path(config).suffix.casefold() == ".toml"
+            config = SAMConfig.read(config) if is_toml else read_cfg(Path(config), stock)
+        design = design_of(stock, config)
+        cells = observation_cells([(fleet.years, fleet.ages) for fleet in design.fleets])
+        observed = np.empty(sum(table.size for table in cells))
+        for data, fleet, table in zip(stock.fleets, design.fleets, cells, strict=True):
+            observed[table] = data.log_values()[:, [data.ages.index(age) for age in fleet.ages]]
+        states = starts.starting_states(stock, design)
+        parameters = starts.declared_parameters(stock, design, states)
+        super().__init__(parameters, tensor_of(states)[None], {"observed": tensor_of(observed)[None]}, design.years)
+
+        self.labels = [stock.name]
+        self._design: Design = design
+        self._given = config
+        self.population = Population(stock, design)
+        self.numbers = Numbers(design)
+        for number in range(len(design.catches)):
+            self.add_module(f"fishing_{number}", Fishing(design, number))
+        for number, (data, table) in enumerate(zip(stock.fleets, cells, strict=True)):
+            self.add_module(f"observer_{number}", Observer(data, design, number, table))
+        self._notes = _notes(stock, design, config)
+        self._structure = self._described()
+        self._centre_catchabilities()
+        starts.apply_settings(self.theta, config)
+
+    def _parts(self, kind: type) -> list[Any]:
+        return [part for part in self._modules.values() if isinstance(part, kind)]
+
+    def process(self, theta: dict[str, Tensor]) -> Sequence[Normal | Autoregression]:
+        fishing = [each.density(theta) for each in self._parts(Fishing)]
+        return [*fishing, *self.numbers.densities(self.population, theta)]
+
+    def observations(self, theta: dict[str, Tensor]) -> Sequence[Observed]:
+        return [each.observed(self.population, theta) for each in self._parts(Observer)]
+
+    def terms(self, theta: dict[str, Tensor]) -> Sequence[Density]:
+        constant = sum(each.constant() for each in self._parts(Fishing))
+        return [*super().terms(theta), self.states.new_full((1,), constant)]
+
+    def derived(self, theta: dict[str, Tensor]) -> Mapping[str, Expression]:
+        population = self.population
+        series: dict[str, Any] = {
+            "log_ssb": population.log_ssb(),
+            "log_fbar": population.log_fbar(),
+            "log_recruitment": self.latent[:, :1],
+            "log_catch": population.log_yield(),
+            "log_tsb": population.log_tsb(),
+        }
+        return {name: take(each, -1, 0) for name, each in series.items()}
+
+    def simulated(self, state_noise: Tensor | None, observation_noise: Tensor) -> Self:
+        curve = self._design.recruitment in ("ricker", "beverton-holt")
+        if state_noise is not None and curve and self._design.ages[0] == 0 and 0 in self.population.spawning_ages:
+            raise InputError("recruits that are mature at age 0 are their own parents; simulate with the fitted states")
+        return super().simulated(state_noise, observation_noise)
+
+    @torch.no_grad()
+    def _centre_catchabilities(self) -> None:
+        """Start each catchability where its survey's residuals average zero."""
+        sums, counts = np.zeros((2, len(self.theta.unpack()["logFpar"][0]) + 1))
+        for fleet, each in zip(self._design.fleets, self.observations(self.theta.unpack()), strict=True):
+            density = each.density(self.observed)
+            residuals = to_numpy(self.observed[:, each.cells] - density.expected(self.states))[0]
+            seen, keys = np.isfinite(residuals), key_array(fleet.keys["catchability"], fleet.ages)
+            np.add.at(sums, keys, np.where(seen, residuals, 0).sum(0))
+            np.add.at(counts, keys, seen.sum(0))
+        if len(sums) > 1:
+            self.theta.start("logFpar", (sums / counts.clip(1))[None, :-1])
+
+    @property
+    def config(self) -> SAMConfig:
+        """The configuration in full, with every default written out."""
+        return replace(self._design.config(), parameters=self._given.parameters)
+
+    def stock(self, member: int = 0) -> Stock:
+        """One member's data, for example to write a simulated data set to files."""
+        one = self.select([member])
+        return stock_from(str(one.labels[0]), self._structure, dict(one.member_tensors()))
+
+    def observation_table(self) -> pd.DataFrame:
+        fleets = self._design.fleets
+        rows = [(year, n, age) for n, fleet in enumerate(fleets) for year in fleet.years for age in fleet.ages]
+        return pd.DataFrame(
+            [(fleets[n].name, year, age) for year, n, age in sorted(rows)], columns=["fleet", "year", "age"]
+        )
+
+    def state_names(self) -> list[str]:
+        catches = self._design.catches
+        fishing = {
+            state: f"logF{f' {fleet.name}' * (len(catches) > 1)}{starts.ages_phrase(ages)}"
+            for fleet in catches
+            for state, ages in members_of(fleet.keys["f_states"]).items()
+            if state != NO_KEY
+        }
+        return [*(f"logN age {age}" for age in self._design.ages), *(fishing[state] for state in sorted(fishing))]
+
+    def notes(self) -> list[str]:
+        return self._notes
+
+    def _described(self) -> dict[str, Any]:
+        design, population = self._design, self.population
+        fleets = [{key: getattr(x, key) for key in ("name", "kind", "time", "years", "ages")} for x in design.fleets]
+        return {
+            "years": design.years,
+            "ages": design.ages,
+            "fleets": fleets,
+            "config": to_mapping(design.config()),
+            "spawning": [population.spawning_ages, population.fished_before_spawning],
+            "supplied": [[each.has_variance, each.has_matrices] for each in self._parts(Observer)],
+        }
+
+    def structure(self) -> dict[str, Any]:
+        return self._structure
+
+    @classmethod
+    def restore(cls, structure: dict[str, Any], tensors: Mapping[str, Tensor]) -> Self:
+        stock = stock_from("restored", structure, tensors, template=True)
+        model = cls(stock, from_mapping(structure["config"], Origin()))
+        model._structure, model._notes = structure, []
+        return model
+
+
+def _notes(stock: Stock, design: Design, config: SAMConfig) -> list[str]:
+    source = f"Configuration: {config.origin.path}." if config.origin.path else ""
+    notes = [f"{source} Fbar is over ages {span(design.fbar)}, and recruits are of age {design.ages[0]}.".strip()]
+    missing = stock.missing()
+    for fleet, data in zip(design.fleets, stock.fleets, strict=True):
+        if void := [age for age in data.ages if age not in fleet.ages]:
+            notes.append(f"{fleet.name} has no F at{starts.ages_phrase(void)}, so those catches are not used.")
+        own = missing[(missing["fleet"] == fleet.name) & missing["age"].isin(fleet.ages)]
+        if len(own):
+            places = [
+                f"{starts.ages_phrase([age])} in {span(x.tolist())}".strip() for age, x in own.groupby("age")["year"]
+            ]
+            reasons = " or ".join(sorted(set(own["reason"])))
+            notes.append(f"{fleet.name}: {len(own)} {reasons} cell(s) are treated as missing: {'; '.join(places)}.")
+    return notes

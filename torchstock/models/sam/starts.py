@@ -1,0 +1,153 @@
+"""SAM's parameters under SAM's names, with their meanings and with starting values taken from the data."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchstock.data.stock import NO_AGE, Stock, span
+from torchstock.engine.parameters import Parameter, Parameters
+from torchstock.errors import InputError
+from torchstock.models.sam.config import SAMConfig, check_names
+from torchstock.models.sam.design import Design
+from torchstock.models.sam.dynamics import WITH_RHO
+from torchstock.models.sam.groups import NO_KEY, key_array, members_of
+
+_TERMINAL_F = 0.4
+_UNSTRUCTURED_BOUND = 10.0
+
+
+def ages_phrase(ages: list[int]) -> str:
+    return "" if ages == [NO_AGE] else f" age{'s' * (len(ages) > 1)} {span(ages)}"
+
+
+def starting_states(stock: Stock, design: Design) -> np.ndarray:
+    """[year, state] from a rough cohort analysis: N from the catches that follow, and a level F by state."""
+    years, ages = design.years, design.ages
+    catches = []
+    for fleet, data in zip(design.catches, stock.fleets, strict=False):
+        logs = pd.DataFrame(data.log_values(), data.years, data.ages)[fleet.ages].reindex(index=years, columns=ages)
+        catches.append(np.exp(logs.interpolate(limit_direction="both")).fillna(0).to_numpy())
+    caught, mortality = np.sum(catches, axis=0), stock.natural_mortality.to_numpy()
+    z = _TERMINAL_F + mortality
+    numbers = caught * z / (_TERMINAL_F * -np.expm1(-z))
+    oldest = np.flatnonzero(caught.any(0))[-1]
+    for age in range(oldest + 1, len(ages)):
+        numbers[:, age] = numbers[:, age - 1] * np.exp(-z[:, age])
+    for age in reversed(range(oldest)):
+        survivors = np.append(numbers[1:, age + 1], numbers[-1, age + 1])
+        if age == len(ages) - 2 and design.catches[0].plus_group:
+            survivors = survivors * numbers[:, age].clip(1e-9) / (numbers[:, age] + numbers[:, age + 1])
+        numbers[:, age] = survivors * np.exp(mortality[:, age]) + caught[:, age] * np.exp(mortality[:, age] / 2)
+    log_f = np.zeros((len(years), design.f_count))
+    for fleet, own in zip(design.catches, catches, strict=True):
+        rate = np.log((own * np.exp(mortality / 2) / numbers).clip(1e-4, 1.0))
+        keys = key_array(fleet.keys["f_states"], ages)
+        for state in fleet.states:
+            log_f[:, state] = rate[:, keys == state].mean()
+    return np.concatenate([np.log(numbers), log_f], 1)
+
+
+def _meanings(what: str, tables: Iterable[tuple[Any, Mapping[int, int]]]) -> list[str]:
+    """For each parameter number, where it is used."""
+    uses: dict[int, list[str]] = {}
+    for owner, keys in tables:
+        for key, ages in members_of(keys).items():
+            uses.setdefault(key, []).append(f"{owner}{ages_phrase(ages)}".strip())
+    return [f"{what}, {' and '.join(uses[key])}" for key in sorted(uses) if key != NO_KEY]
+
+
+def _recruitment(stock: Stock, design: Design, states: np.ndarray) -> Parameter:
+    log_recruits = states[:, 0]
+    advice = "choose a simpler recruitment model"
+    if design.recruitment == "random-walk":
+        return Parameter([])
+    if design.recruitment == "constant":
+        periods = np.searchsorted(design.recruitment_breaks, design.years)
+        years = [np.array(design.years)[periods == period].tolist() for period in range(periods.max() + 1)]
+        means = [float(log_recruits[periods == period].mean()) for period in range(len(years))]
+        return Parameter(means, meanings=[f"mean log recruitment, {span(each)}" for each in years], advice=advice)
+    ssb = (np.exp(states[:, : len(design.ages)]) * stock.maturity * stock.stock_weight).sum(axis=1).to_numpy()
+    if (ssb <= 0).any():
+        year = design.years[int(np.argmin(ssb))]
+        raise InputError(f"a stock-recruit curve needs spawners, but maturity or stock weight is all zero in {year}")
+    # A curve that is mildly bent at the mean SSB, and passes through the mean recruitment.
+    start = [float((log_recruits - np.log(ssb)).mean() + 0.5), float(-np.log(2 * ssb.mean()))]
+    return Parameter(start, meanings=["log recruits per SSB at the origin", "log density dependence"], advice=advice)
+
+
+def declared_parameters(stock: Stock, design: Design, states: np.ndarray) -> dict[str, Parameter]:
+    """In SAM's order. Catchabilities start at zero here; the model centres them on the data."""
+
+    def keyed(start: float, what: str, setting: str) -> Parameter:
+        meanings = _meanings(what, ((fleet.name, fleet.keys[setting]) for fleet in design.fleets))
+        return listed(start, meanings, f"share it with other ages ({setting} in the configuration) or hold it fixed")
+
+    def listed(start: float, meanings: list[str], advice: str, bound: float = np.inf) -> Parameter:
+        return Parameter([start] * len(meanings), -bound, bound, meanings, advice)
+
+    pairs = [
+        f"correlation factor, {fleet.name} ages {other} and {age}"
+        for fleet in design.fleets
+        for place, age in enumerate(fleet.ages)
+        for other in fleet.ages[: place * (fleet.correlation == "unstructured")]
+    ]
+    rhos = [f"atanh correlation of F steps, {x.name}" for x in design.catches if x.f_correlation in WITH_RHO]
+    simpler_f = "choose a simpler f_correlation (corFlag) or hold it fixed"
+    declared = {
+        "logFpar": keyed(0.0, "log catchability", "catchability"),
+        "logSdLogFsta": keyed(-1.2, "log sd of F steps", "f_sd"),
+        "logSdLogN": listed(
+            -0.7,
+            _meanings("log process sd of N", [("", design.process_sd)]),
+            "share it with other ages (process_sd in the configuration) or hold it fixed",
+        ),
+        "logSdLogObs": keyed(-0.7, "log observation sd", "sd"),
+        "transfIRARdist": keyed(0.05, "log distance to the next age", "correlation_steps"),
+        "sigmaObsParUS": listed(0.0, pairs, 'choose the correlation "ar" for that fleet', _UNSTRUCTURED_BOUND),
+        "rec_pars": _recruitment(stock, design, states),
+        "itrans_rho": listed(0.5, rhos, simpler_f),
+        "logScale": listed(0.0, _meanings("log catch scaling", design.catch_scaling.items()), "scale fewer years"),
+    }
+    if design.catches[0].f_correlation == "separable":
+        log_f, kept = states[0, len(design.ages) :], 1 - np.tanh(1.0)
+        alpha = [*((log_f[:-1] - log_f.mean()) * kept), -log_f.mean() * kept]
+        meanings = [
+            *(f"selection intercept, F state {k}" for k in range(len(log_f) - 1)),
+            "minus the F level's intercept",
+        ]
+        declared["sepFalpha"] = Parameter(alpha, meanings=meanings, advice=simpler_f)
+        parts = ("selection", "the F level")
+        declared["sepFlogitRho"] = listed(1.0, [f"atanh autocorrelation of {part}" for part in parts], simpler_f)
+        declared["sepFlogSd"] = listed(-1.0, [f"log sd of {part}" for part in parts], simpler_f)
+    return declared
+
+
+def apply_settings(theta: Parameters, config: SAMConfig) -> None:
+    """The configuration's starts, fixed values, bounds, priors and ties."""
+    origin = config.origin
+    if not isinstance(config.parameters, Mapping) or not all(
+        isinstance(x, Mapping) for x in config.parameters.values()
+    ):
+        raise origin.error("parameters", 'must give each name a table, as in "logSdLogN[1]" = { fix = -5 }')
+    for name, given in config.parameters.items():
+        check_names(given, ("start", "fix", "lower", "upper", "prior", "tie"), origin, name)
+        try:
+            theta.columns(name)
+            if "start" in given:
+                theta.start(name, given["start"])
+            if given.get("fix", False) is not False:
+                theta.fix(name, None if given["fix"] is True else given["fix"])
+            if "lower" in given or "upper" in given:
+                theta.bound(name, given.get("lower", -np.inf), given.get("upper", np.inf))
+            if "prior" in given:
+                theta.prior(name, *given["prior"])
+            if "tie" in given:
+                theta.tie(str(given["tie"]), name)
+        except InputError as error:
+            raise origin.error("parameters", f"cannot be applied: {error}") from None
+        except (TypeError, ValueError, RuntimeError):
+            raise origin.error("parameters", f"must give {name} numbers, and a prior as [mean, sd]") from None

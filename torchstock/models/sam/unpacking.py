@@ -1,0 +1,49 @@
+"""From a SAM model's tensors back to a stock."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from torch import Tensor
+
+from torchstock.data.stock import BIOLOGY, CATCH_TABLES, Fleet, Stock
+from torchstock.engine.batched import to_numpy
+
+
+def observation_cells(fleets: Sequence[tuple[list[int], list[int]]]) -> list[np.ndarray]:
+    """For fleets with these years and ages, [year, age] places in one list sorted by year, fleet and age."""
+    years = np.concatenate([np.repeat(years, len(ages)) for years, ages in fleets])
+    places = np.argsort(np.argsort(years, kind="stable"))
+    parts = np.split(places, np.cumsum([len(years) * len(ages) for years, ages in fleets])[:-1])
+    return [part.reshape(len(years), -1) for part, (years, _) in zip(parts, fleets, strict=True)]
+
+
+def stock_from(name: str, structure: dict[str, Any], tensors: Mapping[str, Tensor], template: bool = False) -> Stock:
+    """The first member's stock. A `template` has ones for observations, so that it is valid whatever was masked."""
+    arrays = {key: to_numpy(tensor[0]) for key, tensor in tensors.items()}
+    years, ages, described = structure["years"], structure["ages"], structure["fleets"]
+    observed = np.where(np.isnan(arrays["observed"]), np.nan, 1.0) if template else np.exp(arrays["observed"])
+    cells = observation_cells([(each["years"], each["ages"]) for each in described])
+    fleets = []
+    for number, (each, table) in enumerate(zip(described, cells, strict=True)):
+        # A catch fleet gets back the void ages that it takes to span the stock's.
+        columns = ages if each["kind"] == "catch" else each["ages"]
+        places = [columns.index(age) for age in each["ages"]]
+        values, variances = (
+            pd.DataFrame(x, each["years"], each["ages"]).reindex(columns=columns)
+            for x in (observed[table], arrays[f"observer_{number}.variance"])
+        )
+        extras: dict[str, Any] = {"variances": variances if variances.notna().any(axis=None) else None}
+        extras["covariances"] = {}
+        for year, matrix in zip(each["years"], arrays[f"observer_{number}.matrices"], strict=False):
+            if not np.isnan(matrix).any():
+                extras["covariances"][year] = np.eye(len(columns))
+                extras["covariances"][year][np.ix_(places, places)] = matrix
+        for key in CATCH_TABLES if each["kind"] == "catch" else ():
+            found = pd.DataFrame(arrays[f"population.{key}"][number], years, ages)
+            extras[key] = found if key == "catch_weight" or found.notna().any(axis=None) else None
+        fleets.append(Fleet(each["name"], each["kind"], values, each["time"], **extras))
+    return Stock(name, fleets, *(pd.DataFrame(arrays[f"population.{key}"], years, ages) for key in BIOLOGY))
