@@ -5,6 +5,8 @@ from __future__ import annotations
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from torchstock.fitting import figures as _figures
+
 if TYPE_CHECKING:
     from torchstock.data.folder import read_stock, write_stock
     from torchstock.data.stock import Fleet, Stock
@@ -49,6 +51,9 @@ _HOMES = {
     "models.sam.model": ("SAM",),
     "report.plots": ("plot",),
 }
+
+
+_figures.DRAWERS.append(lambda result: import_module(f"{__name__}.report.plots").figure_of(result))
 
 
 def __getattr__(name: str) -> Any:

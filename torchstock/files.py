@@ -7,7 +7,6 @@ import json
 import math
 import os
 import re
-import tomllib
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -60,52 +59,6 @@ def _decode(raw: bytes) -> str | None:
         except UnicodeDecodeError:
             continue
     return None
-
-
-def read_toml(path: PathLike) -> dict[str, Any]:
-    try:
-        return tomllib.loads(read_text(path).replace("\u00a0", " "))
-    except tomllib.TOMLDecodeError as error:
-        raise InputError(f"is not valid TOML: {error}; correct that line", path) from None
-    except RecursionError:
-        raise InputError("is nested too deeply; no setting needs more than five levels", path) from None
-
-
-def toml_places(path: PathLike) -> dict[str, tuple[int | None, str]]:
-    """For messages: the line and name of each `key` and `table.key`, where the table is known by its last name."""
-    places: dict[str, tuple[int | None, str]] = {}
-    table = ""
-    for line, text in enumerate(read_text(path).split("\n"), 1):
-        if text.strip().startswith("["):
-            heading = text.strip().strip("[]")
-            places.setdefault(heading.partition(".")[0], (line, heading.partition(".")[0]))
-            table = heading.split(".", 1)[-1].strip("\"'")
-        elif "=" in text:
-            key = text.partition("=")[0].strip().strip("\"'")
-            places.setdefault(f"{table}.{key}" if table else key, (line, key))
-    return places
-
-
-def toml_text(settings: dict[str, Any], heading: str = "", depth: int = 2) -> str:
-    """TOML with a table for each dictionary down to `depth`, and every value on one line."""
-
-    def key(name: str) -> str:
-        return name if re.fullmatch(r"[A-Za-z0-9_-]+", name) else value(name)
-
-    def value(item: Any) -> str:
-        if isinstance(item, dict):
-            return "{ " + ", ".join(f"{key(name)} = {value(each)}" for name, each in item.items()) + " }"
-        if isinstance(item, list):
-            return "[" + ", ".join(map(value, item)) + "]"
-        return (
-            repr(item) if isinstance(item, float) else json.dumps(item, ensure_ascii=False).replace("\x7f", "\\u007f")
-        )
-
-    tables = {name: item for name, item in settings.items() if isinstance(item, dict) and depth}
-    lines = "".join(f"{key(name)} = {value(item)}\n" for name, item in settings.items() if name not in tables)
-    title = f"\n[{heading}]\n" if heading and (lines or not tables) else ""
-    prefix = heading + "." if heading else ""
-    return title + lines + "".join(toml_text(item, prefix + key(name), depth - 1) for name, item in tables.items())
 
 
 @contextmanager

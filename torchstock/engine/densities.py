@@ -33,6 +33,10 @@ def _square(value: Tensor, mean: Tensor, weight: Tensor) -> Tensor:
     return weight * (value - mean) ** 2
 
 
+def _regressed(mean: Tensor, other_value: Tensor, other_mean: Tensor, slope: Tensor) -> Tensor:
+    return mean + slope * (other_value - other_mean)
+
+
 def _product(value: Tensor, mean: Tensor, other_value: Tensor, other_mean: Tensor, weight: Tensor) -> Tensor:
     return weight * (value - mean) * (other_value - other_mean)
 
@@ -46,12 +50,14 @@ class Normal:
         mean: an expression. A list gives consecutive parts of the last instance axis their own expressions.
         log_sd: [member, ...], broadcast against the instances.
         correlation: [member, ..., m, m] along the last instance axis, whose length is m. None for independence.
+        markov: a promise that each component depends on the earlier ones through its neighbour alone, as in an AR(1).
     """
 
     value: Latent | Tensor
     mean: Expression | list[Expression]
     log_sd: Tensor
     correlation: Tensor | None = None
+    markov: bool = False
 
     def _parts(self) -> list[tuple[slice, Expression]]:
         if not isinstance(self.mean, list):
@@ -89,6 +95,10 @@ class Normal:
                 yield Term(_square, take(value, -1, span), mean, take(weight, -1, span))
             return
 
+        if self.markov and seen is None and len(parts) == 1:
+            yield from self._chain(parts[0][1], scale.expand(*scale.shape[:-1], shape[-1]), shape)
+            return
+
         # ½ rᵀPr is a sum over pairs of components, so each instance still touches only a few latent values.
         precision, half_log_determinant = _inverse(self._observed_correlation(seen))
         yield half_log_determinant.expand(-1, *shape[:-1])
@@ -104,6 +114,16 @@ class Normal:
                     residual = (take(value, -1, first), take(mean, -1, rows))
                     other = (take(value, -1, second), take(other_mean, -1, columns))
                     yield Term(_product, *residual, *other, precision[..., first, second])
+
+    def _chain(self, mean: Expression, scale: Tensor, shape: tuple[int, ...]) -> Iterator[Term | Tensor]:
+        """The first component, and each later one given the one before."""
+        linked = self._observed_correlation(None).diagonal(-1, -2, -1)
+        unexplained = (1 - linked) * (1 + linked)
+        yield (unexplained.log() / 2).expand(-1, *shape[:-1], -1)
+        yield Term(_square, *take((self.value, mean, scale**2 / 2), -1, slice(0, 1)))
+        later, earlier = (take((self.value, mean), -1, part) for part in (slice(1, None), slice(0, -1)))
+        expected = Term(_regressed, later[1], *earlier, linked * scale[..., :-1] / scale[..., 1:])
+        yield Term(_square, later[0], expected, scale[..., 1:] ** 2 / (2 * unexplained))
 
     def expected(self, states: Tensor) -> Tensor:
         """The mean [member, *instances] at `states` [member, time, state]."""

@@ -19,7 +19,8 @@ Estimates = dict[str, Tensor]
 """Results by name, member axis first.
 
 Always: `values`, `states`, `nll`, `gradient`, `steepness`, `status`, `evaluations`, `roles`, `suspects`, and
-`value.NAME` for each derived quantity. With standard errors also `hessian`, `covariance`, `sd.states` and `sd.NAME`.
+`value.NAME` for each derived quantity. With standard errors also `errors` (of the values), `hessian`,
+`covariance`, `sd.states` and `sd.NAME`.
 """
 
 
@@ -50,9 +51,7 @@ def working_bytes(model: LatentModel) -> int:
     numbers = 20 * sum(tensor.numel() for _, tensor in first.member_tensors())
     if joint is not None:
         layout = joint.plan.layout
-        numbers += 12 * layout.blocks * layout.block_size**2 + 4 * max(
-            term.entries.numel() for term in joint.plan.terms
-        )
+        numbers += 8 * layout.blocks * layout.block_size**2 + 4 * max(term.entries.numel() for term in joint.plan.terms)
     return 8 * numbers
 
 
@@ -122,4 +121,6 @@ def with_uncertainty(model: LatentModel, estimates: Estimates, working: int) -> 
         result["status"][chosen] = estimates["status"][chosen].masked_fill(~identified, Status.NOT_IDENTIFIED)
         for name, sd in standard_errors(laplace, part, curvature).items():
             result[f"sd.{name}"][chosen] = sd
+    own = result["covariance"].diagonal(dim1=1, dim2=2).sqrt().masked_fill(result["roles"] != Role.ESTIMATED, torch.nan)
+    result["errors"] = model.theta.tied(own)
     return result

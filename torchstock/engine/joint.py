@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchstock.engine.derivatives import derivatives_of
+from torchstock.engine.factor import take_members
 from torchstock.engine.layout import Layout
 from torchstock.engine.terms import Latent, Term, leaves, shape_of
 
@@ -32,15 +33,22 @@ class TermPlan:
         self.columns = self.index[[column for _, column in self.derivatives.pairs]]
 
     def gather(self, source: Tensor, tables: Tensor) -> Sequence[Tensor]:
-        return source.index_select(0, tables.flatten()).view(len(tables), *self.shape, source.shape[1]).unbind()
+        return (
+            source.squeeze(1).index_select(0, tables.flatten()).view(len(tables), *self.shape, source.shape[1]).unbind()
+        )
 
     def flat(self, value: Tensor, members: int) -> Tensor:
         return value.expand(*self.shape, members).reshape(-1, members)
 
     def scatter(self, target: Tensor, tables: Sequence[Tensor], values: Sequence[tuple[float, Tensor]]) -> None:
+        # A single member goes faster as a vector than as rows of length one.
+        full, rows = (*self.shape, target.shape[1]), target.squeeze(1)
+        flat = (-1, *rows.shape[1:])
         for table, (scale, value) in zip(tables, values, strict=True):
             if scale:
-                target.index_add_(0, table, self.flat(value, target.shape[1]), alpha=scale)
+                rows.index_add_(
+                    0, table, (value if value.shape == full else value.expand(full)).reshape(flat), alpha=scale
+                )
 
 
 class Plan:
@@ -73,7 +81,9 @@ class Joint:
         return cls(plan, [[x.detach().movedim(0, -1).to(dtype).contiguous() for x in each] for each in arguments])
 
     def select(self, members: Tensor) -> Joint:
-        return Joint(self.plan, [[x if x.shape[-1] == 1 else x[..., members] for x in each] for each in self.arguments])
+        return Joint(
+            self.plan, [[x if x.shape[-1] == 1 else take_members(x, members) for x in each] for each in self.arguments]
+        )
 
     def _inputs(self, states: Tensor) -> Iterator[tuple[TermPlan, tuple[Tensor, ...]]]:
         for term, arguments in zip(self.plan.terms, self.arguments, strict=True):

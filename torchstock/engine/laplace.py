@@ -14,9 +14,11 @@ from torch.autograd.function import once_differentiable
 from torchstock.engine.densities import Density, as_terms
 from torchstock.engine.factor import Factor
 from torchstock.engine.joint import Joint, Plan, arguments_of
-from torchstock.engine.newton import TIGHT, find_mode
+from torchstock.engine.newton import TIGHT, find_mode, fresh_progress
 from torchstock.engine.terms import Latent, Term, evaluate, leaves
 from torchstock.errors import InputError
+
+_MAX_ROUNDING = 1e-2  # past this H is singular as far as the arithmetic can tell
 
 
 @dataclass
@@ -27,15 +29,19 @@ class Marginal:
         value: [member], L; differentiable in whatever the terms were computed from. NaN where no mode was found.
         states: [member, time, state], the mode û.
         error: [member], how far from the mode the evaluation was made, in standard deviations.
+        rounding: [member], the rounding error of the value, which grows as a variance runs to zero.
         finite: [member], whether J itself was finite.
         factor: of H; None for a model without latent values.
+        progress: of the members whose search is unfinished; see `find_mode`. Their states are where it stopped.
     """
 
     value: Tensor
     states: Tensor
     error: Tensor
+    rounding: Tensor
     finite: Tensor
     factor: Factor | None
+    progress: Tensor
 
 
 class _WithGradient(torch.autograd.Function):
@@ -83,27 +89,37 @@ class Laplace:
         return Joint.of(self._plans[active], terms, states.dtype)
 
     def __call__(
-        self, densities: Sequence[Density], start: Tensor, accuracy: Tensor | None = None, guide: Factor | None = None
+        self,
+        densities: Sequence[Density],
+        start: Tensor,
+        accuracy: Tensor | None = None,
+        guide: Factor | None = None,
+        progress: Tensor | None = None,
     ) -> Marginal:
         """L, searching for the mode from `start` [member, time, state]. See `find_mode` for the rest."""
         terms, direct = self.split(densities, start)
         if not terms:
-            return Marginal(direct, start, torch.zeros_like(direct), direct.isfinite(), None)
+            zero = torch.zeros_like(direct)
+            return Marginal(direct, start, zero, zero, direct.isfinite(), None, fresh_progress(zero))
         joint = self.joint(terms, start)
         active = [argument for each in arguments_of(terms) for argument in each if argument.requires_grad]
         accuracy = torch.full_like(direct, TIGHT) if accuracy is None else accuracy
         with torch.inference_mode():
-            mode = find_mode(joint, start.flatten(1).T.contiguous(), accuracy, guide)
+            mode = find_mode(joint, start.flatten(1).T.contiguous(), accuracy, guide, progress)
             point, factor, step = mode.point, mode.factor, mode.step
 
             # The gradient is ∂/∂θ [J + s − v · ∂J/∂u], with v = H⁻¹ ∂s/∂u. The remaining Newton step corrects both it
             # and the value to first order, which lets early evaluations stop short of the mode.
-            pull, slopes = joint.curvature(point.states, factor.selected_inverse())
+            inverse = factor.selected_inverse()
+            pull, slopes = joint.curvature(point.states, inverse)
             for slope, response in zip(slopes, joint.response(point.states, step - factor.solve(pull)), strict=True):
                 slope += response
             value = point.value + (factor.log_determinant() - len(step) * math.log(2 * math.pi)) / 2
             value += ((point.gradient / 2 + pull) * step).sum(0)
-        found = mode.decrement.isfinite()
+        rounding = torch.finfo(value.dtype).eps * (factor.diagonal * inverse[: len(step)]).sum(0)
+        found = mode.decrement.isfinite() & (rounding < _MAX_ROUNDING)
         value = _WithGradient.apply(torch.where(found, value, torch.nan), slopes, *active) + direct
-        states = torch.where(found[:, None, None], (point.states + step).T.reshape(start.shape), start)
-        return Marginal(value, states, mode.decrement.clone(), (point.value + direct).isfinite(), factor)
+        states = torch.where(found, point.states + step, point.states).T.reshape(start.shape)
+        return Marginal(
+            value, states, mode.decrement.clone(), rounding, (point.value + direct).isfinite(), factor, mode.progress
+        )

@@ -1,16 +1,17 @@
-"""Where the entries of a Hessian lie, and the narrowest block structure that holds them all."""
+"""Where the entries of a Hessian lie, and the narrowest structures that hold them all."""
 
 from __future__ import annotations
 
 import math
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from torchstock.errors import InputError
 
-MAX_BLOCK_ENTRIES = 200_000_000
-"""Most numbers in one member's blocks: 1.6 GB, or a dense Hessian of 10,000 latent values."""
+MAX_BLOCK_ENTRIES = 100_000_000
+"""Most numbers in one member's diagonal blocks: a dense Hessian of 10,000 latent values."""
 
 
 class Layout:
@@ -21,32 +22,22 @@ class Layout:
     """
 
     def __init__(self, times: int, width: int, rows: Tensor, columns: Tensor) -> None:
-        self.size = times * width
+        self.size, self.width = times * width, width
         diagonal = torch.arange(self.size, device=rows.device)
         self._keys = torch.unique(torch.cat([diagonal, self._key(rows, columns)]))
-        self.columns = columns = self._keys % self.size
-        self.rows = rows = columns + self._keys // self.size
+        self.columns = self._keys % self.size
+        self.rows = self.columns + self._keys // self.size
         self.entries = len(self._keys) + 1
+        self.bandwidth = max(int(self._keys[-1]) // self.size, 1)
 
-        span = max(int((rows // width - columns // width).max()), 1)
+        span = max(int((self.rows // width - self.columns // width).max()), 1)
         span = times if 2 * span >= times else span
         self.blocks, self.block_size = math.ceil(times / span), span * width
-        side = self.block_size
-        if 2 * self.blocks * side**2 > MAX_BLOCK_ENTRIES:
+        if self.blocks * self.block_size**2 > MAX_BLOCK_ENTRIES:
             raise InputError(
-                f"the terms couple latent values {span} time steps apart, which needs {self.blocks} blocks of {side} "
-                f"values, past the limit of {MAX_BLOCK_ENTRIES:,} numbers; use fewer states or shorter lags"
+                f"the terms couple latent values {span} time steps apart, which needs {self.blocks} block(s) of "
+                f"{self.block_size} squared, past the limit of {MAX_BLOCK_ENTRIES:,} numbers; use fewer states"
             )
-
-        # Block column t holds the diagonal block and, under it, the coupling to block t + 1.
-        self.block_of = columns // side
-        down, across = rows - self.block_of * side, columns % side
-        self.offset_of = down * side + across
-        self.sources = rows.new_full((self.blocks, 2 * side * side), self.entries - 1)
-        number = torch.arange(self.entries - 1, device=rows.device)
-        self.sources[self.block_of, self.offset_of] = number
-        inside = down < side
-        self.sources[self.block_of[inside], (across * side + down)[inside]] = number[inside]
 
     def _key(self, rows: Tensor, columns: Tensor) -> Tensor:
         return (rows - columns).abs() * self.size + torch.minimum(rows, columns)
@@ -54,3 +45,52 @@ class Layout:
     def find(self, rows: Tensor, columns: Tensor) -> Tensor:
         """The entry numbers of some of the positions that the layout was made for."""
         return torch.searchsorted(self._keys, self._key(rows, columns).contiguous())
+
+    @cached_property
+    def block_places(self) -> tuple[Tensor, Tensor]:
+        """Each entry's block column, and its offset in the diagonal block and the one under it, row by row."""
+        side = self.block_size
+        block = self.columns // side
+        return block, (self.rows - block * side) * side + self.columns % side
+
+    @cached_property
+    def block_sources(self) -> Tensor:
+        """[block, offset], the entry at each place. Only the lower triangle of a diagonal block is filled."""
+        sources = self.rows.new_full((self.blocks, min(self.blocks, 2) * self.block_size**2), self.entries - 1)
+        sources[self.block_places] = torch.arange(self.entries - 1, device=sources.device)
+        return sources
+
+    @cached_property
+    def band(self) -> Band:
+        return Band(self)
+
+
+class Band:
+    """The layout cut into equal steps of columns.
+
+    Attributes:
+        reaches: for each column of a step, how many rows under the diagonal can be nonzero, fill-in included.
+        width: the largest reach.
+        front: the side of the square that a step's columns reach.
+        sources: [step, front²], the entry at each place of a step's own columns.
+        places, counts, order: each step's entries as places in its front, their number, and each entry's position
+            in all those lists end to end.
+    """
+
+    def __init__(self, layout: Layout) -> None:
+        rows, columns = layout.rows, layout.columns
+        step = layout.width * max(layout.bandwidth // layout.width, 1)
+        steps = math.ceil(layout.size / step)
+        own = torch.arange(steps * step, device=rows.device)
+        reach = (own.scatter_reduce(0, columns, rows, "amax").cummax(0).values - own).view(steps, step).amax(0)
+        self.reaches: list[int] = reach.clamp(min=1).tolist()
+        self.width = max(self.reaches)
+        self.front = max(column + 1 + each for column, each in enumerate(self.reaches))
+        number = columns // step
+        place = (rows - number * step) * self.front + columns % step
+        self.sources = rows.new_full((steps, self.front**2), layout.entries - 1)
+        self.sources[number, place] = torch.arange(len(rows), device=rows.device)
+        by_step = number.argsort(stable=True)
+        self.counts: list[int] = torch.bincount(number, minlength=steps).tolist()
+        self.places = place[by_step].split(self.counts)
+        self.order = by_step.argsort()

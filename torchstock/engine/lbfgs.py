@@ -14,6 +14,7 @@ from torchstock.engine.status import Status
 
 _HISTORY = 40
 _MAX_REJECTIONS = 12
+_MAX_IDLE = 30
 _MAX_REFINEMENTS = 60  # evaluations spent between the tolerance and the target
 _LOOSEST = 3e-2
 
@@ -40,6 +41,7 @@ class Search:
         radius: the largest change allowed in any element.
         fresh: the next evaluation is at `point` itself and is accepted as it is.
         restarted: the history was dropped and no step has succeeded since.
+        idle: evaluations since the value last fell by more than its noise.
     """
 
     point: Tensor
@@ -59,6 +61,7 @@ class Search:
     fresh: Tensor
     restarted: Tensor
     rejections: Tensor
+    idle: Tensor
     refinements: Tensor
     evaluations: Tensor
     status: Tensor
@@ -87,6 +90,7 @@ class Search:
             fresh=count == 0,
             restarted=count != 0,
             rejections=count.clone(),
+            idle=count.clone(),
             refinements=count.clone(),
             evaluations=count.clone(),
             status=count + Status.RUNNING,
@@ -138,8 +142,10 @@ def minimise(
         part = search.select(members)
         trial = (part.point + part.length[:, None] * part.direction).clamp(part.lower, part.upper)
         accuracy = (part.steepness() / 100).nan_to_num(_LOOSEST).clamp(TIGHT, _LOOSEST)
-        _advance(part, trial, objective(members, trial, torch.where(part.restarted, TIGHT, accuracy)), stopping)
-        search.put(members, part)
+        found = objective(members, trial, torch.where(part.restarted, TIGHT, accuracy))
+        _advance(part, trial, found, stopping)
+        answered = (~found.pending).nonzero()[:, 0]
+        search.put(members[answered], part if len(answered) == len(members) else part.select(answered))
         if observe is not None:
             observe(search)
 
@@ -152,7 +158,7 @@ def _advance(search: Search, trial: Tensor, found: Evaluation, stopping: Stoppin
     rise = found.value - search.value
     finite = (found.value + gradient.sum(1)).isfinite()
     # Close to the optimum the values differ by less than their error, and only the slopes can judge a step.
-    noise = 1e-10 * (1 + search.value.abs()) + search.error**2 + found.error**2
+    noise = 1e-10 * (1 + search.value.abs()) + search.error**2 + found.error**2 + 4 * found.rounding
     descends = (slope < 0) & ((rise <= 1e-4 * slope) | ((rise <= noise) & (new_slope <= -0.8 * slope)))
     accepted = finite & (search.fresh | descends)
     stepped, failed = accepted & ~search.fresh, search.fresh & ~finite & search.value.isnan()
@@ -173,6 +179,7 @@ def _advance(search: Search, trial: Tensor, found: Evaluation, stopping: Stoppin
     search.value = torch.where(accepted, found.value, search.value)
     search.error = torch.where(accepted, found.error, search.error)
     search.rejections = torch.where(accepted, 0, search.rejections + 1)
+    search.idle = torch.where(stepped & (rise < -noise), 0, search.idle + 1)
     search.restarted &= ~stepped
     search.evaluations += 1
 
@@ -183,25 +190,27 @@ def _advance(search: Search, trial: Tensor, found: Evaluation, stopping: Stoppin
     shrink = (-slope / (2 * (rise - slope))).nan_to_num(0.2).clamp(0.1, 0.5)
     search.length = torch.where(accepted, longest, search.length * shrink)
     search.direction = torch.where(accepted[:, None], direction, search.direction)
-    _judge(search, stopping, failed, found.finite & ~found.value.isfinite())
+    _judge(search, stopping, failed, found)
 
 
-def _judge(search: Search, stopping: Stopping, failed: Tensor, modeless: Tensor) -> None:
+def _judge(search: Search, stopping: Stopping, failed: Tensor, found: Evaluation) -> None:
     """Set the status of members that have finished, and restart those that are stuck for the first time."""
     steepness = search.steepness() + search.error
     good = steepness < stopping.tolerance
     search.refinements += good
     stuck = search.rejections >= torch.where(good, 3, _MAX_REJECTIONS)
+    idle = search.idle >= _MAX_IDLE
     spent = search.evaluations >= stopping.max_evaluations
-    done = good & ((steepness < stopping.target) | stuck | spent | (search.refinements > _MAX_REFINEMENTS))
-    for reached, status in (
+    reached = steepness < (100 * found.rounding).nan_to_num().clamp(min=stopping.target)
+    done = good & (reached | stuck | idle | spent | (search.refinements > _MAX_REFINEMENTS))
+    for ended, status in (
         (spent, Status.EVALUATION_LIMIT),
-        (stuck & search.restarted, Status.STALLED),
+        ((stuck & search.restarted) | idle, Status.STALLED),
         (done, Status.CONVERGED),
         (failed, Status.NOT_FINITE),
-        (failed & modeless, Status.NO_MODE),
+        (failed & found.finite & ~found.value.isfinite(), Status.NO_MODE),
     ):
-        search.status = search.status.masked_fill(reached, status)
+        search.status = search.status.masked_fill(ended, status)
 
     # A gradient that is no larger than its own error gives no direction: evaluate the point again, more closely.
     search.fresh = stuck | ((search.error > steepness / 2) & (search.error > 100 * TIGHT))

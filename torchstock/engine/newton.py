@@ -7,8 +7,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchstock.engine.factor import Factor
+from torchstock.engine.factor import Factor, put_members, take_members
 from torchstock.engine.joint import Joint
+from torchstock.engine.structures import structure_for
 
 TIGHT = 1e-8
 """The Newton decrement at which a mode counts as exact."""
@@ -17,7 +18,7 @@ _MAX_STEPS = 150
 _MAX_HALVINGS = 25
 _MAX_DAMPINGS = 12
 _ROUNDING_FLOOR = 1e-5  # a decrement under this that has stopped falling is rounding noise
-_REUSES = 2
+_STRAGGLERS = 0.2  # the share of a batch that is not worth waiting for
 
 
 @dataclass
@@ -33,12 +34,12 @@ class Point:
         return cls(states, *joint.gradient(states))
 
     def select(self, members: Tensor) -> Point:
-        return Point(self.states[:, members], self.value[members], self.gradient[:, members])
+        return Point(take_members(self.states, members), self.value[members], take_members(self.gradient, members))
 
     def put(self, members: Tensor, other: Point) -> None:
-        self.states[:, members] = other.states
+        put_members(self.states, members, other.states)
+        put_members(self.gradient, members, other.gradient)
         self.value[members] = other.value
-        self.gradient[:, members] = other.gradient
 
     def where(self, keep: Tensor, other: Point) -> Point:
         pairs = ((self.states, other.states), (self.value, other.value), (self.gradient, other.gradient))
@@ -50,6 +51,11 @@ class Point:
         return (self.value <= other.value + slack) & (self.value + self.gradient.sum(0)).isfinite()
 
 
+def fresh_progress(like: Tensor) -> Tensor:
+    """[3, member]: what a search remembers between steps. Its count of them, last damping and last decrement."""
+    return torch.stack([torch.zeros_like(like), torch.zeros_like(like), torch.full_like(like, torch.inf)])
+
+
 @dataclass
 class Mode:
     """Where the search ended.
@@ -58,64 +64,73 @@ class Mode:
         point: the last point, at which `factor` factors the Hessian.
         step: [latent, member], the Newton step that remains.
         decrement: [member], its length in standard deviations, √(gᵀH⁻¹g). Infinite where no mode was found.
+        progress: of the members that are still searching, whose count of steps is above zero.
     """
 
     point: Point
     factor: Factor
     step: Tensor
     decrement: Tensor
+    progress: Tensor
 
     def put(self, members: Tensor, other: Mode) -> None:
         self.point.put(members, other.point)
         self.factor.put(members, other.factor)
-        self.step[:, members] = other.step
+        put_members(self.step, members, other.step)
         self.decrement[members] = other.decrement
 
 
-def find_mode(joint: Joint, start: Tensor, accuracy: Tensor, guide: Factor | None = None) -> Mode:
+def find_mode(
+    joint: Joint, start: Tensor, accuracy: Tensor, guide: Factor | None = None, progress: Tensor | None = None
+) -> Mode:
     """Minimise J from `start` [latent, member] until the decrement is under `accuracy` [member].
 
-    `guide` factors a Hessian from nearby parameters. Its first step is the linear prediction of the new mode.
+    `guide` factors a Hessian from nearby parameters; its first step is the linear prediction of the new mode.
+
+    Given a `progress`, the last few members are left unfinished, because steps for a few cost nearly as much as steps
+    for all. A later call with their point, factor and progress continues exactly where they stopped.
     """
-    point = Point.at(joint, start)
-    if guide is not None:
-        point = _reuse(joint, point, guide)
-    members = torch.arange(start.shape[1], device=start.device)
-    damping, previous = torch.zeros_like(accuracy), torch.full_like(accuracy, torch.inf)
-    stuck = torch.zeros_like(accuracy, dtype=torch.bool)
-    result = None
-    for _ in range(_MAX_STEPS):
-        factor, damping = _positive_factor(joint, point, damping)
-        step = -factor.solve(point.gradient)
+    count = start.shape[1]
+    structure = structure_for(joint.plan.layout, count, start.device)
+    stragglers = 0 if progress is None else int(_STRAGGLERS * count)
+    progress = fresh_progress(accuracy) if progress is None else progress
+    members, point, result = torch.arange(count, device=start.device), Point.at(joint, start), None
+    while True:
+        point = point if guide is None else _reuse(joint, point, guide)
+        steps, damping, previous = progress
+        guide, damping = _positive_factor(structure, joint, point, damping)
+        step = -guide.solve(point.gradient)
         decrement = (step * point.gradient).sum(0).abs().sqrt()
-        small = (decrement < accuracy) | ((decrement < _ROUNDING_FLOOR) & (stuck | (decrement > previous / 2)))
-        usable = factor.positive & (decrement + point.value).isfinite()
+        small = (decrement < accuracy) | ((decrement < _ROUNDING_FLOOR) & (decrement > previous / 2))
+        usable = guide.positive & (decrement + point.value).isfinite()
         found = usable & small & (damping == 0)
-        mode = Mode(point, factor, step, torch.where(found, decrement, torch.inf))
-        if result is None or len(members) == start.shape[1]:
+        mode = Mode(point, guide, step, torch.where(found, decrement, torch.inf), fresh_progress(decrement))
+        if result is None or len(members) == count:
             result = mode
         else:
             result.put(members, mode)
 
         # A damped member that has stopped moving is on a saddle or in a flat valley: it has no mode to find.
-        going = (usable & ~found & ~stuck & (decrement >= TIGHT)).nonzero()[:, 0]
+        going = (usable & ~found & (steps < _MAX_STEPS) & (decrement >= TIGHT)).nonzero()[:, 0]
         if len(going) == 0:
-            break
+            return result
         if len(going) < len(members):
-            joint, point, factor, step = joint.select(going), point.select(going), factor.select(going), step[:, going]
-        members, accuracy, damping, previous = members[going], accuracy[going], damping[going], decrement[going]
+            joint, point, step = joint.select(going), point.select(going), take_members(step, going)
         point, stuck = _backtrack(joint, point, step)
-        point = _reuse(joint, point, factor)
-    assert result is not None
-    return result
+        steps = torch.where(stuck, _MAX_STEPS, steps[going] + 1)
+        progress = torch.stack([steps, damping[going], decrement[going]])
+        if len(going) <= stragglers:
+            result.point.put(members[going], point)
+            result.progress[:, members[going]] = progress
+            return result
+        if len(going) < len(members):
+            members, accuracy, guide = members[going], accuracy[going], guide.select(going)
 
 
 def _reuse(joint: Joint, point: Point, factor: Factor) -> Point:
-    """Steps with an old factor, which cost a fraction of a new one. Each is kept only where it helps."""
-    for _ in range(_REUSES):
-        trial = Point.at(joint, point.states - factor.solve(point.gradient))
-        point = trial.where(trial.improves_on(point) & factor.positive, point)
-    return point
+    """A step with an old factor, which costs a fraction of a new one. It is kept only where it helps."""
+    trial = Point.at(joint, point.states - factor.solve(point.gradient))
+    return trial.where(trial.improves_on(point) & factor.positive, point)
 
 
 def _backtrack(joint: Joint, point: Point, step: Tensor) -> tuple[Point, Tensor]:
@@ -127,26 +142,26 @@ def _backtrack(joint: Joint, point: Point, step: Tensor) -> tuple[Point, Tensor]
         if len(members) == 0:
             return trial, stuck
         origin = point.select(members)
-        shorter = Point.at(joint.select(members), origin.states + step[:, members] / 2**halving)
+        shorter = Point.at(joint.select(members), origin.states + take_members(step, members) / 2**halving)
         trial.put(members, shorter)
         stuck[members] = ~shorter.improves_on(origin)
     return point.where(stuck, trial), stuck
 
 
-def _positive_factor(joint: Joint, point: Point, previous: Tensor) -> tuple[Factor, Tensor]:
+def _positive_factor(structure: type[Factor], joint: Joint, point: Point, previous: Tensor) -> tuple[Factor, Tensor]:
     """Factor the Hessian, adding to its diagonal where it is not positive definite. Also gives what was added."""
     layout = joint.plan.layout
     entries = joint.hessian(point.states)
-    factor = Factor.of(layout, entries)
+    factor = structure.of(layout, entries)
     damping = torch.zeros_like(previous)
     for attempt in range(_MAX_DAMPINGS):
         members = (~factor.positive & point.value.isfinite()).nonzero()[:, 0]
         if len(members) == 0:
             break
-        damped = entries[:, members]
+        damped = take_members(entries, members)
         least = 1e-6 * damped[: layout.size].abs().median(0).values + 1e-12
         first = torch.where(previous[members] > 0, torch.maximum(previous[members] / 4, least), 1e3 * least)
         damping[members] = first * 8**attempt
         damped[: layout.size] += damping[members]
-        factor.put(members, Factor.of(layout, damped))
+        factor.put(members, structure.of(layout, damped))
     return factor, damping

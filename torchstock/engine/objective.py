@@ -11,25 +11,34 @@ from torchstock.engine.densities import as_terms
 from torchstock.engine.factor import Factor
 from torchstock.engine.laplace import Laplace, Marginal
 from torchstock.engine.model import LatentModel
+from torchstock.engine.newton import fresh_progress
 from torchstock.engine.terms import evaluate
 
 
 class Evaluation(NamedTuple):
-    """Value [member], gradient [member, element], a bound on the gradient's error, and whether J was finite."""
+    """Value [member] and gradient [member, element]; see `Marginal` for the rest."""
 
     value: Tensor
     gradient: Tensor
     error: Tensor
+    rounding: Tensor
     finite: Tensor
+    pending: Tensor
+    """[member], those that have no result yet, and must come again with the same point and accuracy."""
 
 
 def value_and_gradient(
-    laplace: Laplace, model: LatentModel, values: Tensor, accuracy: Tensor | None = None, guide: Factor | None = None
+    laplace: Laplace,
+    model: LatentModel,
+    values: Tensor,
+    accuracy: Tensor | None = None,
+    guide: Factor | None = None,
+    progress: Tensor | None = None,
 ) -> tuple[Marginal, Tensor]:
     """L and ∂L/∂θ at `values` [member, element], searching for the mode from the model's states."""
     with torch.enable_grad():
         values = values.detach().requires_grad_()
-        marginal = laplace(model.densities(values), model.member_states(), accuracy, guide)
+        marginal = laplace(model.densities(values), model.member_states(), accuracy, guide, progress)
         (gradient,) = torch.autograd.grad(marginal.value.sum(), values)
     marginal.value = marginal.value.detach()
     return marginal, gradient
@@ -56,16 +65,23 @@ class Objective:
         self.model = model.replace({"states": model.member_states().clone()})
         self.laplace = Laplace()
         self._best = model.states.new_full((len(model),), torch.inf)
+        self._starts = self.model.states.clone()
+        self._progress = fresh_progress(self._best)
         self._last: tuple[Tensor, Factor] | None = None
 
     def __call__(self, members: Tensor, values: Tensor, accuracy: Tensor) -> Evaluation:
         model = self.model.take(members)
-        marginal, gradient = value_and_gradient(self.laplace, model, values, accuracy, self._guide(members))
-        better = marginal.value < self._best[members] + 1e-6
+        best, model.states = model.states, self._starts[members]
+        guide, progress = self._guide(members), self._progress[:, members]
+        marginal, gradient = value_and_gradient(self.laplace, model, values, accuracy, guide, progress)
+        pending = marginal.progress[0] > 0
+        better = marginal.value < self._best[members] + 1e-6 + marginal.rounding
         self._best[members] = torch.where(better, marginal.value, self._best[members])
-        self.model.states[members] = torch.where(better[:, None, None], marginal.states, model.states)
+        self.model.states[members] = torch.where(better[:, None, None], marginal.states, best)
+        self._starts[members] = torch.where((better | pending)[:, None, None], marginal.states, best)
+        self._progress[:, members] = marginal.progress
         self._last = None if marginal.factor is None else (members, marginal.factor)
-        return Evaluation(marginal.value, gradient, marginal.error, marginal.finite)
+        return Evaluation(marginal.value, gradient, marginal.error, marginal.rounding, marginal.finite, pending)
 
     def _guide(self, members: Tensor) -> Factor | None:
         """The last call's factors, marked unusable for members that were not in it. Members come in order."""

@@ -63,6 +63,11 @@ def compute(item: Any, leaf: Callable[[Any], Any]) -> Any:
     return _walk(item, leaf, lambda function, *arguments: function(*arguments))
 
 
+def map_leaves(item: Any, leaf: Callable[[Any], Any]) -> Any:
+    """The same expression over other leaves."""
+    return _walk(item, leaf, Term)
+
+
 def shape_of(item: Any) -> tuple[int, ...]:
     """The shape of an expression's instances, without the member axis."""
     shapes = [leaf.index.shape if isinstance(leaf, Latent) else leaf.shape[1:] for leaf in leaves(item)]
@@ -87,7 +92,7 @@ def take(item: Any, axis: int, index: Tensor | slice | int) -> Any:
             return leaf
         return leaf[key] if shape[axis] > 1 else leaf[(..., 0, *key[2:])]
 
-    return _walk(item, pick, Term)
+    return map_leaves(item, pick)
 
 
 def aligned(leaf: Latent | Tensor, states: Tensor, axes: int) -> Tensor:

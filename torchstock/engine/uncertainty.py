@@ -18,13 +18,15 @@ from torchstock.engine.laplace import Laplace
 from torchstock.engine.layout import Layout
 from torchstock.engine.model import LatentModel
 from torchstock.engine.objective import value_and_gradient
+from torchstock.engine.structures import structure_for
 from torchstock.engine.terms import Expression, Latent, aligned, compute, evaluate, leaves, shape_of
 
 STATES = "states"
 """The name under which the latent values are listed among the derived quantities."""
 
 _STEP = 1e-4
-_FLAT = 1e-2  # curvature, per squared size of the parameter, under which it has run to a limit
+_LONGEST_STEP = 1e-2
+_FLAT = 1e-2  # the curvature under which a parameter has run to a limit
 _INERT = 0.1  # ... provided that it moves no state or quantity by more than this per its size
 _SINGULAR = 1e-6  # the least eigenvalue of a Hessian with unit diagonal
 
@@ -60,13 +62,15 @@ def curvature_of(laplace: Laplace, model: LatentModel, estimated: Tensor, workin
     centre, _ = value_and_gradient(laplace, model, values)
     found = {STATES: centre.states, **quantities_at(model, values, centre.states)}
     slopes = {name: x.new_zeros(*values.shape, *x.shape[1:]) for name, x in found.items()}
+    # Where a variance near zero makes the objective noisy, a longer step keeps the differences above the noise.
+    steps = (centre.rounding[:, None] ** (1 / 3)).nan_to_num().clamp(_STEP, _LONGEST_STEP) * size
     hessian = values.new_zeros(*values.shape, values.shape[1])
 
     for pairs in estimated.nonzero().split(max(working // 2, 1)):
         if len(pairs) == 0:
             break
         members, elements = pairs.unbind(1)
-        step = _STEP * size[members, elements]
+        step = steps[members, elements]
         twice = members.repeat(2)
         shifted = values[twice].scatter_add(1, elements.repeat(2)[:, None], torch.cat([step, -step])[:, None])
         around = model.take(twice)
@@ -80,7 +84,7 @@ def curvature_of(laplace: Laplace, model: LatentModel, estimated: Tensor, workin
 
     effects = [x.reshape(*values.shape, -1).nan_to_num().abs() for x in (*slopes.values(), torch.zeros_like(values))]
     inert = torch.cat(effects, 2).amax(2) * size < _INERT
-    flat = estimated & inert & (hessian.diagonal(dim1=1, dim2=2).abs() * size**2 < _FLAT)
+    flat = estimated & inert & (hessian.diagonal(dim1=1, dim2=2).abs() < _FLAT + 4 * centre.rounding[:, None] / steps)
     kept = estimated & ~flat
     hessian = torch.where(kept[:, :, None] & kept[:, None, :], (hessian + hessian.mT) / 2, 0.0)
     covariance, suspects = _invert(hessian, kept)
@@ -135,6 +139,12 @@ def joint_of(laplace: Laplace, model: LatentModel) -> Joint | None:
         return laplace.joint(terms, model.states) if terms else None
 
 
+def factor_at(joint: Joint, states: Tensor) -> Factor:
+    """The factor of H at `states` [member, time, state]."""
+    layout = joint.plan.layout
+    return structure_for(layout, len(states), states.device).of(layout, joint.hessian(states.flatten(1).T.contiguous()))
+
+
 def standard_errors(laplace: Laplace, model: LatentModel, curvature: Curvature) -> dict[str, Tensor]:
     """Of `STATES` and each derived quantity, [member, *instances], without forming any full covariance."""
     variances = {}
@@ -162,7 +172,7 @@ def _widened_inverse(joint: Joint, states: Tensor, tables: Mapping[str, Tensor])
     layout = Layout(states.shape[1], states.shape[2], rows, columns)
     entries = states.new_zeros(layout.entries, len(states))
     entries[layout.find(narrow.rows, narrow.columns)] = joint.hessian(states.flatten(1).T.contiguous())[:-1]
-    return layout, Factor.of(layout, entries).selected_inverse()
+    return layout, structure_for(layout, len(states), states.device).of(layout, entries).selected_inverse()
 
 
 def covariance_of(
@@ -179,7 +189,7 @@ def covariance_of(
     if joint is None:
         return covariance
     states, expressions = model.member_states(), _expressions(model)
-    factor = Factor.of(joint.plan.layout, joint.hessian(states.flatten(1).T.contiguous()))
+    factor = factor_at(joint, states)
     direct = states.new_zeros(len(chosen), factor.layout.size, members)
     for row, (name, instance) in zip(direct, chosen, strict=True):
         if name is not None and _has_latent(expressions[name]):

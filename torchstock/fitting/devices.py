@@ -8,7 +8,7 @@ from torchstock.engine.estimation import working_bytes
 from torchstock.engine.model import LatentModel
 from torchstock.errors import InputError
 
-_CPU_WORKING_BYTES = 250e6  # past this a larger working batch only falls out of the cache
+_CPU_WORKING_BYTES = 500e6  # past this a larger working batch only falls out of the cache
 
 
 def resolve_device(device: str | torch.device) -> torch.device:

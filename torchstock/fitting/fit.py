@@ -50,7 +50,7 @@ def fit(
     place = resolve_device(device)
     with Watcher("fit", sum(map(len, models)), logdir, progress) as watcher:
         result = fit_models(_distinctly_labelled(models), settings, place, watcher.observe)
-        watcher.finish(result, result.summary(), result.parameters, described(models[0], settings))
+    watcher.finish(result, result.summary(), result.parameters, described(models[0], settings))
     failed = result.summary().query("~converged")
     if len(failed):
         first = f"{failed['member'].iloc[0]}: {failed['message'].iloc[0]}"

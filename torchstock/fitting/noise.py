@@ -12,31 +12,37 @@ from torchstock.errors import InputError
 from torchstock.fitting.protocol import Model
 
 MAX_REPLICATES = 10_000_000
+Draw = Callable[[np.random.Generator], np.ndarray]
 
 
-def check_replicates(replicates: int, seed: int) -> None:
+def check_replicates(replicates: int, seed: int, states: str = "new") -> None:
+    if states not in ("new", "fitted"):
+        raise InputError(f"states is {states!r}; choose new to draw them anew, or fitted to keep them")
     if not isinstance(replicates, int | np.integer) or not 1 <= replicates <= MAX_REPLICATES:
         raise InputError(f"the number of replicates is {replicates}; give a whole number from 1 to {MAX_REPLICATES:,}")
     if not isinstance(seed, int | np.integer) or seed < 0:
         raise InputError(f"the seed is {seed}; give a whole number of 0 or more")
 
 
-def draws(
-    seed: int, replicates: Sequence[int], draw: Callable[[np.random.Generator], np.ndarray], like: Tensor
-) -> Tensor:
+def draws(seed: int, replicates: Sequence[int], draw: Draw, like: Tensor) -> Tensor:
     """[replicate, ...], each row drawn from that replicate's own stream."""
     streams = (np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(number,))) for number in replicates)
     return torch.as_tensor(np.stack([draw(stream) for stream in streams]), device=like.device)
 
 
-def simulate(model: Model, replicates: Sequence[int], seed: int, states: str) -> Model:
-    """These replicates of a model's only member, labelled by number. Each starts at the values that made it."""
-    if states not in ("new", "fitted"):
-        raise InputError(f"states is {states!r}; choose 'new' to draw them anew or 'fitted' to keep them")
+def simulate(model: Model, replicates: Sequence[int], seed: int, states: str, errors: Draw | None = None) -> Model:
+    """These replicates of a model's only member, labelled by number. Each starts at the values that made it.
+
+    `errors` draws the standardised observation errors, which are otherwise normal.
+    """
     batch = model.select([0] * len(replicates), labels=replicates)
-    batch.observations(batch.theta.unpack())
+    batch.observations(batch.theta.unpack())  # a model that cannot be simulated says so here
     sizes = [batch.observed.shape[1], batch.states[0].numel()]
-    noise = draws(seed, replicates, lambda stream: stream.standard_normal(sum(sizes)), batch.states)
-    for_observations, for_states = noise.split(sizes, 1)
+
+    def draw(stream: np.random.Generator) -> np.ndarray:
+        observations = stream.standard_normal(sizes[0]) if errors is None else errors(stream)
+        return np.append(observations, stream.standard_normal(sizes[1]))
+
+    for_observations, for_states = draws(seed, replicates, draw, batch.states).split(sizes, 1)
     state_noise = for_states.reshape(len(batch), *batch.states.shape[1:]) if states == "new" else None
     return batch.simulated(state_noise, for_observations)

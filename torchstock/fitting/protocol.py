@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import uuid
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -20,6 +21,9 @@ from torchstock.engine.terms import Expression
 from torchstock.errors import InputError
 
 Label = int | str
+
+WIDE_SD = 10.0
+"""Of the priors that give the first observations something to be predicted from."""
 
 REGISTRY: dict[str, type[Model]] = {}
 """The model families that a saved fit can name."""
@@ -50,6 +54,8 @@ class Model(LatentModel):
     """
 
     family: ClassVar[str] = ""
+    status_series: ClassVar[tuple[str, str]] = ("ssb", "fbar")
+    """The series that measure the size of the stock and the fishing on it."""
     observed: Tensor
     horizon: Tensor
     """[member], the last year to report; a retrospective peel ends early."""
@@ -83,11 +89,20 @@ class Model(LatentModel):
     def terms(self, theta: dict[str, Tensor]) -> Sequence[Density]:
         return [*self.process(theta), *(each.density(self.observed) for each in self.observations(theta))]
 
+    def terms_so_far(self, theta: dict[str, Tensor], observed: Tensor, included: Tensor) -> Sequence[Density]:
+        """For one-step predictions: the terms for the `included` cells, and a wide prior on the first states."""
+        terms = self.replace({"observed": torch.where(included, observed, torch.nan)}).terms(theta)
+        return [*terms, *self.first_state_prior()]
+
+    def first_state_prior(self) -> list[Density]:
+        log_sd = self.states.new_full((1,), math.log(WIDE_SD))
+        return [Normal(self.latent[0], 0.0, log_sd)] if self.states.numel() else []
+
     def observation_table(self) -> pd.DataFrame:
-        """A row for each column of `observed`: its fleet, year and age (-1 for none)."""
+        """A row for each column of `observed`: its fleet, kind ("catch" or "index"), year and age (-1 for none)."""
         count = self.observed.shape[1]
         years = self.years if len(self.years) == count else range(count)
-        return pd.DataFrame({"fleet": "observed", "year": years, "age": -1})
+        return pd.DataFrame({"fleet": "observed", "kind": "index", "year": years, "age": -1})
 
     def state_names(self) -> list[str]:
         return [f"state {number}" for number in range(self.states.shape[2])]

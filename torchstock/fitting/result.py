@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from torchstock.engine.batched import to_numpy
-from torchstock.engine.estimation import Role, concatenate
+from torchstock.engine.estimation import Role, concatenate, with_uncertainty
 from torchstock.engine.laplace import Laplace
 from torchstock.engine.lbfgs import Stopping
 from torchstock.engine.status import Status
@@ -52,6 +52,7 @@ class Fit:
     def __init__(self, batches: Sequence[Batch], settings: Settings) -> None:
         self._batches = list(batches)
         self._settings = settings
+        self._completed: Batch | None = None
 
     def __len__(self) -> int:
         return sum(len(batch.model) for batch in self._batches)
@@ -136,7 +137,7 @@ class Fit:
         Args:
             states: "new" draws the states after the first year anew; "fitted" keeps the estimated ones.
         """
-        noise.check_replicates(replicates, seed)
+        noise.check_replicates(replicates, seed, states)
         return noise.simulate(self._base("simulating"), range(replicates), seed, states)
 
     def _single(self, purpose: str) -> Batch:
@@ -146,14 +147,17 @@ class Fit:
             raise InputError(f"{purpose} needs a converged fit, but {self.summary()['message'][0]}")
         return self._batches[0]
 
+    def _with_errors(self) -> Batch:
+        """The single member with standard errors, computed now if the fit was made without."""
+        (batch,) = self._batches
+        if "hessian" not in batch.estimates and self._completed is None:
+            working = working_size(batch.model, self._settings.memory_gb)
+            self._completed = Batch(batch.model, with_uncertainty(batch.model, batch.estimates, working))
+        return self._completed or batch
+
     def _base(self, purpose: str) -> Model:
         """The single fitted model, with the Hessian that guides its refits."""
-        batch = self._single(purpose)
-        if "hessian" in batch.estimates:
-            return self.model
-        estimated = batch.estimates["roles"] == Role.ESTIMATED
-        curvature = curvature_of(Laplace(), batch.model, estimated, working_size(batch.model, self._settings.memory_gb))
-        return batch.model.replace({"hessian": curvature.hessian.nan_to_num() * ~curvature.suspects.any()})
+        return self._single(purpose).model.replace({"hessian": self._with_errors().estimates["hessian"]})
 
     def __getitem__(self, key: Any) -> Fit:
         if isinstance(key, str):

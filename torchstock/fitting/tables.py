@@ -91,11 +91,7 @@ class Batch:
 
     def parameters(self) -> pd.DataFrame:
         theta, roles, values = self.model.theta, self.array("roles"), self.array("values")
-        sd = np.full_like(values, np.nan)
-        if "covariance" in self.estimates:
-            variance = to_numpy(self.estimates["covariance"].diagonal(dim1=1, dim2=2))
-            own = np.sqrt(np.where(roles == Role.ESTIMATED, variance, np.nan))
-            sd = np.take_along_axis(own, np.broadcast_to(to_numpy(theta.leader), own.shape), 1)
+        sd = self.array("errors", like="values")
         role_names = np.array([role.name.lower().replace("_", "-") for role in Role])
         columns = {"estimate": values, "sd": sd, "low": values - Z95 * sd, "high": values + Z95 * sd}
         keys = {"parameter": theta.names, "meaning": theta.meanings}
@@ -119,10 +115,12 @@ class Batch:
         started = np.isfinite(self.array("nll")).repeat(len(self.model.years))
         return within_horizon(self.model, table)[lambda x: x["estimate"].notna() | ~started[x.index]]
 
-    def quantity(self, name: str) -> pd.DataFrame:
+    def quantity_labels(self, name: str) -> list[str]:
         tensor, label = self.estimates[f"value.{name}"], reported_name(name)
-        labels = [label] if tensor.ndim == 1 else [f"{label}[{place}]" for place in range(tensor[0].numel())]
-        return long_table(self.model, {"quantity": labels}, self._interval(name))
+        return [label] if tensor.ndim == 1 else [f"{label}[{place}]" for place in range(tensor[0].numel())]
+
+    def quantity(self, name: str) -> pd.DataFrame:
+        return long_table(self.model, {"quantity": self.quantity_labels(name)}, self._interval(name))
 
     def states(self) -> pd.DataFrame:
         names, years = self.model.state_names(), self.model.years

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -13,56 +13,63 @@ from torchstock.engine.batched import to_numpy
 from torchstock.engine.lbfgs import Search
 from torchstock.engine.status import Status
 from torchstock.files import PathLike, prepare_folder
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-FIGURE_MAKER: list[Callable[[Any], Figure]] = []
-"""Holds the function that draws a fit or study for the log, handed in by the package, which knows the plots."""
+from torchstock.fitting.figures import DRAWERS
 
 _QUANTILES = {"q05": 0.05, "median": 0.5, "q95": 0.95}
 
 
 class Watcher:
-    """Follows `total` members through any number of searches. With neither a log nor a bar it costs nothing."""
+    """Follows `total` members through any number of searches. With neither a log nor a bar it costs nothing.
 
-    def __init__(self, name: str, total: int, logdir: PathLike | None, progress: bool, done: int = 0) -> None:
-        self.name, self.total = name, total
-        self._logger = self._bar = None
+    It opens nothing until it is entered, so it can be handed to another process.
+    """
+
+    def __init__(self, name: str, total: int, logdir: PathLike | None, progress: bool) -> None:
+        self.name, self.total, self._wants_bar = name, total, progress
+        self._logger: Any = None
+        self._bar: Any = None
         if logdir is not None:
             # Lightning takes seconds to import, so only a tracked fit pays for it.
             from lightning.fabric.loggers import TensorBoardLogger
 
             self._logger = TensorBoardLogger(prepare_folder(logdir), name=name, default_hp_metric=False)
-        if progress:
-            self._bar = _progress_bar(name, total, done)
-        self._started, self._step, self._resumed = time.perf_counter(), 0, done
+            prepare_folder(self._logger.log_dir)
+        self._started, self._step = time.time(), 0
+        self._resumed = self._done = self._stored = 0
+        self._processes = 1
         self._search: Search | None = None
-        self._earlier = np.zeros(2)  # finished and converged in earlier searches
-        self._current = np.zeros(2)
-        self._elsewhere = done
+        self._earlier, self._current = np.zeros(2), np.zeros(2)  # members finished and converged
+        self._counted = 0.0
 
-    def __enter__(self) -> Self:
-        if self._bar is not None:
-            self._bar.start()
-        return self
+    def resume(self, done: int, processes: int) -> None:
+        """Start from the members of an earlier run. This process's pace stands for that of all `processes`."""
+        self._resumed = self._done = self._stored = done
+        self._processes = processes
 
-    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
-        if self._bar is not None:
-            self._bar.stop()
-        if self._logger is not None:
-            self._logger.finalize("failed" if kind else "success")
-
-    def done_so_far(self, count: int) -> None:
-        """Set the number of finished members, counting those of other processes and earlier runs."""
-        self._elsewhere = count - int(self._earlier[0] + self._current[0])
+    def stored(self, count: int) -> None:
+        """Correct the count to the members whose results exist."""
+        self._stored, self._counted = count, self._earlier[0] + self._current[0]
         self._advance()
 
-    def _advance(self) -> int:
-        done = min(self._elsewhere + int(self._earlier[0] + self._current[0]), self.total)
+    def __enter__(self) -> Self:
+        self._bar = _progress_bar(self.name, self.total, self._done) if self._wants_bar else None
+        return self
+
+    def __exit__(self, *_: object) -> None:
         if self._bar is not None:
-            self._bar.update(self._bar.task_ids[0], completed=done)
-        return done
+            self._bar.stop()
+        self._bar = self._search = None
+        self._close()
+
+    def _close(self) -> None:
+        if self._logger is not None:
+            self._logger.finalize("finished")
+
+    def _advance(self) -> None:
+        unstored = int(self._earlier[0] + self._current[0] - self._counted) * self._processes
+        self._done = min(max(self._done, self._stored + unstored), self.total)
+        if self._bar is not None:
+            self._bar.update(self._bar.task_ids[0], completed=self._done)
 
     def observe(self, search: Search) -> None:
         if self._logger is None and self._bar is None:
@@ -71,11 +78,11 @@ class Watcher:
             self._search, self._earlier = search, self._earlier + self._current
         status = to_numpy(search.status)
         self._current = np.array([(status != Status.RUNNING).sum(), (status == Status.CONVERGED).sum()])
-        done = self._advance()
+        self._advance()
         if self._logger is None:
             return
         finished, converged = self._earlier + self._current
-        metrics = {"share_finished": done / self.total, "fits_per_second": self._rate(done)}
+        metrics = {"share_finished": self._done / self.total, "fits_per_second": self._rate(self._done)}
         if finished:
             metrics["share_converged"] = converged / finished
         for name, tensor in (("objective", search.value), ("gradient_norm", search.steepness())):
@@ -88,7 +95,7 @@ class Watcher:
         self._step += 1
 
     def _rate(self, done: int) -> float:
-        return (done - self._resumed) / (time.perf_counter() - self._started)
+        return (done - self._resumed) / max(time.time() - self._started, 1e-9)
 
     def finish(
         self, result: Any, members: pd.DataFrame, parameters: Callable[[], pd.DataFrame], settings: Mapping[str, Any]
@@ -103,10 +110,15 @@ class Watcher:
         self._logger.log_hyperparams({"members": self.total, **settings}, metrics)
         writer = self._logger.experiment
         for name, values in parameters().groupby("parameter", sort=False)["estimate"]:
-            if len(finite := values[np.isfinite(values)]):
-                writer.add_histogram(f"parameters/{name}", finite.to_numpy(), self._step)
-        for draw in FIGURE_MAKER:
-            writer.add_figure(self.name, draw(result), self._step, close=False)
+            if len(finite := values[np.isfinite(values)].to_numpy()):
+                writer.add_histogram(f"parameters/{name}", finite, self._step, bins=30)
+        self.draw(result)
+
+    def draw(self, result: Any) -> None:
+        """Log the result's figure, and end the run."""
+        for draw in DRAWERS if self._logger is not None else ():
+            self._logger.experiment.add_figure(self.name, draw(result), self._step)
+        self._close()
 
 
 def _progress_bar(name: str, total: int, done: int) -> Any:
@@ -119,4 +131,5 @@ def _progress_bar(name: str, total: int, done: int) -> Any:
     columns = (progress.BarColumn(), progress.MofNCompleteColumn(), progress.TimeRemainingColumn(), "left")
     bar = progress.Progress(name, *columns, console=console, transient=True, speed_estimate_period=120)
     bar.add_task(name, total=total, completed=done)
+    bar.start()
     return bar

@@ -10,10 +10,11 @@ from typing import Any
 import numpy as np
 
 from torchstock.data.cells import as_integer, is_missing, is_number, shown
+from torchstock.data.settings import Origin
 from torchstock.data.stock import Fleet, Stock, span
 from torchstock.errors import InputError, warn
 from torchstock.files import read_text
-from torchstock.models.sam.config import FleetConfig, Origin, SAMConfig
+from torchstock.models.sam.config import FleetConfig, SAMConfig
 from torchstock.models.sam.groups import NO_KEY, NONE
 
 _NAMES = {

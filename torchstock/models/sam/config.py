@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-import difflib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
-from pathlib import Path
 from typing import Any, Literal
 
-from torchstock.errors import InputError
-from torchstock.files import PathLike, read_toml, toml_places, toml_text, write_text
+from torchstock.data.settings import Origin, read_toml, toml_text
+from torchstock.files import PathLike, write_text
 
 Groups = Sequence[int | str] | Mapping[Any, int | str]
 """Which ages share a parameter. Either a list of ages and ranges, one parameter each: `[1, 2, "3-6"]`; or a mapping
@@ -55,18 +53,6 @@ class FleetConfig:
     f_correlation: FCorrelation | None = None
 
 
-@dataclass(frozen=True)
-class Origin:
-    """The file that a configuration came from, and for each setting its line and its name there."""
-
-    path: Path | None = None
-    places: Mapping[str, tuple[int | None, str]] = field(default_factory=dict)
-
-    def error(self, setting: str, problem: str, fleet: str = "") -> InputError:
-        line, name = self.places.get(f"{fleet}.{setting}", self.places.get(setting, (None, setting)))
-        return InputError(f"{name}{f' of {fleet}' if fleet else ''} {problem}", self.path, line)
-
-
 @dataclass(frozen=True, kw_only=True)
 class SAMConfig:
     """The settings of a SAM model.
@@ -93,7 +79,7 @@ class SAMConfig:
     @classmethod
     def read(cls, path: PathLike) -> SAMConfig:
         """From a TOML file. SAM's model.cfg names no fleets, so give that to `SAM` itself, with the stock."""
-        return from_mapping(read_toml(path), Origin(Path(path), toml_places(path)))
+        return from_mapping(*read_toml(path))
 
     def write(self, path: PathLike) -> None:
         """As a TOML file."""
@@ -104,21 +90,13 @@ def _settings(kind: type) -> list[str]:
     return [each.name for each in fields(kind) if each.name != "origin"]
 
 
-def check_names(given: Any, known: Sequence[str], origin: Origin, fleet: str = "") -> None:
-    for name in given:
-        if name not in known:
-            close = difflib.get_close_matches(str(name), known, n=1)
-            remedy = f"did you mean {close[0]}?" if close else f"choose from {', '.join(known)}"
-            raise origin.error(name, f"is not a supported setting; {remedy}", fleet)
-
-
 def from_mapping(settings: Mapping[str, Any], origin: Origin) -> SAMConfig:
-    check_names(settings, _settings(SAMConfig), origin)
+    origin.check_names(settings, _settings(SAMConfig))
     fleets = settings.get("fleets", {})
     if not isinstance(fleets, Mapping) or not all(isinstance(each, Mapping) for each in fleets.values()):
         raise origin.error("fleets", "must have a table for each fleet, as in [fleets.catch]")
     for name, each in fleets.items():
-        check_names(each, _settings(FleetConfig), origin, name)
+        origin.check_names(each, _settings(FleetConfig), name)
     built = {name: FleetConfig(**each) for name, each in fleets.items()}
     return SAMConfig(**{**settings, "fleets": built}, origin=origin)
 

@@ -9,10 +9,11 @@ from typing import Any, get_args
 
 import numpy as np
 
+from torchstock.data.settings import Origin
 from torchstock.data.stock import Fleet, Stock, span
 from torchstock.errors import InputError
 from torchstock.models.sam import config as choices
-from torchstock.models.sam.config import FleetConfig, Origin, SAMConfig
+from torchstock.models.sam.config import FleetConfig, SAMConfig
 from torchstock.models.sam.groups import NO_KEY, NONE, Labels, groups_of, labels_of, number_labels, parse_span
 
 KEYED = ("f_states", "f_sd", "catchability", "sd", "correlation_steps")
@@ -162,7 +163,7 @@ def _last_two_shared(ages: Sequence[int]) -> list[Any]:
 
 
 def _fleet(stock: Stock, fleet: Fleet, given: FleetConfig, origin: Origin) -> tuple[FleetDesign, dict[str, Labels]]:
-    error = partial(origin.error, fleet=fleet.name)
+    error = partial(origin.error, owner=fleet.name)
     for name, kinds in _OWN_SETTINGS.items():
         if getattr(given, name) is not None and fleet.kind not in kinds:
             raise error(name, f"applies to fleets of kind {' or '.join(kinds)}, not {fleet.kind}; remove it")
@@ -294,7 +295,7 @@ def _check_together(stock: Stock, design: Design, origin: Origin) -> None:
     if len({state for fleet in catches for state in fleet.states}) < design.f_count:
         raise origin.error("f_states", "gives two catch fleets the same F state; give each its own")
     for fleet, data in zip(design.fleets, stock.fleets, strict=True):
-        error = partial(origin.error, fleet=fleet.name)
+        error = partial(origin.error, owner=fleet.name)
         if fleet.kind == "catch" and fleet.f_correlation == "separable" and (len(catches) > 1 or design.f_count < 2):
             raise error("f_correlation", "can be separable only for a single catch fleet with two F states or more")
         if fleet.kind == "survey" and fleet.ages[-1] == design.ages[-1] and fleet.plus_group != catches[0].plus_group:

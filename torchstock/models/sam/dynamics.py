@@ -47,7 +47,8 @@ class Fishing(Batched):
         log_f = Latent(self.index)
         if self.correlation == "separable":
             return Autoregression(log_f[_AFTER], log_f[_BEFORE], *self._separable(theta))
-        return Normal(log_f[_AFTER], log_f[_BEFORE], theta["logSdLogFsta"][:, self.sd_keys], self._correlation(theta))
+        log_sd = theta["logSdLogFsta"][:, self.sd_keys]
+        return Normal(log_f[_AFTER], log_f[_BEFORE], log_sd, self._correlation(theta), self.correlation == "ar1")
 
     def _correlation(self, theta: dict[str, Tensor]) -> Tensor | None:
         if self.correlation == "independent" or len(self.distance) == 1:

@@ -12,16 +12,17 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchstock.data.settings import Origin
 from torchstock.data.stock import Stock, span
 from torchstock.engine.batched import to_numpy
 from torchstock.engine.densities import Autoregression, Density, Normal
 from torchstock.engine.terms import Expression, take
 from torchstock.errors import InputError
 from torchstock.files import PathLike
-from torchstock.fitting.protocol import Model, Observed
+from torchstock.fitting.protocol import WIDE_SD, Model, Observed
 from torchstock.models.sam import starts
 from torchstock.models.sam.cfg_file import read_cfg
-from torchstock.models.sam.config import Origin, SAMConfig, from_mapping, to_mapping
+from torchstock.models.sam.config import SAMConfig, from_mapping, to_mapping
 from torchstock.models.sam.design import Design, design_of
 from torchstock.models.sam.dynamics import Fishing, Numbers
 from torchstock.models.sam.groups import NO_KEY, key_array, members_of
@@ -85,6 +86,19 @@ class SAM(Model, family="sam"):
         constant = sum(each.constant() for each in self._parts(Fishing))
         return [*super().terms(theta), self.states.new_full((1,), constant)]
 
+    def terms_so_far(self, theta: dict[str, Tensor], observed: Tensor, included: Tensor) -> Sequence[Density]:
+        """SAM also puts the wide prior on each missing value, which thereby acts as a very noisy observation of 0."""
+        densities: list[Density] = [*self.process(theta), *self.first_state_prior()]
+        values = torch.where(included, observed.nan_to_num(), torch.nan)
+        for each in self.observations(theta):
+            extra = self.observed[:, each.cells].isnan() * WIDE_SD**2
+            log_sd, correlation = torch.log(torch.exp(2 * each.log_sd) + extra) / 2, each.correlation
+            if correlation is not None:
+                share = torch.exp(each.log_sd - log_sd)
+                correlation = correlation * share[..., :, None] * share[..., None, :] + torch.diag_embed(1 - share**2)
+            densities.append(Normal(values[:, each.cells], each.mean, log_sd, correlation))
+        return densities
+
     def derived(self, theta: dict[str, Tensor]) -> Mapping[str, Expression]:
         population = self.population
         series: dict[str, Any] = {
@@ -128,9 +142,9 @@ class SAM(Model, family="sam"):
     def observation_table(self) -> pd.DataFrame:
         fleets = self._design.fleets
         rows = [(year, n, age) for n, fleet in enumerate(fleets) for year in fleet.years for age in fleet.ages]
-        return pd.DataFrame(
-            [(fleets[n].name, year, age) for year, n, age in sorted(rows)], columns=["fleet", "year", "age"]
-        )
+        kinds = ["catch" if fleet.kind == "catch" else "index" for fleet in fleets]
+        ordered = [(fleets[n].name, kinds[n], year, age) for year, n, age in sorted(rows)]
+        return pd.DataFrame(ordered, columns=["fleet", "kind", "year", "age"])
 
     def state_names(self) -> list[str]:
         catches = self._design.catches
@@ -177,9 +191,9 @@ def _notes(stock: Stock, design: Design, config: SAMConfig) -> list[str]:
             notes.append(f"{fleet.name} has no F at{starts.ages_phrase(void)}, so those catches are not used.")
         own = missing[(missing["fleet"] == fleet.name) & missing["age"].isin(fleet.ages)]
         if len(own):
-            places = [
-                f"{starts.ages_phrase([age])} in {span(x.tolist())}".strip() for age, x in own.groupby("age")["year"]
-            ]
+            ages = own.groupby("age")["year"].agg(lambda years: span(years.tolist()))
+            groups = ages.groupby(ages, sort=False)
+            places = [f"{starts.ages_phrase(x.index.tolist())} in {years}".strip() for years, x in groups]
             reasons = " or ".join(sorted(set(own["reason"])))
             notes.append(f"{fleet.name}: {len(own)} {reasons} cell(s) are treated as missing: {'; '.join(places)}.")
     return notes

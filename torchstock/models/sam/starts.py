@@ -11,7 +11,7 @@ import pandas as pd
 from torchstock.data.stock import NO_AGE, Stock, span
 from torchstock.engine.parameters import Parameter, Parameters
 from torchstock.errors import InputError
-from torchstock.models.sam.config import SAMConfig, check_names
+from torchstock.models.sam.config import SAMConfig
 from torchstock.models.sam.design import Design
 from torchstock.models.sam.dynamics import WITH_RHO
 from torchstock.models.sam.groups import NO_KEY, key_array, members_of
@@ -96,7 +96,7 @@ def declared_parameters(stock: Stock, design: Design, states: np.ndarray) -> dic
         for other in fleet.ages[: place * (fleet.correlation == "unstructured")]
     ]
     rhos = [f"atanh correlation of F steps, {x.name}" for x in design.catches if x.f_correlation in WITH_RHO]
-    simpler_f = "choose a simpler f_correlation (corFlag) or hold it fixed"
+    simpler_f = "choose a simpler f_correlation (corFlag)"
     declared = {
         "logFpar": keyed(0.0, "log catchability", "catchability"),
         "logSdLogFsta": keyed(-1.2, "log sd of F steps", "f_sd"),
@@ -134,7 +134,7 @@ def apply_settings(theta: Parameters, config: SAMConfig) -> None:
     ):
         raise origin.error("parameters", 'must give each name a table, as in "logSdLogN[1]" = { fix = -5 }')
     for name, given in config.parameters.items():
-        check_names(given, ("start", "fix", "lower", "upper", "prior", "tie"), origin, name)
+        origin.check_names(given, ("start", "fix", "lower", "upper", "prior", "tie"), name)
         try:
             theta.columns(name)
             if "start" in given:

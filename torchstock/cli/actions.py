@@ -1,0 +1,142 @@
+"""What the commands do around the library's calls: check the output folder, fit, write and print."""
+
+from __future__ import annotations
+
+import os
+import time
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import torch
+import typer
+
+from torchstock.cli import printing
+from torchstock.cli.building import build, saved_fit
+from torchstock.cli.options import FitOptions, ModelOptions, RefitOptions
+from torchstock.errors import InputError
+from torchstock.files import prepare_folder, write_csv, write_json
+from torchstock.fitting.fit import fit
+from torchstock.fitting.launching import is_leader
+from torchstock.fitting.protocol import Model
+from torchstock.fitting.result import Fit, Settings
+from torchstock.fitting.runner import Run
+from torchstock.fitting.store import Store, refuse_study_folder
+from torchstock.fitting.watching import Watcher
+from torchstock.studies.study import Study
+
+
+def prepare(run: FitOptions) -> None:
+    """Refuse bad options before any work."""
+    Run(**run.keywords()) if isinstance(run, RefitOptions) else Run(device=run.device)
+    Settings(memory_gb=run.memory_gb, max_evaluations=run.max_evaluations)
+    if "OMP_NUM_THREADS" not in os.environ:
+        torch.set_num_threads(1)
+
+
+def fitted(models: Sequence[Model], run: FitOptions, logdir: Path | None = None) -> Fit:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", r"\d+ of \d+ member")  # the summary says it
+        limits = {"memory_gb": run.memory_gb, "max_evaluations": run.max_evaluations}
+        return fit(models, device=run.device, logdir=logdir, progress=sum(map(len, models)) > 1, **limits)  # type: ignore[arg-type]
+
+
+def distinct_names(paths: Sequence[Path]) -> list[str]:
+    """The shortest ends of the paths that tell them apart."""
+    parts = [path.resolve().parts for path in paths]
+    for depth in range(1, max(map(len, parts)) + 1):
+        if len(set(names := ["/".join(each[-depth:]) for each in parts])) == len(paths):
+            return names
+    raise InputError("the same path was given twice; give each once")
+
+
+def fit_and_report(paths: Sequence[Path], options: ModelOptions, run: FitOptions) -> Fit:
+    prepare(run)
+    models = [build(path, options) for path in paths]
+    labels = [label for model in models for label in model.labels]
+    if len(set(labels)) < len(labels) == len(paths):
+        models = [model.select([0], [name]) for model, name in zip(models, distinct_names(paths), strict=True)]
+    if run.out is not None:
+        refuse_study_folder(prepare_folder(run.out))
+    result = fitted(models, run, run.logdir)
+    if run.out is not None:
+        _write_fit(result, run.out)
+    printing.show_fit(result)
+    printing.show_output(run.out)
+    return result
+
+
+def _write_fit(result: Fit, out: Path) -> None:
+    from torchstock.report.plots import save_plot
+
+    members = result.summary()
+    rows = [{"model": one.model.family, **row} for one, row in zip(result, members.to_dict("records"), strict=True)]
+    summary = rows[0]
+    if len(rows) > 1:
+        good = bool(result.converged.all())
+        summary = {"model": rows[0]["model"], "converged": good, "status": "converged" if good else "some-failed"}
+        summary |= {"nll": float(result.nll.sum()), "n_parameters": int(members["n_parameters"].sum()), "members": rows}
+    result.save(out / "fit.npz")
+    for name in ("parameters", "series", "quantities", "states"):
+        if len(table := getattr(result, name)()) or name == "series":
+            write_csv(out / f"{name}.csv", table)
+        else:
+            (out / f"{name}.csv").unlink(missing_ok=True)
+    write_csv(out / "members.csv", members)
+    save_plot(result, out / "fit.png")
+    write_json(out / "summary.json", summary)
+
+
+def fit_of(path: Path, options: ModelOptions, run: FitOptions) -> Fit:
+    """A saved fit as it is, or a new one of the data."""
+    saved = None if options.fix else saved_fit(path, options)
+    return fitted([build(path, options)], run) if saved is None else saved
+
+
+def base_fit(path: Path, options: ModelOptions, run: FitOptions) -> Fit:
+    prepare(run)
+    result = fit_of(path, options, run)
+    if is_leader():
+        printing.show_status(result)
+    if len(result) == 1 and not result.converged[0]:
+        raise typer.Exit(1)
+    return result
+
+
+def named_fits(
+    paths: Sequence[Path], configs: Sequence[Path], options: ModelOptions, run: FitOptions
+) -> dict[str, Fit]:
+    """A fit of each path, and of the first under each further configuration."""
+    prepare(run)
+    sources = [(path, options) for path in paths] + [(paths[0], replace(options, config=each)) for each in configs]
+    return {
+        name: fit_of(*source, run) for name, source in zip(distinct_names([*paths, *configs]), sources, strict=True)
+    }
+
+
+def _cpu_seconds() -> float:
+    times = os.times()
+    return time.process_time() + times.children_user + times.children_system
+
+
+def study_and_report(work: Callable[[], Study], run: FitOptions) -> None:
+    cpu, wall = _cpu_seconds(), time.perf_counter()
+    study = work()
+    timing = {"cpu_seconds": _cpu_seconds() - cpu, "wall_seconds": time.perf_counter() - wall}
+    if not is_leader():
+        return
+    if not isinstance(run, RefitOptions):
+        # A study without refits has no runner to claim its folder, write its tables and log it.
+        if run.out is not None:
+            fingerprint = study.table.select_dtypes("number").fillna(0).to_numpy(float).ravel().tolist()
+            Store(run.out).claim({"kind": study.name, "size": len(fingerprint)}, fingerprint, [])
+            study.write(run.out)
+        Watcher(study.name, 1, run.logdir, False).draw(study)
+    if run.out is not None:
+        from torchstock.report.plots import save_plot
+
+        save_plot(study, run.out / f"{study.name}.png")
+        write_json(run.out / "timing.json", timing)
+    printing.show_study(study, timing["wall_seconds"])
+    printing.show_output(run.out)

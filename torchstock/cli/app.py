@@ -1,0 +1,63 @@
+"""The commands `fit` and `demo`, and the tree of all commands."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import torchstock
+from torchstock.cli.options import FitOptions, ModelOptions, RefitOptions, Sources, with_groups
+from torchstock.cli.study import app as study_app
+from torchstock.cli.study import run_selftest
+
+EXAMPLES = Path(torchstock.__file__).parent / "examples"
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        print(f"torchstock {torchstock.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """Statistical fish stock assessment, thousands of fits at once."""
+
+
+@app.command()
+@with_groups
+def fit(paths: Sources, model: ModelOptions, run: FitOptions) -> None:
+    """Fit one stock or many, with standard errors."""
+    from torchstock.cli import actions
+
+    result = actions.fit_and_report(paths, model, run)
+    if len(result) == 1 and not result.converged[0]:
+        raise typer.Exit(1)
+
+
+@app.command()
+def demo(
+    out: Annotated[Path, typer.Option(help="The folder for the results.")] = Path("demo-output"),
+    replicates: Annotated[int, typer.Option(help="Of the self-test.")] = 500,
+) -> None:
+    """Fit a bundled, simulated stock and run a self-test, with plots and a TensorBoard log."""
+    from torchstock.cli import actions
+
+    stock, logdir = EXAMPLES / "simulated_cod", out / "runs"
+    print(f"The data are simulated, not those of a real stock: {stock}\n")
+    actions.fit_and_report([stock], ModelOptions(), FitOptions(out=out / "fit", logdir=logdir))
+    print()
+    run = RefitOptions(out=out / f"selftest-{replicates}", logdir=logdir)
+    run_selftest(out / "fit" / "fit.npz", ModelOptions(), run, replicates, 1, "new", False)
+    print(f"\nTo see the log: tensorboard --logdir {logdir}")
+
+
+app.add_typer(study_app, name="study")

@@ -1,0 +1,87 @@
+"""Options that mean the same in every command, and a way to share them without repeating them."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass, fields, is_dataclass
+from functools import wraps
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+_MODEL, _RUN = "Model", "Running"
+
+Source = Annotated[
+    Path, Argument(metavar="PATH", help="The data, such as a folder of Lowestoft files, or a saved fit.")
+]
+Sources = Annotated[list[Path], Argument(metavar="PATH...", help="One or more data sets, or saved fits.")]
+Seed = Annotated[int, Option(help="Replicate i depends on this and i alone.")]
+Replicates = Annotated[int, Option(help="How many data sets to simulate.")]
+States = Annotated[str, Option(help="new: draw the states anew. fitted: keep them.")]
+Intervals = Annotated[
+    bool, Option("--intervals", help="Also compute each refit's standard errors; several times slower.")
+]
+Level = Annotated[float, Option(help="The confidence level.")]
+
+
+def _model_option(*names: str, **settings: Any) -> Any:
+    return Option(*names, rich_help_panel=_MODEL, **settings)
+
+
+def _run_option(**settings: Any) -> Any:
+    return Option(rich_help_panel=_RUN, **settings)
+
+
+@dataclass(frozen=True)
+class ModelOptions:
+    """How to turn a path into a model."""
+
+    model: Annotated[str | None, _model_option(help="The model family; sam for a folder.")] = None
+    config: Annotated[
+        Path | None, _model_option(help="A model.cfg or TOML file, in place of the folder's model.cfg.")
+    ] = None
+    weights: Annotated[Path | None, _model_option(help="In place of the folder's weights.csv.")] = None
+    matrices: Annotated[Path | None, _model_option(help="In place of the folder's matrices.csv.")] = None
+    fix: Annotated[
+        list[str] | None, _model_option(metavar="NAME=VALUE", help="Hold a parameter fixed. Repeatable.")
+    ] = None
+
+
+@dataclass(frozen=True)
+class FitOptions:
+    out: Annotated[Path | None, _run_option(help="The folder for the results. Without it nothing is written.")] = None
+    device: Annotated[str, _run_option(help="auto, cpu, cuda or cuda:N.")] = "auto"
+    logdir: Annotated[Path | None, _run_option(help="Start a TensorBoard run in this folder.")] = None
+    memory_gb: Annotated[float, _run_option(help="About how much working memory each process uses.")] = 1.0
+    max_evaluations: Annotated[int, _run_option(help="Of the objective, for each member.")] = 1000
+
+
+@dataclass(frozen=True)
+class RefitOptions(FitOptions):
+    devices: Annotated[int, _run_option(help="Processes to run, each on a core or a GPU.")] = 1
+    chunk_size: Annotated[int | None, _run_option(help="The most refits between two saves to --out.")] = None
+
+    def keywords(self) -> dict[str, Any]:
+        """As the studies take them."""
+        names = ("out", "device", "devices", "logdir", "chunk_size", "memory_gb")
+        return {"progress": True, **{name: getattr(self, name) for name in names}}
+
+
+def with_groups(command: Callable[..., None]) -> Callable[..., None]:
+    """Show typer each field of a dataclass parameter as an option of its own."""
+    own = inspect.signature(command, eval_str=True).parameters
+    groups: dict[str, Any] = {name: each.annotation for name, each in own.items() if is_dataclass(each.annotation)}
+    flat = [each for name, each in own.items() if name not in groups]
+    flat += [each for group in groups.values() for each in inspect.signature(group, eval_str=True).parameters.values()]
+
+    @wraps(command)
+    def flattened(**values: Any) -> None:
+        built = {name: group(**{x.name: values.pop(x.name) for x in fields(group)}) for name, group in groups.items()}
+        command(**values, **built)
+
+    parameters = [each.replace(kind=inspect.Parameter.KEYWORD_ONLY) for each in flat]
+    flattened.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    flattened.__annotations__ = {each.name: each.annotation for each in parameters}
+    return flattened

@@ -1,0 +1,107 @@
+"""Results in the terminal."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from torchstock.fitting.result import Fit
+from torchstock.studies.study import Study
+
+_LAST_YEARS = 5
+_MOST_ROWS = 60
+_PIPE_WIDTH = 200
+
+
+def _console() -> Console:
+    console = Console(markup=False, highlight=False, emoji=False)
+    if not console.is_terminal:
+        console.width = _PIPE_WIDTH
+    return console
+
+
+def _say(text: str = "", style: str = "") -> None:
+    _console().print(Text(text, style), soft_wrap=True)
+
+
+def number(value: Any) -> str:
+    if pd.isna(value):
+        return ""
+    if not isinstance(value, float):
+        return str(value)
+    return f"{value:,.0f}" if 1e4 <= abs(value) < 1e12 else f"{value:.4g}"
+
+
+def show_table(table: pd.DataFrame, title: str = "") -> None:
+    table = table.dropna(axis=1, how="all")
+    shown = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
+    for name, column in table.items():
+        shown.add_column(Text(str(name)), justify="right" if column.dtype.kind in "iuf" else "left", overflow="fold")
+    for row in table[:_MOST_ROWS].itertuples(index=False):
+        shown.add_row(*(Text(number(value)) for value in row))
+    _say()
+    if title:
+        _say(title, "bold")
+    _console().print(shown)
+    if len(table) > _MOST_ROWS:
+        _say(f"... and {len(table) - _MOST_ROWS} more rows")
+
+
+def show_status(fit: Fit) -> None:
+    for row in fit.summary()[:_MOST_ROWS].itertuples():
+        outcome = "converged" if row.converged else f"DID NOT CONVERGE ({row.status})"
+        details = f"nll {row.nll:.6f}, {row.n_parameters} parameters, AIC {row.aic:.2f}, largest gradient {row.max_gradient:.0e}"
+        _say(f"{row.member}: {outcome}; {details}", "bold" if row.converged else "bold red")
+        if row.message:
+            _say(f"  {row.message}", "yellow")
+    if len(fit) > 1:
+        _say(f"{fit.converged.sum()} of {len(fit)} converged.", "bold")
+
+
+def show_fit(fit: Fit) -> None:
+    show_status(fit)
+    series = fit.series()
+    series["text"] = [
+        number(estimate) + (f" ({number(low)} to {number(high)})" if pd.notna(low) else "")
+        for estimate, low, high in series[["estimate", "low", "high"]].itertuples(index=False)
+    ]
+    quantities = series["quantity"].unique()[:4]
+    if len(fit) > 1:
+        last = series.groupby(["member", "quantity"], sort=False).tail(1)
+        last = last.assign(text=last["text"] + " in " + last["year"].map("{:g}".format))
+        wide = last.pivot(index="member", columns="quantity", values="text").reindex(fit.members)
+        show_table(wide[quantities[:2]].reset_index(), "Latest estimates (95% limits)")
+        return
+    for note in fit.model.notes():
+        _say(f"  {note}")
+    parameters = fit.parameters()
+    parameters["role"] = parameters["role"].where(parameters["role"] != "estimated")
+    show_table(parameters[["parameter", "meaning", "estimate", "sd", "role"]], "Parameters")
+    if len(scalars := fit.quantities()):
+        show_table(scalars.drop(columns="member"), "Derived quantities (95% limits)")
+    if len(series):
+        wide = series.pivot(index="year", columns="quantity", values="text")[quantities]
+        show_table(wide.tail(_LAST_YEARS).reset_index(), "Last years (95% limits)")
+
+
+def show_study(study: Study, seconds: float) -> None:
+    table, title = study.table, next(iter(study.tables)).replace("_", " ").capitalize()
+    if study.name in ("selftest", "crosstest", "bootstrap") and table["year"].notna().any():
+        keys = [name for name in ("scenario", "quantity") if name in table]
+        table, title = table[table["year"].notna()].groupby(keys, sort=False).tail(1), f"{title} in the last year"
+        hidden = ["bias", "bias_se", "rmse", "rmse_se", "relative_rmse_se", "n_intervals"]
+        table = table.drop(columns=hidden, errors="ignore")
+    show_table(table.drop(columns="members", errors="ignore"), title)
+    if study._refits:
+        good = study.summary()["converged"]
+        _say(f"\n{good.sum()} of {len(good)} refits converged, in {seconds:.1f} s.", "bold")
+
+
+def show_output(out: Path | None) -> None:
+    _say("\nNothing was written; add --out FOLDER for the tables and plots." if out is None else f"\nWritten to {out}")

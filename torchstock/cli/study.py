@@ -1,0 +1,209 @@
+"""The commands under `torchstock study`."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Option
+
+import torchstock as ts
+from torchstock.cli.options import (
+    FitOptions,
+    Intervals,
+    Level,
+    ModelOptions,
+    RefitOptions,
+    Replicates,
+    Seed,
+    Source,
+    Sources,
+    States,
+    with_groups,
+)
+from torchstock.errors import InputError
+
+app = typer.Typer(no_args_is_help=True, help="Simulation tests, bootstraps and diagnostics. Refits resume from --out.")
+
+Configs = Annotated[list[Path] | None, Option("--against", help="Another configuration of the same data. Repeatable.")]
+
+
+def _run(name: str, path: Path, model: ModelOptions, run: FitOptions, *arguments: object, **keywords: object) -> None:
+    from torchstock.cli import actions
+
+    base = actions.base_fit(path, model, run)
+    where = run.keywords() if isinstance(run, RefitOptions) else {"device": run.device}
+    actions.study_and_report(lambda: getattr(ts.studies, name)(base, *arguments, **keywords, **where), run)
+
+
+def run_selftest(
+    path: Path, model: ModelOptions, run: RefitOptions, replicates: int, seed: int, states: str, intervals: bool
+) -> None:
+    _run("selftest", path, model, run, replicates, seed=seed, states=states, intervals=intervals)
+
+
+@app.command()
+@with_groups
+def selftest(
+    path: Source,
+    model: ModelOptions,
+    run: RefitOptions,
+    replicates: Replicates = 1000,
+    seed: Seed = 1,
+    states: States = "new",
+    intervals: Intervals = False,
+) -> None:
+    """Refit data simulated from the fit: bias, RMSE, coverage and convergence."""
+    run_selftest(path, model, run, replicates, seed, states, intervals)
+
+
+@app.command()
+@with_groups
+def crosstest(
+    path: Source,
+    scenarios: Annotated[Path, Option(help="A TOML file of operating and estimation models.")],
+    model: ModelOptions,
+    run: RefitOptions,
+    replicates: Replicates = 1000,
+    seed: Seed = 1,
+    states: States = "new",
+    intervals: Intervals = False,
+) -> None:
+    """Simulate from each operating model and fit each estimation model."""
+    from torchstock.cli import actions
+    from torchstock.cli.scenarios import read_scenarios
+
+    actions.prepare(run)
+    pair = read_scenarios(scenarios, path, model, run)
+    options = {"seed": seed, "states": states, "intervals": intervals, **run.keywords()}
+    actions.study_and_report(lambda: ts.studies.crosstest(*pair, replicates, **options), run)
+
+
+@app.command()
+@with_groups
+def bootstrap(
+    path: Source,
+    model: ModelOptions,
+    run: RefitOptions,
+    replicates: Replicates = 1000,
+    seed: Seed = 1,
+    kind: Annotated[str, Option(help="parametric or residual.")] = "parametric",
+    states: Annotated[str | None, Option(help="new or fitted; by default new if parametric, else fitted.")] = None,
+    level: Level = 0.95,
+) -> None:
+    """Percentile and bias-corrected intervals, beside the delta method's."""
+    _run("bootstrap", path, model, run, replicates, seed=seed, kind=kind, states=states, level=level)
+
+
+@app.command()
+@with_groups
+def retro(
+    path: Source,
+    model: ModelOptions,
+    run: RefitOptions,
+    peels: Annotated[int, Option(help="How many years to go back.")] = 5,
+    cut: Annotated[str, Option(help="time, or fleet to shorten discontinued fleets too, as SAM does.")] = "time",
+    intervals: Intervals = False,
+) -> None:
+    """Refit without the last years, and give Mohn's rho."""
+    _run("retro", path, model, run, peels, cut=cut, intervals=intervals)
+
+
+@app.command("leave-out")
+@with_groups
+def leave_out(
+    path: Source,
+    model: ModelOptions,
+    run: RefitOptions,
+    fleet: Annotated[list[str] | None, Option(help="An index to leave out; by default each. Repeatable.")] = None,
+    intervals: Intervals = False,
+) -> None:
+    """Refit without one index at a time."""
+    _run("leave_out", path, model, run, fleet or None, intervals=intervals)
+
+
+@app.command()
+@with_groups
+def jitter(
+    path: Source,
+    model: ModelOptions,
+    run: RefitOptions,
+    replicates: Annotated[int, Option("--replicates", "--starts", help="How many starts.")] = 32,
+    seed: Seed = 1,
+    sd: Annotated[float, Option(help="Of the noise added to each parameter.")] = 0.5,
+) -> None:
+    """Refit from scattered starts, and list the optima."""
+    _run("jitter", path, model, run, replicates, seed=seed, sd=sd)
+
+
+@app.command()
+@with_groups
+def profile(
+    path: Source,
+    parameter: Annotated[list[str], Option(metavar="NAME[=LOW:HIGH]", help="Give it once, or twice for a surface.")],
+    model: ModelOptions,
+    run: RefitOptions,
+    points: Annotated[int, Option(help="Along each parameter.")] = 17,
+    level: Level = 0.95,
+) -> None:
+    """The profile likelihood of one or two parameters, with their intervals."""
+    given = [each.partition("=") for each in parameter]
+    try:
+        ends = {name: text.partition(":") for name, _, text in given if text}
+        ranges = {name: (float(low), float(high)) for name, (low, _, high) in ends.items()}
+    except ValueError:
+        raise InputError("--parameter takes a name, or a name and its range, as in itrans_rho=0:2") from None
+    _run("profile", path, model, run, [name for name, _, _ in given], points=points, ranges=ranges, level=level)
+
+
+@app.command()
+@with_groups
+def residuals(path: Source, model: ModelOptions, run: FitOptions) -> None:
+    """One-step-ahead residuals, with tests of bias, normality and autocorrelation."""
+    _run("residuals", path, model, run)
+
+
+@app.command("laplace-check")
+@with_groups
+def laplace_check(
+    path: Source,
+    model: ModelOptions,
+    run: FitOptions,
+    draws: Annotated[int, Option(help="Of the latent states.")] = 2000,
+    seed: Seed = 1,
+) -> None:
+    """Check the Laplace approximation by importance sampling."""
+    _run("laplace_check", path, model, run, draws, seed=seed)
+
+
+@app.command()
+@with_groups
+def compare(paths: Sources, model: ModelOptions, run: FitOptions, against: Configs = None) -> None:
+    """AIC and likelihood-ratio tests of several models of the same data."""
+    from torchstock.cli import actions
+
+    fits = actions.named_fits(paths, against or [], model, run)
+    actions.study_and_report(lambda: ts.studies.compare(fits), run)
+
+
+@app.command()
+@with_groups
+def ellipse(
+    paths: Sources,
+    model: ModelOptions,
+    run: FitOptions,
+    against: Configs = None,
+    x: Annotated[str | None, Option(metavar="NAME[:YEAR]", help="By default the last year's SSB.")] = None,
+    y: Annotated[str | None, Option(metavar="NAME[:YEAR]", help="By default the last year's Fbar.")] = None,
+    level: Level = 0.95,
+) -> None:
+    """Joint confidence ellipses of two quantities, and their areas."""
+    from torchstock.cli import actions
+
+    def named(text: str | None) -> str | tuple[str, float] | None:
+        name, _, year = (text or "").rpartition(":")
+        return (name, int(year)) if name and year.isdecimal() else text
+
+    fits = actions.named_fits(paths, against or [], model, run)
+    actions.study_and_report(lambda: ts.studies.ellipse(fits, named(x), named(y), level=level), run)

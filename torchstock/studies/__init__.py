@@ -1,0 +1,26 @@
+"""Anything that takes many refits or evaluations of a fitted model. Each works for every model family."""
+
+from torchstock.studies.bootstrapping import bootstrap
+from torchstock.studies.comparison import compare, ellipse
+from torchstock.studies.importance import laplace_check
+from torchstock.studies.jittering import jitter
+from torchstock.studies.one_step import residuals
+from torchstock.studies.peeling import leave_out, retro
+from torchstock.studies.profiling import profile
+from torchstock.studies.simulation import crosstest, selftest
+from torchstock.studies.study import Study
+
+__all__ = [
+    "Study",
+    "bootstrap",
+    "compare",
+    "crosstest",
+    "ellipse",
+    "jitter",
+    "laplace_check",
+    "leave_out",
+    "profile",
+    "residuals",
+    "retro",
+    "selftest",
+]

@@ -1,0 +1,64 @@
+"""Refits from scattered starts, to look for other optima."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Unpack
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchstock.errors import InputError, warn
+from torchstock.fitting import noise
+from torchstock.fitting.protocol import Model
+from torchstock.fitting.result import Fit
+from torchstock.fitting.runner import Arm, RunOptions
+from torchstock.fitting.tables import Batch
+from torchstock.studies.simulation import convergence
+from torchstock.studies.study import Study, base_of, converged, run_study
+
+_SAME_NLL = 0.01
+_SAME_QUANTITY = 0.02
+
+
+def jitter(fit: Fit, starts: int = 32, *, seed: int, sd: float = 0.5, **run: Unpack[RunOptions]) -> Study:
+    """Refit from the estimates plus normal noise of this `sd`. The tables are `optima` and `convergence`.
+
+    Two refits reached the same optimum if their objectives are within 0.01 and their derived quantities within 2%.
+    """
+    base = base_of(fit, "jittering")
+    noise.check_replicates(starts, seed)
+    if not 0 < sd < np.inf:
+        raise InputError(f"the sd of the jitter is {sd}; give a number above zero")
+    arm = Arm(base, range(starts), partial(_scattered, base, seed, sd))
+    return run_study("jitter", fit, [arm], {"starts": starts, "seed": seed, "sd": sd}, partial(_tables, fit), run)
+
+
+def _scattered(base: Model, seed: int, sd: float, starts: range) -> tuple[Model, dict[str, Tensor]]:
+    values = base.theta.values.detach()
+    shifts = noise.draws(seed, starts, lambda stream: stream.normal(0, sd, values.shape[1]), values)
+    model = base.select([0] * len(starts), starts)
+    return model.replace({"theta.values": torch.where(base.theta.free(), values + shifts, values)}), {}
+
+
+def _tables(fit: Fit, refits: dict[str, Batch]) -> dict[str, pd.DataFrame]:
+    (batch,) = refits.values()
+    nll, good = batch.array("nll")[:, 0], np.flatnonzero(converged(batch))
+    names = [name for name in batch.estimates if name.startswith("value.")] or ["values"]
+    places = np.hstack([batch.array(name) if "log_" in name else np.arcsinh(batch.array(name)) for name in names])
+    optima: list[list[int]] = []
+    for member in good[np.argsort(nll[good], kind="stable")]:
+        near = (x for x in optima if nll[member] - nll[x[0]] < _SAME_NLL)
+        same = next((x for x in near if not (np.abs(places[member] - places[x[0]]) > _SAME_QUANTITY).any()), None)
+        if same is None:
+            optima.append(same := [])
+        same.append(member)
+    rows = [(nll[x[0]], nll[x[0]] - fit.nll[0], len(x), " ".join(map(str, sorted(x)))) for x in optima]
+    table = pd.DataFrame(rows, columns=["nll", "difference", "starts", "members"])
+    if len(table) and table["difference"][0] < -_SAME_NLL:
+        warn(
+            f"start {optima[0][0]} reached an objective {-table['difference'][0]:.3g} lower than the fit; refit from it"
+        )
+    return {"optima": table, "convergence": convergence(batch)}

@@ -1,0 +1,115 @@
+"""One-step-ahead residuals: each observation against its prediction from all earlier ones.
+
+Every prefix of the observations is a member of one batch, evaluated at the estimated parameters.
+"""
+
+from __future__ import annotations
+
+import math
+from itertools import pairwise
+
+import numpy as np
+import pandas as pd
+import torch
+from scipy import special, stats
+from torch import Tensor
+
+from torchstock.engine.batched import to_numpy
+from torchstock.engine.laplace import Laplace
+from torchstock.engine.truncation import up_to
+from torchstock.errors import warn
+from torchstock.fitting.devices import resolve_device, working_size
+from torchstock.fitting.protocol import Model
+from torchstock.fitting.result import Fit
+from torchstock.studies.study import Study
+
+_GROUPS = 5  # each is cut off at its own last time
+_BURN_IN = 2  # years whose residuals mostly reflect the prior
+_ACCURACY = 1e-4
+_MAX_LAGS = 10
+
+
+def residuals(fit: Fit, *, device: str | torch.device = "auto") -> Study:
+    """The tables are `tests`, by fleet, and `residuals`, which are independent standard normal if the model is right.
+
+    The tests leave out the first two years: for bias (t test), normality (Shapiro-Wilk) and autocorrelation in time
+    (Ljung-Box, summed over ages).
+    """
+    fit._single("computing residuals")
+    model = fit.model.to(resolve_device(device))
+    table = model.observation_table()
+    cells = np.flatnonzero(np.isfinite(to_numpy(model.observed)[0]))
+    times = np.searchsorted(model.years, table["year"].to_numpy()[cells]).clip(max=max(len(model.years) - 1, 0))
+    rises, slopes = _steps(model, cells, times, working_size(model, fit._settings.memory_gb))
+    # For a normal prediction r² exp(r²) = h² exp(2Δ) / 2π, with Δ the rise in the objective and h its slope.
+    with np.errstate(divide="ignore"):
+        logs = 2 * np.log(np.abs(slopes)) + 2 * rises - math.log(2 * math.pi)
+    table["observed"] = to_numpy(model.observed)[0]
+    table["residual"] = pd.Series(np.sign(slopes) * np.sqrt(special.wrightomega(logs).real), cells)
+    settled = table[(table["year"] >= table["year"].min() + _BURN_IN * (model.states.numel() > 0))]
+    if failed := int((settled["residual"].isna() & settled["observed"].notna()).sum()):
+        warn(f"{failed} residual(s) could not be computed, because the earlier data leave the states without a mode")
+    tests = [{"fleet": fleet, **_tests(own)} for fleet, own in settled.groupby("fleet", sort=False)]
+    return Study("residuals", {"tests": pd.DataFrame(tests), "residuals": table.drop(columns="kind")}, fit)
+
+
+def _steps(model: Model, cells: np.ndarray, times: np.ndarray, working: int) -> tuple[np.ndarray, np.ndarray]:
+    """For each of `cells`, the rise Δ in the objective on adding it, and the objective's slope h in it.
+
+    States after a cell's time have no bearing on it and are left out, so a cell that opens a new time needs its own
+    baseline. So does one that follows a missing cell, to which a model may give a prior.
+    """
+    afresh = (np.diff(times, prepend=-1) != 0) | (np.diff(cells, prepend=-2) != 1)
+    places = np.arange(len(cells)) + np.cumsum(afresh)
+    lasts, horizons = np.empty((2, places[-1] + 1), dtype=np.int64)
+    lasts[places - 1], horizons[places - 1] = cells - 1, times
+    lasts[places], horizons[places] = cells, times
+
+    # The first members have little data and need many Newton steps, so they get a small problem of their own.
+    early = int((horizons <= _BURN_IN + 1).sum())
+    size = min(working, max(len(lasts) // _GROUPS + 1, 128))
+    edges = sorted({*range(0, early, size), *range(early, len(lasts), size), len(lasts)})
+    parts = [_prefixes(model, lasts[low:high], horizons[low:high]) for low, high in pairwise(edges)]
+    values, slopes = (to_numpy(torch.cat(each)) for each in zip(*parts, strict=True))
+    return values[places] - values[places - 1], slopes[places]
+
+
+def _prefixes(model: Model, lasts: np.ndarray, horizons: np.ndarray) -> tuple[Tensor, Tensor]:
+    """The objective given the cells up to `lasts` and the states up to `horizons`, and its slope in the last cell."""
+    last, horizon = (torch.as_tensor(each, device=model.states.device)[:, None] for each in (lasts, horizons))
+    observed = model.observed.expand(len(last), -1).clone().requires_grad_()
+    included = torch.arange(observed.shape[1], device=last.device) <= last
+    start = model.states[:, : horizons.max() + 1].expand(len(last), -1, -1)
+    with torch.enable_grad():
+        densities = model.terms_so_far(model.theta.unpack(model.theta.values.detach()), observed, included)
+        densities = up_to(densities, start, horizon[:, 0]) if start.numel() else densities
+        value = Laplace()(densities, start, observed.new_full((len(last),), _ACCURACY)).value
+        (slope,) = torch.autograd.grad(value.sum(), observed)
+    return value.detach(), slope.gather(1, last.clamp(min=0))[:, 0]
+
+
+def ljung_box(series: np.ndarray) -> tuple[float, int]:
+    """Q and its degrees of freedom, for a series in which NaN is a gap."""
+    count = int(np.isfinite(series).sum())
+    statistic, freedom = 0.0, 0
+    for lag in range(1, min(_MAX_LAGS, count // 5) + 1):
+        centred = series - np.nanmean(series)
+        products = centred[lag:] * centred[:-lag]
+        if pairs := int(np.isfinite(products).sum()):
+            statistic += count * (count + 2) * (np.nansum(products) / np.nansum(centred**2)) ** 2 / pairs
+            freedom += 1
+    return statistic, freedom
+
+
+def _tests(own: pd.DataFrame) -> dict[str, float]:
+    values = own["residual"].dropna()
+    statistic, freedom = np.sum([ljung_box(x.to_numpy()) for _, x in own.groupby("age")["residual"]], axis=0)
+    enough = len(values) >= 3
+    return {
+        "n": len(values),
+        "mean": values.mean(),
+        "sd": values.std(),
+        "bias_p": stats.ttest_1samp(values, 0).pvalue if enough else np.nan,
+        "normality_p": stats.shapiro(values).pvalue if enough else np.nan,
+        "ljung_box_p": stats.chi2.sf(statistic, freedom) if freedom else np.nan,
+    }
