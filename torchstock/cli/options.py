@@ -19,7 +19,7 @@ Source = Annotated[
 Sources = Annotated[list[Path], Argument(metavar="PATH...", help="One or more data sets, or saved fits.")]
 Seed = Annotated[int, Option(help="Replicate i depends on this and i alone.")]
 Replicates = Annotated[int, Option(help="How many data sets to simulate.")]
-States = Annotated[str, Option(help="new: draw the states anew. fitted: keep them.")]
+States = Annotated[str, Option(help="new: draw the states anew. fitted: keep them. conditional: given the data.")]
 Intervals = Annotated[
     bool, Option("--intervals", help="Also compute each refit's standard errors; several times slower.")
 ]

@@ -39,7 +39,7 @@ def number(value: Any) -> str:
 
 
 def show_table(table: pd.DataFrame, title: str = "") -> None:
-    table = table.dropna(axis=1, how="all")
+    table = table[[name for name, column in table.items() if column.notna().any() or name in ("low", "high")]]
     shown = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
     for name, column in table.items():
         shown.add_column(Text(str(name)), justify="right" if column.dtype.kind in "iuf" else "left", overflow="fold")
@@ -56,7 +56,8 @@ def show_table(table: pd.DataFrame, title: str = "") -> None:
 def show_status(fit: Fit) -> None:
     for row in fit.summary()[:_MOST_ROWS].itertuples():
         outcome = "converged" if row.converged else f"DID NOT CONVERGE ({row.status})"
-        details = f"nll {row.nll:.6f}, {row.n_parameters} parameters, AIC {row.aic:.2f}, largest gradient {row.max_gradient:.0e}"
+        details = f"nll {row.nll:.6f}, {row.n_parameters} parameters, AIC {row.aic:.2f}"
+        details += f", largest gradient {row.max_gradient:.0e}"
         _say(f"{row.member}: {outcome}; {details}", "bold" if row.converged else "bold red")
         if row.message:
             _say(f"  {row.message}", "yellow")
@@ -91,7 +92,7 @@ def show_fit(fit: Fit) -> None:
 
 
 def show_study(study: Study, seconds: float) -> None:
-    table, title = study.table, next(iter(study.tables)).replace("_", " ").capitalize()
+    table, title = study.table, next(iter(study.tables)).replace("_", " ").replace("mohn", "Mohn's rho").capitalize()
     if study.name in ("selftest", "crosstest", "bootstrap") and table["year"].notna().any():
         keys = [name for name in ("scenario", "quantity") if name in table]
         table, title = table[table["year"].notna()].groupby(keys, sort=False).tail(1), f"{title} in the last year"

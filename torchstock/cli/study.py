@@ -89,7 +89,7 @@ def bootstrap(
     replicates: Replicates = 1000,
     seed: Seed = 1,
     kind: Annotated[str, Option(help="parametric or residual.")] = "parametric",
-    states: Annotated[str | None, Option(help="new or fitted; by default new if parametric, else fitted.")] = None,
+    states: States = "conditional",
     level: Level = 0.95,
 ) -> None:
     """Percentile and bias-corrected intervals, beside the delta method's."""

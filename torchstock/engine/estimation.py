@@ -78,6 +78,7 @@ def estimate(
     slope = torch.where(search.moving(), search.gradient.abs(), 0.0)
     steepness = search.steepness()
     suspects = torch.where(started[:, None], slope >= steepness[:, None], ~slope.isfinite())
+    suspects &= started[:, None] | (slope.isfinite() & search.free).any(1, keepdim=True)
     suspects &= (search.status != Status.CONVERGED)[:, None] & (search.status != Status.NO_MODE)[:, None]
 
     values, states = theta.tied(search.point), objective.model.states

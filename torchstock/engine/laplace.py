@@ -118,7 +118,7 @@ class Laplace:
             value += ((point.gradient / 2 + pull) * step).sum(0)
         rounding = torch.finfo(value.dtype).eps * (factor.diagonal * inverse[: len(step)]).sum(0)
         found = mode.decrement.isfinite() & (rounding < _MAX_ROUNDING)
-        value = _WithGradient.apply(torch.where(found, value, torch.nan), slopes, *active) + direct
+        value = (_WithGradient.apply(value, slopes, *active) + direct) * torch.where(found, 1.0, torch.nan)
         states = torch.where(found, point.states + step, point.states).T.reshape(start.shape)
         return Marginal(
             value, states, mode.decrement.clone(), rounding, (point.value + direct).isfinite(), factor, mode.progress

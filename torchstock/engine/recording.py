@@ -13,7 +13,7 @@ from torchstock.errors import InputError
 
 _COPIES = {"alias", "clone", "detach", "expand", "view"}
 _CONSTANTS = {"full", "full_like", "lift_fresh", "new_full", "new_ones", "new_zeros", "ones", "ones_like"}
-_CONSTANTS |= {"scalar_tensor", "zeros", "zeros_like", "_efficientzerotensor"}
+_CONSTANTS |= {"scalar_tensor", "zeros", "zeros_like"}
 _UNTAGGED_ELEMENTWISE = {"masked_fill", "special_log_ndtr", "softplus", "logaddexp", "where"}
 
 
@@ -48,6 +48,8 @@ class Recorder(TorchDispatchMode):
         name = func.overloadpacket.__name__
         if name == "_local_scalar_dense":
             raise InputError("a term's function branches on a tensor's value; use torch.where")
+        if name == "_efficientzerotensor":  # it has no address to be known by
+            name, func = "zeros", torch.ops.aten.zeros.default
         if name.endswith("_") and not name.endswith("__"):
             name = name[:-1]
             pure = getattr(getattr(torch.ops.aten, name, None), func._overloadname, func)

@@ -84,7 +84,8 @@ def _fabric(place: torch.device, devices: int, nodes: int, start_method: str, en
     from lightning.fabric import Fabric
     from lightning.fabric.strategies import DDPStrategy
 
-    logging.getLogger("lightning.fabric").setLevel(logging.WARNING)
+    for name in ("lightning.fabric", "lightning.pytorch"):
+        logging.getLogger(name).setLevel(logging.WARNING)
     # Only barriers and small messages pass between processes, so gloo serves for GPUs too.
     method: Any = start_method
     strategy = DDPStrategy(process_group_backend="gloo", timeout=_PATIENCE, start_method=method)

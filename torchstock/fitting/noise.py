@@ -8,6 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchstock.engine.laplace import Laplace
+from torchstock.engine.uncertainty import factor_at, joint_of
 from torchstock.errors import InputError
 from torchstock.fitting.protocol import Model
 
@@ -16,8 +18,8 @@ Draw = Callable[[np.random.Generator], np.ndarray]
 
 
 def check_replicates(replicates: int, seed: int, states: str = "new") -> None:
-    if states not in ("new", "fitted"):
-        raise InputError(f"states is {states!r}; choose new to draw them anew, or fitted to keep them")
+    if states not in ("new", "fitted", "conditional"):
+        raise InputError(f"states is {states!r}; choose new, fitted or conditional")
     if not isinstance(replicates, int | np.integer) or not 1 <= replicates <= MAX_REPLICATES:
         raise InputError(f"the number of replicates is {replicates}; give a whole number from 1 to {MAX_REPLICATES:,}")
     if not isinstance(seed, int | np.integer) or seed < 0:
@@ -44,5 +46,9 @@ def simulate(model: Model, replicates: Sequence[int], seed: int, states: str, er
         return np.append(observations, stream.standard_normal(sizes[1]))
 
     for_observations, for_states = draws(seed, replicates, draw, batch.states).split(sizes, 1)
+    if states == "conditional" and (joint := joint_of(Laplace(), model)) is not None:
+        factor = factor_at(joint, model.states).select(for_states.new_zeros(len(batch), dtype=torch.long))
+        shifts = factor.sample(for_states.T.contiguous()).T
+        batch.states = model.states + shifts.reshape(len(batch), *model.states.shape[1:])
     state_noise = for_states.reshape(len(batch), *batch.states.shape[1:]) if states == "new" else None
     return batch.simulated(state_noise, for_observations)

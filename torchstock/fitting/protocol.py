@@ -17,7 +17,7 @@ from torchstock.engine.batched import join_tensors
 from torchstock.engine.densities import Autoregression, Density, Normal
 from torchstock.engine.model import LatentModel
 from torchstock.engine.parameters import Parameter
-from torchstock.engine.terms import Expression
+from torchstock.engine.terms import Expression, Latent
 from torchstock.errors import InputError
 
 Label = int | str
@@ -128,9 +128,9 @@ class Model(LatentModel):
             process = self.process(theta)
             if not process:
                 raise InputError(f"{type(self).__name__} must define `process` for its states to be drawn anew")
-            for step in range(len(process[0].value.index)):  # type: ignore[arg-type]
+            for step in range(len(latent_index(process[0]))):
                 for density in (each.at(step) for each in process):
-                    index = density.value.index
+                    index = latent_index(density)
                     states.flatten(1)[:, index] = density.draw(states, state_noise.flatten(1)[:, index])
         for each in densities:
             observed[:, each.cells] = each.density(self.observed).draw(states, observation_noise[:, each.cells])
@@ -155,6 +155,12 @@ class Model(LatentModel):
 
     def same_structure(self, other: Model) -> bool:
         return type(self) is type(other) and self.structure() == other.structure()
+
+
+def latent_index(density: Normal | Autoregression) -> Tensor:
+    if not isinstance(density.value, Latent) or density.value.index.ndim != 2:
+        raise InputError("each density of `process` must be of latent values [step, component], as in self.latent[1:]")
+    return density.value.index
 
 
 def join_models(models: Sequence[Model]) -> Model:

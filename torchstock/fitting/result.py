@@ -135,7 +135,8 @@ class Fit:
         """A model whose members are data sets simulated from this single fit, missing where its own data are.
 
         Args:
-            states: "new" draws the states after the first year anew; "fitted" keeps the estimated ones.
+            states: "new" draws the states after the first year anew; "fitted" keeps the estimated ones;
+                "conditional" draws them from their distribution given the real data.
         """
         noise.check_replicates(replicates, seed, states)
         return noise.simulate(self._base("simulating"), range(replicates), seed, states)

@@ -25,7 +25,8 @@ MAX_BYTES = 16 * 2**30
 
 
 def save(path: PathLike, batches: Sequence[Batch], settings: dict[str, Any]) -> None:
-    arrays, described = {}, []
+    arrays: dict[str, np.ndarray] = {}
+    described = []
     for number, batch in enumerate(batches):
         model = batch.model
         described.append({"family": model.family, "structure": model.structure(), "labels": model.labels})

@@ -120,6 +120,7 @@ def _profile(figure: Figure, study: Study) -> None:
         quadratic = threshold * ((table[names[0]] - row["estimate"]) / (row["delta_high"] - row["estimate"])) ** 2
         axis.plot(table[names[0]], quadratic, ":", color="grey", label="delta method")
         axis.plot([row["low"], row["high"]], [threshold] * 2, "|-", color=ACCENT, markersize=12, label="interval")
+        axis.axhline(threshold, color=ACCENT, linewidth=0.5)
         axis.set(xlabel=names[0], ylabel="deviance")
         axis.legend()
         return
@@ -160,6 +161,7 @@ def _laplace_check(figure: Figure, study: Study) -> None:
     running.plot(counts, np.log(counts) - np.logaddexp.accumulate(logs), color=MAIN)
     running.axhline(0, color="black", linewidth=0.8)
     running.set(title="As the draws add up", xlabel="draws", xscale="log")
+    running.xaxis.set_major_formatter("{x:g}")
     spread.hist(logs[np.isfinite(logs)], 40, color=MAIN)
     spread.set(title=f"{row['effective_draws']:.0f} effective draws", xlabel="log weight")
 

@@ -29,7 +29,7 @@ def bootstrap(
     *,
     seed: int,
     kind: str = "parametric",
-    states: str | None = None,
+    states: str = "conditional",
     level: float = 0.95,
     **run: Unpack[RunOptions],
 ) -> Study:
@@ -40,12 +40,12 @@ def bootstrap(
 
     Args:
         kind: "parametric" draws normal errors; "residual" resamples each fleet's standardised residuals.
-        states: "new" or "fitted". By default new for a parametric bootstrap and fitted for a residual one.
+        states: as in `Fit.simulate`. "fitted" lacks the process error, and "new" wanders from this stock's history.
     """
     if kind not in ("parametric", "residual"):
         raise InputError(f"the kind of bootstrap is {kind!r}; choose parametric or residual")
     check_level(level)
-    base, states = base_of(fit, "a bootstrap"), states or ("new" if kind == "parametric" else "fitted")
+    base = base_of(fit, "a bootstrap")
     noise.check_replicates(replicates, seed, states)
     make = partial(simulated_for, base, None) if kind == "parametric" else partial(_resampled, base)
     arm = Arm(base, range(replicates), partial(make, seed, states))
@@ -114,4 +114,7 @@ def _tables(base: Batch, level: float, refits: dict[str, Batch]) -> dict[str, pd
             zip(names, own.natural(np.vstack([estimate, estimate - half, estimate + half, limits.T])), strict=True)
         )
         parts.append(own.keys.assign(**columns, n=errors.notna().sum(axis=1).to_numpy())[np.isfinite(estimate)])
+    # The study's series are then the replicates' values, which scatter about the estimate.
+    for name in (*batch.derived_names(True), *batch.derived_names(False)):
+        batch.estimates[f"value.{name}"] += base.estimates[f"value.{name}"].cpu() - batch.estimates[f"truth.{name}"]
     return {"intervals": pd.concat(parts, ignore_index=True), "convergence": convergence(batch)}

@@ -110,9 +110,7 @@ def _tables(
     nll = np.where(converged(batch), batch.array("nll")[:, 0], np.nan)
     deviance, threshold = 2 * (nll - best), ndtri((1 + level) / 2)
     if (deviance < -0.02).any():
-        warn(
-            f"the profile found an objective {-np.nanmin(deviance) / 2:.3g} lower than the fit, so its intervals are wrong"
-        )
+        warn(f"the profile found an objective {-np.nanmin(deviance) / 2:.3g} lower than the fit; refit from there")
     rows = []
     for place, (name, estimate, sd) in enumerate(own[["parameter", "estimate", "sd"]].itertuples(index=False)):
         line = np.isfinite(grid[:, place]) & (np.isfinite(grid).sum(1) == 1)

@@ -32,7 +32,7 @@ def selftest(
     """Refit data simulated from a fit. The tables are `performance` and `convergence`.
 
     Args:
-        states: "new" draws the states anew, "fitted" keeps them.
+        states: "new", "fitted" or "conditional", as in `Fit.simulate`.
         intervals: also compute each refit's standard errors, for the coverage of its 95% intervals.
     """
     base = base_of(fit, "a self-test")

@@ -61,7 +61,7 @@ class Population(Batched):
         self.fbar_ages = [ages.index(age) for age in design.fbar]
         # Ages that never spawn, and F that never comes before spawning, are left out of the SSB's derivatives.
         self.spawning_ages = np.flatnonzero((stock.maturity * stock.stock_weight > 0).any()).tolist()
-        self.fished_before_spawning = np.asarray(stock.f_before_spawning).any(0).tolist()
+        self.fished_before_spawning = [bool(column.any()) for column in np.asarray(stock.f_before_spawning).T]
 
     def cohorts(self, years: Years, ages: slice | Tensor, known_fished: int | None = None) -> Cohort:
         """Over [year, age]. `known_fished` is a catch fleet that fishes all these ages."""

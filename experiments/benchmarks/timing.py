@@ -1,0 +1,47 @@
+"""What the benchmarks share: one core, a fresh process for each measurement, and TMB as the peer."""
+
+import json
+import os
+import resource
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+SHARED = Path(os.environ.get("TORCHSTOCK_SHARED") or Path(__file__).resolve().parents[3] / "shared")
+ONE_THREAD = os.environ | {"OMP_NUM_THREADS": "1", "MKL_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+
+
+def last_json(command: list) -> dict:
+    output = subprocess.run(
+        [str(part) for part in command], env=ONE_THREAD, check=True, stdout=subprocess.PIPE, text=True
+    )
+    return json.loads(output.stdout.strip().splitlines()[-1])
+
+
+def peer(model: str, replicates: int) -> dict:
+    """TMB's CPU milliseconds per replicate. Needs R with TMB and jsonlite."""
+    found = last_json(["Rscript", SHARED / "peer/tmb_refit.R", model, replicates])
+    print(f"TMB, {model}: plain {found['plain_ms']:.1f} ms, whitened {found['whitened_ms']:.1f} ms per replicate")
+    return found
+
+
+def in_new_process(script: str, *arguments: object) -> dict:
+    return last_json([sys.executable, script, "--measure", *arguments])
+
+
+def measured(prepare) -> None:
+    """Print the cost of the work that `prepare` returns, which gives the share of its fits that converged."""
+    work = prepare(*sys.argv[2:])
+    cpu, wall = time.process_time(), time.perf_counter()
+    converged = work()
+    cost = {"cpu": time.process_time() - cpu, "wall": time.perf_counter() - wall, "converged": float(converged)}
+    print(json.dumps(cost | {"gb": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6}))
+
+
+def report(name: str, cost: dict, count: int, tmb: dict | None = None) -> None:
+    each = 1000 * cost["cpu"] / count
+    ratios = f", {tmb['plain_ms'] / each:.2f} x plain, {tmb['whitened_ms'] / each:.2f} x whitened" if tmb else ""
+    print(
+        f"{name}: {each:.2f} ms each{ratios}; {cost['converged']:.1%} converged; peak {cost['gb']:.2f} GB", flush=True
+    )

@@ -1,0 +1,44 @@
+import os
+import shutil
+from pathlib import Path
+
+import matplotlib
+import pytest
+import torch
+from hypothesis import HealthCheck, settings
+
+import torchstock as ts
+from tests.support.stocks import EXAMPLE
+
+os.environ["OMP_NUM_THREADS"] = "1"
+torch.set_num_threads(1)
+matplotlib.use("agg")
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, max_examples=100, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("cuda") and not torch.cuda.is_available():
+        pytest.skip("there is no CUDA GPU")
+
+
+@pytest.fixture(scope="session")
+def reference():
+    folder = Path(os.environ.get("TORCHSTOCK_REFERENCE") or Path(__file__).resolve().parents[2] / "shared/reference")
+    if not folder.is_dir():
+        stop = pytest.fail if os.environ.get("TORCHSTOCK_REQUIRE_REFERENCE") else pytest.skip
+        stop(f"the reference results are not at {folder}; set TORCHSTOCK_REFERENCE")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def example_fit():
+    return ts.fit(ts.SAM(ts.read_stock(EXAMPLE)))
+
+
+@pytest.fixture
+def folder(tmp_path):
+    """A copy of the bundled stock to damage."""
+    return Path(shutil.copytree(EXAMPLE, tmp_path / "stock"))

@@ -1,0 +1,183 @@
+import os
+import signal
+import socket
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pandas as pd
+import pytest
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import torchstock as ts
+
+REPLICATES = 24
+
+
+@pytest.fixture(scope="module")
+def saved(example_fit, tmp_path_factory):
+    example_fit.save(path := tmp_path_factory.mktemp("base") / "fit.npz")
+    return path
+
+
+@pytest.fixture(scope="module")
+def unbroken(example_fit):
+    return ts.studies.selftest(example_fit, REPLICATES, seed=1)
+
+
+def command(saved, out, *more):
+    return ["-m", "torchstock", "study", "selftest", str(saved), f"--replicates={REPLICATES}", f"--out={out}", *more]
+
+
+def assert_like_unbroken(out, unbroken):
+    np.testing.assert_allclose(pd.read_csv(out / "members.csv")["nll"], unbroken.summary()["nll"], atol=1e-8)
+    keys = ["member", "quantity", "year"]
+    ours, theirs = (
+        x.set_index(keys)["estimate"].sort_index() for x in (pd.read_csv(out / "series.csv"), unbroken.series())
+    )
+    pd.testing.assert_series_equal(ours, theirs, rtol=1e-6)
+
+
+def test_two_processes_from_a_script_without_a_main_guard(saved, unbroken, tmp_path):
+    script = f"import torchstock as ts\nfit = ts.load({str(saved)!r})\n"
+    script += f"for out in 'ab': ts.studies.selftest(fit, {REPLICATES}, seed=1, devices=2, out=out, logdir='runs')\nprint('once')"
+    (tmp_path / "script.py").write_text(script)
+    done = subprocess.run([sys.executable, "script.py"], cwd=tmp_path, capture_output=True, text=True, timeout=200)
+    assert (done.returncode, done.stdout, done.stderr) == (0, "once\n", "")
+    assert len(list((tmp_path / "b/chunks").iterdir())) == 2
+    assert_like_unbroken(tmp_path / "b", unbroken)
+
+
+def test_two_processes_from_an_interactive_session(saved, unbroken, tmp_path):
+    lines = f"import torchstock as ts\nts.studies.selftest(ts.load({str(saved)!r}), {REPLICATES}, seed=1, devices=2, out='a')\n"
+    subprocess.run([sys.executable, "-i"], input=lines, cwd=tmp_path, capture_output=True, text=True, timeout=200)
+    assert_like_unbroken(tmp_path / "a", unbroken)
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+@pytest.mark.parametrize("launcher", ["torchrun", "slurm"])
+def test_two_nodes_on_loopback(saved, unbroken, tmp_path, launcher):
+    port, nodes = str(free_port()), []
+    for rank in "01":
+        environment, prefix = os.environ | {"GLOO_SOCKET_IFNAME": "lo"}, []
+        if launcher == "torchrun":
+            prefix = [
+                "-m",
+                "torch.distributed.run",
+                "--nnodes=2",
+                f"--node-rank={rank}",
+                "--master-addr=127.0.0.1",
+                f"--master-port={port}",
+            ]
+        else:
+            environment |= dict.fromkeys(
+                ("SLURM_NTASKS", "SLURM_STEP_NUM_TASKS", "SLURM_STEP_NUM_NODES", "SLURM_NNODES"), "2"
+            )
+            environment |= {
+                "SLURM_PROCID": rank,
+                "SLURM_NODEID": rank,
+                "SLURM_LOCALID": "0",
+                "SLURM_NTASKS_PER_NODE": "1",
+            }
+            environment |= {"SLURM_JOB_NAME": "study", "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": port}
+        arguments = [sys.executable, *prefix, *command(saved, tmp_path / "out")]
+        nodes.append(subprocess.Popen(arguments, env=environment, stdout=subprocess.PIPE, text=True))
+    try:
+        outputs = [node.communicate(timeout=200)[0] for node in nodes]
+    finally:
+        for node in nodes:
+            node.kill()
+    assert [node.returncode for node in nodes] == [0, 0]
+    assert ["refits converged" in output for output in outputs] == [True, False]
+    assert_like_unbroken(tmp_path / "out", unbroken)
+
+
+@pytest.mark.parametrize(("stop", "devices"), [(signal.SIGINT, 1), (signal.SIGINT, 2), (signal.SIGKILL, 1)])
+def test_an_interrupted_study_resumes_to_the_unbroken_results(saved, example_fit, unbroken, tmp_path, stop, devices):
+    arguments = [sys.executable, *command(saved, tmp_path, "--chunk-size=3", f"--devices={devices}")]
+    restore = lambda: signal.signal(signal.SIGINT, signal.default_int_handler)  # noqa: E731
+    process = subprocess.Popen(arguments, start_new_session=True, preexec_fn=restore, stderr=subprocess.PIPE, text=True)
+    while not list(tmp_path.glob("chunks/0-*")) and process.poll() is None:
+        time.sleep(0.01)
+    os.killpg(process.pid, stop)
+    assert "Traceback" not in process.communicate(timeout=60)[1]
+    assert process.returncode == (130 if stop == signal.SIGINT else -9)
+    finished = {path: path.stat().st_mtime_ns for path in tmp_path.glob("chunks/0-*")}
+    assert 0 < len(finished) < 8
+    assert not (tmp_path / "members.csv").exists()
+    ts.studies.selftest(example_fit, REPLICATES, seed=1, out=tmp_path)
+    assert {path: path.stat().st_mtime_ns for path in finished} == finished
+    assert_like_unbroken(tmp_path, unbroken)
+
+
+def test_a_damaged_chunk_is_done_again(example_fit, tmp_path):
+    first = ts.studies.selftest(example_fit, 2, seed=1, out=tmp_path)
+    next(tmp_path.glob("chunks/*")).write_bytes(b"cut off")
+    pd.testing.assert_frame_equal(ts.studies.selftest(example_fit, 2, seed=1, out=tmp_path).table, first.table)
+
+
+def test_a_folder_that_holds_something_else_is_refused_and_untouched(example_fit, tmp_path):
+    ts.studies.selftest(example_fit, 2, seed=1, out=tmp_path)
+    before = {path: path.read_bytes() for path in tmp_path.rglob("*.*")}
+    model = example_fit.model
+    other = ts.fit(model.with_observed(model.observed + 0.01))
+    for work, difference in (
+        (lambda: ts.studies.selftest(example_fit, 2, seed=2, out=tmp_path), "seed"),
+        (lambda: ts.studies.selftest(other, 2, seed=1, out=tmp_path), "data or configuration"),
+        (lambda: ts.studies.retro(example_fit, out=tmp_path), "kind"),
+    ):
+        with pytest.raises(ts.InputError, match=f"another study, which differs in its {difference}"):
+            work()
+    assert {path: path.read_bytes() for path in tmp_path.rglob("*.*")} == before
+    (tmp_path / "study.json").unlink()
+    with pytest.raises(ts.InputError, match="already holds"):
+        ts.studies.selftest(example_fit, 2, seed=1, out=tmp_path)
+
+
+def events(folder):
+    accumulator = EventAccumulator(str(folder))
+    accumulator.Reload()
+    return accumulator
+
+
+def test_a_single_fit_is_tracked(example_fit, tmp_path):
+    model = example_fit.model
+    model.theta.start("logSdLogObs", -1)
+    fit = ts.fit(model, logdir=tmp_path)
+    log = events(tmp_path / "fit/version_0")
+    objective, gradient = ([event.value for event in log.Scalars(name)] for name in ("objective", "gradient_norm"))
+    assert len(objective) == fit.summary()["evaluations"][0]
+    assert objective[0] > objective[-1] == pytest.approx(fit.nll[0], rel=1e-6)
+    assert gradient[-1] < 1e-3 < gradient[0]
+    assert log.Images("fit")[0].width > 500
+    hparams = log.PluginTagToContent("hparams")["_hparams_/session_start_info"]
+    assert b"fleets/catch/f_correlation" in hparams
+    assert b"ar1" in hparams
+
+
+def test_a_study_is_tracked(example_fit, tmp_path):
+    ts.studies.selftest(example_fit, 8, seed=1, logdir=tmp_path, chunk_size=4)
+    log = events(tmp_path / "selftest/version_0")
+    low, middle, high = (log.Scalars(f"objective/{name}")[-1].value for name in ("q05", "median", "q95"))
+    assert low < middle < high
+    finished = [event.value for event in log.Scalars("share_finished")]
+    assert finished == sorted(finished)
+    assert (finished[-1], log.Scalars("share_converged")[-1].value) == (1, 1)
+    assert log.Scalars("fits_per_second")[-1].value > 0
+    assert log.Histograms("parameters/logFpar[0]")[0].histogram_value.num == 8
+    assert log.Tags()["images"] == ["selftest"]
+
+
+@pytest.mark.parametrize("terminal", [True, False])
+def test_progress_shows_the_time_left_only_in_a_terminal(example_fit, monkeypatch, capsys, terminal):
+    monkeypatch.setenv("TTY_COMPATIBLE", str(int(terminal)))
+    monkeypatch.setenv("TERM", "xterm")
+    ts.studies.selftest(example_fit, 3, seed=1, progress=True)
+    shown = capsys.readouterr().err
+    assert ("3/3" in shown and "left" in shown) if terminal else shown == ""

@@ -1,0 +1,16 @@
+"""Counting operator calls and host synchronisations."""
+
+from torch.utils._python_dispatch import TorchDispatchMode
+
+_SYNCHRONISING = {"_local_scalar_dense", "nonzero", "equal", "is_nonzero", "item", "_unique2"}
+
+
+class Counter(TorchDispatchMode):
+    def __init__(self):
+        super().__init__()
+        self.calls = self.synchronisations = 0
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        self.calls += 1
+        self.synchronisations += func.overloadpacket.__name__ in _SYNCHRONISING
+        return func(*args, **(kwargs or {}))
