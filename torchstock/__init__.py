@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 from torchstock.fitting import figures as _figures
 
 if TYPE_CHECKING:
+    from torchstock.data.catches import Catches, read_abundances, read_catches, read_catches_by_stock
     from torchstock.data.folder import read_stock, write_stock
     from torchstock.data.stock import Fleet, Stock
     from torchstock.errors import InputError, TorchstockWarning
@@ -15,6 +16,11 @@ if TYPE_CHECKING:
     from torchstock.fitting.protocol import Model, Observed
     from torchstock.fitting.result import Fit
     from torchstock.models import load
+    from torchstock.models.biomass.kalman import KalmanSchaefer
+    from torchstock.models.biomass.prawn import Prawn
+    from torchstock.models.biomass.production import Production
+    from torchstock.models.biomass.spict import SPiCT
+    from torchstock.models.biomass.theta_logistic import ThetaLogistic
     from torchstock.models.sam.config import FleetConfig, SAMConfig
     from torchstock.models.sam.model import SAM
     from torchstock.report.plots import plot
@@ -22,24 +28,39 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 __all__ = [
     "SAM",
+    "Catches",
     "Fit",
     "Fleet",
     "FleetConfig",
     "InputError",
+    "KalmanSchaefer",
     "Model",
     "Observed",
+    "Prawn",
+    "Production",
     "SAMConfig",
+    "SPiCT",
     "Stock",
+    "ThetaLogistic",
     "TorchstockWarning",
     "fit",
     "load",
     "plot",
+    "read_abundances",
+    "read_catches",
+    "read_catches_by_stock",
     "read_stock",
     "write_stock",
 ]
 
 # Names are imported when first used, so that `torchstock --help` does not wait for torch.
 _HOMES = {
+    "models.biomass.theta_logistic": ("ThetaLogistic",),
+    "models.biomass.spict": ("SPiCT",),
+    "models.biomass.production": ("Production",),
+    "models.biomass.prawn": ("Prawn",),
+    "models.biomass.kalman": ("KalmanSchaefer",),
+    "data.catches": ("Catches", "read_abundances", "read_catches", "read_catches_by_stock"),
     "data.folder": ("read_stock", "write_stock"),
     "data.stock": ("Fleet", "Stock"),
     "errors": ("InputError", "TorchstockWarning"),
@@ -57,7 +78,7 @@ _figures.DRAWERS.append(lambda result: import_module(f"{__name__}.report.plots")
 
 
 def __getattr__(name: str) -> Any:
-    if name in ("engine", "studies"):
+    if name in ("advice", "engine", "studies"):
         return import_module(f"{__name__}.{name}")
     for module, names in _HOMES.items():
         if name in names:
@@ -66,4 +87,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return [*__all__, "engine", "studies"]
+    return [*__all__, "advice", "engine", "studies"]

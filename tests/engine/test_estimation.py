@@ -85,7 +85,7 @@ def test_estimates_and_all_standard_errors_agree_with_exact_formulas():
 
 @pytest.mark.parametrize("members", [4, 40])
 def test_a_member_equals_its_fit_alone_beside_hopeless_ones(members):
-    series = level_series(members)
+    series = level_series(members, 150)
     series[1, 7], series[2] = np.inf, np.nan
     fit = ts.fit(Level(series))
     assert fit.summary()["status"][:4].tolist() == ["converged", "not-finite", "no-mode", "converged"]

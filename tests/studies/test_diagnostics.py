@@ -80,8 +80,8 @@ def test_one_step_residuals_are_the_kalman_innovations():
     series[0, 20:23] = np.nan
     fit = ts.fit(Level(series))
     study = ts.studies.residuals(fit)
-    exact = kalman(series[0], *fit.parameters()["estimate"])[1]
-    np.testing.assert_allclose(study.tables["residuals"]["residual"][6:], exact[5:], atol=1e-4)
+    exact = kalman(series[0], *fit.parameters()["estimate"], prior_variance=100)[1]
+    np.testing.assert_allclose(study.tables["residuals"]["residual"][2:], exact[1:], atol=1e-7)
     assert study.table["normality_p"][0] == pytest.approx(stats.shapiro(exact[1:], nan_policy="omit").pvalue, abs=0.01)
 
 

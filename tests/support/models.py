@@ -41,10 +41,11 @@ def level_series(members, count=60, seed=0):
     return states + random.normal(0, 0.8, states.shape)
 
 
-def kalman(series, mean, pull, log_step, log_error):
+def kalman(series, mean, pull, log_step, log_error, prior_variance=np.inf):
     """The exact objective of `Level`, and the standardised innovations after the first observation."""
     slope, step, error = np.tanh(pull), np.exp(2 * log_step), np.exp(2 * log_error)
-    state, variance, total, innovations = series[0], error, 0.0, []
+    variance = 1 / (1 / error + 1 / prior_variance)
+    state, total, innovations = series[0] * variance / error, 0.0, []
     for value in series[1:]:
         state, variance = mean + slope * (state - mean), slope**2 * variance + step
         innovations.append((value - state) / np.sqrt(variance + error))

@@ -46,14 +46,14 @@ class Normal:
     """The negative log density of `value` ~ N(`mean`, exp(`log_sd`)²), constants included.
 
     Attributes:
-        value: latent values, or data [member, *instances] in which NaN is a missing value.
+        value: latent values or a term of them, or data [member, *instances] in which NaN is a missing value.
         mean: an expression. A list gives consecutive parts of the last instance axis their own expressions.
         log_sd: [member, ...], broadcast against the instances.
         correlation: [member, ..., m, m] along the last instance axis, whose length is m. None for independence.
         markov: a promise that each component depends on the earlier ones through its neighbour alone, as in an AR(1).
     """
 
-    value: Latent | Tensor
+    value: Latent | Term | Tensor
     mean: Expression | list[Expression]
     log_sd: Tensor
     correlation: Tensor | None = None
@@ -191,7 +191,14 @@ class Autoregression:
         return Autoregression(self.value[row], self.previous[row], self.transition, self.intercept, self.covariance)
 
 
-Density = Term | Tensor | Normal | Autoregression
+class Maximised:
+    """Among a model's densities, this says that the latent values are maximised over, not integrated out."""
+
+    def terms(self) -> Iterator[Term | Tensor]:
+        yield from ()
+
+
+Density = Term | Tensor | Normal | Autoregression | Maximised
 """A contribution to J. A tensor [member, ...] is one that involves no latent value."""
 
 

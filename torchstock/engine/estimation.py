@@ -13,7 +13,7 @@ from torchstock.engine.lbfgs import Search, Stopping, minimise
 from torchstock.engine.model import LatentModel
 from torchstock.engine.objective import Objective, uninformed
 from torchstock.engine.status import Status
-from torchstock.engine.uncertainty import STATES, curvature_of, joint_of, quantities_at, standard_errors
+from torchstock.engine.uncertainty import STATES, curvature_of, joint_of, quantities_at, settled, standard_errors
 
 Estimates = dict[str, Tensor]
 """Results by name, member axis first.
@@ -48,7 +48,7 @@ def working_bytes(model: LatentModel) -> int:
     """Roughly the memory that one member needs while it is being evaluated."""
     first = model.take(next(pieces(model, 1)))
     joint = joint_of(Laplace(), first)
-    numbers = 20 * sum(tensor.numel() for _, tensor in first.member_tensors())
+    numbers = model.extra_numbers() + 20 * sum(tensor.numel() for _, tensor in first.member_tensors())
     if joint is not None:
         layout = joint.plan.layout
         numbers += 8 * layout.blocks * layout.block_size**2 + 4 * max(term.entries.numel() for term in joint.plan.terms)
@@ -81,7 +81,9 @@ def estimate(
     suspects &= started[:, None] | (slope.isfinite() & search.free).any(1, keepdim=True)
     suspects &= (search.status != Status.CONVERGED)[:, None] & (search.status != Status.NO_MODE)[:, None]
 
-    values, states = theta.tied(search.point), objective.model.states
+    values = theta.tied(search.point)
+    modes = objective.model.states
+    states = torch.cat([settled(model.take(each), values[each], modes[each]) for each in pieces(model, working)])
     reported = states.masked_fill(~started[:, None, None], torch.nan)
     found = quantities_at(model, values.masked_fill(~started[:, None], torch.nan), reported)
     return {

@@ -11,11 +11,11 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from torchstock.engine.densities import Density, as_terms
+from torchstock.engine.densities import Density, Maximised, as_terms
 from torchstock.engine.factor import Factor
 from torchstock.engine.joint import Joint, Plan, arguments_of
 from torchstock.engine.newton import TIGHT, find_mode, fresh_progress
-from torchstock.engine.terms import Latent, Term, evaluate, leaves
+from torchstock.engine.terms import ChangeOfVariables, Latent, Term, evaluate, leaves
 from torchstock.errors import InputError
 
 _MAX_ROUNDING = 1e-2  # past this H is singular as far as the arithmetic can tell
@@ -63,7 +63,7 @@ class Laplace:
     """Integrates the latent values out of one model's terms, which it analyses at the first call."""
 
     def __init__(self) -> None:
-        self._plans: dict[tuple[bool, ...], Plan] = {}
+        self._plans: dict[tuple[object, ...], Plan] = {}
 
     def split(self, densities: Sequence[Density], states: Tensor) -> tuple[list[Term], Tensor]:
         """The terms with latent values, and the sum [member] of the others."""
@@ -82,11 +82,15 @@ class Laplace:
                 direct = direct + evaluate(term, states).reshape(len(states), -1).sum(1)
         return terms, direct
 
-    def joint(self, terms: Sequence[Term], states: Tensor) -> Joint:
-        active = tuple(argument.requires_grad for each in arguments_of(terms) for argument in each)
-        if active not in self._plans:
-            self._plans[active] = Plan(terms, *states.shape[1:])
-        return Joint.of(self._plans[active], terms, states.dtype)
+    def joint(self, terms: Sequence[Term], states: Tensor, kind: type[Term] = Term) -> Joint | None:
+        """The sum of the ordinary terms, or of the changes of variables."""
+        terms = [term for term in terms if isinstance(term, ChangeOfVariables) == (kind is ChangeOfVariables)]
+        if not terms:
+            return None
+        key = (kind, *(argument.requires_grad for each in arguments_of(terms) for argument in each))
+        if key not in self._plans:
+            self._plans[key] = Plan(terms, *states.shape[1:])
+        return Joint.of(self._plans[key], terms, states.dtype)
 
     def __call__(
         self,
@@ -98,10 +102,11 @@ class Laplace:
     ) -> Marginal:
         """L, searching for the mode from `start` [member, time, state]. See `find_mode` for the rest."""
         terms, direct = self.split(densities, start)
-        if not terms:
+        joint, change = self.joint(terms, start), self.joint(terms, start, ChangeOfVariables)
+        if joint is None:
             zero = torch.zeros_like(direct)
             return Marginal(direct, start, zero, zero, direct.isfinite(), None, fresh_progress(zero))
-        joint = self.joint(terms, start)
+        share = 0.0 if any(isinstance(density, Maximised) for density in densities) else 1.0
         active = [argument for each in arguments_of(terms) for argument in each if argument.requires_grad]
         accuracy = torch.full_like(direct, TIGHT) if accuracy is None else accuracy
         with torch.inference_mode():
@@ -111,10 +116,13 @@ class Laplace:
             # The gradient is ∂/∂θ [J + s − v · ∂J/∂u], with v = H⁻¹ ∂s/∂u. The remaining Newton step corrects both it
             # and the value to first order, which lets early evaluations stop short of the mode.
             inverse = factor.selected_inverse()
-            pull, slopes = joint.curvature(point.states, inverse)
+            pull, slopes = joint.curvature(point.states, inverse if share else 0 * inverse)
+            value = point.value + share * (factor.log_determinant() - len(step) * math.log(2 * math.pi)) / 2
+            if change is not None and share:
+                jacobian, its_gradient = change.gradient(point.states)
+                value, pull = value + jacobian, pull + its_gradient
             for slope, response in zip(slopes, joint.response(point.states, step - factor.solve(pull)), strict=True):
                 slope += response
-            value = point.value + (factor.log_determinant() - len(step) * math.log(2 * math.pi)) / 2
             value += ((point.gradient / 2 + pull) * step).sum(0)
         rounding = torch.finfo(value.dtype).eps * (factor.diagonal * inverse[: len(step)]).sum(0)
         found = mode.decrement.isfinite() & (rounding < _MAX_ROUNDING)

@@ -12,7 +12,7 @@ from torchstock.engine.newton import TIGHT
 from torchstock.engine.objective import Evaluation
 from torchstock.engine.status import Status
 
-_HISTORY = 40
+_HISTORY = (12, 40)  # the least and the most pairs kept; in between, two for each element
 _MAX_REJECTIONS = 12
 _MAX_IDLE = 30
 _MAX_REFINEMENTS = 60  # evaluations spent between the tolerance and the target
@@ -71,7 +71,7 @@ class Search:
         """`hessian` [member, element, element] is a guess at the curvature, or zero."""
         members, size = point.shape
         number, count = point.new_zeros(members), point.new_zeros(members, dtype=torch.long)
-        history = point.new_zeros(members, _HISTORY, size)
+        history = point.new_zeros(members, min(max(2 * size, _HISTORY[0]), _HISTORY[1]), size)
         return cls(
             point=point.clone(),
             value=number + torch.nan,
@@ -227,7 +227,7 @@ def _direction(search: Search) -> Tensor:
     products = moves @ changes.mT
     curvature = products.diagonal(dim1=1, dim2=2)
     used = curvature > 0
-    identity = torch.eye(_HISTORY, dtype=moves.dtype, device=moves.device)
+    identity = torch.eye(moves.shape[1], dtype=moves.dtype, device=moves.device)
     upper = torch.where(used[:, :, None] & used[:, None, :], products, identity)
     weight = used[:, :, None]
 

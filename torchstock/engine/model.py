@@ -74,6 +74,19 @@ class LatentModel(Batched):
         """Quantities to report with standard errors. One named `log_x` is reported as x, with log-normal limits."""
         return {}
 
+    def smoothed(self, theta: dict[str, Tensor]) -> tuple[Tensor, Tensor] | None:
+        """For a model that integrates its states out by a filter of its own: their mean [member, time, state] and
+        covariance [member, time, state, state] given the data."""
+        return None
+
+    def shifted(self, states: Tensor, shift: Tensor) -> Tensor:
+        """States moved along a straight line in the coordinates of the density; see `ChangeOfVariables`."""
+        return states + shift
+
+    def extra_numbers(self) -> int:
+        """About how many numbers a member's terms keep for the backward pass, where that is a great many."""
+        return 0
+
     def densities(self, values: Tensor) -> list[Density]:
         """The terms and priors at parameter `values` [member, element]."""
         return [*self.terms(self.theta.unpack(values)), self.theta.penalty(values)]

@@ -15,6 +15,7 @@ class Status(IntEnum):
     NOT_FINITE = 3
     NO_MODE = 4
     NOT_IDENTIFIED = 5
+    UNRELIABLE = 6
 
     @property
     def label(self) -> str:
@@ -26,6 +27,7 @@ class Status(IntEnum):
         return {
             Status.RUNNING: "the fit has not finished",
             Status.CONVERGED: "",
+            Status.UNRELIABLE: "an optimum was found, but it is no basis for advice",
             Status.EVALUATION_LIMIT: f"the evaluations ran out with the gradient still steep in {parameters}; "
             f"allow more, or {advice}",
             Status.STALLED: f"no step lowers the objective, though the gradient is steep in {parameters}; "

@@ -35,6 +35,14 @@ class Term:
         self.arguments = arguments
 
 
+class ChangeOfVariables(Term):
+    """−log |∂w/∂u|, for a model whose terms are densities of w but whose states u are other coordinates.
+
+    It is added at the mode and has no part in finding it, which gives exactly the Laplace approximation in w. Other
+    coordinates can make the Hessian much sparser. It must not depend on the parameters.
+    """
+
+
 Expression = Term | Latent | Tensor | float
 
 
@@ -93,6 +101,11 @@ def take(item: Any, axis: int, index: Tensor | slice | int) -> Any:
         return leaf[key] if shape[axis] > 1 else leaf[(..., 0, *key[2:])]
 
     return map_leaves(item, pick)
+
+
+def as_column(item: Any) -> Any:
+    """An expression over [time] as one over [time, 1]."""
+    return map_leaves(item, lambda leaf: leaf[..., None])
 
 
 def aligned(leaf: Latent | Tensor, states: Tensor, axes: int) -> Tensor:

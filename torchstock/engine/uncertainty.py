@@ -6,8 +6,9 @@ derivative of g in θ. One batch of 2p evaluations around the estimate gives bot
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import product
 
 import torch
 from torch import Tensor
@@ -20,6 +21,7 @@ from torchstock.engine.model import LatentModel
 from torchstock.engine.objective import value_and_gradient
 from torchstock.engine.structures import structure_for
 from torchstock.engine.terms import Expression, Latent, aligned, compute, evaluate, leaves, shape_of
+from torchstock.errors import InputError
 
 STATES = "states"
 """The name under which the latent values are listed among the derived quantities."""
@@ -29,6 +31,13 @@ _LONGEST_STEP = 1e-2
 _FLAT = 1e-2  # the curvature under which a parameter has run to a limit
 _INERT = 0.1  # ... provided that it moves no state or quantity by more than this per its size
 _SINGULAR = 1e-6  # the least eigenvalue of a Hessian with unit diagonal
+
+
+def settled(model: LatentModel, values: Tensor, modes: Tensor) -> Tensor:
+    """The states' estimates: their modes, unless the model has a smoother."""
+    with torch.no_grad():
+        smoothed = model.smoothed(model.theta.unpack(values))
+    return modes if smoothed is None else smoothed[0]
 
 
 def quantities_at(model: LatentModel, values: Tensor, states: Tensor) -> dict[str, Tensor]:
@@ -60,7 +69,8 @@ def curvature_of(laplace: Laplace, model: LatentModel, estimated: Tensor, workin
     values = model.theta.values.detach()
     size = values.abs().clamp(min=1)
     centre, _ = value_and_gradient(laplace, model, values)
-    found = {STATES: centre.states, **quantities_at(model, values, centre.states)}
+    states = settled(model, values, centre.states)
+    found = {STATES: states, **quantities_at(model, values, states)}
     slopes = {name: x.new_zeros(*values.shape, *x.shape[1:]) for name, x in found.items()}
     # Where a variance near zero makes the objective noisy, a longer step keeps the differences above the noise.
     steps = (centre.rounding[:, None] ** (1 / 3)).nan_to_num().clamp(_STEP, _LONGEST_STEP) * size
@@ -77,7 +87,8 @@ def curvature_of(laplace: Laplace, model: LatentModel, estimated: Tensor, workin
         guide = None if centre.factor is None else centre.factor.select(twice)
         marginal, gradient = value_and_gradient(laplace, around, shifted, guide=guide)
         gradient = torch.where(marginal.value.isfinite()[:, None], gradient, torch.nan)
-        found = {STATES: marginal.states, **quantities_at(around, shifted, marginal.states)}
+        states = settled(around, shifted, marginal.states)
+        found = {STATES: states, **quantities_at(around, shifted, states)}
         for target, both in ((hessian, gradient), *((slopes[name], x) for name, x in found.items())):
             above, below = both.chunk(2)
             target[members, elements] = (above - below) / (2 * step.view(-1, *[1] * (both.ndim - 1)))
@@ -136,7 +147,7 @@ def joint_of(laplace: Laplace, model: LatentModel) -> Joint | None:
     """J at the model's values, or None without latent values."""
     with torch.enable_grad():
         terms, _ = laplace.split(model.densities(model.theta.values), model.member_states())
-        return laplace.joint(terms, model.states) if terms else None
+        return laplace.joint(terms, model.states)
 
 
 def factor_at(joint: Joint, states: Tensor) -> Factor:
@@ -151,28 +162,45 @@ def standard_errors(laplace: Laplace, model: LatentModel, curvature: Curvature) 
     for name, slopes in curvature.slopes.items():
         rows = slopes.reshape(*slopes.shape[:2], -1)
         variances[name] = (rows * (curvature.covariance @ rows)).sum(1).view(len(slopes), *slopes.shape[2:])
-    joint = joint_of(laplace, model)
-    if joint is not None:
-        states = model.member_states()
+    states = model.member_states()
+    if states.numel():
         local = {name: local_slopes(item, states) for name, item in _expressions(model).items() if _has_latent(item)}
-        layout, inverse = _widened_inverse(joint, states, {name: tables for name, (tables, _) in local.items()})
+        conditional = _conditional(laplace, model, [tables for tables, _ in local.values()])
         for name, (tables, slopes) in local.items():
             for table, slope in zip(tables, slopes, strict=True):
-                share = slope * (inverse[layout.find(table, tables)] * slopes).sum(0)
+                share = slope * (conditional(table, tables) * slopes).sum(0)
                 variances[name] += share.T.reshape(variances[name].shape)
     return {name: variance.sqrt() for name, variance in variances.items()}
 
 
-def _widened_inverse(joint: Joint, states: Tensor, tables: Mapping[str, Tensor]) -> tuple[Layout, Tensor]:
-    """H⁻¹ wherever two latent values meet in H or in a derived quantity."""
+def _conditional(laplace: Laplace, model: LatentModel, tables: list[Tensor]) -> Callable[[Tensor, Tensor], Tensor]:
+    """From two index tables to the states' covariance [..., member] given θ, wherever they meet in one of `tables`."""
+    joint, states = joint_of(laplace, model), model.member_states()
+    if joint is None:
+        return _from_smoother(model)
     narrow = joint.plan.layout
-    pairs = [torch.broadcast_tensors(table[:, None], table[None]) for table in tables.values()]
+    pairs = [torch.broadcast_tensors(table[:, None], table[None]) for table in tables]
     rows = torch.cat([narrow.rows, *(row.flatten() for row, _ in pairs)])
     columns = torch.cat([narrow.columns, *(column.flatten() for _, column in pairs)])
     layout = Layout(states.shape[1], states.shape[2], rows, columns)
     entries = states.new_zeros(layout.entries, len(states))
     entries[layout.find(narrow.rows, narrow.columns)] = joint.hessian(states.flatten(1).T.contiguous())[:-1]
-    return layout, structure_for(layout, len(states), states.device).of(layout, entries).selected_inverse()
+    inverse = structure_for(layout, len(states), states.device).of(layout, entries).selected_inverse()
+    return lambda rows, columns: inverse[layout.find(rows, columns)]
+
+
+def _from_smoother(model: LatentModel) -> Callable[[Tensor, Tensor], Tensor]:
+    """A smoother gives covariances within one time only; the others are NaN."""
+    smoothed, width = model.smoothed(model.theta.unpack(model.theta.values.detach())), model.states.shape[2]
+    if smoothed is None:
+        raise InputError("the model has states, but no term involves them; pass states=None")
+    blocks = smoothed[1].movedim(0, -1)
+
+    def lookup(rows: Tensor, columns: Tensor) -> Tensor:
+        same = (rows // width == columns // width)[..., None]
+        return torch.where(same, blocks[rows // width, rows % width, columns % width], torch.nan)
+
+    return lookup
 
 
 def covariance_of(
@@ -185,14 +213,18 @@ def covariance_of(
     slopes[None] = identity[model.theta.leader.expand(members, -1)].mT
     total = torch.stack([slopes[name][:, :, instance] for name, instance in chosen], 2)
     covariance = total.mT @ curvature.covariance @ total
-    joint = joint_of(laplace, model)
-    if joint is None:
-        return covariance
     states, expressions = model.member_states(), _expressions(model)
-    factor = factor_at(joint, states)
-    direct = states.new_zeros(len(chosen), factor.layout.size, members)
-    for row, (name, instance) in zip(direct, chosen, strict=True):
+    local = {}
+    for place, (name, instance) in enumerate(chosen):
         if name is not None and _has_latent(expressions[name]):
-            tables, local = local_slopes(expressions[name], states)
-            row.index_add_(0, tables[:, instance], local[:, instance])
-    return covariance + torch.einsum("inb,jnb->bij", direct, torch.stack([factor.solve(row) for row in direct]))
+            local[place] = [part[:, instance] for part in local_slopes(expressions[name], states)]
+    if local and (joint := joint_of(laplace, model)) is not None:
+        factor, direct = factor_at(joint, states), states.new_zeros(len(chosen), states[0].numel(), members)
+        for place, (table, slope) in local.items():
+            direct[place].index_add_(0, table, slope)
+        return covariance + torch.einsum("inb,jnb->bij", direct, torch.stack([factor.solve(row) for row in direct]))
+    conditional = _from_smoother(model) if local else None
+    for (row, (table, slope)), (column, (other, other_slope)) in product(local.items(), repeat=2):
+        assert conditional is not None
+        covariance[:, row, column] += (slope[:, None] * conditional(table[:, None], other) * other_slope).sum((0, 1))
+    return covariance

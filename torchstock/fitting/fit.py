@@ -10,6 +10,7 @@ import torch
 
 from torchstock.engine.estimation import concatenate, estimate, pieces, with_uncertainty
 from torchstock.engine.lbfgs import Search
+from torchstock.engine.status import Status
 from torchstock.errors import InputError, warn
 from torchstock.files import PathLike
 from torchstock.fitting.devices import chunk_size, resolve_device, working_size
@@ -105,6 +106,11 @@ def _fit_batch(model: Model, settings: Settings, observe: Callable[[Search], Non
         estimates = estimate(chunk, settings.stopping(), working, observe)
         parts.append(with_uncertainty(chunk, estimates, working) if settings.standard_errors else estimates)
     estimates = concatenate(parts)
+    for doubt in model.doubts(estimates):
+        if doubt.fatal:
+            estimates["status"].masked_fill_(
+                doubt.applies & (estimates["status"] == Status.CONVERGED), Status.UNRELIABLE
+            )
     fitted = {"theta.values": estimates["values"], "states": estimates["states"]}
     if "hessian" in estimates:
         fitted["hessian"] = estimates["hessian"]

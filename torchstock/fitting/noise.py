@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -39,16 +40,19 @@ def simulate(model: Model, replicates: Sequence[int], seed: int, states: str, er
     """
     batch = model.select([0] * len(replicates), labels=replicates)
     batch.observations(batch.theta.unpack())  # a model that cannot be simulated says so here
-    sizes = [batch.observed.shape[1], batch.states[0].numel()]
+    sizes = [batch.observed.shape[1], math.prod(batch.state_noise_shape())]
 
     def draw(stream: np.random.Generator) -> np.ndarray:
         observations = stream.standard_normal(sizes[0]) if errors is None else errors(stream)
         return np.append(observations, stream.standard_normal(sizes[1]))
 
     for_observations, for_states = draws(seed, replicates, draw, batch.states).split(sizes, 1)
-    if states == "conditional" and (joint := joint_of(Laplace(), model)) is not None:
+    joint = joint_of(Laplace(), model) if states == "conditional" else None
+    if joint is not None:
         factor = factor_at(joint, model.states).select(for_states.new_zeros(len(batch), dtype=torch.long))
         shifts = factor.sample(for_states.T.contiguous()).T
-        batch.states = model.states + shifts.reshape(len(batch), *model.states.shape[1:])
-    state_noise = for_states.reshape(len(batch), *batch.states.shape[1:]) if states == "new" else None
+        batch.states = model.shifted(model.states, shifts.reshape(len(batch), *model.states.shape[1:]))
+    # A filter gives no distribution of whole paths, so there "conditional" draws them anew.
+    anew = states != "fitted" and joint is None
+    state_noise = for_states.reshape(len(batch), *batch.state_noise_shape()) if anew else None
     return batch.simulated(state_noise, for_observations)

@@ -6,7 +6,7 @@ import math
 import uuid
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -42,6 +42,14 @@ class Observed:
         return Normal(observed[:, self.cells], self.mean, self.log_sd, self.correlation)
 
 
+class Doubt(NamedTuple):
+    """A remark on the members [member] to which it `applies`. A `fatal` one makes their status unreliable."""
+
+    applies: Tensor
+    text: str
+    fatal: bool = False
+
+
 class Model(LatentModel):
     """A batch of independent members. Calling it gives their marginal negative log-likelihoods.
 
@@ -50,12 +58,14 @@ class Model(LatentModel):
 
     Args:
         parameters, states, data: see `LatentModel`.
-        years: a label for each time of the states and of the derived series.
+        years: a label for each time of the derived series, and of the states unless a subclass sets `times`.
     """
 
     family: ClassVar[str] = ""
-    status_series: ClassVar[tuple[str, str]] = ("ssb", "fbar")
-    """The series that measure the size of the stock and the fishing on it."""
+    settling_years: ClassVar[int] = 2
+    """The first years, whose observations have too little before them to be predicted from."""
+    retro_series: ClassVar[tuple[str, ...]] = ()
+    """The series that Mohn's rho is about, if not all."""
     observed: Tensor
     horizon: Tensor
     """[member], the last year to report; a retrospective peel ends early."""
@@ -75,6 +85,7 @@ class Model(LatentModel):
     ) -> None:
         super().__init__(parameters, states, data)
         self.years = list(range(self.states.shape[1]) if years is None else years)
+        self.times = self.years
         self.labels: list[Label] = list(range(len(self)))
         self.register_members("horizon", self.states.new_full((1,), torch.inf))
         self._lineage = uuid.uuid4().hex
@@ -90,11 +101,11 @@ class Model(LatentModel):
         return [*self.process(theta), *(each.density(self.observed) for each in self.observations(theta))]
 
     def terms_so_far(self, theta: dict[str, Tensor], observed: Tensor, included: Tensor) -> Sequence[Density]:
-        """For one-step predictions: the terms for the `included` cells, and a wide prior on the first states."""
-        terms = self.replace({"observed": torch.where(included, observed, torch.nan)}).terms(theta)
-        return [*terms, *self.first_state_prior()]
+        """For one-step predictions: the terms with only the `included` cells of `observed`."""
+        return self.replace({"observed": torch.where(included, observed, torch.nan)}).terms(theta)
 
     def first_state_prior(self) -> list[Density]:
+        """For one-step predictions, where the first states have no density of their own."""
         log_sd = self.states.new_full((1,), math.log(WIDE_SD))
         return [Normal(self.latent[0], 0.0, log_sd)] if self.states.numel() else []
 
@@ -111,27 +122,39 @@ class Model(LatentModel):
         """What a reader of the results should know of how the input was understood."""
         return []
 
+    def doubts(self, estimates: Mapping[str, Tensor]) -> list[Doubt]:
+        """What the family knows to look for in a converged fit."""
+        return []
+
+    def headline(self, year: float) -> tuple[str | tuple[str, float], str | tuple[str, float]]:
+        """The two quantities whose joint confidence region matters most, given the last year."""
+        return ("ssb", year), ("fbar", year)
+
     def with_observed(self, observed: Tensor) -> Self:
         """A copy with other observations [member, observation]."""
         return self.replace({"observed": observed})
 
-    def simulated(self, state_noise: Tensor | None, observation_noise: Tensor) -> Self:
-        """A copy whose states and observations are drawn at its parameters, from standard normal noise.
+    def state_noise_shape(self) -> tuple[int, ...]:
+        return tuple(self.states.shape[1:])
 
-        The noise has the shapes of `states` and `observed`. The first time's states stay, and all do without noise.
-        """
+    def drawn_states(self, theta: dict[str, Tensor], noise: Tensor) -> Tensor:
+        """New states from standard normal noise [member, *`state_noise_shape`]. Those without a density stay."""
+        states, process = self.member_states().clone(), self.process(theta)
+        if not process:
+            raise InputError(f"{type(self).__name__} must define `process` for its states to be drawn anew")
+        for step in range(len(latent_index(process[0]))):
+            for density in (each.at(step) for each in process):
+                index = latent_index(density)
+                states.flatten(1)[:, index] = density.draw(states, noise.flatten(1)[:, index])
+        return states
+
+    def simulated(self, state_noise: Tensor | None, observation_noise: Tensor) -> Self:
+        """A copy with observations drawn at its parameters, and new states too if there is noise for them."""
         theta = self.theta.unpack(self.theta.values.detach())
-        states = self.member_states().clone()
-        observed = self.observed.expand(len(self), -1).clone()
-        densities = self.observations(theta)
+        densities, states = self.observations(theta), self.member_states()
         if state_noise is not None and states.numel():
-            process = self.process(theta)
-            if not process:
-                raise InputError(f"{type(self).__name__} must define `process` for its states to be drawn anew")
-            for step in range(len(latent_index(process[0]))):
-                for density in (each.at(step) for each in process):
-                    index = latent_index(density)
-                    states.flatten(1)[:, index] = density.draw(states, state_noise.flatten(1)[:, index])
+            states = self.drawn_states(theta, state_noise)
+        observed = self.observed.expand(len(self), -1).clone()
         for each in densities:
             observed[:, each.cells] = each.density(self.observed).draw(states, observation_noise[:, each.cells])
         # NaN would pass for a missing value; infinity makes the member's fit fail, as it should.

@@ -210,9 +210,9 @@ def locate(batch: Batch, name: str | tuple[str, float]) -> tuple[str | None, int
         return None, columns[0]
     series = {reported_name(each): each for each in batch.derived_names(True)}
     quantity, year = name
-    if year not in model.years or quantity not in (*series, *model.state_names()):
-        years = f"{model.years[0]} to {model.years[-1]}"
-        raise InputError(f"there is no {quantity} for {year}; choose from {', '.join(series)} or a state, in {years}")
-    if quantity in series:
+    if quantity in series and year in model.years:
         return series[quantity], model.years.index(year)
-    return STATES, model.years.index(year) * model.states.shape[2] + model.state_names().index(quantity)
+    if quantity in model.state_names() and year in model.times:
+        return STATES, model.times.index(year) * model.states.shape[2] + model.state_names().index(quantity)
+    years = f"{model.years[0]} to {model.years[-1]}"
+    raise InputError(f"there is no {quantity} for {year}; choose from {', '.join(series)} or a state, in {years}")

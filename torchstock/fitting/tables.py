@@ -56,6 +56,9 @@ class Batch:
     def summary(self) -> pd.DataFrame:
         status, nll = self.array("status")[:, 0], self.array("nll")[:, 0]
         count = np.isin(self.array("roles"), (Role.ESTIMATED, Role.AT_BOUND, Role.AT_LIMIT)).sum(1)
+        messages = map(self._message, status, self.array("suspects"), self.array("roles"))
+        found = np.isin(status, (Status.CONVERGED, Status.UNRELIABLE))
+        remarks = [np.where(found & to_numpy(x.applies), x.text, "") for x in self.model.doubts(self.estimates)]
         return pd.DataFrame(
             {
                 "member": self.model.labels,
@@ -66,7 +69,7 @@ class Batch:
                 "aic": 2 * nll + 2 * count,
                 "max_gradient": self.array("steepness")[:, 0],
                 "evaluations": self.array("evaluations")[:, 0],
-                "message": list(map(self._message, status, self.array("suspects"), self.array("roles"))),
+                "message": [". ".join(filter(None, parts)) for parts in zip(messages, *remarks, strict=True)],
             }
         )
 
@@ -123,7 +126,7 @@ class Batch:
         return long_table(self.model, {"quantity": self.quantity_labels(name)}, self._interval(name))
 
     def states(self) -> pd.DataFrame:
-        names, years = self.model.state_names(), self.model.years
+        names, years = self.model.state_names(), self.model.times
         values = np.where(np.isfinite(self.array("nll")), self.array("states"), np.nan)
         keys = {"state": np.tile(names, len(years)), "year": np.repeat(years, len(names))}
         table = long_table(self.model, keys, {"estimate": values, "sd": self.array("sd.states", like="states")})

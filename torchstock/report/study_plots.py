@@ -28,6 +28,7 @@ def _converged(study: Study) -> str:
 def _base_panels(figure: Figure, study: Study, title: str) -> tuple[pd.DataFrame, dict[str, Axes]]:
     assert study.base is not None
     table = study.base.series()
+    table = table[table["quantity"].isin(study.table["quantity"])]
     axes = series_panels(figure, table, title)
     for quantity, axis in axes.items():
         band(axis, table[table["quantity"] == quantity], "#222222", "all data")

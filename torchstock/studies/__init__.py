@@ -7,6 +7,7 @@ from torchstock.studies.jittering import jitter
 from torchstock.studies.one_step import residuals
 from torchstock.studies.peeling import leave_out, retro
 from torchstock.studies.profiling import profile
+from torchstock.studies.sampling import mcmc
 from torchstock.studies.simulation import crosstest, selftest
 from torchstock.studies.study import Study
 
@@ -19,6 +20,7 @@ __all__ = [
     "jitter",
     "laplace_check",
     "leave_out",
+    "mcmc",
     "profile",
     "residuals",
     "retro",

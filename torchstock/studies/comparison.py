@@ -71,15 +71,15 @@ def ellipse(
 ) -> Study:
     """Joint confidence ellipses (Berg, Paper IV, 2.7.3). The tables are `ellipses` and `outline`.
 
-    `x` and `y` are named as in `Fit.covariance`, and are by default SSB and Fbar in each fit's last year. The sds,
-    correlation and area are on the scale of estimation, which is the log for those two.
+    `x` and `y` are named as in `Fit.covariance`, and are by default the last year's SSB and Fbar, or Bmsy and Fmsy
+    of a biomass model. The sds, correlation and area are on the scale of estimation, which is the log for those.
     """
     check_level(level)
     radius, angles = np.sqrt(stats.chi2.ppf(level, 2)), np.linspace(0, 2 * np.pi, 121)
     rows, outlines = [], []
     for name, fit in _singles(fits).items():
         batch, last = fit._single(f"the ellipse of {name}"), fit.series()["year"].max()
-        pair = (x or (fit.model.status_series[0], last), y or (fit.model.status_series[1], last))
+        pair = (x or fit.model.headline(last)[0], y or fit.model.headline(last)[1])
         covariance = fit.covariance(*pair)
         matrix, sd = covariance.to_numpy(), np.sqrt(np.diag(covariance))
         if not np.linalg.det(np.nan_to_num(matrix)) > 0:

@@ -30,14 +30,15 @@ def laplace_check(fit: Fit, draws: int = 2000, *, seed: int, device: str | torch
     model = fit.model.to(resolve_device(device))
     joint = joint_of(Laplace(), model)
     if joint is None:
-        raise InputError("this model has no latent values, so its likelihood needs no approximation")
+        raise InputError("this model has no Laplace approximation in its likelihood to check")
     mode, factor = model.states.flatten(1).T, factor_at(joint, model.states)
     at_mode, working, parts = joint.gradient(mode.contiguous())[0], working_size(model, fit._settings.memory_gb), []
     for first in range(0, draws, working):
         numbers = range(first, min(first + working, draws))
         white = noise.draws(seed, numbers, lambda stream: stream.standard_normal(len(mode)), mode).T.contiguous()
         shift = factor.select(torch.zeros(len(numbers), dtype=torch.long, device=mode.device)).sample(white)
-        both = [at_mode - joint.gradient(mode + sign * shift)[0] + (white**2).sum(0) / 2 for sign in (1, -1)]
+        moved = [model.shifted(model.states, sign * shift.T.reshape(-1, *model.states.shape[1:])) for sign in (1, -1)]
+        both = [at_mode - joint.gradient(x.flatten(1).T.contiguous())[0] + (white**2).sum(0) / 2 for x in moved]
         parts.append(torch.stack(both).nan_to_num(-torch.inf, neginf=-torch.inf).logsumexp(0) - np.log(2))
     logs = to_numpy(torch.cat(parts))
     difference = np.log(draws) - logsumexp(logs)

@@ -16,15 +16,16 @@ from torch import Tensor
 
 from torchstock.engine.batched import to_numpy
 from torchstock.engine.laplace import Laplace
+from torchstock.engine.terms import Latent, leaves
 from torchstock.engine.truncation import up_to
-from torchstock.errors import warn
+from torchstock.engine.uncertainty import joint_of
+from torchstock.errors import InputError, warn
 from torchstock.fitting.devices import resolve_device, working_size
 from torchstock.fitting.protocol import Model
 from torchstock.fitting.result import Fit
 from torchstock.studies.study import Study
 
 _GROUPS = 5  # each is cut off at its own last time
-_BURN_IN = 2  # years whose residuals mostly reflect the prior
 _ACCURACY = 1e-4
 _MAX_LAGS = 10
 
@@ -32,49 +33,62 @@ _MAX_LAGS = 10
 def residuals(fit: Fit, *, device: str | torch.device = "auto") -> Study:
     """The tables are `tests`, by fleet, and `residuals`, which are independent standard normal if the model is right.
 
-    The tests leave out the first two years: for bias (t test), normality (Shapiro-Wilk) and autocorrelation in time
-    (Ljung-Box, summed over ages).
+    A state-space model's first years, two for SAM, have none. The tests are for bias (t test), normality
+    (Shapiro-Wilk) and autocorrelation in time (Ljung-Box, summed over ages).
     """
     fit._single("computing residuals")
     model = fit.model.to(resolve_device(device))
-    table = model.observation_table()
-    cells = np.flatnonzero(np.isfinite(to_numpy(model.observed)[0]))
-    times = np.searchsorted(model.years, table["year"].to_numpy()[cells]).clip(max=max(len(model.years) - 1, 0))
+    table = model.observation_table().assign(observed=to_numpy(model.observed)[0])
+    integrated = joint_of(Laplace(), model) is not None
+    settled = table["year"] >= np.floor(table["year"].min()) + model.settling_years * integrated
+    cells = np.flatnonzero(settled & table["observed"].notna())
+    if len(cells) == 0:
+        raise InputError("there are no observations after the first years, so there is nothing to predict")
+    times = _latest_times(model)[cells] if integrated else None
     rises, slopes = _steps(model, cells, times, working_size(model, fit._settings.memory_gb))
     # For a normal prediction r² exp(r²) = h² exp(2Δ) / 2π, with Δ the rise in the objective and h its slope.
     with np.errstate(divide="ignore"):
         logs = 2 * np.log(np.abs(slopes)) + 2 * rises - math.log(2 * math.pi)
-    table["observed"] = to_numpy(model.observed)[0]
     table["residual"] = pd.Series(np.sign(slopes) * np.sqrt(special.wrightomega(logs).real), cells)
-    settled = table[(table["year"] >= table["year"].min() + _BURN_IN * (model.states.numel() > 0))]
-    if failed := int((settled["residual"].isna() & settled["observed"].notna()).sum()):
+    if failed := int(np.isnan(rises).sum()):
         warn(f"{failed} residual(s) could not be computed, because the earlier data leave the states without a mode")
-    tests = [{"fleet": fleet, **_tests(own)} for fleet, own in settled.groupby("fleet", sort=False)]
+    tests = [{"fleet": fleet, **_tests(own)} for fleet, own in table[settled].groupby("fleet", sort=False)]
     return Study("residuals", {"tests": pd.DataFrame(tests), "residuals": table.drop(columns="kind")}, fit)
 
 
-def _steps(model: Model, cells: np.ndarray, times: np.ndarray, working: int) -> tuple[np.ndarray, np.ndarray]:
+def _latest_times(model: Model) -> np.ndarray:
+    """For each cell, the latest time of any state on which it or an earlier cell depends."""
+    latest = np.zeros(model.observed.shape[1], dtype=np.int64)
+    for each in model.observations(model.theta.unpack()):
+        cells = to_numpy(each.cells)
+        for table in (to_numpy(leaf.index) for leaf in leaves(each.mean) if isinstance(leaf, Latent)):
+            # The parts of a list share their rows, though not their columns.
+            rows = table.max(-1, keepdims=True) if isinstance(each.mean, list) and table.ndim > 1 else table
+            latest[cells] = np.maximum(latest[cells], rows // model.states.shape[2])
+    return np.maximum.accumulate(latest)
+
+
+def _steps(model: Model, cells: np.ndarray, times: np.ndarray | None, working: int) -> tuple[np.ndarray, np.ndarray]:
     """For each of `cells`, the rise Δ in the objective on adding it, and the objective's slope h in it.
 
     States after a cell's time have no bearing on it and are left out, so a cell that opens a new time needs its own
     baseline. So does one that follows a missing cell, to which a model may give a prior.
     """
+    cut, times = times is not None, np.zeros_like(cells) if times is None else times
     afresh = (np.diff(times, prepend=-1) != 0) | (np.diff(cells, prepend=-2) != 1)
     places = np.arange(len(cells)) + np.cumsum(afresh)
     lasts, horizons = np.empty((2, places[-1] + 1), dtype=np.int64)
     lasts[places - 1], horizons[places - 1] = cells - 1, times
     lasts[places], horizons[places] = cells, times
 
-    # The first members have little data and need many Newton steps, so they get a small problem of their own.
-    early = int((horizons <= _BURN_IN + 1).sum())
     size = min(working, max(len(lasts) // _GROUPS + 1, 128))
-    edges = sorted({*range(0, early, size), *range(early, len(lasts), size), len(lasts)})
-    parts = [_prefixes(model, lasts[low:high], horizons[low:high]) for low, high in pairwise(edges)]
+    edges = [*range(0, len(lasts), size), len(lasts)]
+    parts = [_prefixes(model, lasts[low:high], horizons[low:high], cut) for low, high in pairwise(edges)]
     values, slopes = (to_numpy(torch.cat(each)) for each in zip(*parts, strict=True))
     return values[places] - values[places - 1], slopes[places]
 
 
-def _prefixes(model: Model, lasts: np.ndarray, horizons: np.ndarray) -> tuple[Tensor, Tensor]:
+def _prefixes(model: Model, lasts: np.ndarray, horizons: np.ndarray, cut: bool) -> tuple[Tensor, Tensor]:
     """The objective given the cells up to `lasts` and the states up to `horizons`, and its slope in the last cell."""
     last, horizon = (torch.as_tensor(each, device=model.states.device)[:, None] for each in (lasts, horizons))
     observed = model.observed.expand(len(last), -1).clone().requires_grad_()
@@ -82,7 +96,7 @@ def _prefixes(model: Model, lasts: np.ndarray, horizons: np.ndarray) -> tuple[Te
     start = model.states[:, : horizons.max() + 1].expand(len(last), -1, -1)
     with torch.enable_grad():
         densities = model.terms_so_far(model.theta.unpack(model.theta.values.detach()), observed, included)
-        densities = up_to(densities, start, horizon[:, 0]) if start.numel() else densities
+        densities = up_to([*densities, *model.first_state_prior()], model.states, start.shape[1], horizon[:, 0]) if cut else densities
         value = Laplace()(densities, start, observed.new_full((len(last),), _ACCURACY)).value
         (slope,) = torch.autograd.grad(value.sum(), observed)
     return value.detach(), slope.gather(1, last.clamp(min=0))[:, 0]

@@ -72,7 +72,7 @@ def _masked(base: Model, kept: np.ndarray, labels: Sequence[Label], members: ran
     mask = kept[members]
     model = base.select([0] * len(members), [labels[member] for member in members])
     observed = base.observed.masked_fill(~torch.from_numpy(mask), torch.nan)
-    years = base.observation_table()["year"].to_numpy()
+    years = np.floor(base.observation_table()["year"].to_numpy())
     # A member that keeps the latest data reports all the years that the full fit does.
     last = np.where(mask, years, -np.inf).max(1)
     horizon = np.minimum(last + (base.years[-1] - years.max()), to_numpy(base.horizon))
@@ -95,6 +95,8 @@ def _last_years(fit: Fit, batch: Batch) -> pd.DataFrame:
 
 def _mohn(fit: Fit, refits: dict[str, Batch]) -> dict[str, pd.DataFrame]:
     peels = _last_years(fit, refits[""]).rename(columns={"member": "peel"})
+    if chosen := refits[""].model.retro_series:
+        peels = peels[peels["quantity"].isin(chosen)].reset_index(drop=True)
     rows = [
         {
             "quantity": quantity,

@@ -110,7 +110,7 @@ def simulated_for(
         return simulated, truth_of(simulated, simulated)
     observed = torch.where(fitter.observed.isnan(), torch.nan, simulated.observed[:, _matching_cells(truth, fitter)])
     model = fitter.select([0] * len(replicates), replicates).with_observed(observed)
-    if truth.years == fitter.years and model.states.numel():
+    if truth.times == fitter.times and model.states.numel():
         # States that both models have start from the truth.
         start, places = model.member_states().clone(), pd.Index(truth.state_names()).get_indexer(fitter.state_names())
         start[:, :, np.flatnonzero(places >= 0).tolist()] = simulated.states[:, :, places[places >= 0].tolist()]

@@ -29,6 +29,7 @@ from torchstock.models.sam.groups import NO_KEY, key_array, members_of
 from torchstock.models.sam.observing import Observer
 from torchstock.models.sam.population import Population, tensor_of
 from torchstock.models.sam.unpacking import observation_cells, stock_from
+from torchstock.models.settings import apply_settings
 
 
 class SAM(Model, family="sam"):
@@ -70,7 +71,7 @@ class SAM(Model, family="sam"):
         self._notes = _notes(stock, design, config)
         self._structure = self._described()
         self._centre_catchabilities()
-        starts.apply_settings(self.theta, config)
+        apply_settings(self.theta, config.parameters, config.origin)
 
     def _parts(self, kind: type) -> list[Any]:
         return [part for part in self._modules.values() if isinstance(part, kind)]
@@ -88,7 +89,7 @@ class SAM(Model, family="sam"):
 
     def terms_so_far(self, theta: dict[str, Tensor], observed: Tensor, included: Tensor) -> Sequence[Density]:
         """SAM also puts the wide prior on each missing value, which thereby acts as a very noisy observation of 0."""
-        densities: list[Density] = [*self.process(theta), *self.first_state_prior()]
+        densities: list[Density] = [*self.process(theta)]
         values = torch.where(included, observed.nan_to_num(), torch.nan)
         for each in self.observations(theta):
             extra = self.observed[:, each.cells].isnan() * WIDE_SD**2

@@ -9,9 +9,8 @@ import numpy as np
 import pandas as pd
 
 from torchstock.data.stock import NO_AGE, Stock, span
-from torchstock.engine.parameters import Parameter, Parameters
+from torchstock.engine.parameters import Parameter
 from torchstock.errors import InputError
-from torchstock.models.sam.config import SAMConfig
 from torchstock.models.sam.design import Design
 from torchstock.models.sam.dynamics import WITH_RHO
 from torchstock.models.sam.groups import NO_KEY, key_array, members_of
@@ -124,30 +123,3 @@ def declared_parameters(stock: Stock, design: Design, states: np.ndarray) -> dic
         declared["sepFlogitRho"] = listed(1.0, [f"atanh autocorrelation of {part}" for part in parts], simpler_f)
         declared["sepFlogSd"] = listed(-1.0, [f"log sd of {part}" for part in parts], simpler_f)
     return declared
-
-
-def apply_settings(theta: Parameters, config: SAMConfig) -> None:
-    """The configuration's starts, fixed values, bounds, priors and ties."""
-    origin = config.origin
-    if not isinstance(config.parameters, Mapping) or not all(
-        isinstance(x, Mapping) for x in config.parameters.values()
-    ):
-        raise origin.error("parameters", 'must give each name a table, as in "logSdLogN[1]" = { fix = -5 }')
-    for name, given in config.parameters.items():
-        origin.check_names(given, ("start", "fix", "lower", "upper", "prior", "tie"), name)
-        try:
-            theta.columns(name)
-            if "start" in given:
-                theta.start(name, given["start"])
-            if given.get("fix", False) is not False:
-                theta.fix(name, None if given["fix"] is True else given["fix"])
-            if "lower" in given or "upper" in given:
-                theta.bound(name, given.get("lower", -np.inf), given.get("upper", np.inf))
-            if "prior" in given:
-                theta.prior(name, *given["prior"])
-            if "tie" in given:
-                theta.tie(str(given["tie"]), name)
-        except InputError as error:
-            raise origin.error("parameters", f"cannot be applied: {error}") from None
-        except (TypeError, ValueError, RuntimeError):
-            raise origin.error("parameters", f"must give {name} numbers, and a prior as [mean, sd]") from None

@@ -1,0 +1,107 @@
+"""Equilibrium yield and projections of a biomass model, at the estimates and without noise."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchstock.engine.batched import to_numpy
+from torchstock.errors import InputError, warn
+from torchstock.fitting.result import Fit
+from torchstock.fitting.tables import Batch, long_table
+from torchstock.models.biomass.base import BiomassModel
+from torchstock.models.biomass.theta_logistic import ThetaLogistic
+
+MAX_YEARS = 10_000
+_BISECTIONS = 60
+
+
+def _theta(batch: Batch) -> dict[str, Tensor]:
+    """The estimates, which are NaN for a member that did not converge."""
+    failed = (batch.estimates["status"] != 0)[:, None]
+    return batch.model.theta.unpack(batch.estimates["values"].masked_fill(failed, torch.nan))
+
+
+def equilibrium(fit: Fit, points: int = 101) -> pd.DataFrame:
+    """The production curve: for biomasses from 0 to K, the yield and the fishing rate f that keep each as it is.
+
+    The prawn model has no K, so its line runs to its largest biomass.
+    """
+
+    def curve(batch: Batch) -> list[pd.DataFrame]:
+        model, found = batch.model, batch.estimates
+        if not isinstance(model, BiomassModel | ThetaLogistic):
+            raise InputError(f"an equilibrium yield needs a biomass model, not {model.family}")
+        top = found["value.log_k"] if "value.log_k" in found else found["value.log_biomass"].amax(1)
+        logs = top + torch.linspace(0, 1, points, dtype=top.dtype, device=top.device).clamp(min=1e-9).log()[:, None]
+        biomass, surplus = (to_numpy(x.T) for x in (logs.exp(), model.surplus(_theta(batch), logs)))
+        return [long_table(model, {}, {"biomass": biomass, "yield": surplus, "f": surplus / biomass})]
+
+    if not 2 <= points <= MAX_YEARS:
+        raise InputError(f"the number of points is {points}; give 2 to {MAX_YEARS}")
+    return fit._table(curve)
+
+
+def rate_for(catch_at: Callable[[Tensor], Tensor], target: Tensor, highest: float) -> Tensor:
+    """The fishing rate that takes the `target` catch, or the highest allowed where none does."""
+    low, high = torch.zeros_like(target), torch.full_like(target, highest)
+    for _ in range(_BISECTIONS):
+        middle = (low + high) / 2
+        over = catch_at(middle) > target
+        low, high = torch.where(over, low, middle), torch.where(over, middle, high)
+    return low
+
+
+def project(
+    fit: Fit,
+    years: int | None = None,
+    *,
+    catch: float | Sequence[float] | None = None,
+    f: float | Sequence[float] | None = None,
+) -> pd.DataFrame:
+    """Biomass, catch and f for each year after the data, under a `catch` or a fishing rate `f`.
+
+    Give one number, or one for each year. `f` is a harvest rate, or an F for a model in continuous time. A catch
+    that the stock cannot supply is cut to what the highest rate takes, and the rest is the column `shortfall`.
+    """
+    if (catch is None) == (f is None):
+        raise InputError("a projection takes either catch or f")
+    targets = np.atleast_1d(np.asarray(f if catch is None else catch, dtype=float))
+    years = len(targets) if years is None else years
+    if (
+        not 1 <= years <= MAX_YEARS
+        or targets.shape not in ((1,), (years,))
+        or not (np.isfinite(targets) & (targets >= 0)).all()
+    ):
+        raise InputError(f"a projection takes 1 to {MAX_YEARS} years, and one value of 0 or more, or one for each")
+    table = fit._table(lambda batch: [_projected(batch, np.broadcast_to(targets, years).tolist(), catch is not None)])
+    if len(short := table[table["shortfall"] > 0]):
+        warn(f"{short['member'].iloc[0]} cannot supply the catch in {short['year'].iloc[0]}; see the column shortfall")
+    return table
+
+
+def _projected(batch: Batch, targets: list[float], by_catch: bool) -> pd.DataFrame:
+    model = batch.model
+    if not isinstance(model, BiomassModel):
+        raise InputError(f"a projection needs a model of catches and indices, not {model.family}")
+    if not by_catch and max(targets) > model.highest_rate:
+        raise InputError(f"f is {max(targets):g}, but this model allows at most {model.highest_rate:g}")
+    theta, first = _theta(batch), model.years.index(model.first_forecast_year())
+    log_biomass = batch.estimates["value.log_biomass"][:, first].masked_fill(batch.estimates["status"] != 0, torch.nan)
+    rows = []
+    for value in targets:
+        rate = target = torch.full_like(log_biomass, value)
+        if by_catch:
+            rate = rate_for(lambda x, now=log_biomass: model.advance(theta, now, x)[1], target, model.highest_rate)  # type: ignore[misc]
+        following, taken = model.advance(theta, log_biomass, rate)
+        shortfall = torch.where(taken < target * (1 - 1e-9), target - taken, 0.0) * by_catch
+        rows.append(torch.stack([log_biomass.exp(), taken, rate + 0 * taken, shortfall, following.exp()]))
+        log_biomass = following
+    columns = dict(
+        zip(("biomass", "catch", "f", "shortfall", "biomass_after"), to_numpy(torch.stack(rows, 2)), strict=True)
+    )
+    return long_table(model, {"year": model.years[first] + np.arange(len(targets))}, columns)

@@ -1,0 +1,124 @@
+"""The continuous-discrete extended Kalman filter and its smoother, in ordinary differentiable torch."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from itertools import pairwise
+
+import torch
+from torch import Tensor
+
+from torchstock.engine.densities import HALF_LOG_TWO_PI
+from torchstock.engine.derivatives import derivatives_of
+from torchstock.engine.terms import Latent, Term
+
+
+@dataclass
+class Diffusion:
+    """dx = f(x) dt + dW, where dW has independent components.
+
+    Attributes:
+        drift: for each component, an elementwise function of all the components and then `arguments`.
+        arguments: tensors [member].
+        variance: [member, state], that of dW per unit of time.
+    """
+
+    drift: Sequence[Callable[..., Tensor | float]]
+    arguments: Sequence[Tensor]
+    variance: Tensor
+
+    def __post_init__(self) -> None:
+        place = Latent(self.variance.new_zeros(1, dtype=torch.long))
+        inputs = [*[place] * len(self.drift), *(argument.detach() for argument in self.arguments)]
+        self._programs = [derivatives_of(Term(function, *inputs)).gradient for function in self.drift]
+        self._noise = torch.diag_embed(self.variance)
+
+    def linearised(self, mean: Tensor) -> tuple[Tensor, Tensor]:
+        """f [member, state] and its Jacobian A."""
+        inputs = (*mean.unbind(1), *self.arguments)
+        outputs = [output for program in self._programs for output in program(*inputs)]
+        both = torch.stack([value.expand(len(mean)) for _, value in outputs], 1)
+        both = (both * mean.new_tensor([scale for scale, _ in outputs])).view(len(mean), len(self.drift), -1)
+        return both[:, :, 0], both[:, :, 1:]
+
+    def spread(self, jacobian: Tensor, covariance: Tensor) -> Tensor:
+        """dP/dt = A P + P Aᵀ + Q."""
+        half = jacobian @ covariance
+        return half + half.mT + self._noise
+
+    def slopes(self, mean: Tensor, covariance: Tensor, *cross: Tensor) -> list[Tensor]:
+        """Of the mean, the covariance, and any covariance with an earlier state."""
+        drift, jacobian = self.linearised(mean)
+        return [drift, self.spread(jacobian, covariance), *(jacobian @ each for each in cross)]
+
+
+def runge_kutta(
+    slopes: Callable[..., list[Tensor]], state: list[Tensor], duration: float, longest: float
+) -> list[Tensor]:
+    """The classical fourth-order method, in equal steps no longer than `longest`."""
+    steps = math.ceil(duration / longest - 1e-9)
+    for _ in range(steps):
+        stage, result = state, state
+        for weight, reach in ((1 / 6, 0.5), (1 / 3, 0.5), (1 / 3, 1.0), (1 / 6, 0.0)):
+            found = slopes(*stage)
+            result = [torch.add(x, k, alpha=weight * duration / steps) for x, k in zip(result, found, strict=True)]
+            if reach:
+                stage = [torch.add(x, k, alpha=reach * duration / steps) for x, k in zip(state, found, strict=True)]
+        state = result
+    return state
+
+
+@dataclass
+class Sighting:
+    """`value` ~ N(`loading` · x, `variance`), each [member] but the loading [state]. NaN is missing."""
+
+    value: Tensor
+    loading: Tensor
+    variance: Tensor
+
+
+@dataclass
+class Filtered:
+    """The negative log-likelihood [member], and what the smoother needs of each time."""
+
+    nll: Tensor
+    predicted: list[list[Tensor]] = field(default_factory=list)
+    updated: list[tuple[Tensor, Tensor]] = field(default_factory=list)
+
+    def smoothed(self) -> tuple[Tensor, Tensor]:
+        """Rauch, Tung and Striebel's means [member, time, state] and covariances."""
+        means, covariances = [self.updated[-1][0]], [self.updated[-1][1]]
+        for (mean, covariance), (ahead, spread, cross) in zip(self.updated[-2::-1], self.predicted[::-1], strict=True):
+            gain = torch.linalg.solve_ex(spread, cross)[0].mT
+            means.append(mean + (gain @ (means[-1] - ahead)[..., None])[..., 0])
+            covariances.append(covariance + gain @ (covariances[-1] - spread) @ gain.mT)
+        return torch.stack(means[::-1], 1), torch.stack(covariances[::-1], 1)
+
+
+def extended_kalman(
+    system: Diffusion,
+    mean: Tensor,
+    covariance: Tensor,
+    times: Sequence[float],
+    sightings: Sequence[Sequence[Sighting]],
+    longest: float,
+    for_smoothing: bool = False,
+) -> Filtered:
+    """Filter from the state's distribution at the first of `times`, with a list of sightings for each."""
+    result = Filtered(mean.new_zeros(len(mean)))
+    for (before, now), seen in zip(pairwise([times[0], *times]), sightings, strict=True):
+        if now > before:
+            state = runge_kutta(system.slopes, [mean, covariance, *[covariance] * for_smoothing], now - before, longest)
+            result.predicted.append(state)
+            mean, covariance = state[:2]
+        for sighting in seen:
+            present, shared = ~sighting.value.isnan(), covariance @ sighting.loading
+            variance = shared @ sighting.loading + sighting.variance
+            innovation = torch.where(present, sighting.value - mean @ sighting.loading, 0.0)
+            gain = shared * (present / variance)[:, None]
+            result.nll = result.nll + innovation**2 / (2 * variance) + present * (variance.log() / 2 + HALF_LOG_TWO_PI)
+            mean, covariance = mean + gain * innovation[:, None], covariance - gain[:, :, None] * shared[:, None]
+        result.updated.append((mean, covariance))
+    return result

@@ -1,0 +1,156 @@
+"""What the models of catches and indices share: their observations, their saved form and their checks."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchstock.data.catches import CATCH, Catches
+from torchstock.engine.parameters import Parameter
+from torchstock.errors import InputError
+from torchstock.fitting.protocol import Doubt, Model
+from torchstock.fitting.tables import Z95
+
+CONTRAST = "the series may lack contrast: add data from other stock sizes, or a prior on r or K"
+RATIOS = "fix the ratio of observation to process error (alpha, beta) or give it a prior"
+_JUDGED = ("log_msy", "log_b_over_bmsy", "log_f_over_fmsy")
+_WIDE, _HOPELESS = 10, 1000  # the ratio of an interval's ends
+
+
+def tensor_of(values: Any) -> Tensor:
+    return torch.from_numpy(np.array(values))
+
+
+def check_data(data: Catches, model: str, covariates: bool = False) -> None:
+    if not isinstance(data, Catches):
+        raise InputError(f"{model} takes one stock's Catches, as from read_catches(file)")
+    if data.covariates and not covariates:
+        raise InputError(f"{next(iter(data.covariates))} is used by the prawn model only; remove that series")
+
+
+def check_choice(name: str, value: Any, allowed: Sequence[Any]) -> None:
+    if value not in allowed:
+        raise InputError(f"{name} is {value!r}, which is not supported; choose from {', '.join(map(str, allowed))}")
+
+
+def check_positive(**settings: float | None) -> None:
+    for name, value in settings.items():
+        if value is not None and not (isinstance(value, int | float) and 0 < value < math.inf):
+            raise InputError(f"{name} is {value!r}; give a number above zero")
+
+
+def observation_list(data: Catches, with_catches: bool) -> pd.DataFrame:
+    """Fleet, kind, year, age and the log value, in the order in which the values become known."""
+    series = {**({CATCH: data.catch} if with_catches else {}), **data.indices}
+    parts = [
+        pd.DataFrame(
+            {
+                "fleet": name,
+                "kind": "catch" if name == CATCH else "index",
+                "year": values.index,
+                "age": -1,
+                "value": np.log(values.where(values > 0)).to_numpy(),
+                "known": data.catch_ends - 1e-6 if name == CATCH else values.index,
+            }
+        )
+        for name, values in series.items()
+    ]
+    return pd.concat(parts).sort_values("known", kind="stable", ignore_index=True).drop(columns="known")
+
+
+class BiomassModel(Model):
+    """`observed` holds log catches, if they are observations, and log indices.
+
+    Attributes:
+        index_cells, index_numbers: the places of the index values in `observed`, and which index each is of.
+    """
+
+    index_cells: Tensor
+    index_numbers: Tensor
+
+    def __init__(
+        self,
+        data: Catches,
+        table: pd.DataFrame,
+        options: dict[str, Any],
+        parameters: Mapping[str, Parameter],
+        states: np.ndarray | None,
+        years: Sequence[int],
+        known: Mapping[str, np.ndarray],
+    ) -> None:
+        tensors = {name: tensor_of(values)[None] for name, values in {"observed": table["value"], **known}.items()}
+        super().__init__(parameters, None if states is None else tensor_of(states)[None], tensors, years)
+        self.labels, self._table = [data.name], table.drop(columns="value")
+        rows = table[table["kind"] == "index"]
+        self.register_buffer("index_cells", tensor_of(rows.index))
+        self.register_buffer("index_numbers", tensor_of(pd.Index(data.indices).get_indexer(rows["fleet"])))
+        self._structure = {
+            "catch": [data.catch.index.tolist(), np.asarray(data.durations).tolist()],
+            "indices": [[name, series.index.tolist()] for name, series in data.indices.items()],
+            "covariates": [[name, series.index.tolist()] for name, series in data.covariates.items()],
+            "config": options,
+        }
+        self._notes = [f"Indices: {', '.join(data.indices)}."]
+        for name, series in {**({CATCH: data.catch} if len(rows) < len(table) else {}), **data.indices}.items():
+            if len(dropped := series.index[series <= 0]):
+                listed = ", ".join(f"{time:g}" for time in dropped)
+                self._notes.append(f"{name}: values of zero or less have no log and are treated as missing: {listed}.")
+
+    def observation_table(self) -> pd.DataFrame:
+        return self._table.copy()
+
+    def notes(self) -> list[str]:
+        return self._notes
+
+    def headline(self, year: float) -> tuple[str, str]:
+        return "bmsy", "fmsy"
+
+    def structure(self) -> dict[str, Any]:
+        return self._structure
+
+    @classmethod
+    def restore(cls, structure: dict[str, Any], tensors: Mapping[str, Tensor]) -> Self:
+        def placeholders(part: str) -> dict[str, pd.Series]:
+            return {name: pd.Series(1.0, times) for name, times in structure[part]}
+
+        times, durations = structure["catch"]
+        catch, lengths = pd.Series(1.0, times), pd.Series(durations, times)
+        data = Catches("restored", catch, placeholders("indices"), lengths, placeholders("covariates"))
+        model = cls(data, **structure["config"])
+        model._notes = []
+        return model
+
+    def doubts(self, estimates: Mapping[str, Tensor]) -> list[Doubt]:
+        found = []
+        if sds := [estimates[f"sd.{name}"] for name in _JUDGED if f"sd.{name}" in estimates]:
+            # The median year: forecasts and years before the index are vague in any fit.
+            typical = torch.stack([sd.reshape(len(sd), -1).nan_to_num(0.0).median(1).values for sd in sds])
+            factor, vague = torch.exp(2 * Z95 * typical.amax(0)), "the 95% limits of MSY, B/Bmsy or F/Fmsy are over"
+            found.append(Doubt(factor > _HOPELESS, f"{vague} {_HOPELESS} times apart; {CONTRAST}", fatal=True))
+            found.append(Doubt((factor > _WIDE) & (factor <= _HOPELESS), f"{vague} {_WIDE} times apart"))
+        if "value.log_msy" in estimates:
+            undefined = sum(estimates[f"value.log_{name}"] for name in ("msy", "bmsy", "fmsy")).isnan()  # type: ignore[union-attr]
+            text = "the process noise is too large for stochastic reference points; see the deterministic ones"
+            found.append(Doubt(undefined, text, fatal=True))
+        return found
+
+    def surplus(self, theta: dict[str, Tensor], log_biomass: Tensor) -> Tensor:
+        """The yield [..., member] that keeps a biomass [..., member] as it is, without noise."""
+        raise NotImplementedError
+
+    def advance(self, theta: dict[str, Tensor], log_biomass: Tensor, rate: Tensor) -> tuple[Tensor, Tensor]:
+        """The log biomass after a year of fishing at this rate, without noise, and the year's catch."""
+        raise NotImplementedError
+
+    def first_forecast_year(self) -> float:
+        """The first year that begins after all the data."""
+        return self.years[-1]
+
+    highest_rate = 1.0
+    """The most that a projection may fish: a harvest rate, or an F in continuous time."""

@@ -1,0 +1,269 @@
+"""Biomass in yearly steps with known catches, B' = (B + g(B) − C) e^ε and I = q B e^η (Berg 2013, 3.1 and 3.2)."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchstock.data.catches import Catches
+from torchstock.data.stock import span
+from torchstock.engine.densities import Density, Maximised, Normal
+from torchstock.engine.parameters import Parameter
+from torchstock.engine.terms import Expression, Term, as_column, take
+from torchstock.errors import InputError, warn
+from torchstock.fitting.protocol import Doubt, Observed
+from torchstock.models.biomass.base import (
+    CONTRAST,
+    RATIOS,
+    BiomassModel,
+    check_choice,
+    check_positive,
+    observation_list,
+    tensor_of,
+)
+
+ESTIMATORS = ("observation", "process", "total", "state-space")
+FLOOR = 1e-3
+"""The share of a year's biomass under which what is left of it is bent away from zero."""
+
+
+def log_floored(share: Tensor) -> Tensor:
+    """log x above `FLOOR`. Under it x falls ever more slowly towards zero, with three continuous derivatives."""
+    under = (share / FLOOR - 1).clamp(max=0)
+    return share.clamp(min=FLOOR).log() - torch.log1p(-under + under**2 - under**3)
+
+
+def yearly(series: pd.Series, years: Sequence[int], what: str, stock: str, notes: list[str]) -> np.ndarray:
+    """A value for every year. The model cannot do without, so gaps are bridged, and that is said."""
+    values = series.set_axis(series.index.astype(int)).reindex(years)
+    if values.isna().all():
+        raise InputError(f"{stock} has no {what} in {span(years)}; add that series")
+    if values.isna().any():
+        notes.append(
+            f"The {what} of {stock} in {span(values.index[values.isna()].tolist())} is filled in from the nearest years."
+        )
+        warn(notes[-1])
+    return values.interpolate(limit_direction="both").to_numpy()
+
+
+def annual_catches(data: Catches) -> tuple[list[int], np.ndarray, list[str]]:
+    """The years whose first biomass is known or follows from a catch, the catches, and notes on gaps."""
+    if (data.catch.index % 1 != 0).any() or (np.asarray(data.durations) != 1).any():
+        raise InputError(f"{data.name} has catches that are not by calendar year; sum them, or use a continuous model")
+    years, notes = list(range(data.start, math.ceil(data.end) + 1)), list[str]()
+    return years, yearly(data.catch, years[:-1], "catch", data.name, notes), notes
+
+
+def _between(early: Tensor, late: Tensor, fraction: Tensor, log_q: Tensor) -> Tensor:
+    return log_q + early + fraction * (late - early)
+
+
+def _first_or(state: Tensor, is_first: Tensor, first: Tensor) -> Tensor:
+    return state + is_first * (first - state)
+
+
+class Discrete(BiomassModel):
+    """The four estimators, for any yearly production. A subclass gives `production` and its parameters.
+
+    The states, where there are any, are log B from the second year on.
+    """
+
+    catch: Tensor
+    index_years: Tensor
+    index_fractions: Tensor
+
+    def __init__(
+        self,
+        data: Catches,
+        options: dict[str, Any],
+        own: Mapping[str, Parameter],
+        path: np.ndarray,
+        years: list[int],
+        known: Mapping[str, np.ndarray],
+    ) -> None:
+        """`path` is log B by year at the starting values `own`."""
+        self.estimator, self.errors, alpha = (
+            options["estimator"],
+            options.get("process_error", "lognormal"),
+            options["alpha"],
+        )
+        check_choice("estimator", self.estimator, ESTIMATORS)
+        check_choice("process_error", self.errors, ("lognormal", "additive")[: 1 + (self.estimator == "process")])
+        check_positive(alpha=alpha)
+        self.has_states = self.estimator in ("total", "state-space")
+        if alpha is not None and not self.has_states:
+            raise InputError("alpha applies to the total and state-space estimators only; remove it")
+        self.alpha = alpha or (1.0 if self.estimator == "total" else None)
+        table = observation_list(data, with_catches=False)
+        times = table["year"].to_numpy() - years[0]
+        if self.estimator == "process" and (len(data.indices) > 1 or (times % 1 != 0).any()):
+            raise InputError("the process estimator needs one index, at the start of each year; choose state-space")
+
+        residuals = (table["value"] - np.interp(times, range(len(years)), path)).groupby(table["fleet"])
+        names = list(data.indices)
+        log_q, sd = residuals.mean()[names], residuals.std()[names].fillna(0.2).clip(0.05)
+        parameters = {
+            **own,
+            "log_q": Parameter(log_q.tolist(), meanings=[f"log catchability, {x}" for x in names], advice=CONTRAST),
+        }
+        if self.estimator != "observation":
+            start = math.log(0.1) + (table["value"].mean() if self.errors == "additive" else 0)
+            parameters["log_sd_process"] = Parameter(start, meanings=["log sd of the process error"], advice=RATIOS)
+        if self.estimator != "process" and self.alpha is None:
+            meanings = [f"log observation sd, {name}" for name in names]
+            parameters["log_sd_index"] = Parameter(np.log(sd).tolist(), meanings=meanings, advice=RATIOS)
+        super().__init__(data, table, options, parameters, path[1:, None] if self.has_states else None, years, known)
+        self.times = self.years[1:]
+        whole = np.minimum(times.astype(int), len(years) - 2)
+        self.register_buffer("index_years", tensor_of(whole))
+        self.register_buffer("index_fractions", tensor_of(times - whole)[None])
+        self._index_times = times.astype(int).tolist()
+
+    def production(self, theta: dict[str, Tensor]) -> tuple[Callable[..., Tensor], list[Any]]:
+        """An elementwise function from log B and some arguments to g(B) / B, and those: [member] or [member, year]."""
+        raise NotImplementedError
+
+    def log_first(self, theta: dict[str, Tensor]) -> Tensor:
+        return theta["log_b0"] if "log_b0" in theta else theta["log_k"]
+
+    def _step(self, theta: dict[str, Tensor], log_biomass: Expression, years: Tensor | slice = slice(None)) -> Term:
+        """Next year's log biomass over [year]."""
+        growth, arguments = self.production(theta)
+
+        def step(log_b: Tensor, catch: Tensor, *others: Tensor) -> Tensor:
+            return log_b + log_floored(1 + growth(log_b, *others) - catch * torch.exp(-log_b))
+
+        return Term(step, log_biomass, *take((self.catch, *arguments), -1, years))
+
+    def _path(self, theta: dict[str, Tensor], revise: Callable[[int, Tensor], Tensor] = lambda year, x: x) -> Tensor:
+        """Log B [member, year], stepped forwards. `revise` may replace a year's value before the next step."""
+        term = self._step(theta, 0.0)
+        columns = [x.unbind(1) if x.ndim == 2 else [x] * self.catch.shape[1] for x in term.arguments[1:]]
+        path = [revise(0, self.log_first(theta))]
+        for year, arguments in enumerate(zip(*columns, strict=True), 1):
+            path.append(revise(year, term.function(path[-1], *arguments)))
+        return torch.stack(torch.broadcast_tensors(*path), 1)
+
+    def _from_index(self, theta: dict[str, Tensor], observed: Tensor) -> tuple[Tensor, Tensor]:
+        """For the process estimator: log B = log I − log q where there is an index, and what was predicted for it."""
+        cells, predicted = {year: cell for cell, year in enumerate(self._index_times)}, []
+
+        def revise(year: int, expected: Tensor) -> Tensor:
+            if year not in cells:
+                return expected
+            predicted.append(expected)
+            value = observed[:, cells[year]]
+            return torch.where(value.isnan(), expected, value.nan_to_num(posinf=torch.inf) - theta["log_q"][:, 0])
+
+        return self._path(theta, revise), torch.stack(torch.broadcast_tensors(*predicted), 1)
+
+    def log_biomass(self, theta: dict[str, Tensor]) -> Expression:
+        """Over [year]."""
+        if self.estimator == "process":
+            return self._from_index(theta, self.observed)[0]
+        if not self.has_states:
+            return self._path(theta)
+        year = torch.arange(len(self.years), device=self.catch.device)
+        return Term(
+            _first_or, self.latent[(year - 1).clamp(min=0), 0], (year == 0).to(self.catch)[None], self.log_first(theta)
+        )
+
+    def process(self, theta: dict[str, Tensor]) -> Sequence[Normal]:
+        if not self.has_states:
+            return []
+        mean = self._step(theta, take(self.log_biomass(theta), -1, slice(None, -1)))
+        return [Normal(self.latent, as_column(mean), theta["log_sd_process"])]
+
+    def _log_sd_index(self, theta: dict[str, Tensor]) -> Tensor:
+        if self.alpha is None:
+            return theta["log_sd_index"][:, self.index_numbers]
+        return theta["log_sd_process"][:, None] + math.log(self.alpha)
+
+    def observations(self, theta: dict[str, Tensor]) -> Sequence[Observed]:
+        log_q = theta["log_q"][:, self.index_numbers]
+        if self.estimator == "process":
+            return [self._next_index(theta, log_q)]
+        biomass = self.log_biomass(theta)
+        ends = [take(biomass, -1, self.index_years + later) for later in (0, 1)]
+        return [
+            Observed(self.index_cells, Term(_between, *ends, self.index_fractions, log_q), self._log_sd_index(theta))
+        ]
+
+    def _next_index(self, theta: dict[str, Tensor], log_q: Tensor) -> Observed:
+        """Each index value given the one before. After a gap of k years its variance is k times as large."""
+        mean = (self._from_index(theta, self.observed)[1] + log_q)[:, 1:]
+        time, seen = self.index_years + self.index_fractions, ~self.observed.isnan()
+        gap = (time[:, 1:] - torch.where(seen, time, time[:, :1]).cummax(1).values[:, :-1]).clamp(min=1)
+        log_sd, value = (
+            theta["log_sd_process"][:, None] + gap.log() / 2,
+            self.observed[:, 1:].nan_to_num(posinf=torch.inf),
+        )
+        if self.errors == "additive":
+            # A normal error on I, as a density of log I, so that the likelihoods compare.
+            mean, log_sd = value + torch.expm1(mean - value), log_sd - value
+        return Observed(self.index_cells[1:], mean, log_sd)
+
+    def terms(self, theta: dict[str, Tensor]) -> Sequence[Density]:
+        return [*super().terms(theta), *[Maximised()] * (self.estimator == "total")]
+
+    def first_state_prior(self) -> list[Density]:
+        return []
+
+    settling_years = 0
+
+    def simulated(self, state_noise: Tensor | None, observation_noise: Tensor) -> Self:
+        if self.estimator != "process":
+            return super().simulated(state_noise, observation_noise)
+        theta = self.theta.unpack(self.theta.values.detach())
+        observed, log_q = self.observed.expand(len(self), -1).clone(), theta["log_q"][:, 0]
+        cells = {year: cell for cell, year in enumerate(self._index_times)}
+        log_sd = self._next_index(theta, theta["log_q"]).log_sd + (observed[:, 1:] if self.errors == "additive" else 0)
+
+        def revise(year: int, expected: Tensor) -> Tensor:
+            cell = cells.get(year)
+            if cell is None:
+                return expected
+            if cell:
+                error, mean = log_sd[:, cell - 1].exp() * observation_noise[:, cell], expected + log_q
+                drawn = mean + (log_floored(1 + error / mean.exp()) if self.errors == "additive" else error)
+                observed[:, cell] = torch.where(observed[:, cell].isnan(), torch.nan, drawn)
+            return torch.where(observed[:, cell].isnan(), expected, observed[:, cell] - log_q)
+
+        self._path(theta, revise)
+        return self.with_observed(observed)
+
+    def state_names(self) -> list[str]:
+        return ["logB"]
+
+    def biomass_and_harvest(self, theta: dict[str, Tensor]) -> dict[str, Expression]:
+        """The harvest rate is the year's catch over its first biomass."""
+        biomass = self.log_biomass(theta)
+        catch = torch.nn.functional.pad(self.catch, (0, 1), value=torch.nan)
+        return {"log_biomass": biomass, "log_f": Term(torch.sub, catch.log(), biomass)}
+
+    def doubts(self, estimates: Mapping[str, Tensor]) -> list[Doubt]:
+        collapsed = (estimates["value.log_biomass"].diff() < math.log(FLOOR)).any(1)
+        text = f"the catches exceed what this stock could have supplied; {CONTRAST}"
+        return [*super().doubts(estimates), Doubt(collapsed, text, fatal=True)]
+
+    def _typical_growth(self, theta: dict[str, Tensor], log_biomass: Tensor) -> Tensor:
+        growth, arguments = self.production(theta)
+        return growth(log_biomass, *(x.mean(1) if x.ndim == 2 else x for x in arguments))
+
+    def surplus(self, theta: dict[str, Tensor], log_biomass: Tensor) -> Tensor:
+        return log_biomass.exp() * self._typical_growth(theta, log_biomass)
+
+    def advance(self, theta: dict[str, Tensor], log_biomass: Tensor, rate: Tensor) -> tuple[Tensor, Tensor]:
+        left = 1 + self._typical_growth(theta, log_biomass) - rate
+        return log_biomass + log_floored(left), rate * log_biomass.exp()
+
+    highest_rate = 0.95
+
+    def extra_numbers(self) -> int:
+        return 100 * len(self.years)

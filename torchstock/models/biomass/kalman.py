@@ -1,0 +1,146 @@
+"""The continuous-time Schaefer model as Paper VI fits it, by the extended Kalman filter."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchstock.data.catches import Catches
+from torchstock.engine.densities import Density
+from torchstock.engine.kalman import Diffusion, Filtered, Sighting, extended_kalman, runge_kutta
+from torchstock.engine.parameters import Parameter
+from torchstock.engine.terms import Expression, Term
+from torchstock.fitting.protocol import Observed
+from torchstock.models.biomass.base import CONTRAST, check_data, check_positive, observation_list, tensor_of
+from torchstock.models.biomass.continuous import Continuous, catchabilities, noise_parameters
+from torchstock.models.biomass.curves import Curve
+from torchstock.models.biomass.starts import rough_history
+
+_FIRST_SPREAD = 0.5  # years for which the first covariance has grown from zero
+
+
+def _drift(log_b: Tensor, log_f: Tensor, r: Tensor, log_k: Tensor, variance: Tensor) -> Tensor:
+    """Equation 6."""
+    return r * (1 - torch.exp(log_b - log_k)) - log_f.exp() - variance / 2
+
+
+def _mid_catch(log_b: Tensor, log_f: Tensor, log_duration: Tensor) -> Tensor:
+    """Equation 7: the rate of catching in the middle of the period, times its length."""
+    return log_b + log_f + log_duration
+
+
+class KalmanSchaefer(Continuous, family="kalman-schaefer"):
+    """The states are log B and log F at each new year, index value and middle of a catch period.
+
+    Args:
+        alpha, beta: sdi / sdb and sdc / sdf, or None to estimate them. The paper's α = 4 is on variances, so 2 here.
+        step: the longest step of the integration, in years.
+    """
+
+    euler_step = 1 / 16
+    points: Tensor
+    year_points: Tensor
+    log_durations: Tensor
+
+    def __init__(
+        self, data: Catches, *, alpha: float | None = 2.0, beta: float | None = 1.0, step: float = 0.25
+    ) -> None:
+        check_data(data, "KalmanSchaefer")
+        self.alpha, self.beta, self.step = alpha or None, beta or None, step  # a TOML file says false for None
+        check_positive(alpha=self.alpha, beta=self.beta, step=step if step is not None and step >= 1e-3 else -1)
+        table, years = observation_list(data, with_catches=True), range(data.start, math.ceil(data.end - 1e-3) + 1)
+        is_catch, durations = (table["kind"] == "catch").to_numpy(), np.asarray(data.durations)
+        when = table["year"].to_numpy(copy=True)
+        when[is_catch] += durations / 2
+        times = np.unique(np.round([*years, *when], 9))
+        log_r, log_k, log_b, log_f = rough_history(data, times, 2)
+        parameters = {
+            "logr": Parameter(log_r, meanings=["log intrinsic growth rate"], advice=CONTRAST),
+            "logK": Parameter(log_k, meanings=["log carrying capacity"], advice=CONTRAST),
+            "logq": catchabilities(data, times, log_b),
+            **noise_parameters(data, self.alpha, self.beta),
+            "logB0": Parameter(log_b[0], meanings=["log first biomass"], advice=CONTRAST),
+            "logF0": Parameter(log_f[0], meanings=["log first F"], advice=CONTRAST),
+        }
+        options = {"alpha": self.alpha, "beta": self.beta, "step": step}
+        super().__init__(data, table, options, parameters, np.stack([log_b, log_f], 1), years, {})
+        self.times, self._is_catch = times.tolist(), is_catch.tolist()
+        self._points = np.searchsorted(times, np.round(when, 9)).tolist()
+        self._periods = np.rint((np.c_[data.catch.index, data.catch_ends] - data.start) / self.euler_step).astype(int)
+        self._register_catches(table)
+        self.register_buffer("points", tensor_of(self._points))
+        self.register_buffer("year_points", tensor_of(np.searchsorted(times, years)))
+        self.register_buffer("log_durations", tensor_of(np.log(durations))[None])
+
+    def curve(self, theta: dict[str, Tensor]) -> Curve:
+        return Curve(theta["logr"], theta["logK"], torch.ones_like(theta["logr"]))
+
+    def observations(self, theta: dict[str, Tensor]) -> Sequence[Observed]:
+        caught, seen = self.latent[self.points[self.catch_cells]], self.latent[self.points[self.index_cells], 0]
+        log_q, log_sd = (each[:, self.index_numbers] for each in (theta["logq"], self.log_sd_index(theta)))
+        return [
+            Observed(
+                self.catch_cells,
+                Term(_mid_catch, caught[:, 0], caught[:, 1], self.log_durations),
+                self.log_sd_catch(theta),
+            ),
+            Observed(self.index_cells, Term(torch.add, seen, log_q), log_sd),
+        ]
+
+    def _filtered(self, theta: dict[str, Tensor], for_smoothing: bool = False) -> Filtered:
+        members = max(len(theta["logr"]), len(self.observed))
+        variance = torch.exp(2 * torch.stack([theta["logsdb"], theta["logsdf"]], 1))
+        system = Diffusion([_drift, lambda *_: 0.0], [theta["logr"].exp(), theta["logK"], variance[:, 0]], variance)
+        mean = torch.stack([theta["logB0"], theta["logF0"]], 1).expand(members, 2)
+        jacobian, zero = system.linearised(mean)[1], mean.new_zeros(members, 2, 2)
+        (covariance,) = runge_kutta(lambda x: [system.spread(jacobian, x)], [zero], _FIRST_SPREAD, self.step)
+
+        offset, log_sd = (mean.new_zeros(members, len(self._points)) for _ in range(2))
+        offset[:, self.catch_cells], offset[:, self.index_cells] = (
+            self.log_durations,
+            theta["logq"][:, self.index_numbers],
+        )
+        log_sd[:, self.catch_cells] = self.log_sd_catch(theta)[:, None]
+        log_sd[:, self.index_cells] = self.log_sd_index(theta)[:, self.index_numbers]
+        loadings = mean.new_tensor([[1, 0], [1, 1]])
+        sightings: list[list[Sighting]] = [[] for _ in self.times]
+        columns = ((self.observed - offset).unbind(1), torch.exp(2 * log_sd).unbind(1))
+        for point, is_catch, value, error in zip(self._points, self._is_catch, *columns, strict=True):
+            sightings[point].append(Sighting(value, loadings[int(is_catch)], error))
+        return extended_kalman(system, mean, covariance, self.times, sightings, self.step, for_smoothing)
+
+    def terms(self, theta: dict[str, Tensor]) -> Sequence[Density]:
+        return [self._filtered(theta).nll]
+
+    def smoothed(self, theta: dict[str, Tensor]) -> tuple[Tensor, Tensor]:
+        return self._filtered(theta, for_smoothing=True).smoothed()
+
+    def derived(self, theta: dict[str, Tensor]) -> Mapping[str, Expression]:
+        return self.reported(theta, self.latent[self.year_points, 0], self.latent[self.year_points, 1])
+
+    def state_noise_shape(self) -> tuple[int, ...]:
+        return math.ceil((self.times[-1] - self.times[0]) / self.euler_step) + 1, 2
+
+    def simulated(self, state_noise: Tensor | None, observation_noise: Tensor) -> Self:
+        """New states come from Euler steps, and their catches are sums, which the filter only approximates."""
+        if state_noise is None:
+            return super().simulated(None, observation_noise)
+        theta = self.theta.unpack(self.theta.values.detach())
+        path = torch.stack(self.euler_path(theta, (theta["logB0"], theta["logF0"]), state_noise), 2)
+        nearest = [round((time - self.times[0]) / self.euler_step) for time in self.times]
+        model = super(KalmanSchaefer, self.replace({"states": path[:, nearest]})).simulated(None, observation_noise)
+        rates = path.sum(2).exp()
+        means = torch.stack([rates[:, begin : max(end, begin + 1)].mean(1) for begin, end in self._periods.tolist()], 1)
+        model.observed[:, self.catch_cells] += means.log() - model.states[:, self.points[self.catch_cells]].sum(2)
+        return model
+
+    def state_names(self) -> list[str]:
+        return ["logB", "logF"]
+
+    def extra_numbers(self) -> int:
+        return round(400 * (len(self.times) + len(self.years) / self.step))

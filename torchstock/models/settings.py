@@ -1,0 +1,36 @@
+"""The `parameters` table that every family's configuration may have."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from torchstock.data.settings import Origin
+from torchstock.engine.parameters import Parameters
+from torchstock.errors import InputError
+
+
+def apply_settings(theta: Parameters, settings: Mapping[str, Mapping[str, Any]], origin: Origin) -> None:
+    """A configuration's starts, fixed values, bounds, priors and ties."""
+    if not isinstance(settings, Mapping) or not all(isinstance(x, Mapping) for x in settings.values()):
+        raise origin.error("parameters", 'must give each name a table, as in "logSdLogN[1]" = { fix = -5 }')
+    for name, given in settings.items():
+        origin.check_names(given, ("start", "fix", "lower", "upper", "prior", "tie"), name)
+        try:
+            theta.columns(name)
+            if "start" in given:
+                theta.start(name, given["start"])
+            if given.get("fix", False) is not False:
+                theta.fix(name, None if given["fix"] is True else given["fix"])
+            if "lower" in given or "upper" in given:
+                theta.bound(name, given.get("lower", -np.inf), given.get("upper", np.inf))
+            if "prior" in given:
+                theta.prior(name, *given["prior"])
+            if "tie" in given:
+                theta.tie(str(given["tie"]), name)
+        except InputError as error:
+            raise origin.error("parameters", f"cannot be applied: {error}") from None
+        except (TypeError, ValueError, RuntimeError):
+            raise origin.error("parameters", f"must give {name} numbers, and a prior as [mean, sd]") from None

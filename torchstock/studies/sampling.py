@@ -1,0 +1,128 @@
+"""Draws from the posterior of any fitted model."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchstock.engine.batched import to_numpy
+from torchstock.engine.estimation import Role
+from torchstock.engine.mixing import effective_size, r_hat
+from torchstock.engine.sampler import Sampler
+from torchstock.engine.uncertainty import quantities_at
+from torchstock.errors import InputError, warn
+from torchstock.fitting import noise
+from torchstock.fitting.devices import resolve_device
+from torchstock.fitting.result import Fit
+from torchstock.fitting.tables import Batch, long_table, reported_name
+from torchstock.fitting.watching import Watcher
+from torchstock.studies.study import Study
+
+_WORST_R_HAT = 1.05
+_FEWEST_EFFECTIVE = 100
+MAX_KEPT = 250_000_000
+"""The most numbers among the draws that are kept: 2 GB."""
+
+
+@torch.no_grad()
+def mcmc(
+    fit: Fit,
+    draws: int = 250,
+    *,
+    seed: int,
+    chains: int = 16,
+    warmup: int = 150,
+    leaps: int = 6,
+    device: str | torch.device = "auto",
+    progress: bool = False,
+) -> Study:
+    """Sample each member's posterior. The tables are `posterior`, `derived` and `draws`.
+
+    The prior is the model's own: normal where `theta.prior` set one, and otherwise flat between the bounds.
+
+    Args:
+        draws, warmup: iterations of each chain that are kept, and that tune the sampler first.
+        chains: for each member. They share the batch, so many short ones cost little more than a few.
+        leaps: steps along each trajectory.
+    """
+    noise.check_replicates(draws, seed)
+    if draws < 8 or chains < 2 or warmup < 20 or leaps < 1:
+        raise InputError("sampling needs at least 8 draws, 2 chains, 20 warm-up iterations and 1 leap")
+    model = fit.model
+    batch = fit._with_errors()
+    if not np.isfinite(fit.nll).all():
+        raise InputError("a member's fit never started, so there is nowhere to sample from; leave it out")
+    columns = sum(x.numel() for name, x in batch.estimates.items() if name.startswith("value"))
+    if columns * chains * draws > MAX_KEPT:
+        raise InputError(f"the draws would hold over {MAX_KEPT:,} numbers; sample fewer members at a time")
+    place, rows = resolve_device(device), np.repeat(np.arange(len(model)), chains).tolist()
+    rowed = model.select(rows).to(place)
+    # Every member gets the same random numbers, so that its draws do not depend on its place in the batch.
+    stream = np.random.default_rng(seed)
+
+    def random(shape: tuple[int, ...]) -> Tensor:
+        numbers = torch.as_tensor(stream.standard_normal((chains, *shape)), device=place)
+        return numbers.repeat(len(model), *[1] * len(shape))
+
+    free = ~np.isin(batch.array("roles"), (Role.FIXED, Role.TIED, Role.NO_DATA))
+    covariance = batch.estimates["covariance"][rows].to(place)
+    sampler = Sampler(rowed, chains, torch.as_tensor(free[rows], device=place), covariance, random)
+    kept: dict[str, list[Tensor]] = {}
+    with Watcher("mcmc", warmup + draws, None, progress) as watcher:
+        for iteration, found in enumerate(sampler.run(warmup, draws, leaps), 1):
+            watcher.stored(iteration)
+            if found is not None:
+                state, lost = found
+                own = {"values": rowed.theta.tied(state.values), "lost": lost}
+                for name, tensor in (own | quantities_at(rowed, state.values, state.states)).items():
+                    kept.setdefault(name, []).append(tensor.clone())
+    arrays = {name: to_numpy(torch.stack(parts, 1)) for name, parts in kept.items()}
+    arrays = {name: x.reshape(len(model), chains, draws, math.prod(x.shape[2:])) for name, x in arrays.items()}
+    return Study("mcmc", _tables(batch, arrays, free), fit)
+
+
+def _described(draws: np.ndarray) -> dict[str, np.ndarray]:
+    """Statistics [member, n] of draws [member, chain, draw, n]."""
+    low, median, high = np.quantile(draws, [0.025, 0.5, 0.975], axis=(1, 2))
+    by_chain = np.moveaxis(draws, 0, 2)
+    moments = {"mean": draws.mean((1, 2)), "sd": draws.std((1, 2), ddof=1), "low": low, "median": median, "high": high}
+    return moments | {"r_hat": r_hat(by_chain), "ess": effective_size(by_chain)}
+
+
+def _tables(batch: Batch, arrays: dict[str, np.ndarray], free: np.ndarray) -> dict[str, pd.DataFrame]:
+    model, values = batch.model, arrays["values"]
+    posterior = long_table(model, {"parameter": model.theta.names}, _described(values))[free.ravel()]
+    derived = [pd.DataFrame(columns=["member", "quantity", "year"])][: len(arrays) == 2]
+    for name in (*(series := batch.derived_names(True)), *batch.derived_names(False)):
+        keys = (
+            {"quantity": reported_name(name), "year": model.years}
+            if name in series
+            else {"quantity": batch.quantity_labels(name)}
+        )
+        with np.errstate(all="ignore"):
+            table = long_table(
+                model, keys, _described(np.exp(arrays[name]) if name.startswith("log_") else arrays[name])
+            )
+        derived.append(table[table["median"].notna()])
+    _, chains, draws, _ = values.shape
+    keys = {"chain": np.repeat(range(chains), draws), "draw": np.tile(range(draws), chains)}
+    columns = {
+        "diverged": arrays["lost"][..., 0],
+        **dict(zip(model.theta.names, np.moveaxis(values, 3, 0), strict=True)),
+    }
+    table = long_table(model, keys, {name: x.reshape(len(model), -1) for name, x in columns.items()})
+    if len(poor := posterior[~((posterior["r_hat"] < _WORST_R_HAT) & (posterior["ess"] > _FEWEST_EFFECTIVE))]):
+        row = poor.iloc[0]
+        mixing = f"{row.parameter} of {row.member} has R-hat {row.r_hat:.2f} and {row.ess:.0f} effective draws"
+        warn(f"the chains have not mixed: {mixing}; draw more, or give it a prior or bounds")
+    if (share := table["diverged"].mean()) > 0.01:
+        warn(f"{share:.0%} of the trajectories diverged, so part of the posterior may be missed; try tighter priors")
+    return {
+        "posterior": posterior.reset_index(drop=True),
+        "derived": pd.concat(derived, ignore_index=True),
+        "draws": table,
+    }
