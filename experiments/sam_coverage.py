@@ -12,5 +12,9 @@ if __name__ == "__main__":
     devices = int(sys.argv[3]) if len(sys.argv) > 3 else 1
     study = ts.studies.selftest(fit, 2000, seed=1, intervals=True, out=sys.argv[2], devices=devices, progress=True)
     last = study.table[study.table["quantity"].isin(["ssb", "fbar"])].groupby("quantity").tail(1)
-    print(last[["quantity", "year", "n_intervals", "coverage", "coverage_se", "relative_error", "relative_error_se"]].to_string())
+    print(
+        last[
+            ["quantity", "year", "n_intervals", "coverage", "coverage_se", "relative_error", "relative_error_se"]
+        ].to_string()
+    )
     print(study.summary()["status"].value_counts())

@@ -64,9 +64,7 @@ def main(parts: list[str]) -> None:
             report(f"256 refits of {years} simulated years", in_new_process(__file__, "years", 256, years), 256)
     if "processes" in parts:
         one, two = (in_new_process(__file__, "written", 2000, devices) for devices in (1, 2))
-        print(
-            f"2,000 replicates: {one['wall']:.1f} s in one process, {two['wall']:.1f} s in two: {one['wall'] / two['wall']:.2f} x"
-        )
+        print(f"2,000 replicates: {one['wall']:.1f} s, and in two processes {one['wall'] / two['wall']:.2f} x as fast")
         for count in (1000, 10_000):
             report(f"{count:,} replicates, written to files", in_new_process(__file__, "written", count), count)
 

@@ -14,7 +14,8 @@ from tests.support.stocks import EXAMPLE, edit
 
 @pytest.fixture(scope="module")
 def saved(tmp_path_factory):
-    assert run("fit", EXAMPLE, "--out", out := tmp_path_factory.mktemp("fit")) == 0
+    out = tmp_path_factory.mktemp("fit")
+    assert run("fit", EXAMPLE, "--out", out) == 0
     return out
 
 

@@ -41,8 +41,8 @@ def assert_like_unbroken(out, unbroken):
 
 def test_two_processes_from_a_script_without_a_main_guard(saved, unbroken, tmp_path):
     script = f"import torchstock as ts\nfit = ts.load({str(saved)!r})\n"
-    script += f"for out in 'ab': ts.studies.selftest(fit, {REPLICATES}, seed=1, devices=2, out=out, logdir='runs')\nprint('once')"
-    (tmp_path / "script.py").write_text(script)
+    script += f"for out in 'ab': ts.studies.selftest(fit, {REPLICATES}, seed=1, devices=2, out=out, logdir='runs')"
+    (tmp_path / "script.py").write_text(script + "\nprint('once')")
     done = subprocess.run([sys.executable, "script.py"], cwd=tmp_path, capture_output=True, text=True, timeout=200)
     assert (done.returncode, done.stdout, done.stderr) == (0, "once\n", "")
     assert len(list((tmp_path / "b/chunks").iterdir())) == 2
@@ -50,7 +50,8 @@ def test_two_processes_from_a_script_without_a_main_guard(saved, unbroken, tmp_p
 
 
 def test_two_processes_from_an_interactive_session(saved, unbroken, tmp_path):
-    lines = f"import torchstock as ts\nts.studies.selftest(ts.load({str(saved)!r}), {REPLICATES}, seed=1, devices=2, out='a')\n"
+    lines = f"from torchstock import load, studies\nfit = load({str(saved)!r})\n"
+    lines += f"studies.selftest(fit, {REPLICATES}, seed=1, devices=2, out='a')\n"
     subprocess.run([sys.executable, "-i"], input=lines, cwd=tmp_path, capture_output=True, text=True, timeout=200)
     assert_like_unbroken(tmp_path / "a", unbroken)
 

@@ -9,6 +9,7 @@ import torchstock as ts
 
 EXAMPLES = Path(ts.__file__).parent / "examples"
 EXAMPLE = EXAMPLES / "simulated_cod"
+CATCHES = EXAMPLES / "simulated_catches.csv"
 
 
 def edit(path, change):

@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 
+import pandas as pd
 import torch
 import typer
 
@@ -53,7 +54,7 @@ def distinct_names(paths: Sequence[Path]) -> list[str]:
 
 def fit_and_report(paths: Sequence[Path], options: ModelOptions, run: FitOptions) -> Fit:
     prepare(run)
-    models = [build(path, options) for path in paths]
+    models = [model for path in paths for model in build(path, options)]
     labels = [label for model in models for label in model.labels]
     if len(set(labels)) < len(labels) == len(paths):
         models = [model.select([0], [name]) for model, name in zip(models, distinct_names(paths), strict=True)]
@@ -61,17 +62,20 @@ def fit_and_report(paths: Sequence[Path], options: ModelOptions, run: FitOptions
         refuse_study_folder(prepare_folder(run.out))
     result = fitted(models, run, run.logdir)
     if run.out is not None:
-        _write_fit(result, run.out)
+        _write_fit(result, run.out, options.model)
     printing.show_fit(result)
     printing.show_output(run.out)
     return result
 
 
-def _write_fit(result: Fit, out: Path) -> None:
+def _write_fit(result: Fit, out: Path, family: str | None) -> None:
     from torchstock.report.plots import save_plot
 
     members = result.summary()
-    rows = [{"model": one.model.family, **row} for one, row in zip(result, members.to_dict("records"), strict=True)]
+    rows = [
+        {"model": family or one.model.family, **row}
+        for one, row in zip(result, members.to_dict("records"), strict=True)
+    ]
     summary = rows[0]
     if len(rows) > 1:
         good = bool(result.converged.all())
@@ -88,15 +92,15 @@ def _write_fit(result: Fit, out: Path) -> None:
     write_json(out / "summary.json", summary)
 
 
-def fit_of(path: Path, options: ModelOptions, run: FitOptions) -> Fit:
+def fit_of(path: Path, options: ModelOptions, run: FitOptions, logdir: Path | None = None) -> Fit:
     """A saved fit as it is, or a new one of the data."""
     saved = None if options.fix else saved_fit(path, options)
-    return fitted([build(path, options)], run) if saved is None else saved
+    return fitted(build(path, options), run, logdir) if saved is None else saved
 
 
-def base_fit(path: Path, options: ModelOptions, run: FitOptions) -> Fit:
+def base_fit(path: Path, options: ModelOptions, run: FitOptions, logdir: Path | None = None) -> Fit:
     prepare(run)
-    result = fit_of(path, options, run)
+    result = fit_of(path, options, run, logdir)
     if is_leader():
         printing.show_status(result)
     if len(result) == 1 and not result.converged[0]:
@@ -113,6 +117,16 @@ def named_fits(
     return {
         name: fit_of(*source, run) for name, source in zip(distinct_names([*paths, *configs]), sources, strict=True)
     }
+
+
+def table_and_report(name: str, work: Callable[[], pd.DataFrame], run: FitOptions) -> None:
+    if run.out is not None:
+        refuse_study_folder(prepare_folder(run.out))
+    table = work()
+    if run.out is not None:
+        write_csv(run.out / f"{name}.csv", table)
+    printing.show_table(table, name.capitalize())
+    printing.show_output(run.out)
 
 
 def _cpu_seconds() -> float:

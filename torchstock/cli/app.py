@@ -8,6 +8,7 @@ from typing import Annotated
 import typer
 
 import torchstock
+from torchstock.cli.advice import app as advice_app
 from torchstock.cli.options import FitOptions, ModelOptions, RefitOptions, Sources, with_groups
 from torchstock.cli.study import app as study_app
 from torchstock.cli.study import run_selftest
@@ -61,3 +62,4 @@ def demo(
 
 
 app.add_typer(study_app, name="study")
+app.add_typer(advice_app, name="advice")

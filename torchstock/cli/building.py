@@ -2,23 +2,90 @@
 
 from __future__ import annotations
 
+import difflib
+import inspect
+import tomllib
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 from torchstock.cli.options import ModelOptions
+from torchstock.data.catches import read_abundances, read_catches_by_stock
 from torchstock.data.folder import read_stock
+from torchstock.data.settings import Origin, read_toml
 from torchstock.errors import InputError
 from torchstock.fitting.protocol import Model
 from torchstock.fitting.result import Fit
 from torchstock.models import load
+from torchstock.models.biomass.kalman import KalmanSchaefer
+from torchstock.models.biomass.prawn import Prawn
+from torchstock.models.biomass.production import Production
+from torchstock.models.biomass.spict import SPiCT
+from torchstock.models.biomass.theta_logistic import ThetaLogistic
 from torchstock.models.sam.model import SAM
+from torchstock.models.settings import apply_settings
 
 
-def _sam(path: Path, options: ModelOptions) -> Model:
-    return SAM(read_stock(path, weights=options.weights, matrices=options.matrices), options.config)
+def _refuse(options: ModelOptions, family: str, *names: str) -> None:
+    for name in names:
+        if getattr(options, name):
+            raise InputError(f"--{name} is not supported by the model {family}; remove it")
 
 
-BUILDERS: dict[str, Callable[[Path, ModelOptions], Model]] = {"sam": _sam}
+def _settings(options: ModelOptions) -> tuple[dict[str, Any], Origin]:
+    """The TOML file's settings, overridden by --set."""
+    settings, origin = read_toml(options.config) if options.config else ({}, Origin())
+    for text in options.set or ():
+        key, equals, value = text.partition("=")
+        if not equals:
+            raise InputError(f"--set {text} needs a value, as in --set estimator=state-space")
+        try:
+            parsed = tomllib.loads(f"value = {value}")["value"]
+        except (tomllib.TOMLDecodeError, RecursionError):
+            parsed = value.strip()
+        *tables, last = key.strip().split(".")
+        table = settings
+        for name in tables:
+            table[name] = dict(table[name]) if isinstance(table.get(name), dict) else {}
+            table = table[name]
+        table[last] = parsed
+    return settings, origin
+
+
+def _sam(path: Path, options: ModelOptions) -> list[Model]:
+    _refuse(options, "sam", "stock", "set")
+    return [SAM(read_stock(path, weights=options.weights, matrices=options.matrices), options.config)]
+
+
+def _from_table(kind: type[Model], path: Path, options: ModelOptions, **fixed: Any) -> list[Model]:
+    """A model for each stock of a table. Its settings are its class's keyword arguments."""
+    _refuse(options, options.model or kind.family, "weights", "matrices")
+    settings, origin = _settings(options)
+    known = [name for name in list(inspect.signature(kind).parameters)[1:] if name not in fixed]
+    origin.check_names(settings, [*known, "parameters"])
+    parameters = settings.pop("parameters", {})
+    stocks: dict[str, Any] = (
+        read_abundances(path) if kind is ThetaLogistic else {x.name: x for x in read_catches_by_stock(path)}
+    )
+    models = []
+    for name in dict.fromkeys(options.stock or stocks):
+        if name not in stocks:
+            close = difflib.get_close_matches(name, stocks, n=3) or list(stocks)[:3]
+            raise InputError(f"has no stock {name!r}; it has, among others, {', '.join(close)}", path)
+        models.append(kind(stocks[name], **fixed, **settings))
+        apply_settings(models[-1].theta, parameters, origin)
+    return models
+
+
+BUILDERS: dict[str, Callable[[Path, ModelOptions], list[Model]]] = {
+    "sam": _sam,
+    "spict": partial(_from_table, SPiCT),
+    **{curve: partial(_from_table, Production, curve=curve) for curve in ("schaefer", "fox", "pella-tomlinson")},
+    "prawn": partial(_from_table, Prawn),
+    "kalman-schaefer": partial(_from_table, KalmanSchaefer),
+    "theta-logistic": partial(_from_table, ThetaLogistic),
+}
 
 
 def saved_fit(path: Path, options: ModelOptions) -> Fit | None:
@@ -32,17 +99,19 @@ def saved_fit(path: Path, options: ModelOptions) -> Fit | None:
     return load(path)
 
 
-def build(path: Path, options: ModelOptions) -> Model:
-    family = (options.model or "sam").casefold()
+def build(path: Path, options: ModelOptions) -> list[Model]:
+    """A model for each stock at `path`."""
+    family = (options.model or ("spict" if path.is_file() else "sam")).casefold()
     if family not in BUILDERS:
         raise InputError(f"--model {options.model} is not supported; choose from {', '.join(BUILDERS)}")
     saved = saved_fit(path, options)
-    model = BUILDERS[family](path, options) if saved is None else saved.model
+    models = BUILDERS[family](path, options) if saved is None else [batch.model for batch in saved._batches]
     for setting in options.fix or ():
         name, _, text = setting.partition("=")
         try:
             value = float(text)
         except ValueError:
             raise InputError(f"--fix {setting} needs a number, as in --fix 'logSdLogN[1]=-5'") from None
-        model.theta.fix(name.strip(), value)
-    return model
+        for model in models:
+            model.theta.fix(name.strip(), value)
+    return models

@@ -11,11 +11,10 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
+_OTHER_MODELS = "schaefer, fox, pella-tomlinson, prawn, kalman-schaefer or theta-logistic."
 _MODEL, _RUN = "Model", "Running"
 
-Source = Annotated[
-    Path, Argument(metavar="PATH", help="The data, such as a folder of Lowestoft files, or a saved fit.")
-]
+Source = Annotated[Path, Argument(metavar="PATH", help="A folder of Lowestoft files, a catch table, or a saved fit.")]
 Sources = Annotated[list[Path], Argument(metavar="PATH...", help="One or more data sets, or saved fits.")]
 Seed = Annotated[int, Option(help="Replicate i depends on this and i alone.")]
 Replicates = Annotated[int, Option(help="How many data sets to simulate.")]
@@ -38,12 +37,18 @@ def _run_option(**settings: Any) -> Any:
 class ModelOptions:
     """How to turn a path into a model."""
 
-    model: Annotated[str | None, _model_option(help="The model family; sam for a folder.")] = None
+    model: Annotated[
+        str | None, _model_option(help="sam (a folder's default), spict (a table's), " + _OTHER_MODELS)
+    ] = None
     config: Annotated[
         Path | None, _model_option(help="A model.cfg or TOML file, in place of the folder's model.cfg.")
     ] = None
     weights: Annotated[Path | None, _model_option(help="In place of the folder's weights.csv.")] = None
     matrices: Annotated[Path | None, _model_option(help="In place of the folder's matrices.csv.")] = None
+    stock: Annotated[list[str] | None, _model_option(help="Of a table with many, a stock to take. Repeatable.")] = None
+    set: Annotated[
+        list[str] | None, _model_option(metavar="KEY=VALUE", help="A setting of the TOML file. Repeatable.")
+    ] = None
     fix: Annotated[
         list[str] | None, _model_option(metavar="NAME=VALUE", help="Hold a parameter fixed. Repeatable.")
     ] = None
@@ -55,7 +60,7 @@ class FitOptions:
     device: Annotated[str, _run_option(help="auto, cpu, cuda or cuda:N.")] = "auto"
     logdir: Annotated[Path | None, _run_option(help="Start a TensorBoard run in this folder.")] = None
     memory_gb: Annotated[float, _run_option(help="About how much working memory each process uses.")] = 1.0
-    max_evaluations: Annotated[int, _run_option(help="Of the objective, for each member.")] = 1000
+    max_evaluations: Annotated[int, _run_option(help="Of the objective, for each member.")] = 3000
 
 
 @dataclass(frozen=True)

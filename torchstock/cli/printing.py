@@ -73,11 +73,15 @@ def show_fit(fit: Fit) -> None:
         for estimate, low, high in series[["estimate", "low", "high"]].itertuples(index=False)
     ]
     quantities = series["quantity"].unique()[:4]
+    series = series[series["quantity"].isin(quantities)]
     if len(fit) > 1:
         last = series.groupby(["member", "quantity"], sort=False).tail(1)
         last = last.assign(text=last["text"] + " in " + last["year"].map("{:g}".format))
-        wide = last.pivot(index="member", columns="quantity", values="text").reindex(fit.members)
-        show_table(wide[quantities[:2]].reset_index(), "Latest estimates (95% limits)")
+        wide = last.pivot(index="member", columns="quantity", values="text").reindex(fit.members).rename_axis("member")
+        show_table(
+            wide[quantities[-2:] if "b_over_bmsy" in quantities else quantities[:2]].reset_index(),
+            "Latest estimates (95% limits)",
+        )
         return
     for note in fit.model.notes():
         _say(f"  {note}")
@@ -96,7 +100,7 @@ def show_study(study: Study, seconds: float) -> None:
     if study.name in ("selftest", "crosstest", "bootstrap") and table["year"].notna().any():
         keys = [name for name in ("scenario", "quantity") if name in table]
         table, title = table[table["year"].notna()].groupby(keys, sort=False).tail(1), f"{title} in the last year"
-        hidden = ["bias", "bias_se", "rmse", "rmse_se", "relative_rmse_se", "n_intervals"]
+        hidden = ["bias", "bias_se", "rmse", "rmse_se", "relative_rmse_se", "median_relative_error", "n_intervals"]
         table = table.drop(columns=hidden, errors="ignore")
     show_table(table.drop(columns="members", errors="ignore"), title)
     if study._refits:

@@ -45,7 +45,7 @@ def read_scenarios(
         given: dict[str, Any] = {
             key: file.parent / entry[key] for key in ("config", "weights", "matrices") if key in entry
         }
-        given |= {"model": entry["model"], "config": given.get("config")} if "model" in entry else {}
+        given |= {"model": entry["model"], "config": given.get("config"), "set": None} if "model" in entry else {}
         held = [*(options.fix or ()), *(f"{key}={value}" for key, value in entry.get("fix", {}).items())]
         source = (file.parent / entry["data"] if "data" in entry else path, replace(options, **given, fix=held))
         if repr(source) not in fits:

@@ -179,6 +179,21 @@ def laplace_check(
 
 @app.command()
 @with_groups
+def mcmc(
+    path: Source,
+    model: ModelOptions,
+    run: FitOptions,
+    draws: Annotated[int, Option(help="Kept from each chain.")] = 500,
+    chains: Annotated[int, Option(help="For each stock.")] = 16,
+    warmup: Annotated[int, Option(help="Iterations that tune the sampler.")] = 150,
+    seed: Seed = 1,
+) -> None:
+    """Sample the posterior, under the model's priors and bounds."""
+    _run("mcmc", path, model, run, draws, seed=seed, chains=chains, warmup=warmup, progress=True)
+
+
+@app.command()
+@with_groups
 def compare(paths: Sources, model: ModelOptions, run: FitOptions, against: Configs = None) -> None:
     """AIC and likelihood-ratio tests of several models of the same data."""
     from torchstock.cli import actions

@@ -19,6 +19,7 @@ from torchstock.engine.terms import ChangeOfVariables, Latent, Term, evaluate, l
 from torchstock.errors import InputError
 
 _MAX_ROUNDING = 1e-2  # past this H is singular as far as the arithmetic can tell
+_MAX_CORRECTION = 0.5  # past this a first-order correction is no longer one
 
 
 @dataclass
@@ -30,6 +31,8 @@ class Marginal:
         states: [member, time, state], the mode û.
         error: [member], how far from the mode the evaluation was made, in standard deviations.
         rounding: [member], the rounding error of the value, which grows as a variance runs to zero.
+        skew: [member], how much ½ log det H changes within one standard deviation of the mode. It grows without
+            limit where the mode is about to vanish, and L with it falls to −∞ although the true objective does not.
         finite: [member], whether J itself was finite.
         factor: of H; None for a model without latent values.
         progress: of the members whose search is unfinished; see `find_mode`. Their states are where it stopped.
@@ -39,6 +42,7 @@ class Marginal:
     states: Tensor
     error: Tensor
     rounding: Tensor
+    skew: Tensor
     finite: Tensor
     factor: Factor | None
     progress: Tensor
@@ -105,7 +109,7 @@ class Laplace:
         joint, change = self.joint(terms, start), self.joint(terms, start, ChangeOfVariables)
         if joint is None:
             zero = torch.zeros_like(direct)
-            return Marginal(direct, start, zero, zero, direct.isfinite(), None, fresh_progress(zero))
+            return Marginal(direct, start, zero, zero, zero, direct.isfinite(), None, fresh_progress(zero))
         share = 0.0 if any(isinstance(density, Maximised) for density in densities) else 1.0
         active = [argument for each in arguments_of(terms) for argument in each if argument.requires_grad]
         accuracy = torch.full_like(direct, TIGHT) if accuracy is None else accuracy
@@ -121,13 +125,13 @@ class Laplace:
             if change is not None and share:
                 jacobian, its_gradient = change.gradient(point.states)
                 value, pull = value + jacobian, pull + its_gradient
-            for slope, response in zip(slopes, joint.response(point.states, step - factor.solve(pull)), strict=True):
+            drift = factor.solve(pull)
+            for slope, response in zip(slopes, joint.response(point.states, step - drift), strict=True):
                 slope += response
             value += ((point.gradient / 2 + pull) * step).sum(0)
         rounding = torch.finfo(value.dtype).eps * (factor.diagonal * inverse[: len(step)]).sum(0)
-        found = mode.decrement.isfinite() & (rounding < _MAX_ROUNDING)
+        found = mode.decrement.isfinite() & (rounding < _MAX_ROUNDING) & ((pull * step).sum(0).abs() < _MAX_CORRECTION)
         value = (_WithGradient.apply(value, slopes, *active) + direct) * torch.where(found, 1.0, torch.nan)
         states = torch.where(found, point.states + step, point.states).T.reshape(start.shape)
-        return Marginal(
-            value, states, mode.decrement.clone(), rounding, (point.value + direct).isfinite(), factor, mode.progress
-        )
+        skew, finite = (pull * drift).sum(0).abs().sqrt(), (point.value + direct).isfinite()
+        return Marginal(value, states, mode.decrement.clone(), rounding, skew, finite, factor, mode.progress)

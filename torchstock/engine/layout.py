@@ -79,7 +79,7 @@ class Band:
 
     def __init__(self, layout: Layout) -> None:
         rows, columns = layout.rows, layout.columns
-        step = layout.width * max(layout.bandwidth // layout.width, 1)
+        step = layout.width * max(max(layout.bandwidth, 4) // layout.width, 1)
         steps = math.ceil(layout.size / step)
         own = torch.arange(steps * step, device=rows.device)
         reach = (own.scatter_reduce(0, columns, rows, "amax").cummax(0).values - own).view(steps, step).amax(0)

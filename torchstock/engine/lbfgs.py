@@ -16,6 +16,8 @@ _HISTORY = (12, 40)  # the least and the most pairs kept; in between, two for ea
 _MAX_REJECTIONS = 12
 _MAX_IDLE = 30
 _MAX_REFINEMENTS = 60  # evaluations spent between the tolerance and the target
+_MAX_SKEW, _SKEW_GROWTH, _COLLAPSE_SLOPE = 10.0, 5.0, 30.0
+_MAX_COLLAPSES = 4
 _LOOSEST = 3e-2
 
 
@@ -39,6 +41,8 @@ class Search:
         moves, changes: [member, history, element], the pairs s and y, oldest first and zero where unused.
         direction, length: the next trial is point + length × direction.
         radius: the largest change allowed in any element.
+        least_skew: of the accepted points. A far larger one on an ever steeper descent marks a vanishing mode.
+        collapses: trials refused for that reason.
         fresh: the next evaluation is at `point` itself and is accepted as it is.
         restarted: the history was dropped and no step has succeeded since.
         idle: evaluations since the value last fell by more than its noise.
@@ -58,6 +62,8 @@ class Search:
     direction: Tensor
     length: Tensor
     radius: Tensor
+    least_skew: Tensor
+    collapses: Tensor
     fresh: Tensor
     restarted: Tensor
     rejections: Tensor
@@ -87,6 +93,8 @@ class Search:
             direction=torch.zeros_like(point),
             length=number.clone(),
             radius=number + 1,
+            collapses=count.clone(),
+            least_skew=number + torch.inf,
             fresh=count == 0,
             restarted=count != 0,
             rejections=count.clone(),
@@ -160,7 +168,10 @@ def _advance(search: Search, trial: Tensor, found: Evaluation, stopping: Stoppin
     # Close to the optimum the values differ by less than their error, and only the slopes can judge a step.
     noise = 1e-10 * (1 + search.value.abs()) + search.error**2 + found.error**2 + 4 * found.rounding
     descends = (slope < 0) & ((rise <= 1e-4 * slope) | ((rise <= noise) & (new_slope <= -0.8 * slope)))
-    accepted = finite & (search.fresh | descends)
+    # Near a vanishing mode L plunges, though the true objective does not. The search keeps out of such pits.
+    collapsing = (found.skew > (_SKEW_GROWTH * search.least_skew).clamp(min=_MAX_SKEW)) & (new_slope < slope)
+    collapsing &= finite & descends & ~search.fresh & (_largest(gradient) > _COLLAPSE_SLOPE)
+    accepted = finite & (search.fresh | descends) & ~collapsing
     stepped, failed = accepted & ~search.fresh, search.fresh & ~finite & search.value.isnan()
 
     change = gradient - search.gradient
@@ -172,7 +183,7 @@ def _advance(search: Search, trial: Tensor, found: Evaluation, stopping: Stoppin
         )
 
     reach = _largest(move)
-    widened = torch.where(search.rejections > 0, reach.clamp(min=1), torch.maximum(search.radius, 1.5 * reach))
+    widened = torch.where(search.rejections > 0, (2 * reach).clamp(min=0.05), torch.maximum(search.radius, 1.5 * reach))
     search.radius = torch.where(stepped, widened, search.radius)
     search.point = torch.where(accepted[:, None], trial, search.point)
     search.gradient = torch.where((accepted | failed)[:, None], gradient, search.gradient)
@@ -191,6 +202,9 @@ def _advance(search: Search, trial: Tensor, found: Evaluation, stopping: Stoppin
     search.length = torch.where(accepted, longest, search.length * shrink)
     search.direction = torch.where(accepted[:, None], direction, search.direction)
     _judge(search, stopping, failed, found)
+    search.collapses += collapsing
+    search.status = search.status.masked_fill(search.collapses >= _MAX_COLLAPSES, Status.LAPLACE_FAILS)
+    search.least_skew = torch.where(accepted, torch.minimum(search.least_skew, found.skew), search.least_skew)
 
 
 def _judge(search: Search, stopping: Stopping, failed: Tensor, found: Evaluation) -> None:

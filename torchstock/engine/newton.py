@@ -15,8 +15,9 @@ TIGHT = 1e-8
 """The Newton decrement at which a mode counts as exact."""
 
 _MAX_STEPS = 150
-_MAX_HALVINGS = 25
-_MAX_DAMPINGS = 12
+_TRIAL_STEPS = 10  # from the last mode; a trial that needs more has gone too far, and a shorter one is cheaper
+_MAX_HALVINGS = 20
+_DAMPINGS = (3, 4)  # rounds, and the levels tried at once in each
 _ROUNDING_FLOOR = 1e-5  # a decrement under this that has stopped falling is rounding noise
 _STRAGGLERS = 0.2  # the share of a batch that is not worth waiting for
 
@@ -51,9 +52,16 @@ class Point:
         return (self.value <= other.value + slack) & (self.value + self.gradient.sum(0)).isfinite()
 
 
-def fresh_progress(like: Tensor) -> Tensor:
+def fresh_progress(like: Tensor, is_trial: Tensor | None = None) -> Tensor:
     """[3, member]: what a search remembers between steps. Its count of them, last damping and last decrement."""
-    return torch.stack([torch.zeros_like(like), torch.zeros_like(like), torch.full_like(like, torch.inf)])
+    zero = torch.zeros_like(like)
+    return torch.stack(
+        [
+            zero if is_trial is None else zero + is_trial * (_MAX_STEPS - _TRIAL_STEPS),
+            torch.zeros_like(like),
+            torch.full_like(like, torch.inf),
+        ]
+    )
 
 
 @dataclass
@@ -154,14 +162,20 @@ def _positive_factor(structure: type[Factor], joint: Joint, point: Point, previo
     entries = joint.hessian(point.states)
     factor = structure.of(layout, entries)
     damping = torch.zeros_like(previous)
-    for attempt in range(_MAX_DAMPINGS):
+    rounds, levels = _DAMPINGS
+    for attempt in range(rounds):
         members = (~factor.positive & point.value.isfinite()).nonzero()[:, 0]
         if len(members) == 0:
             break
         damped = take_members(entries, members)
         least = 1e-6 * damped[: layout.size].abs().median(0).values + 1e-12
-        first = torch.where(previous[members] > 0, torch.maximum(previous[members] / 4, least), 1e3 * least)
-        damping[members] = first * 8**attempt
-        damped[: layout.size] += damping[members]
-        factor.put(members, structure.of(layout, damped))
+        first = torch.where(previous[members] > 0, torch.maximum(previous[members] / 8, least * 1e-3), 10 * least)
+        tried = first * 8.0 ** (attempt * levels + torch.arange(levels, device=first.device)[:, None])
+        damped = damped.repeat(1, levels)
+        damped[: layout.size] += tried.flatten()
+        factors = structure.of(layout, damped)
+        lowest = factors.positive.view(levels, -1).to(torch.uint8).argmax(0)
+        chosen = lowest * len(members) + torch.arange(len(members), device=first.device)
+        damping[members] = tried.flatten()[chosen]
+        factor.put(members, factors.select(chosen))
     return factor, damping

@@ -22,6 +22,7 @@ class Evaluation(NamedTuple):
     gradient: Tensor
     error: Tensor
     rounding: Tensor
+    skew: Tensor
     finite: Tensor
     pending: Tensor
     """[member], those that have no result yet, and must come again with the same point and accuracy."""
@@ -79,9 +80,11 @@ class Objective:
         self._best[members] = torch.where(better, marginal.value, self._best[members])
         self.model.states[members] = torch.where(better[:, None, None], marginal.states, best)
         self._starts[members] = torch.where((better | pending)[:, None, None], marginal.states, best)
-        self._progress[:, members] = marginal.progress
+        self._progress[:, members] = torch.where(pending, marginal.progress, fresh_progress(accuracy, ~pending))
         self._last = None if marginal.factor is None else (members, marginal.factor)
-        return Evaluation(marginal.value, gradient, marginal.error, marginal.rounding, marginal.finite, pending)
+        return Evaluation(
+            marginal.value, gradient, marginal.error, marginal.rounding, marginal.skew, marginal.finite, pending
+        )
 
     def _guide(self, members: Tensor) -> Factor | None:
         """The last call's factors, marked unusable for members that were not in it. Members come in order."""

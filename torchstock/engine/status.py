@@ -16,6 +16,7 @@ class Status(IntEnum):
     NO_MODE = 4
     NOT_IDENTIFIED = 5
     UNRELIABLE = 6
+    LAPLACE_FAILS = 7
 
     @property
     def label(self) -> str:
@@ -27,6 +28,8 @@ class Status(IntEnum):
         return {
             Status.RUNNING: "the fit has not finished",
             Status.CONVERGED: "",
+            Status.LAPLACE_FAILS: f"the search, led by {parameters}, reached parameters at which the states have no "
+            f"clear mode, so the Laplace approximation does not hold; {advice}",
             Status.UNRELIABLE: "an optimum was found, but it is no basis for advice",
             Status.EVALUATION_LIMIT: f"the evaluations ran out with the gradient still steep in {parameters}; "
             f"allow more, or {advice}",

@@ -13,7 +13,7 @@ from torchstock.engine.terms import Latent, Term, evaluate, leaves, map_leaves, 
 
 
 def up_to(densities: Sequence[Density], whole: Tensor, times: int, horizon: Tensor) -> list[Density]:
-    """The densities over the first `times`, without what involves a time past each member's `horizon`.
+    """The densities over the first `times`, without what lies past each member's `horizon`.
 
     Later states are pinned at those of `whole` [1, time, state]. L changes by a constant that depends on θ and the horizon alone.
     """
@@ -23,7 +23,9 @@ def up_to(densities: Sequence[Density], whole: Tensor, times: int, horizon: Tens
         """An instance that is switched off sees its latent values as they were, which makes it a constant."""
         if not isinstance(leaf, Latent):
             return leaf
-        return Term(torch.addcmul, evaluate(leaf, whole) * (1 - active), active, Latent(leaf.index.clamp(max=times * width - 1)))
+        return Term(
+            torch.addcmul, evaluate(leaf, whole) * (1 - active), active, Latent(leaf.index.clamp(max=times * width - 1))
+        )
 
     kept: list[Density] = []
     for term in as_terms(densities):
@@ -37,7 +39,9 @@ def up_to(densities: Sequence[Density], whole: Tensor, times: int, horizon: Tens
         if len(rows):
             active = latest[rows] <= horizon.view(-1, *[1] * len(shape))
             kind = type(term) if isinstance(term, Term) else Term
-            kept.append(kind(torch.clone, map_leaves(take(term, -len(shape), rows), partial(switched, active.to(whole)))))
+            kept.append(
+                kind(torch.clone, map_leaves(take(term, -len(shape), rows), partial(switched, active.to(whole))))
+            )
     later = torch.arange(times, device=states.device)[:, None] > horizon[:, None, None]
     latent = Latent(torch.arange(times * width, device=states.device).view(times, width))
     return [*kept, Normal(torch.where(later, states, torch.nan), latent, states.new_zeros(1))]

@@ -26,11 +26,12 @@ from torchstock.errors import InputError
 STATES = "states"
 """The name under which the latent values are listed among the derived quantities."""
 
-_STEP = 1e-4
+_STEP, _EXACT_STEP = 1e-4, 1e-7  # with and without an inner search, whose tolerance is noise to a difference
+_ENDLESS = 1e3  # a standard error, per size of the parameter, that means no information at all
 _LONGEST_STEP = 1e-2
 _FLAT = 1e-2  # the curvature under which a parameter has run to a limit
 _INERT = 0.1  # ... provided that it moves no state or quantity by more than this per its size
-_SINGULAR = 1e-6  # the least eigenvalue of a Hessian with unit diagonal
+_SINGULAR, _EXACT_SINGULAR = 1e-6, 1e-13  # the least eigenvalue of a Hessian with unit diagonal
 
 
 def settled(model: LatentModel, values: Tensor, modes: Tensor) -> Tensor:
@@ -72,8 +73,11 @@ def curvature_of(laplace: Laplace, model: LatentModel, estimated: Tensor, workin
     states = settled(model, values, centre.states)
     found = {STATES: states, **quantities_at(model, values, states)}
     slopes = {name: x.new_zeros(*values.shape, *x.shape[1:]) for name, x in found.items()}
+    exact = centre.factor is None
     # Where a variance near zero makes the objective noisy, a longer step keeps the differences above the noise.
-    steps = (centre.rounding[:, None] ** (1 / 3)).nan_to_num().clamp(_STEP, _LONGEST_STEP) * size
+    steps = (centre.rounding[:, None] ** (1 / 3)).nan_to_num().clamp(
+        _EXACT_STEP if exact else _STEP, _LONGEST_STEP
+    ) * size
     hessian = values.new_zeros(*values.shape, values.shape[1])
 
     for pairs in estimated.nonzero().split(max(working // 2, 1)):
@@ -93,16 +97,30 @@ def curvature_of(laplace: Laplace, model: LatentModel, estimated: Tensor, workin
             above, below = both.chunk(2)
             target[members, elements] = (above - below) / (2 * step.view(-1, *[1] * (both.ndim - 1)))
 
+        if exact:
+            hessian[members, elements] = _hessian_rows(laplace, model.take(members), elements)
+
     effects = [x.reshape(*values.shape, -1).nan_to_num().abs() for x in (*slopes.values(), torch.zeros_like(values))]
     inert = torch.cat(effects, 2).amax(2) * size < _INERT
     flat = estimated & inert & (hessian.diagonal(dim1=1, dim2=2).abs() < _FLAT + 4 * centre.rounding[:, None] / steps)
     kept = estimated & ~flat
     hessian = torch.where(kept[:, :, None] & kept[:, None, :], (hessian + hessian.mT) / 2, 0.0)
-    covariance, suspects = _invert(hessian, kept)
+    covariance, suspects = _invert(hessian, kept, _EXACT_SINGULAR if exact else _SINGULAR)
+    endless = covariance.diagonal(dim1=1, dim2=2) > (_ENDLESS * size) ** 2
+    covariance, suspects = covariance.masked_fill(endless.any(1)[:, None, None], torch.nan), suspects | endless
     return Curvature(hessian, covariance, flat, suspects, slopes)
 
 
-def _invert(hessian: Tensor, kept: Tensor) -> tuple[Tensor, Tensor]:
+def _hessian_rows(laplace: Laplace, model: LatentModel, elements: Tensor) -> Tensor:
+    """One row for each member of a model without latent values, exactly: such a Hessian may span twelve decades."""
+    with torch.enable_grad():
+        values = model.theta.values.detach().requires_grad_()
+        total = laplace(model.densities(values), model.member_states()).value.sum()
+        (gradient,) = torch.autograd.grad(total, values, create_graph=True)
+        return torch.autograd.grad(gradient.gather(1, elements[:, None]).sum(), values)[0]
+
+
+def _invert(hessian: Tensor, kept: Tensor, singular: float) -> tuple[Tensor, Tensor]:
     """The covariance, and the elements that weigh most in a direction without curvature."""
     diagonal = hessian.diagonal(dim1=1, dim2=2)
     broken = kept & ~((diagonal > 0) & diagonal.isfinite())
@@ -112,7 +130,7 @@ def _invert(hessian: Tensor, kept: Tensor) -> tuple[Tensor, Tensor]:
     scales = scale[:, :, None] * scale[:, None, :]
     identity = torch.eye(kept.shape[1], dtype=hessian.dtype, device=hessian.device)
     eigenvalues, vectors = torch.linalg.eigh(torch.where(both, hessian * scales, identity))
-    loading = (vectors**2 * (eigenvalues < _SINGULAR)[:, None, :]).sum(2)
+    loading = (vectors**2 * (eigenvalues < singular)[:, None, :]).sum(2)
     suspects = broken | (loading > 0.25 * torch.nn.functional.pad(loading, (0, 1)).amax(1, keepdim=True))
     covariance = torch.where(both, (vectors / eigenvalues[:, None, :]) @ vectors.mT * scales, 0.0)
     return covariance.masked_fill(suspects.any(1)[:, None, None], torch.nan), suspects

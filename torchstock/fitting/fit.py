@@ -27,7 +27,7 @@ def fit(
     logdir: PathLike | None = None,
     standard_errors: bool = True,
     tolerance: float = 1e-3,
-    max_evaluations: int = 1000,
+    max_evaluations: int = 3000,
     memory_gb: float = 1.0,
     progress: bool = False,
 ) -> Fit:

@@ -134,6 +134,10 @@ class Model(LatentModel):
         """A copy with other observations [member, observation]."""
         return self.replace({"observed": observed})
 
+    def with_inputs_of(self, simulated: Model) -> Self:
+        """For a cross-test: a copy with whatever it takes as known but the other model simulates."""
+        return self
+
     def state_noise_shape(self) -> tuple[int, ...]:
         return tuple(self.states.shape[1:])
 

@@ -32,7 +32,7 @@ class Settings:
 
     standard_errors: bool = True
     tolerance: float = 1e-3
-    max_evaluations: int = 1000
+    max_evaluations: int = 3000
     memory_gb: float = 1.0
 
     def __post_init__(self) -> None:

@@ -8,7 +8,9 @@ from matplotlib.figure import Figure
 from torchstock.errors import InputError
 from torchstock.files import PathLike, replacing
 from torchstock.fitting.result import Fit
-from torchstock.report import study_plots
+from torchstock.models.biomass.base import BiomassModel
+from torchstock.models.biomass.theta_logistic import ThetaLogistic
+from torchstock.report import biomass_plots, study_plots
 from torchstock.report.style import COLOURS, STYLE, band, colour, from_zero, panels, series_panels
 from torchstock.studies.study import Study
 
@@ -34,7 +36,9 @@ def _draw(result: Fit | Study, figure: Figure) -> Figure:
     if not isinstance(result, Fit | Study):
         raise InputError("plot takes a fit or a study")
     with mpl.rc_context(STYLE):
-        if isinstance(result, Fit):
+        if isinstance(result, Fit) and len(result) == 1 and isinstance(result.model, BiomassModel | ThetaLogistic):
+            biomass_plots.draw(figure, result)
+        elif isinstance(result, Fit):
             _fit(figure, result)
         else:
             study_plots.DRAWERS[result.name](figure, result)
@@ -51,6 +55,9 @@ def _fit(figure: Figure, fit: Fit) -> None:
             f"{name}{'' if good else ' (NOT CONVERGED)'}" for name, good in zip(fit.members, fit.converged, strict=True)
         )
     table = fit.series()
+    if many and "b_over_bmsy" in table["quantity"].unique():
+        # Stocks differ in their units, so only their status can share an axis.
+        table = table[table["quantity"].isin(["b_over_bmsy", "f_over_fmsy"])]
     if table.empty:
         table = fit.states().rename(columns={"state": "quantity"})
         if table.empty:

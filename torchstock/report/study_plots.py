@@ -185,6 +185,16 @@ def _ellipse(figure: Figure, study: Study) -> None:
     axis.legend()
 
 
+def _mcmc(figure: Figure, study: Study) -> None:
+    member = study.table["member"][0]
+    table, draws = (each[each["member"] == member] for each in (study.table, study.tables["draws"]))
+    table = table.sort_values("ess")[:9].sort_index()
+    axes = panels(figure, len(table), f"Posterior of {member}: the parameters with the fewest effective draws", 3)
+    for axis, row in zip(axes, table.itertuples(), strict=True):
+        axis.hist(draws[row.parameter], 50, color=MAIN, density=True)
+        axis.set(title=row.parameter, xlabel=f"R-hat {row.r_hat:.3f}, {row.ess:.0f} effective draws", yticks=[])
+
+
 DRAWERS: dict[str, Callable[[Figure, Study], None]] = {
     "selftest": _performance,
     "crosstest": _performance,
@@ -197,4 +207,5 @@ DRAWERS: dict[str, Callable[[Figure, Study], None]] = {
     "laplace-check": _laplace_check,
     "compare": _compare,
     "ellipse": _ellipse,
+    "mcmc": _mcmc,
 }

@@ -30,6 +30,16 @@ _TITLES = {
     "fbar": "Mean fishing mortality (Fbar)",
     "recruitment": "Recruitment",
     "catch": "Catch",
+    "biomass": "Biomass",
+    "abundance": "Abundance",
+    "f": "Fishing rate",
+    "b_over_bmsy": "B / Bmsy",
+    "f_over_fmsy": "F / Fmsy",
+    "mean_b_over_bmsy": "B / Bmsy, mean of the year",
+    "mean_f_over_fmsy": "F / Fmsy, mean of the year",
+    "eaten": "Eaten by predators",
+    "bmsy": "Bmsy",
+    "fmsy": "Fmsy",
     "tsb": "Total stock biomass",
 }
 _MOST_PANELS = 4

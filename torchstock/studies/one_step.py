@@ -96,7 +96,11 @@ def _prefixes(model: Model, lasts: np.ndarray, horizons: np.ndarray, cut: bool) 
     start = model.states[:, : horizons.max() + 1].expand(len(last), -1, -1)
     with torch.enable_grad():
         densities = model.terms_so_far(model.theta.unpack(model.theta.values.detach()), observed, included)
-        densities = up_to([*densities, *model.first_state_prior()], model.states, start.shape[1], horizon[:, 0]) if cut else densities
+        densities = (
+            up_to([*densities, *model.first_state_prior()], model.states, start.shape[1], horizon[:, 0])
+            if cut
+            else densities
+        )
         value = Laplace()(densities, start, observed.new_full((len(last),), _ACCURACY)).value
         (slope,) = torch.autograd.grad(value.sum(), observed)
     return value.detach(), slope.gather(1, last.clamp(min=0))[:, 0]

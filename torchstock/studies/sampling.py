@@ -31,7 +31,7 @@ MAX_KEPT = 250_000_000
 @torch.no_grad()
 def mcmc(
     fit: Fit,
-    draws: int = 250,
+    draws: int = 500,
     *,
     seed: int,
     chains: int = 16,

@@ -109,7 +109,7 @@ def simulated_for(
     if fitter is None:
         return simulated, truth_of(simulated, simulated)
     observed = torch.where(fitter.observed.isnan(), torch.nan, simulated.observed[:, _matching_cells(truth, fitter)])
-    model = fitter.select([0] * len(replicates), replicates).with_observed(observed)
+    model = fitter.select([0] * len(replicates), replicates).with_observed(observed).with_inputs_of(simulated)
     if truth.times == fitter.times and model.states.numel():
         # States that both models have start from the truth.
         start, places = model.member_states().clone(), pd.Index(truth.state_names()).get_indexer(fitter.state_names())
@@ -134,6 +134,7 @@ def _performance(outcome: Outcome, good: np.ndarray) -> pd.DataFrame:
         relative = error * np.nan if outcome.is_parameter else error / np.abs(outcome.natural(truth))
         for name, values in (("bias", error), ("relative_error", relative)):
             columns[name], columns[f"{name}_se"] = mean_and_error(values)
+        columns["median_relative_error"] = pd.DataFrame(relative).median().to_numpy()
         for name, values in (("rmse", error), ("relative_rmse", relative)):
             mean_square, its_error = mean_and_error(values**2)
             columns[name], columns[f"{name}_se"] = np.sqrt(mean_square), its_error / (2 * np.sqrt(mean_square))

@@ -15,9 +15,9 @@ from torchstock.data.catches import Catches
 from torchstock.data.stock import span
 from torchstock.engine.densities import Density, Maximised, Normal
 from torchstock.engine.parameters import Parameter
-from torchstock.engine.terms import Expression, Term, as_column, take
+from torchstock.engine.terms import Expression, Term, as_column, evaluate, take
 from torchstock.errors import InputError, warn
-from torchstock.fitting.protocol import Doubt, Observed
+from torchstock.fitting.protocol import Doubt, Model, Observed
 from torchstock.models.biomass.base import (
     CONTRAST,
     RATIOS,
@@ -29,8 +29,10 @@ from torchstock.models.biomass.base import (
 )
 
 ESTIMATORS = ("observation", "process", "total", "state-space")
-FLOOR = 1e-3
-"""The share of a year's biomass under which what is left of it is bent away from zero."""
+Revise = Callable[[int, Tensor], Tensor]
+_LEAST_PROCESS_SD = 0.005  # under it a depleted stock's likelihood is a knife's edge in K
+FLOOR = 1e-4
+"""The share of the first biomass under which a later one is bent away from zero."""
 
 
 def log_floored(share: Tensor) -> Tensor:
@@ -46,7 +48,7 @@ def yearly(series: pd.Series, years: Sequence[int], what: str, stock: str, notes
         raise InputError(f"{stock} has no {what} in {span(years)}; add that series")
     if values.isna().any():
         notes.append(
-            f"The {what} of {stock} in {span(values.index[values.isna()].tolist())} is filled in from the nearest years."
+            f"The {what} of {stock} in {span(values.index[values.isna()].tolist())} is filled in from its neighbours."
         )
         warn(notes[-1])
     return values.interpolate(limit_direction="both").to_numpy()
@@ -114,7 +116,8 @@ class Discrete(BiomassModel):
         }
         if self.estimator != "observation":
             start = math.log(0.1) + (table["value"].mean() if self.errors == "additive" else 0)
-            parameters["log_sd_process"] = Parameter(start, meanings=["log sd of the process error"], advice=RATIOS)
+            lower = math.log(_LEAST_PROCESS_SD) if self.estimator == "state-space" else -math.inf
+            parameters["log_sd_process"] = Parameter(start, lower, meanings=["log sd of the process error"], advice=RATIOS)
         if self.estimator != "process" and self.alpha is None:
             meanings = [f"log observation sd, {name}" for name in names]
             parameters["log_sd_index"] = Parameter(np.log(sd).tolist(), meanings=meanings, advice=RATIOS)
@@ -132,22 +135,26 @@ class Discrete(BiomassModel):
     def log_first(self, theta: dict[str, Tensor]) -> Tensor:
         return theta["log_b0"] if "log_b0" in theta else theta["log_k"]
 
-    def _step(self, theta: dict[str, Tensor], log_biomass: Expression, years: Tensor | slice = slice(None)) -> Term:
+    def _step(self, theta: dict[str, Tensor], log_biomass: Expression) -> Term:
         """Next year's log biomass over [year]."""
         growth, arguments = self.production(theta)
 
-        def step(log_b: Tensor, catch: Tensor, *others: Tensor) -> Tensor:
-            return log_b + log_floored(1 + growth(log_b, *others) - catch * torch.exp(-log_b))
+        def step(log_b: Tensor, catch: Tensor, log_first: Tensor, *others: Tensor) -> Tensor:
+            return log_first + log_floored((log_b.exp() * (1 + growth(log_b, *others)) - catch) * torch.exp(-log_first))
 
-        return Term(step, log_biomass, *take((self.catch, *arguments), -1, years))
+        return Term(step, log_biomass, self.catch, self.log_first(theta), *arguments)
 
-    def _path(self, theta: dict[str, Tensor], revise: Callable[[int, Tensor], Tensor] = lambda year, x: x) -> Tensor:
-        """Log B [member, year], stepped forwards. `revise` may replace a year's value before the next step."""
+    def _path(self, theta: dict[str, Tensor], revise: Revise = lambda _, x: x, taken: Revise | None = None) -> Tensor:
+        """Log B [member, year], stepped forwards.
+
+        From a year and its log B, `revise` may give another log B, and `taken` then another catch.
+        """
         term = self._step(theta, 0.0)
         columns = [x.unbind(1) if x.ndim == 2 else [x] * self.catch.shape[1] for x in term.arguments[1:]]
         path = [revise(0, self.log_first(theta))]
-        for year, arguments in enumerate(zip(*columns, strict=True), 1):
-            path.append(revise(year, term.function(path[-1], *arguments)))
+        for year, (catch, *arguments) in enumerate(zip(*columns, strict=True)):
+            catch = catch if taken is None else taken(year, path[-1])
+            path.append(revise(year + 1, term.function(path[-1], catch, *arguments)))
         return torch.stack(torch.broadcast_tensors(*path), 1)
 
     def _from_index(self, theta: dict[str, Tensor], observed: Tensor) -> tuple[Tensor, Tensor]:
@@ -218,9 +225,46 @@ class Discrete(BiomassModel):
     settling_years = 0
 
     def simulated(self, state_noise: Tensor | None, observation_noise: Tensor) -> Self:
-        if self.estimator != "process":
-            return super().simulated(state_noise, observation_noise)
+        """The real catches would drive many new paths to extinction, so there they follow the latest simulated index.
+
+        Following the true biomass instead would make the catches carry news of it, which the likelihood denies.
+        """
+        if self.estimator != "process" and (state_noise is None or not self.has_states):
+            return super().simulated(None, observation_noise)
         theta = self.theta.unpack(self.theta.values.detach())
+        fitted = evaluate(self.log_biomass(theta), self.member_states())
+        if state_noise is None or self.estimator == "process":
+            rates = self.catch / fitted[:, :-1].exp()
+            path, observed = self._drawn_index(theta, rates, observation_noise)
+            return self.replace({"observed": observed, "catch": rates * path[:, :-1].exp()})
+        shocks = theta["log_sd_process"].exp()[:, None] * torch.nn.functional.pad(state_noise[..., 0], (1, 0))
+        errors = self._log_sd_index(theta).exp() * observation_noise + 0 * self.observed
+        departures, signals = torch.zeros_like(fitted), [torch.zeros_like(fitted[:, 0])]
+
+        def taken(year: int, log_biomass: Tensor) -> Tensor:
+            departures[:, year] = log_biomass - fitted[:, year]
+            ends = (departures[:, self.index_years + later] for later in (0, 1))
+            seen = _between(*ends, self.index_fractions, errors)  # type: ignore[call-arg]
+            signal = seen.masked_fill((self.index_years + self.index_fractions).ceil() != year, torch.nan).nanmean(1)
+            signals.append(torch.where(signal.isnan(), signals[-1], signal))
+            return self.catch[:, year] * signals[-1].exp()
+
+        path = self._path(theta, lambda year, expected: expected + shocks[:, year], taken)
+        drawn = self.replace({"states": path[:, 1:, None], "catch": self.catch * torch.stack(signals[1:], 1).exp()})
+        return drawn.simulated(None, observation_noise)
+
+    def with_inputs_of(self, simulated: Model) -> Self:
+        if isinstance(simulated, Discrete) and simulated.years == self.years:
+            return self.replace({"catch": simulated.catch})
+        table = simulated.observation_table()
+        cells = pd.Series(table.index, table["year"])[(table["kind"] == "catch").to_numpy()]
+        if not cells.index.is_unique or not set(self.years[:-1]) <= set(cells.index):
+            raise InputError("this model needs a simulated catch for each of its years; give both models the same data")
+        catch = simulated.observed[:, cells[self.years[:-1]].tolist()].exp()
+        return self.replace({"catch": torch.where(catch.isnan(), self.catch, catch)})
+
+    def _drawn_index(self, theta: dict[str, Tensor], rates: Tensor, observation_noise: Tensor) -> tuple[Tensor, Tensor]:
+        """For the process estimator: a path of log B, and the index that is proportional to it."""
         observed, log_q = self.observed.expand(len(self), -1).clone(), theta["log_q"][:, 0]
         cells = {year: cell for cell, year in enumerate(self._index_times)}
         log_sd = self._next_index(theta, theta["log_q"]).log_sd + (observed[:, 1:] if self.errors == "additive" else 0)
@@ -235,8 +279,7 @@ class Discrete(BiomassModel):
                 observed[:, cell] = torch.where(observed[:, cell].isnan(), torch.nan, drawn)
             return torch.where(observed[:, cell].isnan(), expected, observed[:, cell] - log_q)
 
-        self._path(theta, revise)
-        return self.with_observed(observed)
+        return self._path(theta, revise, lambda year, log_b: rates[:, year] * log_b.exp()), observed
 
     def state_names(self) -> list[str]:
         return ["logB"]
@@ -248,7 +291,8 @@ class Discrete(BiomassModel):
         return {"log_biomass": biomass, "log_f": Term(torch.sub, catch.log(), biomass)}
 
     def doubts(self, estimates: Mapping[str, Tensor]) -> list[Doubt]:
-        collapsed = (estimates["value.log_biomass"].diff() < math.log(FLOOR)).any(1)
+        path = estimates["value.log_biomass"]
+        collapsed = (path - path[:, :1] < math.log(FLOOR)).any(1)
         text = f"the catches exceed what this stock could have supplied; {CONTRAST}"
         return [*super().doubts(estimates), Doubt(collapsed, text, fatal=True)]
 

@@ -16,7 +16,7 @@ from torchstock.engine.terms import Expression, Term, take
 from torchstock.errors import InputError
 from torchstock.models.biomass.base import check_choice, check_data
 from torchstock.models.biomass.discrete import Discrete, annual_catches, yearly
-from torchstock.models.biomass.starts import best_path, candidates
+from torchstock.models.biomass.starts import candidates, misfits
 
 _ADVICE = "hold it fixed or give it a prior: this model has many parameters for its data"
 
@@ -52,7 +52,7 @@ class Prawn(Discrete, family="prawn"):
                 )
             known[name] = yearly(series, years[:-1], name, data.name, notes)
 
-        # Candidates by first biomass, survival, predation's share of that biomass, and how well recruits replace losses.
+        # Candidates by first biomass, survival, predation's share of it, and how well recruits replace losses.
         first, survival, eaten, balance = candidates(
             np.log(catch.max()) + np.linspace(0.3, 4, 14),
             np.linspace(0.3, 1, 8),
@@ -65,7 +65,8 @@ class Prawn(Discrete, family="prawn"):
         def growth(year: int, log_biomass: Tensor) -> Tensor:
             return _growth(log_biomass, survival, beta * known["recruitment"][year] - delta * known["predation"][year])
 
-        best, path = best_path(data, catch, first, growth)
+        misfit, paths = misfits(data, catch, first, growth)
+        best = int(misfit.argmin())
         starts = {
             "log_survival": (survival.log(), "log α, growth and natural survival"),
             "log_beta": (beta.log(), "log β, biomass per unit of the recruitment index"),
@@ -75,7 +76,7 @@ class Prawn(Discrete, family="prawn"):
         own = {
             name: Parameter(float(x[best]), meanings=[meaning], advice=_ADVICE) for name, (x, meaning) in starts.items()
         }
-        super().__init__(data, {"estimator": estimator, "alpha": alpha}, own, path, years, known)
+        super().__init__(data, {"estimator": estimator, "alpha": alpha}, own, paths[best], years, known)
         self._notes += notes
 
     def production(self, theta: dict[str, Tensor]) -> tuple[Callable[..., Tensor], list[Any]]:

@@ -51,7 +51,9 @@ class Production(Discrete, family="production"):
         check_choice("initial", initial, ("k",) if estimator == "process" else ("k", "free"))
         years, catch, notes = annual_catches(data)
         self.shape = _SHAPES[curve]
-        log_r, log_k, path = best_curve(data, catch, self.shape, free=initial == "free")
+        log_r, log_k, path = best_curve(
+            data, catch, self.shape, initial == "free", 4 if estimator == "observation" else 1
+        )
         own = {
             "log_r": Parameter(log_r, meanings=["log intrinsic growth rate"], advice=CONTRAST),
             "log_k": Parameter(log_k, meanings=["log carrying capacity"], advice=CONTRAST),

@@ -15,6 +15,9 @@ from torchstock.models.biomass.base import tensor_of
 from torchstock.models.biomass.curves import Curve
 
 _LEAST_LEFT = 0.15  # a start keeps well clear of a collapse
+_K_POINTS, _K_ZOOMS = 21, 6
+
+Growth = Callable[[int, Tensor], Tensor]
 
 
 def candidates(*axes: np.ndarray) -> list[Tensor]:
@@ -22,10 +25,8 @@ def candidates(*axes: np.ndarray) -> list[Tensor]:
     return [tensor_of(each.ravel()) for each in np.meshgrid(*axes)]
 
 
-def best_path(
-    data: Catches, catch: np.ndarray, first: Tensor, growth: Callable[[int, Tensor], Tensor]
-) -> tuple[int, np.ndarray]:
-    """Of candidates with these first log biomasses and growth rates by year: the one that follows the indices best."""
+def misfits(data: Catches, catch: np.ndarray, first: Tensor, growth: Growth) -> tuple[np.ndarray, np.ndarray]:
+    """For candidates with these first log biomasses and growth rates by year: their misfit to the indices, and log B."""
     path, strain = [first], torch.zeros_like(first)
     for year, taken in enumerate(catch):
         left = 1 + growth(year, path[-1]) - taken * torch.exp(-path[-1])
@@ -36,19 +37,38 @@ def best_path(
         residuals = np.log(series.to_numpy()) - paths[:, np.round(series.index - data.start).astype(int)]
         misfit += len(series) * np.log(residuals.var(1) + 1e-4) / 2
     # Among near equals, the smaller stock: an endless one fits a flat index, but no search returns from there.
-    best = int(np.nanargmin(misfit + 0.5 * paths.max(1)))
-    return best, paths[best]
+    return np.nan_to_num(misfit + 0.5 * paths.max(1), nan=np.inf), paths
 
 
-def best_curve(data: Catches, catch: np.ndarray, shape: float, free: bool) -> tuple[float, float, np.ndarray]:
-    """log r, log K and log B by year."""
-    depletions = np.log([1.0, 0.7, 0.45, 0.25] if free else [1.0])
-    log_r, log_k, depletion = candidates(
-        np.linspace(-3, 0.2, 25), np.log(catch.max()) + np.linspace(0.5, 5, 90), depletions
-    )
-    curve = Curve.of(log_r, log_k, torch.full_like(log_r, math.log(shape)))
-    best, path = best_path(data, catch, log_k + depletion, lambda _, log_biomass: curve.growth(log_biomass))
-    return float(log_r[best]), float(log_k[best]), path
+def best_curve(
+    data: Catches, catch: np.ndarray, shape: float, free: bool, zooms: int = 1
+) -> tuple[float, float, np.ndarray]:
+    """log r, log K and log B by year.
+
+    A stock that was fished down fits only on a knife's edge in K, so K is refined for every r and first depletion.
+    Further `zooms` refine those two as well.
+    """
+    rates, depletions = np.linspace(-3, 0.2, 17), np.linspace(-1.4, 0, 5) if free else np.zeros(1)
+    for _ in range(zooms):
+        log_r, depletion = (each[:, None] for each in candidates(rates, depletions))
+        log_k, reach = torch.full_like(log_r, math.log(catch.max()) + 2.75), 2.25
+        for _ in range(_K_ZOOMS):
+            tried = log_k + reach * tensor_of(np.linspace(-1, 1, _K_POINTS))
+            curve = Curve.of(log_r.expand_as(tried).flatten(), tried.flatten(), tensor_of(math.log(shape)))
+            misfit, paths = misfits(
+                data, catch, (tried + depletion).flatten(), lambda _, x, curve=curve: curve.growth(x)
+            )  # type: ignore[misc]
+            log_k, reach = (
+                tried.gather(1, tensor_of(misfit.reshape(tried.shape).argmin(1))[:, None]),
+                reach * 2 / (_K_POINTS - 1),
+            )
+        best = int(misfit.argmin())
+        row = best // _K_POINTS
+        rates, depletions = (
+            float(x[row]) + np.linspace(-1, 1, len(axis)) * np.ptp(axis) / max(len(axis) - 1, 1)
+            for x, axis in ((log_r, rates), (depletion, depletions))
+        )
+    return float(log_r[row]), float(log_k[row]), paths[best]
 
 
 def rough_history(data: Catches, times: np.ndarray, shape: float) -> tuple[float, float, np.ndarray, np.ndarray]:

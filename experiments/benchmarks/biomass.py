@@ -1,0 +1,56 @@
+"""The theta-logistic model and SPiCT beside TMB: CPU time on one core, imports and the base fit apart.
+
+python experiments/benchmarks/biomass.py [speed] [stocks]
+"""
+
+import sys
+import warnings
+from pathlib import Path
+
+from timing import SHARED, in_new_process, measured, peer, report
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+SPICT_IN_PLAIN_COD = 0.7  # SPiCT's own albacore refit, in units of TMB's plain cod refit
+
+
+def prepare(task: str):
+    from theta_logistic_paper import simulated
+
+    import torchstock as ts
+
+    warnings.simplefilter("ignore", ts.TorchstockWarning)
+    fit, studies, production = ts.fit, ts.studies, SHARED / "reference/production"
+    if task == "theta-logistic":
+        # As in the peer: from the generating values and states, with the curvature of one earlier fit.
+        model, states = simulated(0.1, 1.5, 2000)
+        model.states[..., 0] = model.states.new_tensor(states)
+        model.hessian = fit(model.select([0])).model.hessian
+        return lambda: fit(model, standard_errors=False).converged.mean()
+    if task == "spict":
+        base = fit(ts.SPiCT(ts.read_catches(production / "albacore.csv")))
+        return lambda: studies.selftest(base, 1024, seed=1).summary()["converged"].mean()
+
+    def stocks() -> float:
+        found = fit([ts.SPiCT(each) for each in ts.read_catches_by_stock(production / "many_stocks.csv")])
+        print(found.summary()["status"].value_counts().to_dict(), file=sys.stderr)
+        return found.converged.mean()
+
+    return stocks
+
+
+def main(parts: list[str]) -> None:
+    if "speed" in parts:
+        report(
+            "theta-logistic, 2,000 refits",
+            in_new_process(__file__, "theta-logistic"),
+            2000,
+            peer("theta_logistic", 200),
+        )
+        spict, cost = SPICT_IN_PLAIN_COD * peer("sam_cod", 30)["plain_ms"], in_new_process(__file__, "spict")
+        report(f"SPiCT self-test, 1,024 refits, {spict * 1.024 / cost['cpu']:.1f} x SPiCT's {spict:.0f} ms", cost, 1024)
+    if "stocks" in parts:
+        report("124 real stocks with standard errors", in_new_process(__file__, "stocks"), 124)
+
+
+if __name__ == "__main__":
+    measured(prepare) if sys.argv[1:2] == ["--measure"] else main(sys.argv[1:] or ["speed", "stocks"])
