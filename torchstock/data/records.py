@@ -9,7 +9,7 @@ import zipfile
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import pandas as pd
 
@@ -22,7 +22,7 @@ _MAX_COLUMNS = 500
 _MAX_SHEET_ROWS = 1_048_576
 _MAX_UNPACKED = 10 * MAX_TEXT_BYTES
 
-Source = PathLike | pd.DataFrame
+Source: TypeAlias = PathLike | pd.DataFrame
 IsHeader = Callable[[set[str]], bool]
 
 
@@ -121,7 +121,7 @@ def _sheets(path: Path) -> list[list[Row]]:
 
 def _sheet(sheet: Any, path: Path) -> list[Row]:
     sheet.reset_dimensions()  # some programs state them wrongly
-    values = []
+    values: list[Sequence[Any]] = []
     for row in sheet.iter_rows(values_only=True):
         if len(values) > _MAX_SHEET_ROWS or any(cell is not None for cell in row[_MAX_COLUMNS:]):
             raise InputError(f"is over the limit of {_MAX_SHEET_ROWS:,} rows and {_MAX_COLUMNS} columns", path)

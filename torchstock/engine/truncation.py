@@ -15,7 +15,8 @@ from torchstock.engine.terms import Latent, Term, evaluate, leaves, map_leaves, 
 def up_to(densities: Sequence[Density], whole: Tensor, times: int, horizon: Tensor) -> list[Density]:
     """The densities over the first `times`, without what lies past each member's `horizon`.
 
-    Later states are pinned at those of `whole` [1, time, state]. L changes by a constant that depends on θ and the horizon alone.
+    Later states are pinned at those of `whole` [1, time, state]. L changes by a constant that depends on θ,
+    `times` and the horizon alone.
     """
     states, width = whole[:, :times], whole.shape[2]
 

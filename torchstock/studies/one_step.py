@@ -6,7 +6,6 @@ Every prefix of the observations is a member of one batch, evaluated at the esti
 from __future__ import annotations
 
 import math
-from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -82,10 +81,11 @@ def _steps(model: Model, cells: np.ndarray, times: np.ndarray | None, working: i
     lasts[places], horizons[places] = cells, times
 
     size = min(working, max(len(lasts) // _GROUPS + 1, 128))
-    edges = [*range(0, len(lasts), size), len(lasts)]
-    parts = [_prefixes(model, lasts[low:high], horizons[low:high], cut) for low, high in pairwise(edges)]
-    values, slopes = (to_numpy(torch.cat(each)) for each in zip(*parts, strict=True))
-    return values[places] - values[places - 1], slopes[places]
+    # Each group's objectives have a constant of their own, so the groups overlap and no difference spans two.
+    groups = [slice(low, low + size + 1) for low in range(0, len(lasts) - 1, size)]
+    parts = [_prefixes(model, lasts[group], horizons[group], cut) for group in groups]
+    rises = torch.cat([values.diff() for values, _ in parts])
+    return to_numpy(rises)[places - 1], to_numpy(torch.cat([slopes[1:] for _, slopes in parts]))[places - 1]
 
 
 def _prefixes(model: Model, lasts: np.ndarray, horizons: np.ndarray, cut: bool) -> tuple[Tensor, Tensor]:

@@ -109,12 +109,12 @@ def _tables(batch: Batch, arrays: dict[str, np.ndarray], free: np.ndarray) -> di
             )
         derived.append(table[table["median"].notna()])
     _, chains, draws, _ = values.shape
-    keys = {"chain": np.repeat(range(chains), draws), "draw": np.tile(range(draws), chains)}
+    places = {"chain": np.repeat(range(chains), draws), "draw": np.tile(range(draws), chains)}
     columns = {
         "diverged": arrays["lost"][..., 0],
         **dict(zip(model.theta.names, np.moveaxis(values, 3, 0), strict=True)),
     }
-    table = long_table(model, keys, {name: x.reshape(len(model), -1) for name, x in columns.items()})
+    table = long_table(model, places, {name: x.reshape(len(model), -1) for name, x in columns.items()})
     if len(poor := posterior[~((posterior["r_hat"] < _WORST_R_HAT) & (posterior["ess"] > _FEWEST_EFFECTIVE))]):
         row = poor.iloc[0]
         mixing = f"{row.parameter} of {row.member} has R-hat {row.r_hat:.2f} and {row.ess:.0f} effective draws"

@@ -102,13 +102,22 @@ def test_every_study_runs(fit):
     assert 0.6 < studies.residuals(fit).tables["residuals"]["residual"].std() < 1.5
 
 
+def test_state_space_limits_cover_unless_the_fit_says_that_its_process_error_vanished():
+    replicates = ts.fit(MODELS["state-space"]()).simulate(100, seed=1)
+    truth = quantities_at(replicates, replicates.theta.values, replicates.states)["log_b_over_bmsy"].detach().exp()
+    fit = ts.fit(replicates)
+    low, high = (fit.series("b_over_bmsy")[end].to_numpy().reshape(truth.shape) for end in ("low", "high"))
+    covered = (low <= truth.numpy()) & (truth.numpy() <= high)
+    warned = fit.summary()["message"].str.contains("too narrow").to_numpy()
+    assert covered[fit.converged & ~warned].mean() > 0.82 > covered[warned].mean()
+
+
 @pytest.mark.parametrize(
     ("name", "states"),
     [
         ("observation", "new"),
         ("process", "new"),
         ("additive", "new"),
-        ("state-space", "new"),
         ("prawn", "new"),
         ("spict", "conditional"),
         ("laplace", "new"),
@@ -291,7 +300,10 @@ def test_the_grid_filter_and_smoother_are_exact_for_a_linear_model():
     np.testing.assert_allclose(torch.cat(grid.smoothed()), [mean, np.diag(covariance)], atol=1e-5)
 
 
-@pytest.mark.parametrize("build", [lambda data: ts.Production(data, estimator="state-space", alpha=2), lambda data: ts.SPiCT(data, n=2, steps=4)])
+@pytest.mark.parametrize(
+    "build",
+    [lambda data: ts.Production(data, estimator="state-space", alpha=2), lambda data: ts.SPiCT(data, n=2, steps=4)],
+)
 def test_a_late_index_and_a_missing_or_zero_catch_are_ordinary(build):
     late = replace(DATA, indices={"survey": DATA.indices["survey"]})
     gapped = replace(late, catch=late.catch.drop(2005).mask(lambda x: x.index == 1990, 0), durations=None)

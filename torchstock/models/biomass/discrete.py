@@ -14,6 +14,7 @@ from torch import Tensor
 from torchstock.data.catches import Catches
 from torchstock.data.stock import span
 from torchstock.engine.densities import Density, Maximised, Normal
+from torchstock.engine.estimation import Role
 from torchstock.engine.parameters import Parameter
 from torchstock.engine.terms import Expression, Term, as_column, evaluate, take
 from torchstock.errors import InputError, warn
@@ -117,7 +118,9 @@ class Discrete(BiomassModel):
         if self.estimator != "observation":
             start = math.log(0.1) + (table["value"].mean() if self.errors == "additive" else 0)
             lower = math.log(_LEAST_PROCESS_SD) if self.estimator == "state-space" else -math.inf
-            parameters["log_sd_process"] = Parameter(start, lower, meanings=["log sd of the process error"], advice=RATIOS)
+            parameters["log_sd_process"] = Parameter(
+                start, lower, meanings=["log sd of the process error"], advice=RATIOS
+            )
         if self.estimator != "process" and self.alpha is None:
             meanings = [f"log observation sd, {name}" for name in names]
             parameters["log_sd_index"] = Parameter(np.log(sd).tolist(), meanings=meanings, advice=RATIOS)
@@ -294,7 +297,11 @@ class Discrete(BiomassModel):
         path = estimates["value.log_biomass"]
         collapsed = (path - path[:, :1] < math.log(FLOOR)).any(1)
         text = f"the catches exceed what this stock could have supplied; {CONTRAST}"
-        return [*super().doubts(estimates), Doubt(collapsed, text, fatal=True)]
+        doubts = [*super().doubts(estimates), Doubt(collapsed, text, fatal=True)]
+        if self.estimator == "state-space":
+            vanished = estimates["roles"][:, self.theta.columns("log_sd_process")[0]] == Role.AT_BOUND
+            doubts.append(Doubt(vanished, "no process error was found, so the limits may be far too narrow; set alpha"))
+        return doubts
 
     def _typical_growth(self, theta: dict[str, Tensor], log_biomass: Tensor) -> Tensor:
         growth, arguments = self.production(theta)

@@ -26,7 +26,7 @@ def candidates(*axes: np.ndarray) -> list[Tensor]:
 
 
 def misfits(data: Catches, catch: np.ndarray, first: Tensor, growth: Growth) -> tuple[np.ndarray, np.ndarray]:
-    """For candidates with these first log biomasses and growth rates by year: their misfit to the indices, and log B."""
+    """For candidates with these first log biomasses and yearly growth rates: the misfit to the indices, and log B."""
     path, strain = [first], torch.zeros_like(first)
     for year, taken in enumerate(catch):
         left = 1 + growth(year, path[-1]) - taken * torch.exp(-path[-1])
@@ -38,6 +38,10 @@ def misfits(data: Catches, catch: np.ndarray, first: Tensor, growth: Growth) -> 
         misfit += len(series) * np.log(residuals.var(1) + 1e-4) / 2
     # Among near equals, the smaller stock: an endless one fits a flat index, but no search returns from there.
     return np.nan_to_num(misfit + 0.5 * paths.max(1), nan=np.inf), paths
+
+
+def _every_year(curve: Curve) -> Growth:
+    return lambda _, log_biomass: curve.growth(log_biomass)
 
 
 def best_curve(
@@ -55,9 +59,7 @@ def best_curve(
         for _ in range(_K_ZOOMS):
             tried = log_k + reach * tensor_of(np.linspace(-1, 1, _K_POINTS))
             curve = Curve.of(log_r.expand_as(tried).flatten(), tried.flatten(), tensor_of(math.log(shape)))
-            misfit, paths = misfits(
-                data, catch, (tried + depletion).flatten(), lambda _, x, curve=curve: curve.growth(x)
-            )  # type: ignore[misc]
+            misfit, paths = misfits(data, catch, (tried + depletion).flatten(), _every_year(curve))
             log_k, reach = (
                 tried.gather(1, tensor_of(misfit.reshape(tried.shape).argmin(1))[:, None]),
                 reach * 2 / (_K_POINTS - 1),
