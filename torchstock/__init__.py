@@ -9,6 +9,8 @@ from torchstock.fitting import figures as _figures
 
 if TYPE_CHECKING:
     from torchstock.data.catches import Catches, read_abundances, read_catches, read_catches_by_stock
+    from torchstock.data.datras.reading import read_datras
+    from torchstock.data.datras.survey import Survey
     from torchstock.data.folder import read_stock, write_stock
     from torchstock.data.stock import Fleet, Stock
     from torchstock.errors import InputError, TorchstockWarning
@@ -41,6 +43,7 @@ __all__ = [
     "SAMConfig",
     "SPiCT",
     "Stock",
+    "Survey",
     "ThetaLogistic",
     "TorchstockWarning",
     "fit",
@@ -49,12 +52,15 @@ __all__ = [
     "read_abundances",
     "read_catches",
     "read_catches_by_stock",
+    "read_datras",
     "read_stock",
     "write_stock",
 ]
 
 # Names are imported when first used, so that `torchstock --help` does not wait for torch.
 _HOMES = {
+    "data.datras.survey": ("Survey",),
+    "data.datras.reading": ("read_datras",),
     "models.biomass.theta_logistic": ("ThetaLogistic",),
     "models.biomass.spict": ("SPiCT",),
     "models.biomass.production": ("Production",),
@@ -72,13 +78,13 @@ _HOMES = {
     "models.sam.model": ("SAM",),
     "report.plots": ("plot",),
 }
-
+_PACKAGES = ("advice", "engine", "regression", "studies", "survey")
 
 _figures.DRAWERS.append(lambda result: import_module(f"{__name__}.report.plots").figure_of(result))
 
 
 def __getattr__(name: str) -> Any:
-    if name in ("advice", "engine", "studies"):
+    if name in _PACKAGES:
         return import_module(f"{__name__}.{name}")
     for module, names in _HOMES.items():
         if name in names:
@@ -87,4 +93,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return [*__all__, "advice", "engine", "studies"]
+    return [*__all__, *_PACKAGES]

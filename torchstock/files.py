@@ -6,7 +6,6 @@ import codecs
 import json
 import math
 import os
-import re
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -44,16 +43,30 @@ def read_text(path: PathLike) -> str:
     text = _decode(raw)
     if text is None or "\0" in text:
         raise InputError("is not a text file; save it as plain text", path)
+    return tidied(text)
+
+
+def tidied(text: str) -> str:
+    """Without invisible marks, with plain minus signs, and with `\\n` line ends."""
     text = text.replace("\ufeff", "").replace("\u200b", "").replace("\u2212", "-").rstrip("\x1a")
-    return re.sub(r"\r*\n|\r", "\n", text)
+    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n")
+    return text.replace("\r", "\n")
+
+
+def marked_encoding(start: bytes) -> str | None:
+    """The encoding that a file's first bytes show, by a byte-order mark or by the zeros of UTF-16."""
+    for mark, name in _MARKS:
+        if start.startswith(mark):
+            return name
+    if start.count(0) > len(start) / 4:
+        return "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+    return None
 
 
 def _decode(raw: bytes) -> str | None:
-    encodings = [name for mark, name in _MARKS if raw.startswith(mark)][:1]
-    if not encodings and raw.count(0) > len(raw) / 4:
-        encodings = ["utf-16-le" if raw[1::2].count(0) > raw[::2].count(0) else "utf-16-be"]
+    marked = marked_encoding(raw)
     # Numbers read alike in every legacy code page, so a wrong guess can only misspell a name.
-    for encoding in encodings or ("utf-8", "cp1252", "latin-1"):
+    for encoding in [marked] if marked else ["utf-8", "cp1252", "latin-1"]:
         try:
             return raw.decode(encoding)
         except UnicodeDecodeError:

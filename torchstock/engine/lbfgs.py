@@ -41,8 +41,8 @@ class Search:
         moves, changes: [member, history, element], the pairs s and y, oldest first and zero where unused.
         direction, length: the next trial is point + length × direction.
         radius: the largest change allowed in any element.
-        least_skew: of the accepted points. A far larger one on an ever steeper descent marks a vanishing mode.
-        collapses: trials refused for that reason.
+        skew, least_skew: of the last accepted point, and of all. A far larger one marks a vanishing mode.
+        collapses: trials that met one.
         fresh: the next evaluation is at `point` itself and is accepted as it is.
         restarted: the history was dropped and no step has succeeded since.
         idle: evaluations since the value last fell by more than its noise.
@@ -62,6 +62,7 @@ class Search:
     direction: Tensor
     length: Tensor
     radius: Tensor
+    skew: Tensor
     least_skew: Tensor
     collapses: Tensor
     fresh: Tensor
@@ -94,6 +95,7 @@ class Search:
             length=number.clone(),
             radius=number + 1,
             collapses=count.clone(),
+            skew=number.clone(),
             least_skew=number + torch.inf,
             fresh=count == 0,
             restarted=count != 0,
@@ -169,8 +171,13 @@ def _advance(search: Search, trial: Tensor, found: Evaluation, stopping: Stoppin
     noise = 1e-10 * (1 + search.value.abs()) + search.error**2 + found.error**2 + 4 * found.rounding
     descends = (slope < 0) & ((rise <= 1e-4 * slope) | ((rise <= noise) & (new_slope <= -0.8 * slope)))
     # Near a vanishing mode L plunges, though the true objective does not. The search keeps out of such pits.
-    collapsing = (found.skew > (_SKEW_GROWTH * search.least_skew).clamp(min=_MAX_SKEW)) & (new_slope < slope)
-    collapsing &= finite & descends & ~search.fresh & (_largest(gradient) > _COLLAPSE_SLOPE)
+    suspect = (_SKEW_GROWTH * search.least_skew).clamp(min=_MAX_SKEW)
+    steep = ~(_largest(gradient) <= _COLLAPSE_SLOPE) & ~search.fresh
+    collapsing = (found.skew > suspect) & (new_slope < slope) & finite & descends & steep
+    # Among such pits L is too rough to search, and every evaluation is dear.
+    rough = (search.skew > suspect / 4) & ~(found.skew <= suspect / 2) & steep & ~descends
+    # A rise that the slopes at neither end explain is a jump to another mode.
+    rough |= (rise > 0.1 + noise + 3 * (slope.abs() + new_slope.abs())) & (search.skew > _MAX_SKEW / 10)
     accepted = finite & (search.fresh | descends) & ~collapsing
     stepped, failed = accepted & ~search.fresh, search.fresh & ~finite & search.value.isnan()
 
@@ -199,10 +206,15 @@ def _advance(search: Search, trial: Tensor, found: Evaluation, stopping: Stoppin
     wanted = torch.where(stepped & ~curved, (2 * reach / _largest(direction)).clamp(min=1), 1.0)
     longest = torch.minimum(wanted, search.radius / _largest(direction)).nan_to_num(1.0, posinf=1.0)
     shrink = (-slope / (2 * (rise - slope))).nan_to_num(0.2).clamp(0.1, 0.5)
-    search.length = torch.where(accepted, longest, search.length * shrink)
+    # A step that a bound bent off its line fails where the straight one, up to that bound, may do well.
+    room = torch.where(search.direction > 0, search.upper, search.lower) - search.point
+    straight = 1 / _largest((search.direction / room).nan_to_num(0.0, 0.0, 0.0)) * (1 + 1e-9)
+    shorter = torch.where(straight < search.length * 0.99, straight, search.length * shrink)
+    search.length = torch.where(accepted, longest, shorter)
     search.direction = torch.where(accepted[:, None], direction, search.direction)
     _judge(search, stopping, failed, found)
-    search.collapses += collapsing
+    search.collapses += collapsing | rough
+    search.skew = torch.where(accepted, found.skew, search.skew)
     search.status = search.status.masked_fill(search.collapses >= _MAX_COLLAPSES, Status.LAPLACE_FAILS)
     search.least_skew = torch.where(accepted, torch.minimum(search.least_skew, found.skew), search.least_skew)
 

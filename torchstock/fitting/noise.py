@@ -18,16 +18,17 @@ MAX_REPLICATES = 10_000_000
 Draw = Callable[[np.random.Generator], np.ndarray]
 
 
-def check_replicates(replicates: int, seed: int, states: str = "new") -> None:
+def check_replicates(replicates: int, seed: int, states: str = "new", fewest: int = 1) -> None:
     if states not in ("new", "fitted", "conditional"):
         raise InputError(f"states is {states!r}; choose new, fitted or conditional")
-    if not isinstance(replicates, int | np.integer) or not 1 <= replicates <= MAX_REPLICATES:
-        raise InputError(f"the number of replicates is {replicates}; give a whole number from 1 to {MAX_REPLICATES:,}")
+    if not isinstance(replicates, int | np.integer) or not fewest <= replicates <= MAX_REPLICATES:
+        allowed = f"from {fewest} to {MAX_REPLICATES:,}"
+        raise InputError(f"the number of replicates is {replicates}; give a whole number {allowed}")
     if not isinstance(seed, int | np.integer) or seed < 0:
         raise InputError(f"the seed is {seed}; give a whole number of 0 or more")
 
 
-def draws(seed: int, replicates: Sequence[int], draw: Draw, like: Tensor) -> Tensor:
+def draws(seed: int | Sequence[int], replicates: Sequence[int], draw: Draw, like: Tensor) -> Tensor:
     """[replicate, ...], each row drawn from that replicate's own stream."""
     streams = (np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(number,))) for number in replicates)
     return torch.as_tensor(np.stack([draw(stream) for stream in streams]), device=like.device)

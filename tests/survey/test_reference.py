@@ -1,0 +1,99 @@
+import json
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+
+import torchstock as ts
+from torchstock.survey import compare_keys, cpue, fit_key
+from torchstock.survey.counted_keys import filled
+
+pytestmark = pytest.mark.filterwarnings("ignore::torchstock.TorchstockWarning")
+KEYS = {"area": ("area", None), "haul_1cm": ("haul", 1), "haul_5cm": ("haul", 5)}
+
+
+@cache
+def winter(reference, year, species):
+    return ts.read_datras(reference / f"survey/data/NS-IBTS_{year}.zip", species).subset(Quarter=1)
+
+
+@pytest.mark.parametrize("year", [2005, 2015])
+@pytest.mark.parametrize("name", KEYS)
+def test_design_based_cpue(reference, year, name):
+    theirs = pd.read_csv(reference / f"survey/design/cod_{year}Q1_own_calculation.csv").query("key == @name")
+    kind, width = KEYS[name]
+    ours = cpue(fit_key(winter(reference, year, "cod").valid(), kind, width=width)).index.query("area != 'all'")
+    assert ours[["area", "age"]].to_numpy().tolist() == theirs[["rfa", "age"]].to_numpy().tolist()
+    np.testing.assert_allclose(ours["estimate"], theirs["mcpue"], rtol=1e-9)
+
+
+@pytest.mark.parametrize("name", KEYS)
+def test_the_papers_own_code_in_area_1(reference, name):
+    """It keeps the invalid hauls."""
+    theirs = pd.read_csv(reference / "survey/design/cod_2015Q1_paper_code.csv").query("key == @name and rfa == 1")
+    kind, width = KEYS[name]
+    ours = cpue(fit_key(winter(reference, 2015, "cod").subset(Roundfish=1), kind, width=width)).index
+    np.testing.assert_allclose(ours["estimate"][:7], theirs["mcpue"], rtol=1e-9)
+
+
+def test_the_filled_area_key(reference):
+    theirs = pd.read_csv(reference / "survey/design/cod_2015Q1_rfa1_area_key.csv", index_col=0)
+    fish = fit_key(winter(reference, 2015, "cod").subset(Roundfish=1))._sample.fish
+    counts = np.zeros(theirs.shape)
+    np.add.at(counts, (fish["LngtCm"].astype(int) - 15, fish["Age"]), fish["NoAtALK"])
+    np.testing.assert_array_equal(filled(torch.tensor(counts)[None], 1)[0], theirs)
+
+
+@pytest.mark.parametrize(("kind", "bootstrap"), [("area", "datras"), ("area", "stratified"), ("haul", "haul_based")])
+def test_bootstrap_sds_of_table_4(reference, kind, bootstrap):
+    theirs = pd.read_csv(reference / "survey/design/table4_published.csv").query("procedure == @bootstrap")
+    ours = cpue(fit_key(winter(reference, 2015, "cod").subset(Roundfish=1), kind), bootstrap=bootstrap).index
+    np.testing.assert_allclose(ours["sd"][:7], theirs["sd"], rtol=0.2)
+
+
+@pytest.mark.parametrize(
+    ("species", "name"),
+    [*(("cod", x) for x in ("glm", "aic", "bic")), *(("haddock", x) for x in ("glm", "aic", "bic", "varcof"))],
+)
+def test_continuation_ratio_keys(reference, species, name):
+    stored = json.loads((reference / f"survey/alk/{species}_2005Q1.json").read_text())
+    survey, theirs = winter(reference, 2005, species).valid().subset(Gear="GOV"), stored["models"][name]
+    key = fit_key(survey, name.replace("varcof", "varying"), ages=stored["ages"])
+    logits, expected = key.summary(), pd.DataFrame(theirs["logits"])
+    assert len(key.survey.hauls) == stored["hauls"] and logits["fish"].tolist() == expected["fish"].tolist()
+    assert logits["converged"].all() and (logits["score"] < expected["score"] + 1e-5).all()
+    np.testing.assert_allclose(logits["edf"], expected["edf_total"], atol=0.1)
+
+    close = 1e-6 if name == "glm" else 2e-3
+    points = pd.DataFrame(theirs["probabilities"])
+    np.testing.assert_allclose(key.probabilities(points), points.filter(like="age"), atol=close)
+    numbers = pd.read_csv(reference / f"survey/alk/{species}_2005Q1_n_at_age.csv").query("model == @name")
+    numbers = numbers.set_index(numbers["haul_id"].str.upper()).filter(like="age")
+    errors = key.numbers_at_age(rounded=True).loc[numbers.index].to_numpy() - numbers.to_numpy()
+    assert (np.abs(errors) <= close * numbers.sum(axis=1).to_numpy()[:, None]).all()
+    if name == "glm":
+        np.testing.assert_allclose(logits["loglik"], expected["loglik"], atol=1e-6, rtol=0)
+        assert compare_keys([key])["aic"][0] == pytest.approx(theirs["AIC"], abs=1e-5)
+
+
+def test_glm_coefficients(reference):
+    fish = pd.read_csv(reference / "survey/alk/cod_2005Q1_aged_fish.csv")
+    for theirs in json.loads((reference / "survey/alk/cod_2005Q1.json").read_text())["models"]["glm"]["logits"]:
+        age = theirs["age"]
+        fit = ts.regression.gam(f"Age > {age} ~ LngtCm", fish[fish["Age"] >= age], family="binomial", weights="NoAtALK")
+        ours = fit.coefficients().set_index("term")["estimate"].to_dict()
+        assert ours == pytest.approx(theirs["parametric"], abs=1e-6)
+
+
+def test_the_area_key_gives_ices_own_product_where_the_reference_says_it_can(reference):
+    survey = winter(reference, 2015, "cod")
+    survey = replace(survey, hauls=survey.hauls[survey.hauls["HaulVal"] == "V"])
+    areas = pd.read_csv(reference / "survey/ices/rectangle_areas_2015.csv", dtype={"SubArea": str})
+    key = fit_key(survey, lengths=(1, 150), areas=dict(zip(areas["SubArea"], areas["Area"], strict=True)))
+    ours = cpue(key).index.pivot(index="area", columns="age", values="estimate")
+    table = pd.read_csv(reference / "survey/ices/cpue_per_age_per_area.csv").query("Year == 2015 and AphiaID == 126436")
+    theirs = table.set_index("Area")[[f"Age_{age}" for age in range(7)]].fillna(0)
+    np.testing.assert_allclose(ours.loc[[5, 6, 8, 10]], theirs.loc[[5, 6, 8, 10]], rtol=1e-4, atol=1e-4)

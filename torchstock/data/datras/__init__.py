@@ -1,0 +1,1 @@
+"""Trawl surveys in the exchange format of ICES's DATRAS database."""

@@ -1,0 +1,139 @@
+"""The columns that one term of a formula gives, for the data it was built from and for new data."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import null_space
+
+from torchstock.errors import InputError
+from torchstock.regression.formula import Product, SmoothTerm, numbers_of
+from torchstock.regression.splines import Cyclic, ThinPlate
+from torchstock.regression.syntax import Node, column_of, is_factor
+
+MAX_COLUMNS = 2000
+Knots = Mapping[str, Sequence[float]]
+
+
+def level_name(level: Any) -> str:
+    """2011, 2011.0 and "2011" are one level."""
+    return str(int(level)) if isinstance(level, float) and level.is_integer() else str(level)
+
+
+class Factor:
+    """A variable's levels, in the order of its categories or else sorted."""
+
+    def __init__(self, node: Node, data: pd.DataFrame) -> None:
+        self.node = node
+        present = column_of(node, data).astype("category").cat.remove_unused_categories()
+        self.levels = pd.Index(dict.fromkeys(map(level_name, present.cat.categories)))
+        if len(self.levels) < 2:
+            raise InputError(f"the factor {node.source} has only the level {self.levels[0]}; leave it out of the model")
+
+    def codes(self, data: pd.DataFrame, strict: bool) -> np.ndarray:
+        """[row]; a new level is −1 or, if `strict`, an error."""
+        places, given = pd.factorize(column_of(self.node, data))
+        codes = self.levels.get_indexer([level_name(each) for each in given])[places]
+        if strict and (codes < 0).any():
+            row = int(np.argmin(codes))
+            problem = f"{self.node.source} is {level_name(given[places[row]])} in row {data.index[row]}"
+            raise InputError(f"{problem}, but no fitted row has that level; merge it with another, or make it random")
+        return codes
+
+
+class Interaction:
+    """The products of numeric variables and factors' indicators. The factors in `contrasted` lose their first level."""
+
+    def __init__(
+        self, product: Product, data: pd.DataFrame, contrasted: Sequence[Node] = (), strict: bool = True
+    ) -> None:
+        self.product, self.contrasted, self.strict = product, contrasted, strict
+        self.factors = {node: Factor(node, data) for node in product if is_factor(column_of(node, data))}
+        if math.prod(len(factor.levels) for factor in self.factors.values()) > MAX_COLUMNS:
+            label = ":".join(node.source for node in product)
+            raise InputError(f"{label} has over the limit of {MAX_COLUMNS} columns; is a number stored as text?")
+        self.names = [""]
+        for node in product:
+            levels = self.factors[node].levels[node in contrasted :] if node in self.factors else [""]
+            self.names = [f"{name}:{node.source}{level}".lstrip(":") for level in levels for name in self.names]
+
+    def __call__(self, data: pd.DataFrame) -> np.ndarray:
+        matrix = np.ones((len(data), 1))
+        for node in self.product:
+            if node in self.factors:
+                wanted = np.arange(node in self.contrasted, len(self.factors[node].levels))
+                own = self.factors[node].codes(data, self.strict)[:, None] == wanted
+            else:
+                own = numbers_of(node, data)[:, None]
+            matrix = (own[:, :, None] * matrix[:, None]).reshape(len(data), -1)
+        return matrix
+
+
+def parametric(products: Sequence[Product], data: pd.DataFrame) -> list[Interaction]:
+    """Treatment contrasts by R's rule: a factor keeps all its levels where the term without it is absent."""
+    seen: list[set[Node]] = []
+    found = []
+    for product in products:
+        found.append(Interaction(product, data, [node for node in product if set(product) - {node} in seen]))
+        seen.append(set(product))
+        if len(product) == 1 and found[-1].factors:
+            seen.append(set())
+    return found
+
+
+class Smooth:
+    """A smooth, centred and then rotated so that its penalty is the identity on its first `rank` columns.
+
+    A factor `by` gives it a copy for each level; `labels` names the copies.
+    """
+
+    def __init__(self, term: SmoothTerm, data: pd.DataFrame, knots: Knots) -> None:
+        self.term = term
+        by = None if term.by is None else column_of(term.by, data)
+        self.factor = Factor(term.by, data) if term.by is not None and is_factor(by) else None
+        self.labels = [term.label + level for level in ([""] if self.factor is None else self.factor.levels)]
+        if term.basis == "re":
+            self.effects = Interaction(term.variables, data, strict=False)
+            self.rank = len(self.effects.names)
+            self.fitted = self(data)
+            return
+        try:
+            self.spline = self._spline(data, knots)
+        except InputError as error:
+            raise InputError(f"{term.label} {error}") from None
+        size, free = len(self.spline.penalty), self.spline.free
+        centred = by is None or self.factor is not None or by.nunique() == 1
+        constraint = null_space(self.spline.fitted.mean(0)[None]) if centred else np.eye(size)
+        values, vectors = np.linalg.eigh(constraint.T @ self.spline.penalty @ constraint)
+        self.rank = min(size - free, len(values))
+        scale = np.append(values[::-1][: self.rank] ** -0.5, np.ones(len(values) - self.rank))
+        self.rotation = constraint @ vectors[:, ::-1] * scale
+        self.fitted = self._copies(self.spline.fitted @ self.rotation, data)
+
+    def _points(self, data: pd.DataFrame) -> np.ndarray:
+        return np.column_stack([numbers_of(node, data) for node in self.term.variables])
+
+    def _spline(self, data: pd.DataFrame, knots: Knots) -> ThinPlate | Cyclic:
+        names = [node.source for node in self.term.variables]
+        given = [np.asarray(knots[name], dtype=float) for name in names if name in knots]
+        if given and (len(given) < len(names) or len({len(x) for x in given}) > 1 or not np.isfinite(given).all()):
+            raise InputError("needs as many knots for each of its variables, all finite")
+        own = np.column_stack(given) if given else None
+        if self.term.basis == "cc":
+            return Cyclic(self._points(data), self.term.rank, own)
+        return ThinPlate(self._points(data), self.term.rank, self.term.basis == "ts", own)
+
+    def _copies(self, basis: np.ndarray, data: pd.DataFrame) -> list[np.ndarray]:
+        if self.factor is not None:
+            codes = self.factor.codes(data, strict=True)
+            return [basis * (codes == level)[:, None] for level in range(len(self.labels))]
+        return [basis if self.term.by is None else basis * numbers_of(self.term.by, data)[:, None]]
+
+    def __call__(self, data: pd.DataFrame) -> list[np.ndarray]:
+        """[row, column] for each copy."""
+        basis = self.effects(data) if self.term.basis == "re" else self.spline(self._points(data)) @ self.rotation
+        return self._copies(basis, data)

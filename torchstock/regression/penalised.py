@@ -1,0 +1,157 @@
+"""A penalised likelihood and the criteria for its smoothness (Wood 2006, 2011), as a problem for the engine."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchstock.engine.curvature import Dense
+from torchstock.regression.families import Family
+
+RIDGE = 1e-13
+"""Per unit of weight, on the unpenalised columns. It keeps separated or absent levels finite and moves nothing else."""
+_MOST_PAIR_BYTES = 400e6
+_FEWEST_FOR_PAIRS = 8
+
+
+class Gram:
+    """X'WX [member, column, column] for weights [member, row], where all members share X."""
+
+    def __init__(self, matrix: Tensor, members: int) -> None:
+        self.matrix = matrix
+        rows, size = matrix.shape
+        self.paired = members >= _FEWEST_FOR_PAIRS and 4 * rows * size**2 < _MOST_PAIR_BYTES
+        if self.paired:
+            # With every pair of columns multiplied once, a batch is a single product at half the arithmetic.
+            self.pairs = torch.cat([matrix[:, : last + 1] * matrix[:, last, None] for last in range(size)], 1)
+            column = torch.arange(size, device=matrix.device)
+            high, low = torch.maximum(column[:, None], column), torch.minimum(column[:, None], column)
+            self.places = (high * (high + 1) // 2 + low).flatten()
+
+    def __call__(self, weights: Tensor) -> Tensor:
+        if self.paired and len(weights) > 2:
+            packed = weights @ self.pairs
+            return packed.gather(1, self.places.expand(len(packed), -1)).unflatten(1, (self.matrix.shape[1], -1))
+        return self.matrix.T @ (weights[..., None] * self.matrix)
+
+
+@dataclass
+class Rows:
+    """Every member's data. A first axis of length 1 is shared.
+
+    Attributes:
+        response, weights, counts: [member, row]: y, the prior weights, and how often each row occurs.
+        gamma: [member], γ, which inflates the cost of each degree of freedom.
+        units: [member, smooth], the λ at which a smooth would have about one degree of freedom.
+        fixed_gram: X'WX of a Gaussian model, which never changes.
+    """
+
+    response: Tensor
+    weights: Tensor
+    counts: Tensor
+    gamma: Tensor
+    units: Tensor
+    fixed_gram: Tensor | None = None
+
+    def select(self, members: Tensor) -> Rows:
+        return replace(self, **{name: x[members] for name, x in vars(self).items() if x is not None and len(x) > 1})
+
+
+@dataclass
+class Setup:
+    """What all members share. `smooths` [column] numbers the smooth of each penalised column."""
+
+    family: Family
+    method: str
+    gram: Gram
+    offset: Tensor
+    smooths: Tensor
+    log_scales: float
+
+
+def power_of(theta: Tensor) -> Tensor:
+    return 1.01 + 0.98 * theta.sigmoid()
+
+
+class Penalised:
+    """J = (deviance + β'Sβ) / 2.
+
+    θ holds t = log(1 + unit / λ) for each smooth, then log φ, then the logit of Tweedie's p. In t, unlike in log λ, the
+    score has a slope where a smooth vanishes, so a search can reach that end and can leave it.
+    """
+
+    def __init__(self, setup: Setup, rows: Rows, theta: Tensor) -> None:
+        self.setup, self.rows, self.family = setup, rows, setup.family
+        self.quadratic = rows.fixed_gram is not None
+        self.matrix = setup.gram.matrix
+        self.weight = rows.weights * rows.counts
+        self.count = rows.counts.sum(1)
+        self.smoothing, self.scale = rows.units / theta[:, :-2].expm1(), theta[:, -2].exp()
+        self.power = power_of(theta[:, -1:]) if self.family.name == "tweedie" else theta.new_full((1, 1), 2.0)
+        self.ridge = RIDGE * self.weight.sum(1, keepdim=True).expand(len(theta), self.free)
+        self.penalty = torch.cat([self.smoothing[:, setup.smooths], self.ridge], 1)
+
+    @property
+    def free(self) -> int:
+        """M_p, the number of unpenalised columns."""
+        return self.matrix.shape[1] - len(self.setup.smooths)
+
+    def predictor(self, point: Tensor) -> Tensor:
+        # A row that does not count must not overflow, however far the fit strays there.
+        return torch.addmm(self.setup.offset, point, self.matrix.T) * self._counted
+
+    @cached_property
+    def _counted(self) -> Tensor:
+        return self.weight.sign()
+
+    def deviance(self, point: Tensor) -> Tensor:
+        return (self.weight * self.family.deviance(self.rows.response, self.predictor(point), self.power)).sum(1)
+
+    def value(self, point: Tensor) -> Tensor:
+        return (self.deviance(point) + (self.penalty * point**2).sum(1)) / 2
+
+    def gradient(self, point: Tensor) -> Tensor:
+        residuals = self.weight * self.family.residual(self.rows.response, self.predictor(point), self.power)
+        return self.penalty * point - residuals @ self.matrix
+
+    def curvature(self, point: Tensor, fisher: bool = False) -> Dense:
+        gram = self.rows.fixed_gram
+        if gram is None:
+            eta, family = self.predictor(point), self.family
+            own = family.newton_weight(self.rows.response, eta, self.power)
+            gram = self.setup.gram(self.weight * (family.fisher_weight(eta, self.power) if fisher else own))
+        return Dense(gram + torch.diag_embed(self.penalty))
+
+    def saturated(self, scale: Tensor) -> Tensor:
+        rows = self.rows
+        return (rows.counts * self.family.saturated(rows.response, rows.weights, scale[:, None], self.power)).sum(1)
+
+    def score(self, point: Tensor, curvature: Dense) -> Tensor:
+        """The criterion, on the scale of a log-likelihood and without the constants that `criterion` restores."""
+        method, gamma = self.setup.method, self.rows.gamma
+        if method in ("UBRE", "GCV"):
+            fisher = curvature if self.family.canonical else self.curvature(point, fisher=True)
+            spent, deviance = gamma * (point.shape[1] - fisher.inverse_trace(self.penalty)), self.deviance(point)
+            if method == "UBRE":
+                return deviance / 2 + spent
+            return self.count * (deviance.log() / 2 - torch.log(self.count - spent))
+        fit = self.value(point) / self.scale - (self.saturated(self.scale) if self.family.has_scale else 0)
+        penalised = len(self.setup.smooths)
+        score = fit / gamma - self.penalty[:, :penalised].log().sum(1) / 2
+        if method == "ML":
+            return score + curvature.log_determinant(penalised) / 2
+        return score + (curvature.log_determinant() - self.free * torch.log(2 * math.pi * self.scale / gamma)) / 2
+
+    def criterion(self, point: Tensor) -> Tensor:
+        """The score as mgcv reports it."""
+        score, method = self.score(point, self.curvature(point)), self.setup.method
+        if method == "UBRE":
+            return 2 * score / self.count - 1
+        if method == "GCV":
+            return self.count * torch.exp(2 * score / self.count)
+        constant = 0 if self.family.has_scale else self.saturated(self.scale) / self.rows.gamma
+        return score - constant + (self.setup.log_scales if method == "REML" else 0)

@@ -1,0 +1,9 @@
+"""Trawl surveys: age-length keys, catch rates and indices, with their bootstraps."""
+
+from torchstock.data.datras.rectangles import rectangle_at, rectangle_centre
+from torchstock.survey.cohorts import consistency
+from torchstock.survey.keying import compare_keys, fit_key
+from torchstock.survey.keys import Key
+from torchstock.survey.rates import CatchRates, cpue
+
+__all__ = ["CatchRates", "Key", "compare_keys", "consistency", "cpue", "fit_key", "rectangle_at", "rectangle_centre"]

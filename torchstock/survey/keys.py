@@ -1,0 +1,141 @@
+"""What every age-length key offers."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchstock.data.datras.species import species_name
+from torchstock.data.datras.survey import Survey
+from torchstock.engine.batched import to_numpy
+from torchstock.errors import InputError
+from torchstock.survey.resampling import Streams
+
+PERIOD = ["Year", "Quarter"]
+Period = tuple[int, int]
+
+
+@dataclass(frozen=True)
+class Sample:
+    """One species' data, ready for a key.
+
+    Attributes:
+        survey: its hauls have a column Area.
+        ages: the last is a plus group.
+        catch, fish: a row for each haul and 1 cm class with a catch (Count), and each row of aged fish (Age, NoAtALK).
+            Both have LngtCm, the haul's position `row` in the survey, and its Year, Quarter, Area, lon and lat.
+        ends: the first and last class.
+    """
+
+    survey: Survey
+    ages: list[int]
+    catch: pd.DataFrame
+    fish: pd.DataFrame
+    ends: tuple[int, int]
+    device: torch.device
+
+    @property
+    def species(self) -> str:
+        return species_name(self.survey.only_species())
+
+    def tensor(self, values: object, dtype: torch.dtype = torch.float64) -> Tensor:
+        return torch.tensor(np.asarray(values), dtype=dtype, device=self.device)
+
+    def with_hauls(self, table: pd.DataFrame) -> pd.DataFrame:
+        return with_hauls(table, self.survey)
+
+
+def with_hauls(table: pd.DataFrame, survey: Survey) -> pd.DataFrame:
+    return table.join(survey.hauls[[*PERIOD, "Area", "lon", "lat"]], on="row").reset_index(drop=True)
+
+
+def by_period(table: pd.DataFrame) -> Iterator[tuple[Period, pd.DataFrame]]:
+    for (year, quarter), rows in table.groupby(PERIOD):
+        yield (int(year), int(quarter)), rows
+
+
+class Key:
+    """P(age | length) for each haul of one species. Make one with `fit_key`.
+
+    Attributes:
+        kind: which key it is.
+        survey: the hauls that it covers; `survey.dropped` says what was left out.
+        ages: the last is a plus group.
+    """
+
+    bootstraps: tuple[str, ...] = ()
+
+    def __init__(self, kind: str, sample: Sample) -> None:
+        self.kind, self.survey, self.ages, self._sample = kind, sample.survey, sample.ages, sample
+
+    def __repr__(self) -> str:
+        return f"<Key {self.kind} of {self._sample.species}, ages {self.ages[0]} to {self.ages[-1]}+>"
+
+    def _shares(self, period: Period, points: pd.DataFrame) -> Tensor:
+        """[point, age] for rows like those of `Sample.catch`; `row` is absent for points that are not at a haul."""
+        raise NotImplementedError
+
+    def _drawn_shares(
+        self, period: Period, points: pd.DataFrame, kind: str, counts: Tensor, streams: Streams
+    ) -> Tensor:
+        """[replicate, point, age] under a bootstrap, in which each haul of the survey occurs `counts` times."""
+        raise NotImplementedError
+
+    def _all_shares(self, points: pd.DataFrame) -> np.ndarray:
+        shares = np.zeros((len(points), len(self.ages)))
+        for period, own in by_period(points.reset_index(drop=True)):
+            shares[own.index] = to_numpy(self._shares(period, own))
+        return shares
+
+    def probabilities(self, points: pd.DataFrame) -> pd.DataFrame:
+        """[point, age] for a table with LngtCm and either haul_id or, for a model's key, lon and lat.
+
+        Positions also need Year and Quarter, where the key has several, and Area for the stratified key.
+        """
+        hauls, table = self.survey.hauls, points.reset_index(drop=True)
+        if "haul_id" in table:
+            rows = self.survey.rows_of(table)
+            if (rows < 0).any():
+                raise InputError(f"the key does not cover the haul {table['haul_id'][rows < 0].iloc[0]}")
+            table = self._sample.with_hauls(table.filter(["LngtCm"]).assign(row=rows))
+        else:
+            table = table.assign(**{x: hauls[x][0] for x in PERIOD if x not in table and hauls[x].nunique() == 1})
+            table = table.drop(columns="row", errors="ignore")
+        needed = ["LngtCm", *PERIOD, "lon", "lat", *["Area"] * (self.kind == "stratified")]
+        needed += ["row"] * (self.kind in ("area", "haul"))
+        if lacking := [name for name in needed if name not in table or table[name].isna().any()]:
+            raise InputError(f"the {self.kind} key needs {lacking[0].replace('row', 'haul_id')} for every point")
+        if unknown := {period for period, _ in by_period(table)} - {period for period, _ in by_period(hauls)}:
+            raise InputError("the key does not cover {} quarter {}".format(*min(unknown)))
+        return pd.DataFrame(self._all_shares(table), points.index, pd.Index(self.ages, name="age"))
+
+    def _caught(self, rounded: bool = False) -> np.ndarray:
+        """[row of `Sample.catch`, age]"""
+        counts = self._sample.catch["Count"].to_numpy()
+        return (counts.round() if rounded else counts)[:, None] * self._all_shares(self._sample.catch)
+
+    def numbers_at_age(self, rounded: bool = False) -> pd.DataFrame:
+        """[haul, age], caught in each haul. `rounded` first rounds each 1 cm class's number, as R's DATRAS does."""
+        numbers = np.zeros((len(self.survey.hauls), len(self.ages)))
+        np.add.at(numbers, self._sample.catch["row"].to_numpy(), self._caught(rounded))
+        return pd.DataFrame(numbers, self.survey.hauls["haul_id"], pd.Index(self.ages, name="age"))
+
+    def length_given_age(self, by_area: bool = False) -> pd.DataFrame:
+        """P(length | age) by Bayes' rule, from the key and the length distribution of the catch per hour."""
+        catch, groups = self._sample.catch, [*PERIOD, *["Area"] * by_area]
+        rates = self._caught() / self.survey.hauls["HaulDur"].to_numpy()[catch["row"], None]
+        joint = pd.DataFrame(rates, columns=pd.Index(self.ages, name="age"))
+        joint = joint.groupby([catch[name] for name in (*groups, "LngtCm")]).sum()
+        shares = (joint / joint.groupby(groups).transform("sum")).stack().dropna()
+        return (
+            shares.rename("probability").reset_index().sort_values([*groups, "age"], kind="stable", ignore_index=True)
+        )
+
+    def summary(self) -> pd.DataFrame:
+        """By year and quarter: the aged fish and, for a model's key, its fit."""
+        return self._sample.fish.groupby(PERIOD, as_index=False).agg(fish=("NoAtALK", "sum"))

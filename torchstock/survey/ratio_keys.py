@@ -1,0 +1,166 @@
+"""Continuation-ratio keys (Berg 2013, Paper III): a logit for q_a = P(age > a | age ≥ a) at each age."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchstock.engine.batched import to_numpy
+from torchstock.engine.densities import cholesky
+from torchstock.engine.status import Status
+from torchstock.errors import warn
+from torchstock.regression.design import Design
+from torchstock.regression.families import FAMILIES
+from torchstock.regression.formula import read_formula
+from torchstock.regression.smoothing import Choices, Solution, solve
+from torchstock.survey.keys import Key, Period, Sample
+from torchstock.survey.resampling import Streams
+
+KINDS = ("glm", "stratified", "aic", "bic", "varying", "common")
+"""The paper's models 1 to 6."""
+_AIC_GAMMA = 1.4
+_FEWEST_POSITIONS = 10
+_MOST_YOUNGER = 0.01
+_UBRE = Choices(FAMILIES["binomial"], "UBRE")
+_REFIT = Choices(FAMILIES["binomial"], "UBRE", tolerance=2e-2)
+
+
+def shares_of(older: Tensor) -> Tensor:
+    """p_a = (1 − q_a) Π_{j<a} q_j from q [..., age but the last]. The plus group gets what is left."""
+    return pad(1 - older, (0, 1), value=1.0) * pad(older.cumprod(-1), (1, 0), value=1.0)
+
+
+def _formula(kind: str, fish: pd.DataFrame) -> str:
+    positions = len(fish[["lon", "lat"]].drop_duplicates())
+    line = "factor(Year) * LngtCm" if fish["Year"].nunique() > 1 else "LngtCm"
+    if kind in ("glm", "stratified") or positions < _FEWEST_POSITIONS:
+        return line
+    if kind == "varying":
+        rank = min(25, positions - 1)
+        return f"s(lon, lat, by = LngtCm, k = {rank}, bs = 'ts') + s(lon, lat, k = {rank}, bs = 'ts')"
+    return f"{line} + s(lon, lat, k = {min(49, positions - 1)}, bs = 'ts')"
+
+
+class Logit:
+    """One age's logit. The stratified key's members are all areas together, then each area.
+
+    A year with no fish of the age, or none older, needs no fit: its q is 1 or 0.
+    """
+
+    def __init__(self, kind: str, sample: Sample, fish: pd.DataFrame, age: int) -> None:
+        self.kind, self.sample, self.age = kind, sample, age
+        fish = fish[fish["Age"] >= age]
+        self.older = (fish["Age"] > age).groupby(fish["Year"]).mean()
+        self.fish = fish[fish["Year"].map(self.older).between(0, 1, inclusive="neither")]
+        self.areas = pd.Index(self.fish["Area"].unique() if kind == "stratified" else [])
+        self.solution: Solution | None = None
+        if len(self.fish):
+            self.design = Design(read_formula(_formula(kind, self.fish)), self.fish)
+            members = np.arange(-1, len(self.areas))[:, None]
+            counts = (members < 0) | (self.areas.get_indexer(self.fish["Area"]) == members)
+            self.solution = self._solved(sample.tensor(counts), _UBRE)
+
+    def _solved(self, counts: Tensor, choices: Choices) -> Solution:
+        tensor = self.sample.tensor
+        older, weights = tensor(self.fish["Age"] > self.age)[None], tensor(self.fish["NoAtALK"])[None]
+        bic = (counts * weights).sum(1).clamp(min=3).log() / 2
+        data = older, weights, counts, torch.full_like(bic, _AIC_GAMMA) if self.kind in KINDS[:3] else bic
+        return solve(self.design, tensor(self.design.fitted), tensor(0.0), data, choices, self.solution)
+
+    def q(self, points: pd.DataFrame, coefficients: Tensor | None = None) -> Tensor:
+        """[draw, point] for points of one year, from `coefficients` [draw, member, column] or else the estimates."""
+        share = self.older.get(points["Year"].iloc[0], 0.0)
+        if self.solution is None or share in (0, 1):
+            return self.sample.tensor(np.full((1, len(points)), share))
+        coefficients = self.solution.coefficients[None] if coefficients is None else coefficients
+        eta = coefficients @ self.sample.tensor(self.design(points)).T
+        if not len(self.areas):
+            return eta[:, 0].sigmoid()
+        member = self.sample.tensor(self.areas.get_indexer(points["Area"]) + 1, torch.long)
+        return eta.gather(1, member.expand(len(eta), 1, -1))[:, 0].sigmoid()
+
+    def drawn(self, streams: Streams, *purpose: object) -> Tensor | None:
+        """Coefficients from their normal approximation, which separated data lack: theirs stay as they are."""
+        if self.solution is None:
+            return None
+        estimates, root = self.solution.coefficients, cholesky(self.solution.covariance).nan_to_num()
+        noise = streams.normal(estimates.numel(), *purpose, self.age).unflatten(1, estimates.shape)
+        return estimates + torch.einsum("mij,bmj->bmi", root * ~self.solution.separated[:, None, None], noise)
+
+    def refitted(self, counts: Tensor) -> Tensor | None:
+        """Coefficients [replicate, 1, column] where each haul occurs `counts` times. NaN where the fit fails."""
+        if self.solution is None:
+            return None
+        own = counts[:, self.sample.tensor(self.fish["row"], torch.long)]
+        # A replicate that has lost every fish of this age and older keeps the real ones.
+        found = self._solved(torch.where(own.sum(1, keepdim=True) > 0, own, 1.0), _REFIT)
+        return found.coefficients.masked_fill((found.status != Status.CONVERGED)[:, None], torch.nan)[:, None]
+
+    def described(self) -> dict[str, object]:
+        row = {"age": self.age, "fish": self.fish["NoAtALK"].sum(), "loglik": 0.0, "edf": 0.0}
+        if self.solution is None:
+            return row | {"converged": True, "separated": False}
+        own = {name: to_numpy(x[1:] if len(self.areas) else x) for name, x in vars(self.solution).items()}
+        row |= {"loglik": own["loglik"].sum(), "edf": own["edf"].sum(), "separated": own["separated"].any()}
+        score = np.nan if len(self.areas) else own["score"][0]
+        return row | {"score": score, "converged": (own["status"] == Status.CONVERGED).all()}
+
+
+class RatioKey(Key):
+    """Fish under the youngest age leave the fit, and the catch at their lengths is shared among the ages fitted."""
+
+    bootstraps = ("model-based",)
+
+    def __init__(self, kind: str, sample: Sample) -> None:
+        super().__init__(kind, sample)
+        fish = sample.fish
+        younger = fish["NoAtALK"][fish["Age"] < self.ages[0]].sum() / fish["NoAtALK"].sum()
+        if younger > _MOST_YOUNGER:
+            problem = (
+                f"{younger:.0%} of the aged fish are under age {self.ages[0]}, and their catch is counted as older"
+            )
+            warn(f"{problem}; start the ages at {fish['Age'].min():.0f}")
+        self._logits = {
+            group: [Logit(kind, sample, own, age) for age in self.ages[:-1]]
+            for group, own in fish.groupby([fish["Year"] * (kind != "common"), "Quarter"])
+        }
+        table = self.summary()
+        for rows, problem in (
+            (table[table["separated"]], "does not overlap in length with older fish, so the key is a step there"),
+            (table[~table["converged"]], "has a logit that did not converge; choose a simpler key"),
+        ):
+            if len(rows):
+                year, quarter, age = rows[["Year", "Quarter", "age"]].iloc[0]
+                place = f"in {year} quarter {quarter}" if pd.notna(year) else f"in some year's quarter {quarter}"
+                warn(f"age {age} {place} {problem}" + f" (and {len(rows) - 1} more)" * (len(rows) > 1))
+
+    def _group(self, period: Period) -> tuple[int, int]:
+        return period[0] * (self.kind != "common"), period[1]
+
+    def _combined(self, period: Period, points: pd.DataFrame, coefficients: list[Tensor | None]) -> Tensor:
+        logits = self._logits[self._group(period)]
+        older = [logit.q(points, each) for logit, each in zip(logits, coefficients, strict=True)]
+        return shares_of(torch.stack(torch.broadcast_tensors(*older), 2))
+
+    def _shares(self, period: Period, points: pd.DataFrame) -> Tensor:
+        if self._group(period) not in self._logits:
+            return self._sample.tensor(np.full((len(points), len(self.ages)), np.nan))
+        return self._combined(period, points, [None] * (len(self.ages) - 1))[0]
+
+    def _drawn_shares(
+        self, period: Period, points: pd.DataFrame, kind: str, counts: Tensor, streams: Streams
+    ) -> Tensor:
+        group = self._group(period)
+        return self._combined(period, points, [logit.drawn(streams, "key", *group) for logit in self._logits[group]])
+
+    def summary(self) -> pd.DataFrame:
+        """A row for each logit: its fish, log-likelihood, edf and UBRE score. The key "common" has no Year."""
+        rows = [
+            {"Year": year or pd.NA, "Quarter": quarter, **logit.described()}
+            for (year, quarter), logits in self._logits.items()
+            for logit in logits
+        ]
+        return pd.DataFrame(rows).astype({"Year": "Int64"})

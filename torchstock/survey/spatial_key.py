@@ -1,0 +1,78 @@
+"""The IBTS paper's multinomial key (3.2.3), with a smooth in length, a Matérn field for each age and a haul effect."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchstock.data.datras.rectangles import on_sphere
+from torchstock.errors import InputError, warn
+from torchstock.regression.multinomial import FieldLogits
+from torchstock.survey.keys import PERIOD, Key, Period, Sample, by_period
+from torchstock.survey.resampling import Streams
+
+
+class SpatialKey(Key):
+    """An age without fish has no share. Ages under the youngest that is asked for are fitted, but not reported."""
+
+    bootstraps = ("model-based",)
+
+    def __init__(self, kind: str, sample: Sample) -> None:
+        super().__init__(kind, sample)
+        self._fits: dict[Period, tuple[FieldLogits | None, pd.Index, Tensor]] = {}
+        caught = dict(by_period(sample.catch))
+        for period, fish in by_period(sample.fish):
+            counts = fish.pivot_table("NoAtALK", ["row", "LngtCm"], "Age", "sum", fill_value=0)
+            sites = pd.Index(np.union1d(fish["row"], caught.get(period, fish)["row"]))
+            reported = sample.tensor(counts.columns.to_numpy()[:, None] == np.array(self.ages))
+            self._fits[period] = self._fitted(period, counts, sites), sites, reported
+
+    def _fitted(self, period: Period, counts: pd.DataFrame, sites: pd.Index) -> FieldLogits | None:
+        if counts.shape[1] == 1:
+            return None
+        tensor, (rows, lengths) = self._sample.tensor, counts.index.to_frame().to_numpy().T
+        positions = self._positions(self.survey.hauls.iloc[sites])
+        try:
+            fit = FieldLogits(tensor(counts), lengths, tensor(sites.get_indexer(rows), torch.long), positions)
+        except InputError as error:
+            raise InputError(f"the spatial key has a site for each haul and a logit for each age: {error}") from None
+        if not fit.converged:
+            warn("the spatial key of {} quarter {} did not converge; choose another key".format(*period))
+        return fit
+
+    def _positions(self, table: pd.DataFrame) -> Tensor:
+        return self._sample.tensor(on_sphere(*table[["lon", "lat"]].to_numpy(float).T))
+
+    def _shares(self, period: Period, points: pd.DataFrame) -> Tensor:
+        if period not in self._fits:
+            return self._sample.tensor(np.full((len(points), len(self.ages)), np.nan))
+        fit, sites, reported = self._fits[period]
+        if fit is None:
+            return reported.expand(len(points), -1)
+        lengths = points["LngtCm"].to_numpy(float)
+        site = self._sample.tensor(sites.get_indexer(points.get("row", [-1] * len(points))), torch.long)
+        shares = fit.at_sites(lengths, site)
+        if bool((site < 0).any()):
+            shares = torch.where(site[:, None] < 0, fit.at_positions(lengths, self._positions(points)), shares)
+        return shares[0] @ reported
+
+    def _drawn_shares(
+        self, period: Period, points: pd.DataFrame, kind: str, counts: Tensor, streams: Streams
+    ) -> Tensor:
+        fit, sites, reported = self._fits[period]
+        if fit is None:
+            return self._shares(period, points)[None]
+        site = self._sample.tensor(sites.get_indexer(points["row"]), torch.long)
+        return fit.at_sites(points["LngtCm"].to_numpy(float), site, streams.normal(fit.size, "key", *period)) @ reported
+
+    def summary(self) -> pd.DataFrame:
+        """By year and quarter: the fit, the field's sd and range (km), and the sd of the haul effect (`site_sd`)."""
+        rows = [
+            {"loglik": 0.0, "edf": 0.0, "converged": True}
+            if fit is None
+            else {"loglik": fit.loglik, "edf": fit.edf, "converged": fit.converged, "nll": fit.nll, **fit.parameters}
+            for fit, _, _ in self._fits.values()
+        ]
+        return super().summary().sort_values(PERIOD).join(pd.DataFrame(rows))
