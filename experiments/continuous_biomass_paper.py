@@ -2,10 +2,10 @@
 
     python experiments/continuous_biomass_paper.py ../shared/reference/production/albacore.csv OUTPUT_FOLDER
 
-The paper leaves open what a data point is and what becomes of an F that wanders for centuries. Here a data point is
-one observation, so there are two a year, and a series is drawn again if the stock falls under 1% of K or F under 1%
-of Fmsy. All variances are estimated, within the bounds of the paper's appendix. A fit counts as estimable if it
-converged with every parameter inside its bounds and determined.
+A data point is a year, with its catch and index. The paper leaves open what becomes of an F that wanders for
+centuries. Here a series is drawn again if the stock falls under 1% of K or F under 1% of Fmsy. All variances are
+estimated, within the bounds of the paper's appendix. A fit counts as estimable if it converged with every parameter
+inside its bounds and determined.
 """
 
 import sys
@@ -60,7 +60,7 @@ def main(albacore: str, folder: Path) -> None:
     )
     figure, axes = pyplot.subplots(1, 2, figsize=(9, 4), layout="constrained")
     for place, (count, printed) in enumerate(PRINTED.items()):
-        fit = ts.fit(models_of(truth, count // 2, np.random.default_rng(count)), max_evaluations=150, memory_gb=4)
+        fit = ts.fit(models_of(truth, count, np.random.default_rng(count)), max_evaluations=150, memory_gb=4)
         inside = (
             fit.parameters().assign(good=lambda x: x["role"] == "estimated").groupby("member", sort=False)["good"].all()
         )

@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from torchstock.data.catches import Catches, read_abundances, read_catches, read_catches_by_stock
     from torchstock.data.datras.reading import read_datras
     from torchstock.data.datras.survey import Survey
-    from torchstock.data.folder import read_stock, write_stock
+    from torchstock.data.folder import read_fleets, read_stock, write_stock
     from torchstock.data.stock import Fleet, Stock
     from torchstock.errors import InputError, TorchstockWarning
     from torchstock.fitting.fit import fit
@@ -53,6 +53,7 @@ __all__ = [
     "read_catches",
     "read_catches_by_stock",
     "read_datras",
+    "read_fleets",
     "read_stock",
     "write_stock",
 ]
@@ -67,7 +68,7 @@ _HOMES = {
     "models.biomass.prawn": ("Prawn",),
     "models.biomass.kalman": ("KalmanSchaefer",),
     "data.catches": ("Catches", "read_abundances", "read_catches", "read_catches_by_stock"),
-    "data.folder": ("read_stock", "write_stock"),
+    "data.folder": ("read_fleets", "read_stock", "write_stock"),
     "data.stock": ("Fleet", "Stock"),
     "errors": ("InputError", "TorchstockWarning"),
     "fitting.fit": ("fit",),
@@ -78,7 +79,7 @@ _HOMES = {
     "models.sam.model": ("SAM",),
     "report.plots": ("plot",),
 }
-_PACKAGES = ("advice", "engine", "regression", "studies", "survey")
+_PACKAGES = ("advice", "engine", "regression", "samples", "studies", "survey")
 
 _figures.DRAWERS.append(lambda result: import_module(f"{__name__}.report.plots").figure_of(result))
 

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from torchstock.regression import gam
+from torchstock.regression import gam, glmm
 from torchstock.regression.splines import Cyclic, ThinPlate
 
 FITS = [
@@ -68,3 +68,21 @@ def test_the_bases_and_penalties(reference, hauls):
         np.testing.assert_allclose(abs(basis.fitted[::100]), np.abs(theirs[label]["X_every_100th_row"]), atol=1e-6)
         values = np.linalg.eigvalsh(basis.penalty)[::-1]
         np.testing.assert_allclose(values, theirs[label]["S_eigenvalues"], rtol=1e-6, atol=1e-14)
+
+
+@pytest.mark.parametrize("species", ["cod", "haddock"])
+@pytest.mark.parametrize("place", range(3))
+def test_mixed_models(reference, species, place):
+    theirs = json.loads((reference / f"survey/glmm/{species}_2005Q1.json").read_text())["logits"][place]
+    fish = pd.read_csv(reference / f"survey/alk/{species}_2005Q1_aged_fish.csv", dtype={"StatRec": str})
+    fish = fish.rename(columns={"Roundfish": "area", "StatRec": "rect", "haul_id": "haul", "Country": "country"})
+    fish = fish.assign(older=fish["Age"] > theirs["age"], len=(fish["LngtCm"] - 30) / 10)
+    fit = glmm(theirs["formula"].split(";")[0], fish[fish["Age"] >= theirs["age"]], weights="NoAtALK")
+    summary = fit.summary().iloc[0]
+    assert summary["converged"] and summary["loglik"] == pytest.approx(theirs["loglik"], abs=1e-3)
+    assert fit.coefficients().set_index("term")["estimate"].to_dict() == pytest.approx(theirs["fixed"], rel=0.01)
+    for term, sd in fit.components().set_index("term")["sd"].items():
+        assert sd == pytest.approx(theirs["sd"][term], abs=0.02 if theirs["sd"][term] < 0.1 else 0, rel=0.01)
+    modes = fit.effects().set_index(["term", "level"])["estimate"]
+    for term, expected in theirs["conditional_modes"].items():
+        assert modes[term].to_dict() == pytest.approx(expected, abs=0.02)

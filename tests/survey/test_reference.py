@@ -8,6 +8,7 @@ import pytest
 import torch
 
 import torchstock as ts
+from tests.support.commands import run
 from torchstock.survey import compare_keys, cpue, fit_key
 from torchstock.survey.counted_keys import filled
 
@@ -97,3 +98,71 @@ def test_the_area_key_gives_ices_own_product_where_the_reference_says_it_can(ref
     table = pd.read_csv(reference / "survey/ices/cpue_per_age_per_area.csv").query("Year == 2015 and AphiaID == 126436")
     theirs = table.set_index("Area")[[f"Age_{age}" for age in range(7)]].fillna(0)
     np.testing.assert_allclose(ours.loc[[5, 6, 8, 10]], theirs.loc[[5, 6, 8, 10]], rtol=1e-4, atol=1e-4)
+
+
+@cache
+def index_hauls(reference):
+    return pd.read_csv(reference / "survey/index/hauls.csv", dtype={"StatRec": str})
+
+
+@pytest.mark.parametrize("family", ["delta-lognormal", "delta-gamma", "tweedie"])
+def test_cod_indices(reference, family):
+    theirs = json.loads((reference / f"survey/index/cod_2011-2015_{family.replace('-', '_')}.json").read_text())
+    hauls = index_hauls(reference).query("2011 <= Year <= 2015")
+    found = ts.survey.index(hauls, columns={age: f"cod{age}" for age in (1, 2, 3, 4)}, family=family)
+    check_index(found, theirs)
+    assert found.fits["loglik"].sum() == pytest.approx(theirs["loglik_total"], abs=0.5)
+    assert set(found._ages[0].setting.grid["haul_id"]) == set(
+        pd.read_csv(reference / "survey/index/grid.csv")["haul_id"]
+    )
+
+
+def check_index(found, theirs):
+    for fit in theirs["fits"]:
+        for part, expected in ((k, v) for k, v in fit.items() if k != "age"):
+            ours = found.regressions[fit["age"], part.replace("tweedie", "all")]
+            summary = ours.summary().iloc[0]
+            assert summary["converged"] and summary["score"] < expected["score"] + 0.01
+            np.testing.assert_allclose(ours.smooths()["edf"], [each["edf"] for each in expected["smooths"]], atol=0.1)
+            assert summary.get("power") == pytest.approx(expected.get("tweedie_p"), abs=0.002)
+    expected = pd.DataFrame(theirs["index"]).sort_values(["Year", "age"])
+    np.testing.assert_allclose(found.index["estimate"], expected["index"], rtol=0.005)
+    np.testing.assert_allclose(found.index[["low", "high"]], expected[["lo", "up"]], rtol=0.05)
+
+
+def test_a_long_haddock_index_with_other_knots(reference):
+    theirs = json.loads((reference / "survey/index/haddock_2004-2017_delta_lognormal.json").read_text())
+    grid = pd.read_csv(reference / "survey/index/grid.csv")
+    found = ts.survey.index(index_hauls(reference), columns={2: "haddock2"}, grid=grid)
+    np.testing.assert_allclose(found.index["estimate"], pd.DataFrame(theirs["index"])["index"], rtol=0.03)
+
+
+@pytest.mark.parametrize("part", ["presence", "positive"])
+def test_the_haddock_fits_with_mgcvs_knots(reference, part):
+    (theirs,) = json.loads((reference / "survey/index/haddock_2004-2017_delta_lognormal.json").read_text())["fits"]
+    hauls, theirs = index_hauls(reference).astype({"Year": str}).assign(A1=lambda x: x["haddock2"], dum=1), theirs[part]
+    knots = pd.read_csv(reference / "survey/index/haddock_2004-2017_knots.csv").query("part == @part")
+    knots = {"lon": knots["lon"], "lat": knots["lat"], "TimeShotHour": np.linspace(0, 24, 6)}
+    data, held = hauls[hauls["A1"] > 0.01] if part == "positive" else hauls, [x["lambda"] for x in theirs["smooths"]]
+    options = {"family": theirs["family"], "method": "ML", "gamma": 1.4, "knots": knots}
+    expected = pd.read_csv(reference / "survey/index/haddock_2004-2017_delta_lognormal_fitted.csv")[f"eta_{part}_age2"]
+    fit = ts.regression.gam(theirs["formula"], data, smoothing=held, **options)
+    np.testing.assert_allclose(fit.predict()["predictor"], expected.dropna(), atol=1e-6, rtol=0)
+    assert ts.regression.gam(theirs["formula"], data, **options).summary()["score"][0] < theirs["score"] + 0.01
+
+
+@pytest.mark.parametrize("species", ["cod", "haddock"])
+def test_the_stratified_mean(reference, species):
+    columns = {age: f"{species}{age}" for age in (1, 2, 3, 4)}
+    ours = ts.survey.index(index_hauls(reference), columns=columns, family="stratified-mean").index
+    theirs = pd.read_csv(reference / "survey/index/stratified_mean.csv").query("species == @species")
+    np.testing.assert_allclose(ours["estimate"], theirs.sort_values(["Year", "age"])["index"], rtol=1e-9)
+
+
+def test_the_whole_chain_from_the_exchange_files(reference, tmp_path):
+    path = reference / "survey/data/NS-IBTS_Q1_2004-2017_cod_haddock.zip"
+    selection = ("--species", "cod", "--quarter", 1, "--ages", "1-4", "--years", "2011-2015", "--gear", "GOV")
+    assert run("survey", "index", path, *selection, "--out", tmp_path) == 0
+    theirs = json.loads((reference / "survey/index/cod_2011-2015_delta_lognormal.json").read_text())["index"]
+    expected = pd.DataFrame(theirs).sort_values(["Year", "age"])["index"]
+    np.testing.assert_allclose(pd.read_csv(tmp_path / "index.csv")["estimate"], expected, rtol=0.005)

@@ -5,9 +5,10 @@ from __future__ import annotations
 import os
 import time
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 import torch
@@ -15,7 +16,8 @@ import typer
 
 from torchstock.cli import printing
 from torchstock.cli.building import build, saved_fit
-from torchstock.cli.options import FitOptions, ModelOptions, RefitOptions
+from torchstock.cli.options import FitOptions, ModelOptions, OutputOptions, RefitOptions
+from torchstock.data.supplied import refuse_stock_folder
 from torchstock.errors import InputError
 from torchstock.files import prepare_folder, write_csv, write_json
 from torchstock.fitting.fit import fit
@@ -32,8 +34,35 @@ def prepare(run: FitOptions) -> None:
     """Refuse bad options before any work."""
     Run(**run.keywords()) if isinstance(run, RefitOptions) else Run(device=run.device)
     Settings(memory_gb=run.memory_gb, max_evaluations=run.max_evaluations)
+    _use_one_thread()
+
+
+def _use_one_thread() -> None:
     if "OMP_NUM_THREADS" not in os.environ:
         torch.set_num_threads(1)
+
+
+def prepare_output(run: OutputOptions) -> None:
+    """For a command that makes tables and plots, and no fit."""
+    Run(device=run.device)
+    _use_one_thread()
+    if run.out is not None:
+        refuse_study_folder(prepare_folder(run.out))
+        refuse_stock_folder(run.out)
+
+
+def write_results(run: OutputOptions, tables: Mapping[str, pd.DataFrame], plots: Mapping[str, tuple[Any, Any]]) -> None:
+    """`plots` gives each one's result and view. The first also goes to the log."""
+    if run.out is not None:
+        from torchstock.report.plots import save_plot
+
+        for name, table in tables.items():
+            write_csv(run.out / f"{name}.csv", table)
+        for name, (result, view) in plots.items():
+            save_plot(result, run.out / f"{name}.png", view)
+    for name, (result, _) in list(plots.items())[:1]:
+        Watcher(name, 1, run.logdir, False).draw(result)
+    printing.show_output(run.out)
 
 
 def fitted(models: Sequence[Model], run: FitOptions, logdir: Path | None = None) -> Fit:

@@ -10,8 +10,10 @@ import typer
 import torchstock
 from torchstock.cli.advice import app as advice_app
 from torchstock.cli.options import FitOptions, ModelOptions, RefitOptions, Sources, with_groups
+from torchstock.cli.samples import app as samples_app
 from torchstock.cli.study import app as study_app
 from torchstock.cli.study import run_selftest
+from torchstock.cli.survey import app as survey_app
 
 EXAMPLES = Path(torchstock.__file__).parent / "examples"
 
@@ -63,3 +65,5 @@ def demo(
 
 app.add_typer(study_app, name="study")
 app.add_typer(advice_app, name="advice")
+app.add_typer(survey_app, name="survey")
+app.add_typer(samples_app, name="samples")

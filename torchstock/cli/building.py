@@ -6,14 +6,16 @@ import difflib
 import inspect
 import tomllib
 from collections.abc import Callable
-from functools import partial
+from dataclasses import replace
+from functools import partial, reduce
 from pathlib import Path
 from typing import Any
 
 from torchstock.cli.options import ModelOptions
 from torchstock.data.catches import read_abundances, read_catches_by_stock
-from torchstock.data.folder import read_stock
+from torchstock.data.folder import read_fleets, read_stock
 from torchstock.data.settings import Origin, read_toml
+from torchstock.data.stock import Stock
 from torchstock.errors import InputError
 from torchstock.fitting.protocol import Model
 from torchstock.fitting.result import Fit
@@ -23,6 +25,8 @@ from torchstock.models.biomass.prawn import Prawn
 from torchstock.models.biomass.production import Production
 from torchstock.models.biomass.spict import SPiCT
 from torchstock.models.biomass.theta_logistic import ThetaLogistic
+from torchstock.models.sam.cfg_file import read_cfg
+from torchstock.models.sam.config import from_mapping, to_mapping
 from torchstock.models.sam.model import SAM
 from torchstock.models.settings import apply_settings
 
@@ -30,12 +34,16 @@ from torchstock.models.settings import apply_settings
 def _refuse(options: ModelOptions, family: str, *names: str) -> None:
     for name in names:
         if getattr(options, name):
-            raise InputError(f"--{name} is not supported by the model {family}; remove it")
+            raise InputError(f"--{name.replace('_', '-')} is not supported by the model {family}; remove it")
 
 
 def _settings(options: ModelOptions) -> tuple[dict[str, Any], Origin]:
     """The TOML file's settings, overridden by --set."""
     settings, origin = read_toml(options.config) if options.config else ({}, Origin())
+    return _overridden(settings, options), origin
+
+
+def _overridden(settings: dict[str, Any], options: ModelOptions) -> dict[str, Any]:
     for text in options.set or ():
         key, equals, value = text.partition("=")
         if not equals:
@@ -49,18 +57,46 @@ def _settings(options: ModelOptions) -> tuple[dict[str, Any], Origin]:
         for name in tables:
             table[name] = dict(table[name]) if isinstance(table.get(name), dict) else {}
             table = table[name]
+        if last == "error_structure":
+            for name in ("supplied_sd", "supplied_correlation", "correlation", "correlation_steps"):
+                table.pop(name, None)
         table[last] = parsed
-    return settings, origin
+    return settings
+
+
+def _stock(path: Path, options: ModelOptions) -> tuple[Stock, Stock]:
+    """The folder's own stock, and the same with the fleets of --survey and --catch-at-age."""
+    own = read_stock(path, weights=options.weights, matrices=options.matrices)
+    fleets = [fleet for file in options.survey or () for fleet in read_fleets(file)]
+    if options.catch_at_age is not None:
+        if sum(fleet.kind == "catch" for fleet in own.fleets) > 1:
+            raise InputError("has several catch fleets; put the new numbers in place of one's cn file instead", path)
+        fleets += read_fleets(options.catch_at_age, own.fleets[0])
+    return own, reduce(Stock.with_fleet, fleets, replace(own, config_path=None))
 
 
 def _sam(path: Path, options: ModelOptions) -> list[Model]:
-    _refuse(options, "sam", "stock", "set")
-    return [SAM(read_stock(path, weights=options.weights, matrices=options.matrices), options.config)]
+    _refuse(options, "sam", "stock")
+    own, stock = _stock(path, options)
+    file = options.config or own.config_path
+    if file is None or file.suffix.casefold() == ".toml":
+        return [SAM(stock, from_mapping(*_settings(options)))]
+    config = read_cfg(file, own)
+    if stock.fleets == own.fleets and not options.set:
+        return [SAM(stock, config)]
+    # A model.cfg describes the folder's own fleets. One that was replaced keeps only what still applies.
+    settings = to_mapping(config)
+    for before, after in zip(own.fleets, stock.fleets, strict=False):
+        if before is not after:
+            kept = settings["fleets"].pop(before.name, {}) if before.ages == after.ages else {}
+            settings["fleets"].pop(before.name, None)
+            settings["fleets"][after.name] = kept | ({"plus_group": True} if after.plus_group else {})
+    return [SAM(stock, from_mapping(_overridden(settings, options), Origin(file)))]
 
 
 def _from_table(kind: type[Model], path: Path, options: ModelOptions, **fixed: Any) -> list[Model]:
     """A model for each stock of a table. Its settings are its class's keyword arguments."""
-    _refuse(options, options.model or kind.family, "weights", "matrices")
+    _refuse(options, options.model or kind.family, "weights", "matrices", "survey", "catch_at_age")
     settings, origin = _settings(options)
     known = [name for name in list(inspect.signature(kind).parameters)[1:] if name not in fixed]
     origin.check_names(settings, [*known, "parameters"])
@@ -95,7 +131,9 @@ def saved_fit(path: Path, options: ModelOptions) -> Fit | None:
         return None
     for name, value in vars(options).items():
         if value and name != "fix":
-            raise InputError(f"is a saved fit, which has its own model; remove --{name} or give the data", path)
+            raise InputError(
+                f"is a saved fit, which has its own model; remove --{name.replace('_', '-')} or give the data", path
+            )
     return load(path)
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import re
 from collections.abc import Callable
 from dataclasses import dataclass, fields, is_dataclass
 from functools import wraps
@@ -10,6 +11,8 @@ from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Argument, Option
+
+from torchstock.errors import InputError
 
 _OTHER_MODELS = "schaefer, fox, pella-tomlinson, prawn, kalman-schaefer or theta-logistic."
 _MODEL, _RUN = "Model", "Running"
@@ -45,6 +48,10 @@ class ModelOptions:
     ] = None
     weights: Annotated[Path | None, _model_option(help="In place of the folder's weights.csv.")] = None
     matrices: Annotated[Path | None, _model_option(help="In place of the folder's matrices.csv.")] = None
+    survey: Annotated[
+        list[Path] | None, _model_option(help="A survey file, whose fleets replace or join the folder's. Repeatable.")
+    ] = None
+    catch_at_age: Annotated[Path | None, _model_option(help="A cn.dat, in place of the folder's.")] = None
     stock: Annotated[list[str] | None, _model_option(help="Of a table with many, a stock to take. Repeatable.")] = None
     set: Annotated[
         list[str] | None, _model_option(metavar="KEY=VALUE", help="A setting of the TOML file. Repeatable.")
@@ -55,10 +62,14 @@ class ModelOptions:
 
 
 @dataclass(frozen=True)
-class FitOptions:
+class OutputOptions:
     out: Annotated[Path | None, _run_option(help="The folder for the results. Without it nothing is written.")] = None
     device: Annotated[str, _run_option(help="auto, cpu, cuda or cuda:N.")] = "auto"
     logdir: Annotated[Path | None, _run_option(help="Start a TensorBoard run in this folder.")] = None
+
+
+@dataclass(frozen=True)
+class FitOptions(OutputOptions):
     memory_gb: Annotated[float, _run_option(help="About how much working memory each process uses.")] = 1.0
     max_evaluations: Annotated[int, _run_option(help="Of the objective, for each member.")] = 3000
 
@@ -90,3 +101,10 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
     flattened.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     flattened.__annotations__ = {each.name: each.annotation for each in parameters}
     return flattened
+
+
+def ends_of(text: str, option: str) -> tuple[int, int]:
+    found = re.fullmatch(r"\s*([0-9]{1,4})\s*(?:[-–:]\s*([0-9]{1,4})\+?\s*)?", text)
+    if not found:
+        raise InputError(f"--{option} is {text!r}; give the first and the last with a hyphen, as in 1-4")
+    return int(found[1]), int(found[2] or found[1])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from dataclasses import replace
 from pathlib import Path
 
 from torchstock.data import lowestoft, supplied
@@ -82,6 +83,20 @@ def read_stock(path: PathLike, *, weights: PathLike | None = None, matrices: Pat
     places = [top, files, *([_Listing(conf)] if conf is not None and conf.is_dir() else [])]
     config = next((found for place in places if (found := place.find("model.cfg"))), None)
     return Stock(top.folder.resolve().name, fleets, **tables(_BIOLOGY), config_path=config)
+
+
+def read_fleets(path: PathLike, catch: Fleet | None = None) -> list[Fleet]:
+    """The fleets of a survey file, or new numbers for a `catch` fleet, with any matrices.csv that lies beside it.
+
+    `path` is the file, or the folder that holds it as survey.dat or cn.dat.
+    """
+    file = Path(path) / ("cn.dat" if catch else "survey.dat") if Path(path).is_dir() else Path(path)
+    if catch is None:
+        fleets = lowestoft.read_surveys(file)
+    else:
+        fleets = [replace(catch, values=lowestoft.read_table(file), weights=None, variances=None, covariances={})]
+    matrices = _Listing(file.parent).find("matrices.csv")
+    return fleets if matrices is None else supplied.with_matrices(fleets, matrices)
 
 
 def write_stock(stock: Stock, path: PathLike) -> None:

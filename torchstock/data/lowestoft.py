@@ -18,6 +18,8 @@ from torchstock.files import read_text
 _HEADER_WITHIN = 30  # lines
 _PAIR = re.compile(r'\s*"?[0-9]+"?\s*([,;])\s*"?[0-9]+"?[\s,;]*')
 _OLDEST = 300
+# The format has no way to say this, so it goes into the title, which other programs pass over.
+_PLUS_GROUPS = re.compile(r"\[plus group in survey ([0-9 ]+)\]", re.IGNORECASE)
 
 
 def _rows(path: Path) -> list[Row]:
@@ -130,10 +132,13 @@ def read_surveys(path: Path) -> list[Fleet]:
     if len(starts) > MAX_FLEETS:
         raise InputError(f"has {len(starts)} surveys, over the limit of {MAX_FLEETS}", path)
     check_decimal_commas([row for row in rows[starts[0] :] if numeric(row)], path)
-    return [_survey(rows[start:end], path) for start, end in zip(starts, [*starts[1:], len(rows)], strict=True)]
+    marks = _PLUS_GROUPS.search(rows[0].text)
+    pooled = marks[1].split() if marks else []
+    ends = enumerate(zip(starts, [*starts[1:], len(rows)], strict=True), 1)
+    return [_survey(rows[start:end], path, str(number) in pooled) for number, (start, end) in ends]
 
 
-def _survey(block: list[Row], path: Path) -> Fleet:
+def _survey(block: list[Row], path: Path, plus_group: bool) -> Fleet:
     name, rows = block[0].text, [row for row in block[1:] if row.cells]
     if len(rows) < 3:
         raise InputError(f"{name} ends inside its header; add its ages and data", path, block[-1].line)
@@ -149,7 +154,7 @@ def _survey(block: list[Row], path: Path) -> Fleet:
     effort = np.where(values[:, :1] > 0, values[:, :1], np.nan)
     with np.errstate(over="ignore"):
         table = _frame(values[:, 1:] / effort, years, ages, path, {"years": year_row.line, "ages": age_row.line})
-    return Fleet(name, "aggregate" if aggregate else "survey", table, (start + end) / 2)
+    return Fleet(name, "aggregate" if aggregate else "survey", table, (start + end) / 2, plus_group=plus_group)
 
 
 def _lines(values: np.ndarray) -> list[str]:
@@ -165,11 +170,17 @@ def table_text(title: str, table: pd.DataFrame) -> str:
     return "\n".join([*header, *_lines(table.to_numpy())]) + "\n"
 
 
+def written_name(name: str) -> str:
+    """A survey's name, such that it cannot be taken for data."""
+    name = " ".join(name.split())
+    return name if name[:1].isalpha() or name.startswith("#") else f"Survey {name}".strip()
+
+
 def surveys_text(title: str, fleets: Sequence[Fleet]) -> str:
-    lines = [" ".join(title.split()), str(100 + len(fleets))]
+    pooled = " ".join(str(number) for number, fleet in enumerate(fleets, 1) if fleet.plus_group)
+    lines = [" ".join(title.split()) + f" [plus group in survey {pooled}]" * bool(pooled), str(100 + len(fleets))]
     for fleet in fleets:
-        name = " ".join(fleet.name.split())
-        name = name if name[:1].isalpha() or name.startswith("#") else f"Survey {name}"
+        name = written_name(fleet.name)
         lines += [name, _ends(fleet.values.index), f"1 1 {fleet.time} {fleet.time}", _ends(fleet.values.columns)]
         lines += [f"1 {row}" for row in _lines(fleet.values.to_numpy())]
     return "\n".join(lines) + "\n"

@@ -72,7 +72,7 @@ def read_records(source: Source, is_header: IsHeader, expected: str) -> Iterator
     else:
         lines = read_text(path).split("\n")
         for start, text in enumerate(lines[:_HEADER_WITHIN]):
-            for separator in (",", ";", "\t", "|", None):
+            for separator in (",", ";", "\t", "|", None) if not text.startswith("# ") else ():
                 if is_header({column_key(cell) for cell in split(text, separator)}):
                     rows = [Row(n, split(x, separator), x) for n, x in enumerate(lines[start:], start + 1)]
                     return _records(path, rows, spaced=separator is None)

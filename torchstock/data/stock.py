@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Literal
 
 import numpy as np
 import pandas as pd
 
-from torchstock.errors import InputError
+from torchstock.errors import InputError, warn
 
 MAX_YEARS = 2000
 MAX_AGES = 100
@@ -52,6 +52,7 @@ class Fleet:
         covariances: by year, a matrix over the fleet's ages for the log observations. One whose diagonal is all
             ones gives correlations only.
         catch_weight, landing_weight, discard_weight, landed_fraction: of a catch fleet, which needs the first.
+        plus_group: the last age is known to hold all older ones, though the stock may have more ages.
     """
 
     name: str
@@ -65,6 +66,7 @@ class Fleet:
     landing_weight: pd.DataFrame | None = None
     discard_weight: pd.DataFrame | None = None
     landed_fraction: pd.DataFrame | None = None
+    plus_group: bool = False
 
     def __post_init__(self) -> None:
         if self.kind not in ("catch", "survey", "aggregate") or not 0 <= self.time <= 1:
@@ -170,6 +172,18 @@ class Stock:
             if same_name(fleet.name, name):
                 return fleet
         raise InputError(f"there is no fleet {name!r}; the fleets are {', '.join(f.name for f in self.fleets)}")
+
+    def with_fleet(self, fleet: Fleet) -> Stock:
+        """A copy in which this fleet takes the place of its namesake, or else comes last.
+
+        A model.cfg goes by position and by age, so the copy keeps none unless the fleets stay as they were in that.
+        """
+        fleets = [fleet if same_name(fleet.name, each.name) else each for each in self.fleets]
+        fleets += [fleet] * (fleet not in fleets)
+        same = [each.ages for each in fleets] == [each.ages for each in self.fleets]
+        if self.config_path is not None and not same:
+            warn(f"{self.config_path} does not describe {fleet.name}; give SAM a SAMConfig, or it takes the defaults")
+        return replace(self, fleets=fleets, config_path=self.config_path if same else None)
 
     def missing(self) -> pd.DataFrame:
         """The cells that are treated as missing: fleet, year, age and the reason (NA, zero or negative)."""

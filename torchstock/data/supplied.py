@@ -13,6 +13,7 @@ from torchstock.data.cells import as_integer, shown
 from torchstock.data.records import Record, read_records
 from torchstock.data.stock import NO_AGE, Fleet, same_name, span
 from torchstock.errors import InputError
+from torchstock.files import write_csv
 
 _TABLES = {"weight": "weights", "variance": "variances"}
 
@@ -96,6 +97,25 @@ def weights_table(fleets: Sequence[Fleet]) -> pd.DataFrame:
         years, ages = fleet.years, fleet.ages
         rows += [(place, years[y], ages[a], *both[y, a]) for y, a in np.argwhere(np.isfinite(both).any(-1))]
     return pd.DataFrame(rows, columns=["fleet", "year", "age", *_TABLES]).dropna(axis=1, how="all")
+
+
+def completed(covariance: np.ndarray) -> np.ndarray:
+    """With any row and column of NaN, which is that of a missing observation, made independent of the rest."""
+    return np.where(np.isnan(covariance), np.eye(len(covariance)), covariance)
+
+
+def refuse_stock_folder(folder: Path) -> None:
+    """Results are named as a stock's files are, and must not replace them."""
+    if folder.is_dir() and any(path.name.casefold() in ("nm.dat", "model.cfg") for path in folder.iterdir()):
+        raise InputError("holds a stock, whose files would be overwritten; choose another output folder", folder)
+
+
+def write_matrices(fleet: Fleet, folder: Path, label: int | str) -> None:
+    """One fleet's matrices.csv. Without matrices an older file is removed, or it would pass for theirs."""
+    if fleet.covariances:
+        write_csv(folder / "matrices.csv", matrices_table([fleet]).assign(fleet=label))
+    else:
+        (folder / "matrices.csv").unlink(missing_ok=True)
 
 
 def matrices_table(fleets: Sequence[Fleet]) -> pd.DataFrame:

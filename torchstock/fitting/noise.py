@@ -28,10 +28,13 @@ def check_replicates(replicates: int, seed: int, states: str = "new", fewest: in
         raise InputError(f"the seed is {seed}; give a whole number of 0 or more")
 
 
+def streams(seed: int | Sequence[int], replicates: Sequence[int]) -> list[np.random.Generator]:
+    return [np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(number,))) for number in replicates]
+
+
 def draws(seed: int | Sequence[int], replicates: Sequence[int], draw: Draw, like: Tensor) -> Tensor:
     """[replicate, ...], each row drawn from that replicate's own stream."""
-    streams = (np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(number,))) for number in replicates)
-    return torch.as_tensor(np.stack([draw(stream) for stream in streams]), device=like.device)
+    return torch.as_tensor(np.stack([draw(stream) for stream in streams(seed, replicates)]), device=like.device)
 
 
 def simulate(model: Model, replicates: Sequence[int], seed: int, states: str, errors: Draw | None = None) -> Model:

@@ -1,5 +1,6 @@
 """Regressions from formulas, batched over members. They know nothing of fish."""
 
 from torchstock.regression.additive import Regression, gam
+from torchstock.regression.mixed import Mixed, glmm
 
-__all__ = ["Regression", "gam"]
+__all__ = ["Mixed", "Regression", "gam", "glmm"]

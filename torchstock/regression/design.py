@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -64,7 +66,7 @@ class Design:
 
     def __call__(self, data: pd.DataFrame) -> np.ndarray:
         """X for other data."""
-        if not (complete := self.formula.complete(data)).all():
+        if not (complete := replace(self.formula, groups=[]).complete(data)).all():
             raise InputError(f"row {data.index[np.argmin(complete)]} lacks a variable of the model; fill it in")
         penalised, free = self._parts([block for smooth in self._smooths for block in smooth(data)], data)
         kept, others = free[:, self._kept], free[:, ~self._kept]

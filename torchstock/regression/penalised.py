@@ -24,7 +24,7 @@ class Gram:
     def __init__(self, matrix: Tensor, members: int) -> None:
         self.matrix = matrix
         rows, size = matrix.shape
-        self.paired = members >= _FEWEST_FOR_PAIRS and 4 * rows * size**2 < _MOST_PAIR_BYTES
+        self.paired = members >= _FEWEST_FOR_PAIRS and 0 < 4 * rows * size**2 < _MOST_PAIR_BYTES
         if self.paired:
             # With every pair of columns multiplied once, a batch is a single product at half the arithmetic.
             self.pairs = torch.cat([matrix[:, : last + 1] * matrix[:, last, None] for last in range(size)], 1)

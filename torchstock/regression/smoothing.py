@@ -24,10 +24,12 @@ METHODS = ("ML", "REML", "GCV", "UBRE")
 _LEAST, _MOST = 1e-8, 40.0  # of t
 _POWER_BOUND = 10.0
 _UNDETERMINED = 1e-3  # degrees of freedom that the ridge takes
+_OPEN = 1e4  # the variance of such a direction is far above this
 _WORKING_BYTES = 100e6
 _MAX_EVALUATIONS = 300
-# The shares of its columns that each smooth starts with. Prediction criteria often have several minima.
-_STARTS = {"ML": (0.4,), "REML": (0.4,), "GCV": (0.5, 0.1), "UBRE": (0.5, 0.1)}
+# The shares of its columns that each smooth starts with. A likelihood can have a worse minimum where a smooth vanishes,
+# which a wiggly start avoids. Prediction criteria often have several.
+_STARTS = {"ML": (0.6,), "REML": (0.6,), "GCV": (0.5, 0.1), "UBRE": (0.5, 0.1)}
 
 
 @dataclass(frozen=True)
@@ -68,6 +70,22 @@ class Solution:
     loglik: Tensor
     scale: Tensor
     power: Tensor
+
+    def drawn(self, noise: Tensor, penalised: int) -> Tensor:
+        """Coefficients from their normal approximation, given standard normal noise [draw, member, column].
+
+        Directions that separated data leave open are held where they are: the approximation is meaningless in them.
+        """
+        covariance = self.covariance
+        if bool(self.separated.any()):
+            values, vectors = torch.linalg.eigh(covariance[:, penalised:, penalised:])
+            open_ = values > _OPEN * self.scale[:, None]
+            linked = covariance[:, :, penalised:] @ vectors
+            covariance = covariance - (linked * (open_ / values)[:, None]) @ linked.mT
+        sd = covariance.diagonal(dim1=1, dim2=2).clamp(min=1e-100).sqrt()
+        values, vectors = torch.linalg.eigh((covariance / sd[:, None] / sd[..., None]).nan_to_num().clamp(-1, 1))
+        root = sd[..., None] * (vectors * values.clamp(min=0).sqrt()[:, None] @ vectors.mT)
+        return self.coefficients + torch.einsum("mij,bmj->bmi", root, noise)
 
 
 def _problem(setup: Setup, rows: Rows, members: Tensor, theta: Tensor) -> Penalised:

@@ -1,6 +1,9 @@
-"""One figure for a fit or for a study."""
+"""One figure for any result."""
 
 from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
 
 import matplotlib as mpl
 from matplotlib.figure import Figure
@@ -10,42 +13,54 @@ from torchstock.files import PathLike, replacing
 from torchstock.fitting.result import Fit
 from torchstock.models.biomass.base import BiomassModel
 from torchstock.models.biomass.theta_logistic import ThetaLogistic
-from torchstock.report import biomass_plots, study_plots
+from torchstock.report import biomass_plots, sample_plots, study_plots, survey_plots
 from torchstock.report.style import COLOURS, STYLE, band, colour, from_zero, panels, series_panels
 from torchstock.studies.study import Study
 
 
-def plot(result: Fit | Study) -> Figure:
-    """Draw a fit's series with their 95% bands, or a study's findings. A large batch is drawn as its quantiles."""
+def plot(result: object, view: str | None = None) -> Figure:
+    """Draw a fit's series with their 95% bands, a study's findings, or a survey's results.
+
+    A large batch is drawn as its quantiles. A key also has the `view` "maps", and an index has "maps", "effects" and
+    "residuals".
+    """
     from matplotlib import pyplot
 
-    return _draw(result, pyplot.figure(layout="constrained"))
+    return _draw(result, view, pyplot.figure)
 
 
-def figure_of(result: Fit | Study) -> Figure:
+def figure_of(result: object, view: str | None = None) -> Figure:
     """The same, unknown to pyplot, so that no window or notebook shows it."""
-    return _draw(result, Figure(layout="constrained"))
+    return _draw(result, view, Figure)
 
 
-def save_plot(result: Fit | Study, path: PathLike) -> None:
+def save_plot(result: object, path: PathLike, view: str | None = None) -> None:
     with replacing(path) as temporary, mpl.rc_context(STYLE):
-        figure_of(result).savefig(temporary, dpi=120)
+        figure_of(result, view).savefig(temporary, dpi=120)
 
 
-def _draw(result: Fit | Study, figure: Figure) -> Figure:
-    if not isinstance(result, Fit | Study):
-        raise InputError("plot takes a fit or a study")
+def _draw(result: object, view: str | None, new_figure: Callable[..., Figure]) -> Figure:
+    kinds: dict[type, Any] = {Fit: {"fit": _fit}, Study: {"study": _study}, **survey_plots.VIEWS}
+    kinds |= sample_plots.VIEWS
+    views = next((views for kind, views in kinds.items() if isinstance(result, kind)), None)
+    if views is None:
+        raise InputError(f"plot takes a {', '.join(kind.__name__ for kind in kinds)}, not a {type(result).__name__}")
+    if view not in (None, *views):
+        raise InputError(f"this result has no view {view!r}; choose from {', '.join(views)}")
     with mpl.rc_context(STYLE):
-        if isinstance(result, Fit) and len(result) == 1 and isinstance(result.model, BiomassModel | ThetaLogistic):
-            biomass_plots.draw(figure, result)
-        elif isinstance(result, Fit):
-            _fit(figure, result)
-        else:
-            study_plots.DRAWERS[result.name](figure, result)
+        figure = new_figure(layout="constrained")
+        views[view or next(iter(views))](figure, result)
     return figure
 
 
+def _study(figure: Figure, study: Study) -> None:
+    study_plots.DRAWERS[study.name](figure, study)
+
+
 def _fit(figure: Figure, fit: Fit) -> None:
+    if len(fit) == 1 and isinstance(fit.model, BiomassModel | ThetaLogistic):
+        biomass_plots.draw(figure, fit)
+        return
     many, failed = len(fit) > len(COLOURS), len(fit) - fit.converged.sum()
     if many:
         title = f"{len(fit) - failed} converged members of {len(fit)}: median and central 95%"

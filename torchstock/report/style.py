@@ -82,3 +82,29 @@ def from_zero(axis: Axes, values: pd.Series) -> None:
         axis.set_ylim(0, min(axis.get_ylim()[1], 3 * values.max()))
         if values.max() >= 1e4:
             axis.yaxis.set_major_formatter(EngFormatter(sep=""))
+
+
+def age_label(age: int, last: int) -> str:
+    return f"Age {age}{'+' * bool(age == last)}"
+
+
+def small_panels(figure: Figure, count: int, title: str, height: float = 3.2) -> list[Axes]:
+    columns = 2 if count in (2, 4) else 3
+    axes = panels(figure, count, title, columns)
+    figure.set_size_inches(max(4.2 * min(count, columns), 7), max(height * math.ceil(count / columns) + 0.5, 4.5))
+    return axes
+
+
+def by_age_and_year(figure: Figure, table: pd.DataFrame, title: str) -> None:
+    ages = table[table["estimate"] > 0]["age"].unique()
+    limits = " with 95% limits" * bool(table["low"].notna().any())
+    for age, axis in zip(ages, small_panels(figure, len(ages), title + limits), strict=True):
+        own = table[table["age"] == age]
+        for number, (quarter, rows) in enumerate(own.groupby(own.get("quarter", [0] * len(own)))):
+            band(axis, rows, colour(number), f"quarter {quarter}")
+            axis.scatter(rows["year"], rows["estimate"], 12, colour(number))
+        if "quarter" in own and own["quarter"].nunique() > 1:
+            axis.legend()
+        axis.set_title(age_label(age, table["age"].max()))
+        axis.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+        from_zero(axis, own["estimate"])

@@ -92,7 +92,7 @@ class AreaKey(Key):
 
 
 class HaulKey(AreaKey):
-    """A haul's own fish in classes `width` cm wide; else those of the area's nearest haul with any; else the area key."""
+    """A haul's own fish in classes `width` cm wide; else the area's nearest haul's; else the area key."""
 
     bootstraps = ("haul-based",)
 

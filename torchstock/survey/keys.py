@@ -86,6 +86,19 @@ class Key:
         """[replicate, point, age] under a bootstrap, in which each haul of the survey occurs `counts` times."""
         raise NotImplementedError
 
+    def _refitted_shares(self, counts: Tensor, streams: Streams) -> Iterator[tuple[pd.DataFrame, Tensor]]:
+        """Each period's catch, and its shares [replicate, row, age] when each haul occurs `counts` times."""
+        for period, catch in by_period(self._sample.catch):
+            yield catch, self._drawn_shares(period, catch, self.bootstraps[-1], counts, streams)
+
+    def _refitted_numbers(self, counts: Tensor, streams: Streams) -> Tensor:
+        """[replicate, haul, age], from the rounded classes."""
+        numbers, tensor = counts.new_zeros(*counts.shape, len(self.ages)), self._sample.tensor
+        for catch, shares in self._refitted_shares(counts, streams):
+            caught = tensor(catch["Count"].round())[:, None] * shares.expand(len(counts), -1, -1)
+            numbers.index_add_(1, tensor(catch["row"], torch.long), caught)
+        return numbers
+
     def _all_shares(self, points: pd.DataFrame) -> np.ndarray:
         shares = np.zeros((len(points), len(self.ages)))
         for period, own in by_period(points.reset_index(drop=True)):

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import torch
@@ -9,14 +12,13 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchstock.engine.batched import to_numpy
-from torchstock.engine.densities import cholesky
 from torchstock.engine.status import Status
 from torchstock.errors import warn
 from torchstock.regression.design import Design
 from torchstock.regression.families import FAMILIES
 from torchstock.regression.formula import read_formula
 from torchstock.regression.smoothing import Choices, Solution, solve
-from torchstock.survey.keys import Key, Period, Sample
+from torchstock.survey.keys import Key, Period, Sample, by_period
 from torchstock.survey.resampling import Streams
 
 KINDS = ("glm", "stratified", "aic", "bic", "varying", "common")
@@ -60,15 +62,15 @@ class Logit:
         if len(self.fish):
             self.design = Design(read_formula(_formula(kind, self.fish)), self.fish)
             members = np.arange(-1, len(self.areas))[:, None]
-            counts = (members < 0) | (self.areas.get_indexer(self.fish["Area"]) == members)
-            self.solution = self._solved(sample.tensor(counts), _UBRE)
+            self.members = sample.tensor((members < 0) | (self.areas.get_indexer(self.fish["Area"]) == members))
+            self.solution = self._solved(self.members, _UBRE, None)
 
-    def _solved(self, counts: Tensor, choices: Choices) -> Solution:
+    def _solved(self, counts: Tensor, choices: Choices, near: Solution | None) -> Solution:
         tensor = self.sample.tensor
         older, weights = tensor(self.fish["Age"] > self.age)[None], tensor(self.fish["NoAtALK"])[None]
         bic = (counts * weights).sum(1).clamp(min=3).log() / 2
         data = older, weights, counts, torch.full_like(bic, _AIC_GAMMA) if self.kind in KINDS[:3] else bic
-        return solve(self.design, tensor(self.design.fitted), tensor(0.0), data, choices, self.solution)
+        return solve(self.design, tensor(self.design.fitted), tensor(0.0), data, choices, near)
 
     def q(self, points: pd.DataFrame, coefficients: Tensor | None = None) -> Tensor:
         """[draw, point] for points of one year, from `coefficients` [draw, member, column] or else the estimates."""
@@ -83,21 +85,24 @@ class Logit:
         return eta.gather(1, member.expand(len(eta), 1, -1))[:, 0].sigmoid()
 
     def drawn(self, streams: Streams, *purpose: object) -> Tensor | None:
-        """Coefficients from their normal approximation, which separated data lack: theirs stay as they are."""
+        """Coefficients from their normal approximation."""
         if self.solution is None:
             return None
-        estimates, root = self.solution.coefficients, cholesky(self.solution.covariance).nan_to_num()
-        noise = streams.normal(estimates.numel(), *purpose, self.age).unflatten(1, estimates.shape)
-        return estimates + torch.einsum("mij,bmj->bmi", root * ~self.solution.separated[:, None, None], noise)
+        shape = self.solution.coefficients.shape
+        noise = streams.normal(shape.numel(), *purpose, self.age).unflatten(1, shape)
+        return self.solution.drawn(noise, self.design.penalised)
 
     def refitted(self, counts: Tensor) -> Tensor | None:
-        """Coefficients [replicate, 1, column] where each haul occurs `counts` times. NaN where the fit fails."""
+        """Coefficients [replicate, member, column] where each haul occurs `counts` times. NaN where the fit fails."""
         if self.solution is None:
             return None
-        own = counts[:, self.sample.tensor(self.fish["row"], torch.long)]
+        own = counts[:, None, self.sample.tensor(self.fish["row"], torch.long)] * self.members
         # A replicate that has lost every fish of this age and older keeps the real ones.
-        found = self._solved(torch.where(own.sum(1, keepdim=True) > 0, own, 1.0), _REFIT)
-        return found.coefficients.masked_fill((found.status != Status.CONVERGED)[:, None], torch.nan)[:, None]
+        own = torch.where(own.sum(2, keepdim=True) > 0, own, self.members)
+        near = replace(self.solution, **{name: values[:1] for name, values in vars(self.solution).items()})
+        found = self._solved(own.flatten(0, 1), _REFIT, near)
+        failed = (found.status != Status.CONVERGED)[:, None]
+        return found.coefficients.masked_fill(failed, torch.nan).unflatten(0, own.shape[:2])
 
     def described(self) -> dict[str, object]:
         row = {"age": self.age, "fish": self.fish["NoAtALK"].sum(), "loglik": 0.0, "edf": 0.0}
@@ -155,6 +160,11 @@ class RatioKey(Key):
     ) -> Tensor:
         group = self._group(period)
         return self._combined(period, points, [logit.drawn(streams, "key", *group) for logit in self._logits[group]])
+
+    def _refitted_shares(self, counts: Tensor, streams: Streams) -> Iterator[tuple[pd.DataFrame, Tensor]]:
+        refits = {group: [logit.refitted(counts) for logit in logits] for group, logits in self._logits.items()}
+        for period, catch in by_period(self._sample.catch):
+            yield catch, self._combined(period, catch, refits[self._group(period)])
 
     def summary(self) -> pd.DataFrame:
         """A row for each logit: its fish, log-likelihood, edf and UBRE score. The key "common" has no Year."""

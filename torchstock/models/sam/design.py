@@ -210,6 +210,8 @@ def _fleet(stock: Stock, fleet: Fleet, given: FleetConfig, origin: Origin) -> tu
     elif given.correlation_steps is not None:
         raise error("correlation_steps", 'needs correlation = "ar" and at least two ages; remove it')
 
+    if fleet.plus_group and given.plus_group is False:
+        raise error("plus_group", f"is off, but the data mark age {fleet.ages[-1]} as a plus group; switch it on")
     design = FleetDesign(
         fleet.name,
         fleet.kind,
@@ -218,7 +220,7 @@ def _fleet(stock: Stock, fleet: Fleet, given: FleetConfig, origin: Origin) -> tu
         ages,
         correlation if len(ages) > 1 else "independent",
         *_supplied(fleet, given, error),
-        bool(fleet.ages[-1] == stock.ages[-1] if given.plus_group is None else given.plus_group),
+        bool(fleet.plus_group or fleet.ages[-1] == stock.ages[-1] if given.plus_group is None else given.plus_group),
         given.index_of or "ssb",
         f_correlation,
     )

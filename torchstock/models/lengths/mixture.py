@@ -1,0 +1,98 @@
+"""A mixture of normal length distributions, one for each age (Kvist 1999, equations 4.1 and 4.2)."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+from torch.special import log_ndtr
+
+from torchstock.engine.densities import Density
+from torchstock.engine.parameters import Parameter
+from torchstock.engine.terms import Expression
+from torchstock.errors import InputError
+from torchstock.fitting.protocol import Model
+
+_ADVICE = "age more fish, or pool the oldest ages"
+
+
+class LengthMixture(Model, family="length-mixture"):
+    """The measured fish inform f(l) = Σ p_a f_a(l), and the aged ones P(a | l), so they may be stratified by length.
+
+    Its series `share`, `mean_length` and `length_sd` are by age, which stands in the column `year`.
+
+    Args:
+        measured: the numbers of a random sample by length class, whose lower edges are the index.
+        aged: [length class, age], the numbers of aged fish.
+        width: of the classes; by default the least step between them.
+    """
+
+    measured: Tensor
+    aged: Tensor
+    edges: Tensor
+
+    def __init__(self, measured: pd.Series, aged: pd.DataFrame, *, width: float | None = None) -> None:
+        if not (isinstance(measured, pd.Series) and isinstance(aged, pd.DataFrame) and aged.shape[1] > 1):
+            raise InputError("a mixture takes a Series by length, and a DataFrame by length with two ages or more")
+        lower = np.union1d(measured.index, aged.index).astype(float)
+        counts, table = (
+            x.groupby(level=0).sum().reindex(lower, fill_value=0).to_numpy(float) for x in (measured, aged)
+        )
+        if (counts < 0).any() or (table < 0).any() or not counts.sum() or not table.sum(0).all() or len(lower) < 3:
+            raise InputError("a mixture needs counts of 0 or more in 3 classes or more, and some fish of every age")
+        width = float(np.diff(lower).min()) if width is None else width
+        # The raised key gives the start.
+        raised = table * ((counts + 0.5) / table.sum(1).clip(1))[:, None]
+        shares, middles = raised.sum(0), lower[:, None] + width / 2
+        means = (raised * middles).sum(0) / shares
+        sds = np.sqrt((raised * (middles - means) ** 2).sum(0) / shares + width**2 / 4)
+        ages = aged.columns.tolist()
+
+        def declared(starts: np.ndarray, meaning: str) -> Parameter:
+            return Parameter(
+                np.log(starts).tolist(), meanings=[f"{meaning}, age {x}" for x in ages[-len(starts) :]], advice=_ADVICE
+            )
+
+        parameters = {
+            "log_odds": declared(shares[1:] / shares[0], "log numbers over the youngest age's"),
+            "log_mean": declared(means, "log mean length"),
+            "log_sd": declared(sds, "log sd of length"),
+        }
+        data = {"measured": counts, "aged": table, "edges": np.c_[lower, lower + width]}
+        super().__init__(parameters, None, {name: torch.tensor(x)[None] for name, x in data.items()}, ages)
+
+    def _log_joint(self, theta: dict[str, Tensor]) -> Tensor:
+        """log p_a P(class | a) as [member, class, age]."""
+        mean, sd = (theta[name].exp()[:, None, None] for name in ("log_mean", "log_sd"))
+        low, high = ((self.edges[..., None] - mean) / sd).unbind(2)
+        # Mirrored into the lower tail, where the difference keeps its digits.
+        near, far = log_ndtr(torch.minimum(high, -low)), log_ndtr(torch.minimum(low, -high))
+        return self._log_shares(theta)[:, None] + near + torch.log(-torch.expm1(far - near))
+
+    @staticmethod
+    def _log_shares(theta: dict[str, Tensor]) -> Tensor:
+        return pad(theta["log_odds"], (1, 0)).log_softmax(1)
+
+    def terms(self, theta: dict[str, Tensor]) -> Sequence[Density]:
+        joint = self._log_joint(theta)
+        return [-self.measured * joint.logsumexp(2), -self.aged * joint.log_softmax(2)]
+
+    def derived(self, theta: dict[str, Tensor]) -> Mapping[str, Expression]:
+        return {
+            "log_share": self._log_shares(theta),
+            "log_mean_length": theta["log_mean"],
+            "log_length_sd": theta["log_sd"],
+        }
+
+    def structure(self) -> dict[str, Any]:
+        return {"ages": self.years, "classes": self.measured.shape[1]}
+
+    @classmethod
+    def restore(cls, structure: dict[str, Any], tensors: Mapping[str, Tensor]) -> Self:
+        classes = range(1, structure["classes"] + 1)
+        return cls(pd.Series(1.0, classes), pd.DataFrame(1.0, classes, structure["ages"]))

@@ -1,0 +1,174 @@
+"""Surveys, their keys, catch rates and indices."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm
+from matplotlib.figure import Figure
+from scipy import stats
+
+from torchstock.data.datras.species import species_name
+from torchstock.data.datras.survey import Survey
+from torchstock.engine.batched import to_numpy
+from torchstock.errors import InputError
+from torchstock.report.style import MAIN, age_label, band, by_age_and_year, colour, panels, small_panels
+from torchstock.survey.abundance import Part
+from torchstock.survey.indices import Index
+from torchstock.survey.keys import PERIOD, Key
+from torchstock.survey.rates import CatchRates
+
+_MOST_PANELS = 9
+
+
+def _as_map(axis: Axes, points: pd.DataFrame) -> None:
+    axis.set_aspect(1 / math.cos(math.radians(points["lat"].mean())), adjustable="datalim")
+    axis.set(xlabel="longitude", ylabel="latitude")
+
+
+def _hauls(figure: Figure, survey: Survey) -> None:
+    hauls, species = survey.hauls, survey.lengths["AphiaID"].dropna().unique()
+    what = species_name(int(species[0])) if len(species) == 1 else "all species"
+    (axis,) = small_panels(figure, 1, f"{len(hauls)} hauls: catch per hour of {what}", 6.5)
+    rates = 60 * hauls["haul_id"].map(survey.lengths.groupby("haul_id")["Count"].sum()) / hauls["HaulDur"]
+    caught = np.isfinite(rates) & (rates > 0)
+    axis.scatter(hauls["lon"][~caught], hauls["lat"][~caught], 12, "0.6", marker="x", linewidths=0.7, label="none")
+    if caught.any():
+        figure.colorbar(axis.scatter(hauls["lon"][caught], hauls["lat"][caught], 22, rates[caught], norm=LogNorm()))
+    axis.legend()
+    _as_map(axis, hauls)
+
+
+def _latest(key: Key) -> tuple[str, pd.DataFrame, pd.DataFrame]:
+    """A name for the last period with a catch, and its catch and aged fish."""
+    catch, fish = key._sample.catch, key._sample.fish
+    year, quarter = max(catch.groupby(PERIOD).groups)
+    own = [table[(table["Year"] == year) & (table["Quarter"] == quarter)] for table in (catch, fish)]
+    return f"{key._sample.species.capitalize()}, {year} quarter {quarter}, {key.kind} key", own[0], own[1]
+
+
+def _key(figure: Figure, key: Key) -> None:
+    name, catch, fish = _latest(key)
+    areas = catch.groupby("Area")["Count"].sum().nlargest(_MOST_PANELS).index.sort_values()
+    axes = small_panels(figure, len(areas), f"{name}: P(age | length) over the hauls, and the aged fish")
+    for area, axis in zip(areas, axes, strict=True):
+        own, aged = catch[catch["Area"] == area], fish[fish["Area"] == area]
+        lengths = pd.DataFrame({"LngtCm": np.arange(own["LngtCm"].min(), own["LngtCm"].max() + 1)})
+        points = own.drop_duplicates("row").drop(columns="LngtCm").merge(lengths, how="cross")
+        shares = pd.DataFrame(key._all_shares(points), columns=key.ages).groupby(points["LngtCm"]).mean()
+        counts = aged.assign(LngtCm=aged["LngtCm"] // 1).pivot_table("NoAtALK", "LngtCm", "Age", "sum")
+        for number, age in enumerate(key.ages):
+            axis.plot(shares[age], color=colour(number), label=age_label(age, key.ages[-1]))
+            if age in counts:
+                axis.scatter(counts.index, counts[age] / counts.sum(axis=1), 8, colour(number), alpha=0.5, linewidths=0)
+        axis.set(title=f"Area {area}", xlabel="length (cm)", ylim=(-0.03, 1.03))
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=min(len(key.ages), 8))
+
+
+def _key_maps(figure: Figure, key: Key) -> None:
+    """At the median length of each age and the next, where the key matters most."""
+    name, catch, fish = _latest(key)
+    ages = [age for age in key.ages[:-1] if (fish["Age"] == age).any()][:_MOST_PANELS] or key.ages[:1]
+    axes, hauls = (
+        small_panels(figure, len(ages), f"{name}: P(age | length) at each haul", 4),
+        catch.drop_duplicates("row"),
+    )
+    for age, axis in zip(ages, axes, strict=True):
+        medians = fish[fish["Age"].isin((age, age + 1))].groupby("Age")["LngtCm"].median()
+        length = round(medians.mean() if len(medians) else fish["LngtCm"].median())
+        shares = key._all_shares(hauls.assign(LngtCm=float(length)))[:, key.ages.index(age)]
+        dots = axis.scatter(hauls["lon"], hauls["lat"], 24, shares, vmin=0, vmax=1)
+        axis.set_title(f"Age {age} at {length} cm")
+        _as_map(axis, hauls)
+    figure.colorbar(dots, ax=axes, shrink=0.6)
+
+
+def _rates(figure: Figure, rates: CatchRates) -> None:
+    table, title = rates.index, f"{rates.key._sample.species.capitalize()} per hour, {rates.key.kind} key"
+    if table["year"].nunique() > 1:
+        by_age_and_year(figure, table[table["area"] == "all"], title + ", whole survey")
+        return
+    ages = table[table["estimate"] > 0]["age"].unique()
+    limits = ", with 95% limits" * bool(table["low"].notna().any())
+    for age, axis in zip(ages, small_panels(figure, len(ages), f"{title}, {table['year'][0]}{limits}"), strict=True):
+        own = table[table["age"] == age]
+        labels = own["area"].astype(str) + ("" if own["quarter"].nunique() == 1 else " Q" + own["quarter"].astype(str))
+        axis.bar(labels, own["estimate"], color=np.where(own["area"] == "all", MAIN, colour(5)))
+        axis.vlines(labels, own["low"], own["high"], color="black")
+        axis.set(title=age_label(age, table["age"].max()), xlabel="area")
+
+
+def _index(figure: Figure, index: Index) -> None:
+    by_age_and_year(figure, index.index, f"Index by {index.family}")
+
+
+def _parts(index: Index) -> list[tuple[str, Part]]:
+    if not index.regressions:
+        raise InputError("the stratified mean has no model to draw; choose another family")
+    return [(age_label(each.age, index._ages[-1].age), part) for each in index._ages for part in each.parts]
+
+
+def _maps(figure: Figure, index: Index) -> None:
+    _parts(index)
+    axes = small_panels(figure, len(index._ages), "Expected catch in 30 minutes, mean of the years", 4.2)
+    for each, axis in zip(index._ages, axes, strict=True):
+        grid, values = each.setting.grid, to_numpy(each.surface)[0].mean(0)  # type: ignore[arg-type]
+        scale = LogNorm(max(values.min(), values.max() / 1e3), values.max())
+        figure.colorbar(axis.scatter(grid["lon"], grid["lat"], 55, values, marker="s", norm=scale))
+        axis.set_title(age_label(each.age, index._ages[-1].age))
+        _as_map(axis, grid)
+
+
+def _effects(figure: Figure, index: Index) -> None:
+    parts = _parts(index)
+    terms = [x for _, part in parts for x in part.layout.formula.smooths if len(x.variables) == 1 and x.by is None]
+    cells = list(dict.fromkeys((part.name, term.label) for _, part in parts for term in terms))
+    columns = max(len({term.label for term in terms}), 1)
+    axes = panels(figure, max(len(cells), 1), "Effects on the linear predictor, with 95% limits", columns)
+    for (name, label), axis in zip(cells, axes, strict=False):
+        for number, (age, part) in enumerate((age, part) for age, part in parts if part.name == name):
+            for term in (term for term in part.layout.formula.smooths if term.label == label):
+                variable = term.variables[0].source
+                if variable not in part.layout.data:
+                    continue
+                rows = part.layout.data.drop_duplicates(variable).sort_values(variable)
+                found = part.regression.predict(rows, terms=[label])
+                x, y, margin = rows[variable].to_numpy(), found["predictor"], 1.96 * found["sd"]
+                if term.basis == "re":
+                    axis.errorbar(x.astype(str), y, margin, fmt="o", markersize=3, color=colour(number), alpha=0.7)
+                    axis.tick_params("x", labelrotation=60)
+                else:
+                    table = pd.DataFrame({"year": x, "estimate": y, "low": y - margin, "high": y + margin})
+                    band(axis, table, colour(number), age)
+        axis.set_title(f"{label}, {name}")
+    if any(labelled := [axis.get_legend_handles_labels()[0] for axis in axes]):
+        axes[[bool(each) for each in labelled].index(True)].legend()
+
+
+def _residuals(figure: Figure, index: Index) -> None:
+    parts = [(age, part) for age, part in _parts(index) if part.name != "presence"]
+    axes = panels(figure, 2 * len(parts), "Scaled deviance residuals of the catches", 4 if len(parts) > 1 else 2)
+    figure.set_size_inches(figure.get_size_inches() * (0.7, 1))
+    for (age, part), against, quantiles in zip(parts, axes[::2], axes[1::2], strict=True):
+        eta = part.observed.new_tensor(part.regression.predict()["predictor"].to_numpy())[None]
+        squares = part.family.deviance(part.observed, eta, part.solution.power[:, None]) / part.solution.scale
+        residuals = to_numpy((part.observed - part.family.mean(eta)).sign() * squares.clamp(min=0).sqrt())[0]
+        against.scatter(to_numpy(eta)[0], residuals, 5, MAIN, alpha=0.4, linewidths=0)
+        against.set(title=age, xlabel="linear predictor")
+        quantiles.scatter(*stats.probplot(residuals, fit=False), 5, MAIN, linewidths=0)
+        quantiles.axline((0, 0), slope=1, color="0.5", linewidth=1)
+        quantiles.set(xlabel="normal quantile")
+
+
+VIEWS: dict[type, dict[str, Callable[[Figure, Any], None]]] = {
+    Survey: {"hauls": _hauls},
+    Key: {"key": _key, "maps": _key_maps},
+    CatchRates: {"index": _rates},
+    Index: {"index": _index, "maps": _maps, "effects": _effects, "residuals": _residuals},
+}
+"""By kind of result; the first view is the default."""

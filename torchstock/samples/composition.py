@@ -1,0 +1,257 @@
+"""Age composition by continuation-ratio mixed models (Kvist 1999, chapters 3 and 4).
+
+Each age has a logit for π_a = P(age = a | age ≥ a), so that p_a = π_a Π_{j<a} (1 − π_j).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchstock.data.frames import read_frame
+from torchstock.data.records import Source
+from torchstock.engine.batched import to_numpy
+from torchstock.errors import InputError, warn
+from torchstock.fitting.devices import resolve_device
+from torchstock.regression.families import FAMILIES
+from torchstock.regression.formula import Formula
+from torchstock.regression.mixed import Mixed, Prediction, Predictor
+from torchstock.regression.mixing import MixedSolution
+from torchstock.samples.tables import SAMPLE, about, column_names, counts_of, filled_in, read_ages, right_side
+
+MAX_OUTPUTS = 10_000
+_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(24)
+_WIDEST = 9.0  # of the variance that is averaged over; a separated level's is no real one
+
+
+@dataclass
+class Estimate:
+    """A `table` with the columns estimate and sd, and the `covariance` of its rows."""
+
+    table: pd.DataFrame
+    covariance: np.ndarray
+
+
+def mean_probability(eta: Tensor, variance: Tensor) -> Tensor:
+    """E[1 / (1 + exp(−x))] for x ~ N(η, variance), by Gauss-Hermite quadrature."""
+    spread = variance.clamp(max=_WIDEST).sqrt()[..., None] * eta.new_tensor(_NODES)
+    return (eta[..., None] + spread).sigmoid() @ eta.new_tensor(_WEIGHTS / _WEIGHTS.sum())
+
+
+def shares_from(conditional: Tensor) -> Tensor:
+    """p [..., age] from π [..., age but the last] (3.20)."""
+    return pad(conditional, (0, 1), value=1.0) * pad((1 - conditional).cumprod(-1), (1, 0), value=1.0)
+
+
+class Proportion:
+    """A binomial model's mean proportion in some cells, over their samples and over what is unknown of them."""
+
+    def __init__(self, model: Mixed, cells: pd.DataFrame, ignore: Sequence[str]) -> None:
+        self.model = model
+        self.predictor = Predictor(model, cells, model._used([*ignore, SAMPLE]))
+        self.within = model._tensor([not used for used in model._used([SAMPLE])])
+        self.prediction = self.predictor(model._solution)
+
+    def _between_samples(self, found: MixedSolution) -> Tensor:
+        return (found.scale * (found.sd**2 @ self.within))[:, None]
+
+    def at(self, eta: Tensor) -> Tensor:
+        """The estimate as a function of the predictor, for the delta method."""
+        return mean_probability(eta, self._between_samples(self.model._solution) + self.prediction.variance())
+
+    def simulated(self, streams: Sequence[np.random.Generator]) -> tuple[Tensor, Tensor]:
+        """The truth and the estimate [replicate, cell] of a parametric bootstrap; NaN where the refit fails."""
+        truth, found = self.predictor.simulated(streams)
+        predicted = self.predictor(found)
+        estimate = mean_probability(predicted.eta, self._between_samples(found) + predicted.variance())
+        truth = mean_probability(truth, self._between_samples(self.model._solution))
+        return truth, estimate.masked_fill((found.status != 0)[:, None], torch.nan)
+
+
+def delta_method(function: Callable[..., Tensor], predictions: Sequence[Prediction]) -> tuple[Tensor, list[Tensor]]:
+    """A function of independent models' predictors [row], flattened, and the covariance that each model gives it."""
+    etas = tuple(prediction.eta[0] for prediction in predictions)
+    jacobians = torch.func.jacrev(lambda *x: function(*x).flatten(), tuple(range(len(etas))), chunk_size=16)(*etas)
+    return function(*etas).flatten(), [x.covariance(y) for x, y in zip(predictions, jacobians, strict=True)]
+
+
+def age_composition(
+    samples: Source,
+    formula: str | Mapping[int, str] = "1",
+    *,
+    ages: Sequence[int] | None = None,
+    overdispersion: str | None = "sample",
+    logits: str = "continuation",
+    device: str | torch.device = "auto",
+) -> Composition:
+    """Fit a mixed model to each age's logit.
+
+    Args:
+        samples: a row for each sample with columns age0, age1 and so on; or rows with sample, age and count.
+        formula: the terms, as in "factor(year) + (1 | area/square)", or each age's own. For samples that are
+            stratified by length, add length + I(length^2).
+        ages: the youngest age and the plus group; by default all.
+        overdispersion: "sample" adds a random effect of the sample, under Laplace. "dispersion" multiplies the
+            binomial variance by φ, under pseudo-likelihood. None has neither.
+        logits: "continuation" sets each age against all older fish, and "adjacent" against the next age.
+    """
+    if overdispersion not in ("sample", "dispersion", None) or logits not in ("continuation", "adjacent"):
+        raise InputError("overdispersion is sample, dispersion or None, and logits is continuation or adjacent")
+    texts = dict(formula) if isinstance(formula, Mapping) else {-1: formula}
+    extra = right_side(f"(1 | {SAMPLE})").groups * (overdispersion == "sample")
+    parsed = {age: right_side(text) for age, text in texts.items()}
+    parsed = {age: replace(x, groups=list(dict.fromkeys([*x.groups, *extra]))) for age, x in parsed.items()}
+    table, counts = read_ages(samples, column_names(*parsed.values()), ages)
+    if -1 not in parsed and set(parsed) != set(counts.columns[:-1]):
+        raise InputError(f"give a formula for each of the ages {', '.join(map(str, counts.columns[:-1]))}")
+    method, place = "pseudo" if overdispersion == "dispersion" else "laplace", resolve_device(device)
+    with about(table):
+        models = {
+            age: _logit(table, counts, age, parsed.get(age) or parsed[-1], logits, method, place)
+            for age in counts.columns[:-1].tolist()
+        }
+    return Composition(counts.columns.tolist(), logits, models, table, counts)
+
+
+def _logit(
+    table: pd.DataFrame,
+    counts: pd.DataFrame,
+    age: int,
+    formula: Formula,
+    logits: str,
+    method: str,
+    device: torch.device,
+) -> Mixed:
+    trials = counts.loc[:, age : age + 1 if logits == "adjacent" else None].sum(axis=1)
+    if not 0 < counts[age].sum() < trials.sum():
+        lacking = "of that age" if counts[age].sum() == 0 else "that is older"
+        raise InputError(f"the logit of age {age} has no fish {lacking}; choose other ages or a younger plus group")
+    kept = trials > 0
+    arrays = [np.asarray(x[kept], dtype=float)[None] for x in (counts[age] / trials, trials, kept)]
+    try:
+        model = Mixed(
+            formula, table[kept], FAMILIES["binomial"], method, [torch.tensor(x, device=device) for x in arrays]
+        )
+    except InputError as error:
+        raise InputError(f"for age {age}, {error}") from None
+    found = model.summary().iloc[0]
+    if not found["converged"]:
+        warn(f"the logit of age {age} did not converge ({found['status']}); simplify its formula")
+    elif found["separated"]:
+        warn(f"some level has only fish of age {age}, or none, so its share is 0 or 1 and its sd means nothing")
+    return model
+
+
+class Composition:
+    """The result of `age_composition`. `models` has each age's `Mixed` fit, and the tables have a column `age`."""
+
+    def __init__(
+        self, ages: list[int], kind: str, models: dict[int, Mixed], samples: pd.DataFrame, counts: pd.DataFrame
+    ) -> None:
+        self.ages, self.models, self._kind, self._samples, self._counts = ages, models, kind, samples, counts
+
+    def __repr__(self) -> str:
+        return f"<Composition of ages {self.ages[0]} to {self.ages[-1]}+ from {len(self._samples)} rows>"
+
+    def _stacked(self, table: Callable[[Mixed], pd.DataFrame]) -> pd.DataFrame:
+        tables = {age: table(model).drop(columns="member", errors="ignore") for age, model in self.models.items()}
+        return pd.concat(tables, names=["age"]).reset_index(0).reset_index(drop=True)
+
+    def summary(self) -> pd.DataFrame:
+        """`scale` is the dispersion φ."""
+        return self._stacked(Mixed.summary)
+
+    def coefficients(self) -> pd.DataFrame:
+        return self._stacked(Mixed.coefficients)
+
+    def components(self) -> pd.DataFrame:
+        """The variance components."""
+        return self._stacked(Mixed.components)
+
+    def tests(self) -> pd.DataFrame:
+        """Of each effect; see `Mixed.tests`."""
+        return self._stacked(Mixed.tests)
+
+    def _columns(self, ignore: Sequence[str]) -> list[str]:
+        """Those that a table of cells needs."""
+        known = {x for model in self.models.values() for g in model._groups for x in (g.label, *g.label.split(":"))}
+        if unknown := set(ignore) - known:
+            raise InputError(
+                f"there is no random effect {min(unknown)} to ignore; there are {', '.join(sorted(known))}"
+            )
+        return column_names(*(needed_formula(model, ignore) for model in self.models.values()))
+
+    def _proportions(self, cells: pd.DataFrame, ignore: Sequence[str]) -> list[Proportion]:
+        if self._kind != "continuation":
+            raise InputError("adjacent-ratio logits share fish, so they give no shares with a covariance; see logits()")
+        with about(cells):
+            return [Proportion(model, cells, ignore) for model in self.models.values()]
+
+    def _cells(self, cells: Source, ignore: Sequence[str], others: Sequence[str] = ()) -> pd.DataFrame:
+        names = list(dict.fromkeys([*self._columns(ignore), *others]))
+        return filled_in(read_frame(cells, names), names)
+
+    def logits(self, cells: Source, *, ignore: Sequence[str] = ()) -> pd.DataFrame:
+        """Each age's logit in each row of `cells`, with its sd."""
+        table = self._cells(cells, ignore)
+        with about(table):
+            found = self._stacked(lambda model: model.predict(table, ignore=[*ignore, SAMPLE]))
+        found = found.drop(columns="mean").rename(columns={"predictor": "estimate"})
+        return table[self._columns(ignore)].join(found.set_index("row")).reset_index(drop=True)
+
+    def predict(self, cells: Source, *, by: Sequence[str] | None = None, ignore: Sequence[str] = ()) -> Estimate:
+        """The expected share of each age in each cell, sampled or not, with the covariance of all of them.
+
+        Args:
+            by: instead give the mean within each combination of these columns. Cells are weighted by their column
+                count, as a sample of lengths is in equation 4.10, and that sample's multinomial error is included.
+            ignore: random effects that are errors and not part of the catch, such as a laboratory's.
+        """
+        table = self._cells(cells, ignore, by or ())
+        parts = self._proportions(table, ignore)
+        tensor, counts = parts[0].model._tensor, counts_of(table)
+        names = self._columns(ignore) if by is None else list(by)
+        groups = (
+            np.arange(len(table)) if by is None else table.groupby(names or np.zeros(len(table))).ngroup().to_numpy()
+        )
+        totals = counts.groupby(groups).transform("sum")
+        if by is not None and (totals <= 0).any():
+            raise InputError("this row's group has no fish; remove it", table.attrs["path"], (totals <= 0).idxmax())
+        if (groups.max() + 1) * len(self.ages) > MAX_OUTPUTS:
+            raise InputError(f"the cells times the ages are over the limit of {MAX_OUTPUTS}; predict fewer, or use by")
+        places, weights = (
+            tensor(groups).long(),
+            tensor(np.ones(len(table)) if by is None else (counts / totals).to_numpy()),
+        )
+
+        def shares(*etas: Tensor) -> Tensor:
+            return shares_from(torch.stack([part.at(eta)[0] for part, eta in zip(parts, etas, strict=True)], 1))
+
+        def means(values: Tensor) -> Tensor:
+            sums = values.new_zeros(int(groups.max()) + 1, *values.shape[1:])
+            return sums.index_add(0, places, values * weights.view(-1, *[1] * (values.ndim - 1)))
+
+        estimate, covariances = delta_method(lambda *etas: means(shares(*etas)), [x.prediction for x in parts])
+        if by is not None:
+            each = shares(*(part.prediction.eta[0] for part in parts))
+            apart = (each - means(each)[places]) / tensor(totals.to_numpy()).sqrt()[:, None]
+            covariances.append(torch.block_diag(*means(apart[:, :, None] * apart[:, None])))
+        covariance = to_numpy(torch.stack(covariances).sum(0))
+        labels = (
+            table[names]
+            .iloc[np.unique(groups, return_index=True)[1]]
+            .merge(pd.DataFrame({"age": self.ages}), how="cross")
+        )
+        return Estimate(labels.assign(estimate=to_numpy(estimate), sd=np.sqrt(covariance.diagonal())), covariance)
+
+
+def needed_formula(model: Mixed, ignore: Sequence[str]) -> Formula:
+    """The model's formula without the random effects that a prediction leaves out."""
+    formula, used = model._design.formula, model._used([*ignore, SAMPLE])
+    return replace(formula, groups=[group for group, wanted in zip(formula.groups, used, strict=True) if wanted])
