@@ -71,6 +71,14 @@ def test_laplace_is_close_to_quadrature_and_without_groups_is_a_glm():
     pd.testing.assert_frame_equal(*plain, atol=1e-6)
 
 
+def test_the_restricted_likelihood_integrates_the_intercept_out():
+    fit, nodes = glmm("p ~ (1|a)", DATA, weights="n", method="reml"), np.linspace(-5, 5, 801)
+    logs = ZA.T @ stats.binom.logpmf((20 * DATA[["p"]].to_numpy()).round(), 20, special.expit(nodes))
+    given = special.logsumexp(logs[:, None] + stats.norm.logpdf(nodes, nodes[:, None], fit.components()["sd"][0]), 2)
+    exact = special.logsumexp(given.sum(0)) + 13 * np.log(nodes[1] - nodes[0])
+    assert fit.summary()["loglik"][0] == pytest.approx(exact, abs=0.02)
+
+
 def test_tests_of_effects_are_those_of_separate_fits():
     fit = glmm("p ~ x + (1|a) + (1|b)", DATA, weights="n")
     tests, slope = fit.tests().set_index("term")["statistic"], fit.coefficients().iloc[1]
@@ -80,7 +88,9 @@ def test_tests_of_effects_are_those_of_separate_fits():
 
 
 @pytest.mark.filterwarnings("ignore::torchstock.TorchstockWarning")
-@pytest.mark.parametrize(("family", "method"), [("binomial", "laplace"), ("binomial", "pseudo"), ("gaussian", "reml")])
+@pytest.mark.parametrize(
+    ("family", "method"), [("binomial", "laplace"), ("binomial", "pseudo"), ("binomial", "reml"), ("gaussian", "reml")]
+)
 def test_a_member_of_a_batch_equals_its_fit_alone_beside_a_hopeless_one(family, method):
     response = np.random.default_rng(2).binomial(20, special.expit(ETA.to_numpy()), (9, 150)) / 20
     response[4] = np.nan

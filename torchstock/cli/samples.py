@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 from typer import Argument, Option
@@ -37,7 +37,7 @@ def _fitted(samples: Path, logits: Logits, run: OutputOptions) -> tuple[Composit
     found = ts.samples.age_composition(
         samples,
         logits.formula,
-        ages=logits.ages and ends_of(logits.ages, "ages"),
+        ages=ends_of(logits.ages, "ages") if logits.ages else None,
         overdispersion=None if logits.overdispersion == "none" else logits.overdispersion,
         device=run.device,
     )
@@ -89,7 +89,8 @@ def catch_at_age(
     from torchstock.cli import actions, printing
 
     found, tables = _fitted(samples, logits, run)
-    options = {"weight_formula": weight_formula, "species_formula": species_formula, "ignore": logits.ignore or ()}
+    options: dict[str, Any] = {"weight_formula": weight_formula, "species_formula": species_formula}
+    options["ignore"] = logits.ignore or ()
     catch = ts.samples.catch_at_age(
         landings, found, weights, species, replicates=replicates, seed=seed, progress=True, **options
     )

@@ -85,7 +85,7 @@ class Design:
 
 def _independent(matrix: np.ndarray) -> np.ndarray:
     """[column], whether it adds something to those before it."""
-    reduced = np.linalg.qr(matrix, mode="r") if matrix.size else matrix
+    reduced = np.asarray(np.linalg.qr(matrix, mode="r")) if matrix.size else matrix
     basis, kept = np.empty((len(reduced), 0)), np.zeros(matrix.shape[1], dtype=bool)
     for number, column in enumerate(reduced.T):
         rest = column - basis @ (basis.T @ column)

@@ -87,8 +87,8 @@ class Outcomes:
 class Effects:
     """θ is each group's σ, and then β unless that is integrated out with u.
 
-    With β among θ the score is the Laplace approximation of the likelihood. Otherwise, for Gaussian data, it is the
-    REML criterion with the scale φ profiled out, and σ is relative to √φ.
+    The score is the Laplace approximation of the likelihood, which is the restricted one where β is integrated out.
+    For Gaussian data the scale φ is profiled out, and σ is relative to √φ.
     """
 
     def __init__(

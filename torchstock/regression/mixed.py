@@ -20,11 +20,11 @@ from torchstock.fitting.devices import resolve_device
 from torchstock.regression.additive import by_member, observations, warn_of
 from torchstock.regression.design import Design
 from torchstock.regression.effects import Columns, Group, Outcomes
-from torchstock.regression.families import Family, family_named
+from torchstock.regression.families import FAMILIES, Family, family_named
 from torchstock.regression.formula import Formula, read_formula
 from torchstock.regression.mixing import Estimator, MixedSolution
 
-_METHODS = {"binomial": ("laplace", "pseudo"), "gaussian": ("reml",)}
+_METHODS = {"binomial": ("laplace", "reml", "pseudo"), "gaussian": ("reml",)}
 
 
 def glmm(
@@ -42,8 +42,8 @@ def glmm(
 
     Args:
         family: "binomial" or "gaussian".
-        method: for binomial data "laplace", the default, or "pseudo", which also estimates a dispersion φ. Gaussian
-            data are fitted by "reml".
+        method: for binomial data "laplace", the default; "reml", which integrates the fixed effects out too; or
+            "pseudo", which also estimates a dispersion φ. Gaussian data are fitted by "reml".
         weights, counts, response: as for `gam`.
     """
     parsed, chosen = read_formula(formula), family_named(family)
@@ -95,7 +95,8 @@ class Mixed:
         self._columns = Columns(
             self._groups, data, self._tensor(self._design.fitted), self._tensor(formula.offset(data))
         )
-        if self._method != "laplace" and any(len(group.levels) == len(data) for group in self._groups):
+        self._has_scale = family.has_scale or self._method == "pseudo"
+        if self._has_scale and any(len(group.levels) == len(data) for group in self._groups):
             raise InputError("a random effect with a level for every row is the same as the dispersion; drop one")
         counts = counts * ~response.isnan() * (weights > 0)
         self._outcomes = Outcomes(response.nan_to_num(family.filler), weights, counts)
@@ -120,12 +121,14 @@ class Mixed:
     def summary(self) -> pd.DataFrame:
         """`scale` is φ. The log-likelihood is restricted under REML, and a pseudo-likelihood has none."""
         found, data, one = self._solution, self._outcomes, self._tensor([[1.0]])
-        if self._method == "laplace":
-            constant = (data.counts * self._family.saturated(data.response, data.weights, one, one)).sum(1)
+        if self._has_scale:
+            constant = torch.xlogy(data.counts, data.weights).sum(1) / 2
         else:
-            constant = torch.xlogy(data.counts, data.weights).sum(1) / 2 - np.log(self._design.scale).sum()
+            constant = (data.counts * self._family.saturated(data.response, data.weights, one, one)).sum(1)
+        if self._method == "reml":
+            constant = constant - np.log(self._design.scale / (2 * np.pi) ** (0.5 - self._has_scale / 2)).sum()
         loglik = (constant - found.score) * (np.nan if self._method == "pseudo" else 1)
-        spent = len(self._design.names) + len(self._groups) + (self._method != "laplace")
+        spent = len(self._design.names) + len(self._groups) + self._has_scale
         columns = {"n": data.counts.sum(1).expand(len(self)), "loglik": loglik, "aic": 2 * (spent - loglik)}
         columns |= {"scale": found.scale, "separated": found.separated}
         table, status = by_member({}, **{name: x[:, None] for name, x in columns.items()}), to_numpy(found.status)
@@ -173,9 +176,10 @@ class Mixed:
                 statistic = beta[own] @ np.linalg.solve(covariance[np.ix_(own, own)], beta[own])
                 rows.append((design.labels[number], "fixed", statistic, own.sum(), stats.chi2.sf(statistic, own.sum())))
         if count := len(self._groups):
-            chosen, method = self._tensor([member]).long(), "laplace" if self._method == "laplace" else "reml"
+            chosen, method = self._tensor([member]).long(), self._method.replace("pseudo", "reml")
+            family = FAMILIES["gaussian"] if self._has_scale else self._family
             free = self._tensor(1 - np.eye(count + 1, count, -1)).bool()
-            estimator = Estimator(self._family, method, self._columns, count, count + 1)
+            estimator = Estimator(family, method, self._columns, count, count + 1)
             reduced = estimator.solve(self._solution.working.select(chosen), free, self._solution.sd[chosen])
             scores = to_numpy(reduced.score.masked_fill(reduced.status != Status.CONVERGED, torch.nan))
             for group, statistic in zip(self._groups, (2 * (scores[1:] - scores[0])).clip(0), strict=True):

@@ -87,11 +87,11 @@ class Estimator:
         like = self.columns.dense
         sd = like.new_full((1, self.groups), _FIRST_SD) if near is None else near.clamp(min=2 * _LEAST_RESTART)
         free = (sd > 0).expand(len(self.everyone), -1) if free is None else free
-        sd, family = sd * free, self.family if self.method == "laplace" else _GAUSSIAN
+        sd, family = sd * free, _GAUSSIAN if self.method == "pseudo" else self.family
         if self.method == "laplace":
             search, point = self._laplace(outcomes, sd, free)
         elif self.method == "reml":
-            search, point = self._reml(outcomes, sd, free)
+            search, point = self._reml(family, outcomes, sd, free)
         else:
             search, point, outcomes = self._pseudo(outcomes, sd, free)
         # The likelihood is even in σ.
@@ -129,10 +129,10 @@ class Estimator:
         search, modes = self._minimised(partial(self._problem, self.family, self.alone, outcomes), search, start)
         return search, torch.cat([modes, search.point[:, self.groups :]], 1)
 
-    def _reml(self, outcomes: Outcomes, sd: Tensor, free: Tensor) -> tuple[Search, Tensor]:
+    def _reml(self, family: Family, outcomes: Outcomes, sd: Tensor, free: Tensor) -> tuple[Search, Tensor]:
         start = sd.new_zeros(len(sd), self.columns.size + self.columns.dense.shape[1])
         search = self._search(sd, free, sd.new_zeros(len(sd), 0, 0))
-        return self._minimised(partial(self._problem, _GAUSSIAN, self.joint, outcomes), search, start)
+        return self._minimised(partial(self._problem, family, self.joint, outcomes), search, start)
 
     def _pseudo(self, outcomes: Outcomes, sd: Tensor, free: Tensor) -> tuple[Search, Tensor, Outcomes]:
         """Wolfinger and O'Connell (1993): REML on the data linearised at the last fit, until that stays."""
@@ -145,7 +145,7 @@ class Estimator:
             working = Outcomes(linear, outcomes.weights * weight, outcomes.counts)
             # σ = 0 is a stationary point, so each round starts clear of it.
             search, point = self._reml(
-                working, torch.where(going[:, None], sd.abs().clamp(min=_LEAST_RESTART) * free, sd), free
+                _GAUSSIAN, working, torch.where(going[:, None], sd.abs().clamp(min=_LEAST_RESTART) * free, sd), free
             )
             fitted = self._problem(_GAUSSIAN, self.joint, working, self.everyone, sd := search.point).predictor(point)
             going = (((fitted - eta) * (working.weights * working.counts).sqrt()).abs() > _SETTLED).any(1)

@@ -27,6 +27,7 @@ from torchstock.regression.formula import read_formula
 MAX_EFFECTS = 6000
 PARAMETERS = ("field_sd", "range", "site_sd", "curve_sd")
 _RANK = 6
+_LARGEST_RISE = 3.0  # of a log share in a draw
 _LINE_SD = 30.0  # of each logit's intercept and slope; it only keeps separated categories finite
 
 
@@ -163,16 +164,23 @@ class FieldLogits:
 
     def at_sites(self, covariate: np.ndarray, sites: Tensor, noise: Tensor | None = None) -> Tensor:
         """Shares [draw, row, category], at the mode or moved from it by standard normal `noise` [draw, `size`]."""
-        point = self._mode if noise is None else self._mode + self._curvature.sample(noise[None])[0]
-        effects, curves = self._logits.split(point)
-        return self._shares(effects[:, :, sites], curves, covariate)
+        effects, curves = self._logits.split(self._mode)
+        logits = self._linear(effects[:, :, sites], curves, covariate)
+        if noise is not None:
+            effects, curves = self._logits.split(self._curvature.sample(noise[None])[0])
+            shifts = self._linear(effects[:, :, sites], curves, covariate)
+            # Where the data rule a category out its logit has no lower limit, and a normal draw would mirror that.
+            logits = logits + (shifts - (shifts * logits.softmax(2)).sum(2, keepdim=True)).clamp(max=_LARGEST_RISE)
+        return logits.softmax(2)
 
     def at_positions(self, covariate: np.ndarray, positions: Tensor) -> Tensor:
         """Shares [1, row, category] at any positions, from the field without site effects."""
         (effects, curves), count = self._logits.split(self._mode), len(self._positions)
         cross = field_covariance(self._distances(positions), self._theta)
-        return self._shares(effects @ self._logits.precision[:, :count, :count] @ cross.mT, curves, covariate)
+        return self._linear(effects @ self._logits.precision[:, :count, :count] @ cross.mT, curves, covariate).softmax(
+            2
+        )
 
-    def _shares(self, effects: Tensor, curves: Tensor, covariate: np.ndarray) -> Tensor:
+    def _linear(self, effects: Tensor, curves: Tensor, covariate: np.ndarray) -> Tensor:
         basis = curves.new_tensor(self._design(self._frame(covariate)))
-        return pad((effects + curves @ basis.T).mT, (0, 1)).softmax(2)
+        return pad((effects + curves @ basis.T).mT, (0, 1))

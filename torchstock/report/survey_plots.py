@@ -39,7 +39,9 @@ def _hauls(figure: Figure, survey: Survey) -> None:
     caught = np.isfinite(rates) & (rates > 0)
     axis.scatter(hauls["lon"][~caught], hauls["lat"][~caught], 12, "0.6", marker="x", linewidths=0.7, label="none")
     if caught.any():
-        figure.colorbar(axis.scatter(hauls["lon"][caught], hauls["lat"][caught], 22, rates[caught], norm=LogNorm()))
+        figure.colorbar(
+            axis.scatter(hauls["lon"][caught], hauls["lat"][caught], 22, rates[caught], norm=LogNorm()), format="%g"
+        )
     axis.legend()
     _as_map(axis, hauls)
 
@@ -119,7 +121,7 @@ def _maps(figure: Figure, index: Index) -> None:
     for each, axis in zip(index._ages, axes, strict=True):
         grid, values = each.setting.grid, to_numpy(each.surface)[0].mean(0)  # type: ignore[arg-type]
         scale = LogNorm(max(values.min(), values.max() / 1e3), values.max())
-        figure.colorbar(axis.scatter(grid["lon"], grid["lat"], 55, values, marker="s", norm=scale))
+        figure.colorbar(axis.scatter(grid["lon"], grid["lat"], 55, values, marker="s", norm=scale), format="%g")
         axis.set_title(age_label(each.age, index._ages[-1].age))
         _as_map(axis, grid)
 
@@ -160,7 +162,7 @@ def _residuals(figure: Figure, index: Index) -> None:
         residuals = to_numpy((part.observed - part.family.mean(eta)).sign() * squares.clamp(min=0).sqrt())[0]
         against.scatter(to_numpy(eta)[0], residuals, 5, MAIN, alpha=0.4, linewidths=0)
         against.set(title=age, xlabel="linear predictor")
-        quantiles.scatter(*stats.probplot(residuals, fit=False), 5, MAIN, linewidths=0)
+        quantiles.scatter(*stats.probplot(residuals, fit=False), s=5, c=MAIN, linewidths=0)
         quantiles.axline((0, 0), slope=1, color="0.5", linewidth=1)
         quantiles.set(xlabel="normal quantile")
 

@@ -211,8 +211,8 @@ def catch_at_age(
     chain = _Chain(
         landings, composition, weight, None if species is None else _Species(species, species_formula, device), ignore
     )
-    logs, covariances = chain.delta()
-    logs, sources = to_numpy(logs), to_numpy(torch.stack(covariances))
+    estimates, covariances = chain.delta()
+    logs, sources = to_numpy(estimates), to_numpy(torch.stack(covariances))
     covariance, variances, usable = sources.sum(0), sources.diagonal(0, 1, 2), 0
     margins = np.outer([-Z95, Z95], np.sqrt(covariance.diagonal()))
     if replicates:

@@ -87,6 +87,7 @@ def age_composition(
     *,
     ages: Sequence[int] | None = None,
     overdispersion: str | None = "sample",
+    restricted: bool = True,
     logits: str = "continuation",
     device: str | torch.device = "auto",
 ) -> Composition:
@@ -99,6 +100,7 @@ def age_composition(
         ages: the youngest age and the plus group; by default all.
         overdispersion: "sample" adds a random effect of the sample, under Laplace. "dispersion" multiplies the
             binomial variance by φ, under pseudo-likelihood. None has neither.
+        restricted: under Laplace, integrate the fixed effects out too. Without that, as in lme4, variances are low.
         logits: "continuation" sets each age against all older fish, and "adjacent" against the next age.
     """
     if overdispersion not in ("sample", "dispersion", None) or logits not in ("continuation", "adjacent"):
@@ -110,7 +112,10 @@ def age_composition(
     table, counts = read_ages(samples, column_names(*parsed.values()), ages)
     if -1 not in parsed and set(parsed) != set(counts.columns[:-1]):
         raise InputError(f"give a formula for each of the ages {', '.join(map(str, counts.columns[:-1]))}")
-    method, place = "pseudo" if overdispersion == "dispersion" else "laplace", resolve_device(device)
+    if overdispersion == "dispersion" and not restricted:
+        raise InputError("the pseudo-likelihood is always restricted; remove restricted=False")
+    method = "pseudo" if overdispersion == "dispersion" else "reml" if restricted else "laplace"
+    place = resolve_device(device)
     with about(table):
         models = {
             age: _logit(table, counts, age, parsed.get(age) or parsed[-1], logits, method, place)

@@ -130,7 +130,7 @@ def blocks_of(path: Path) -> Iterator[Block]:
         with path.open("rb") as file:
             zipped = file.read(2) == b"PK"
         if not zipped:
-            yield from _blocks(partial(path.open, "rb"), path)
+            yield from _blocks(lambda: path.open("rb"), path)
             return
         with zipfile.ZipFile(path) as archive:
             items = [x for x in archive.infolist() if x.filename.casefold().endswith(".csv")]
@@ -198,7 +198,7 @@ def _block(body: str, first: int, titles: list[str], separator: str, title_line:
         if kept[row] and (quoted[row] or len(cells) > len(titles) or widths[row] < len(titles)):
             problem = f"this row has {len(cells)} cells but the header on line {title_line} has {len(titles)}"
             remedy = "check its separators and quotes, and that the file is not cut short"
-            raise InputError(f"{problem}; {remedy}", path, first + row)
+            raise InputError(f"{problem}; {remedy}", path, first + int(row))
     if not kept.any():
         return None
     if not kept.all():

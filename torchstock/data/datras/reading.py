@@ -49,8 +49,8 @@ def read_datras(paths: PathLike | Iterable[PathLike], species: int | str | Seque
         _refuse_repeats(table)
     lengths, ages = _raised(lengths, hauls, dropped), _attached(ages, hauls, dropped)
     shared = ["Survey", *HAUL_KEYS, *_PLACE]
-    fish = (table.drop(columns=shared).astype({"AphiaID": "Int64"}) for table in (lengths, ages))
-    return Survey(hauls.drop(columns=_PLACE), *fish, dropped_table(dropped))
+    lengths, ages = (table.drop(columns=shared).astype({"AphiaID": "Int64"}) for table in (lengths, ages))
+    return Survey(hauls.drop(columns=_PLACE), lengths, ages, dropped_table(dropped))
 
 
 def _files(paths: Sequence[PathLike]) -> list[Path]:
