@@ -23,14 +23,24 @@ if TYPE_CHECKING:
     from torchstock.models.biomass.production import Production
     from torchstock.models.biomass.spict import SPiCT
     from torchstock.models.biomass.theta_logistic import ThetaLogistic
+    from torchstock.models.cohort.adapt import ADAPT
+    from torchstock.models.cohort.production import AgeProduction
+    from torchstock.models.cohort.separable import Separable
+    from torchstock.models.cohort.vpa import VPA, EffortVPA
+    from torchstock.models.cohort.xsa import XSA
     from torchstock.models.sam.config import FleetConfig, SAMConfig
     from torchstock.models.sam.model import SAM
     from torchstock.report.plots import plot
 
 __version__ = "0.1.0"
 __all__ = [
+    "ADAPT",
     "SAM",
+    "VPA",
+    "XSA",
+    "AgeProduction",
     "Catches",
+    "EffortVPA",
     "Fit",
     "Fleet",
     "FleetConfig",
@@ -42,6 +52,7 @@ __all__ = [
     "Production",
     "SAMConfig",
     "SPiCT",
+    "Separable",
     "Stock",
     "Survey",
     "ThetaLogistic",
@@ -60,6 +71,11 @@ __all__ = [
 
 # Names are imported when first used, so that `torchstock --help` does not wait for torch.
 _HOMES = {
+    "models.cohort.production": ("AgeProduction",),
+    "models.cohort.separable": ("Separable",),
+    "models.cohort.xsa": ("XSA",),
+    "models.cohort.adapt": ("ADAPT",),
+    "models.cohort.vpa": ("VPA", "EffortVPA"),
     "data.datras.survey": ("Survey",),
     "data.datras.reading": ("read_datras",),
     "models.biomass.theta_logistic": ("ThetaLogistic",),

@@ -58,6 +58,7 @@ def show_status(fit: Fit) -> None:
         outcome = "converged" if row.converged else f"DID NOT CONVERGE ({row.status})"
         details = f"nll {row.nll:.6f}, {row.n_parameters} parameters, AIC {row.aic:.2f}"
         details += f", largest gradient {row.max_gradient:.0e}"
+        details = f"{row.evaluations} iteration(s)" if pd.isna(row.aic) and pd.notna(row.nll) else details
         _say(f"{row.member}: {outcome}; {details}", "bold" if row.converged else "bold red")
         if row.message:
             _say(f"  {row.message}", "yellow")

@@ -159,6 +159,18 @@ def profile(
 
 @app.command()
 @with_groups
+def sweep(
+    path: Source,
+    model: ModelOptions,
+    run: RefitOptions,
+    factor: Annotated[list[float] | None, Option(help="On a weight; by default 0.01 to 100. Repeatable.")] = None,
+) -> None:
+    """Refit with each data source's weight raised and lowered, to see which of them conflict."""
+    _run("sweep", path, model, run, factor or None)
+
+
+@app.command()
+@with_groups
 def residuals(path: Source, model: ModelOptions, run: FitOptions) -> None:
     """One-step-ahead residuals, with tests of bias, normality and autocorrelation."""
     _run("residuals", path, model, run)

@@ -6,9 +6,13 @@ import re
 from dataclasses import replace
 from pathlib import Path
 
+import pandas as pd
+
 from torchstock.data import lowestoft, supplied
+from torchstock.data.index_file import is_index_file, listed_files
 from torchstock.data.stock import Fleet, Stock
-from torchstock.errors import InputError
+from torchstock.data.tags import read_tags
+from torchstock.errors import InputError, warn
 from torchstock.files import PathLike, csv_text, write_text
 
 _BIOLOGY = {
@@ -19,15 +23,16 @@ _BIOLOGY = {
     "pm": "m_before_spawning",
 }
 _CATCH = {"cw": "catch_weight", "lw": "landing_weight", "dw": "discard_weight", "lf": "landed_fraction"}
-_OPTIONAL = {"pf", "lw", "dw", "lf"}
+_TUNING = ("survey.dat", "tun.dat", "tuning.dat", "fleet.dat")
+_OPTIONAL = {"la", "pf", "lw", "dw", "lf"}
 _MEANINGS = {"cn": "catch numbers", "survey": "survey indices", **_BIOLOGY, **_CATCH}
 
 
 class _Listing:
-    """A folder's files, whatever the letter case of their names."""
+    """A folder's files, whatever the letter case of their names. Those `listed` by an index file go by SAM's names."""
 
-    def __init__(self, folder: Path) -> None:
-        self.folder = folder
+    def __init__(self, folder: Path, listed: dict[str, Path] | None = None) -> None:
+        self.folder, self.listed = folder, listed or {}
         try:
             self.paths = sorted(folder.iterdir())
         except OSError as error:
@@ -35,6 +40,8 @@ class _Listing:
             raise InputError(problem, folder) from None
 
     def find(self, name: str) -> Path | None:
+        if name.removesuffix(".dat") in self.listed:
+            return self.listed[name.removesuffix(".dat")]
         found = [path for path in self.paths if path.name.casefold() == name.casefold()]
         if len(found) > 1:
             raise InputError(f"holds both {found[0].name} and {found[1].name}; keep one", self.folder)
@@ -54,35 +61,73 @@ class _Listing:
         return [path.stem[2:] for path in self.paths if re.fullmatch(r"cn_.+\.dat", path.name, re.IGNORECASE)]
 
 
-def read_stock(path: PathLike, *, weights: PathLike | None = None, matrices: PathLike | None = None) -> Stock:
-    """Read a folder of Lowestoft files, or one that keeps them in `data/` and its model.cfg in `conf/`.
+def _located(path: Path) -> tuple[_Listing, _Listing]:
+    """The stock's own folder, and the one with its tables."""
+    if is_index_file(path):
+        top = _Listing(path.parent, listed_files(path))
+        return top, top
+    top = _Listing(path)
+    inner = top.find("data")
+    files = _Listing(inner) if not top.catch_suffixes() and inner is not None and inner.is_dir() else top
+    if not files.catch_suffixes() or not files.find("survey.dat"):
+        indices = [each for each in files.paths if "ind" in each.name.casefold() and is_index_file(each)]
+        if len(indices) > 1:
+            raise InputError(f"holds both {indices[0].name} and {indices[1].name}; give the one to use", files.folder)
+        files.listed = listed_files(indices[0]) if indices else {}
+    return top, files
+
+
+def _surveys(files: _Listing, last_year: int, needed: bool) -> list[Fleet]:
+    path = next(filter(None, map(files.find, _TUNING)), None) or (files.table("survey") if needed else None)
+    fleets = [] if path is None else lowestoft.read_surveys(path)
+    # The Lowestoft programs pass over tuning data after the last catch, so their files often have no biology there.
+    if files.listed and any(fleet.years[-1] > last_year for fleet in fleets):
+        warn(f"{path}: the years after {last_year} are left out, because the stock's tables end there")
+        return [fleet.up_to(last_year) for fleet in fleets if fleet.years[0] <= last_year]
+    return fleets
+
+
+def read_stock(
+    path: PathLike, *, weights: PathLike | None = None, matrices: PathLike | None = None, surveys: bool = True
+) -> Stock:
+    """Read a Lowestoft index file, or a folder of Lowestoft files, which may keep them in `data/` and `conf/`.
 
     Args:
         weights, matrices: files to use in place of the folder's own weights.csv and matrices.csv.
+        surveys: whether the folder must have a survey file.
     """
-    top = files = _Listing(Path(path))
-    inner, conf = top.find("data"), top.find("conf")
-    if not top.catch_suffixes() and inner is not None and inner.is_dir():
-        files = _Listing(inner)
+    top, files = _located(Path(path))
 
     def tables(stems: dict[str, str], suffix: str = "") -> dict:
         paths = {name: files.table(stem, suffix) for stem, name in stems.items()}
         return {name: lowestoft.read_table(path) for name, path in paths.items() if path is not None}
 
-    fleets = [
-        Fleet(suffix[1:] or "catch", "catch", **tables({"cn": "values", **_CATCH}, suffix))
-        for suffix in files.catch_suffixes() or [""]
-    ]
-    survey_path = files.table("survey")
-    assert survey_path is not None
-    fleets += lowestoft.read_surveys(survey_path)
+    fleets, landings = [], tables({"la": "landings"}).get("landings")
+    if landings is not None and not files.catch_suffixes():
+        own = tables(_CATCH)
+        fleets.append(Fleet("catch", "catch", own["catch_weight"].reindex(landings.index) * float("nan"), **own))
+    for suffix in files.catch_suffixes() or [""] * (not fleets):
+        if "+" in suffix:
+            fleets.append(Fleet(suffix[1:], "sum", **tables({"cn": "values"}, suffix), parts=suffix[1:].split("+")))
+        else:
+            fleets.append(Fleet(suffix[1:] or "catch", "catch", **tables({"cn": "values", **_CATCH}, suffix)))
+    biology = tables(_BIOLOGY)
+    indices = _surveys(files, min(table.index[-1] for table in biology.values()), surveys)
+    fleets = sorted([*fleets, *indices], key=lambda fleet: fleet.kind == "sum")
     if (weights := weights or files.find("weights.csv")) is not None:
         fleets = supplied.with_weights(fleets, Path(weights))
     if (matrices := matrices or files.find("matrices.csv")) is not None:
         fleets = supplied.with_matrices(fleets, Path(matrices))
+    conf, tags = top.find("conf"), files.find("tags.csv")
     places = [top, files, *([_Listing(conf)] if conf is not None and conf.is_dir() else [])]
-    config = next((found for place in places if (found := place.find("model.cfg"))), None)
-    return Stock(top.folder.resolve().name, fleets, **tables(_BIOLOGY), config_path=config)
+    return Stock(
+        top.folder.resolve().name,
+        fleets,
+        **biology,
+        config_path=next((found for place in places if (found := place.find("model.cfg"))), None),
+        landings=None if landings is None else landings.iloc[:, 0],
+        tags=None if tags is None else read_tags(tags),
+    )
 
 
 def read_fleets(path: PathLike, catch: Fleet | None = None) -> list[Fleet]:
@@ -102,8 +147,7 @@ def read_fleets(path: PathLike, catch: Fleet | None = None) -> list[Fleet]:
 def write_stock(stock: Stock, path: PathLike) -> None:
     """Write the stock's data as Lowestoft files, in a folder that holds none yet."""
     folder = Path(path)
-    catches = [fleet for fleet in stock.fleets if fleet.kind == "catch"]
-    surveys = stock.fleets[len(catches) :]
+    catches, surveys = stock.catches, stock.surveys
     if not surveys:
         raise InputError("a stock folder needs at least one survey")
     tables = {f"{stem}.dat": (name, getattr(stock, name)) for stem, name in _BIOLOGY.items()}
@@ -113,6 +157,14 @@ def write_stock(stock: Stock, path: PathLike) -> None:
     for fleet, suffix in zip(catches, suffixes, strict=True):
         tables[f"cn{suffix}.dat"] = ("catch numbers", fleet.values)
         tables |= {f"{stem}{suffix}.dat": (name, getattr(fleet, name)) for stem, name in _CATCH.items()}
+    named = {fleet.name: suffix[1:] for fleet, suffix in zip(catches, suffixes, strict=True)}
+    sums = {
+        f"cn_{'+'.join(named[stock.fleet(part).name] for part in fleet.parts)}.dat": fleet
+        for fleet in stock.fleets
+        if fleet.kind == "sum"
+    }
+    tables |= {file: ("catch numbers", fleet.values) for file, fleet in sums.items()}
+    tables["la.dat"] = ("landings", None if stock.landings is None else stock.landings.to_frame(stock.ages[0]))
     texts = {
         file: lowestoft.table_text(f"{name.replace('_', ' ').capitalize()} of {stock.name}", table)
         for file, (name, table) in tables.items()
@@ -121,7 +173,9 @@ def write_stock(stock: Stock, path: PathLike) -> None:
     texts["survey.dat"] = lowestoft.surveys_text(f"Surveys of {stock.name}", surveys)
     # The files number the fleets as they will be read back: catch fleets by file name.
     ordered = [fleet for _, fleet in sorted(zip([f"{s}.dat" for s in suffixes], catches, strict=True))] + [*surveys]
+    ordered += [sums[file] for file in sorted(sums)]
     extras = {"weights.csv": supplied.weights_table(ordered), "matrices.csv": supplied.matrices_table(ordered)}
+    extras["tags.csv"] = pd.DataFrame() if stock.tags is None else stock.tags
     texts |= {file: csv_text(table) for file, table in extras.items() if len(table)}
 
     if folder.is_dir():

@@ -154,7 +154,9 @@ def _survey(block: list[Row], path: Path, plus_group: bool) -> Fleet:
     effort = np.where(values[:, :1] > 0, values[:, :1], np.nan)
     with np.errstate(over="ignore"):
         table = _frame(values[:, 1:] / effort, years, ages, path, {"years": year_row.line, "ages": age_row.line})
-    return Fleet(name, "aggregate" if aggregate else "survey", table, (start + end) / 2, plus_group=plus_group)
+    varying = pd.Series(effort[:, 0], years) if len(np.unique(effort[effort > 0])) > 1 else None
+    extras: dict = {"plus_group": plus_group, "duration": abs(end - start), "effort": varying}
+    return Fleet(name, "aggregate" if aggregate else "survey", table, (start + end) / 2, **extras)
 
 
 def _lines(values: np.ndarray) -> list[str]:
@@ -181,6 +183,8 @@ def surveys_text(title: str, fleets: Sequence[Fleet]) -> str:
     lines = [" ".join(title.split()) + f" [plus group in survey {pooled}]" * bool(pooled), str(100 + len(fleets))]
     for fleet in fleets:
         name = written_name(fleet.name)
-        lines += [name, _ends(fleet.values.index), f"1 1 {fleet.time} {fleet.time}", _ends(fleet.values.columns)]
-        lines += [f"1 {row}" for row in _lines(fleet.values.to_numpy())]
+        start, end = (round(fleet.time + side * fleet.duration / 2, 12) for side in (-1, 1))
+        effort = pd.Series(1.0, fleet.years) if fleet.effort is None else fleet.effort.reindex(fleet.years)
+        lines += [name, _ends(fleet.values.index), f"1 1 {start} {end}", _ends(fleet.values.columns)]
+        lines += _lines(np.c_[effort, fleet.values.mul(effort, axis=0)])
     return "\n".join(lines) + "\n"

@@ -10,6 +10,7 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
+from torchstock.data.tags import checked_tags
 from torchstock.errors import InputError, warn
 
 MAX_YEARS = 2000
@@ -20,6 +21,7 @@ NO_AGE = -1
 
 BIOLOGY = ("stock_weight", "maturity", "natural_mortality", "f_before_spawning", "m_before_spawning")
 CATCH_TABLES = ("catch_weight", "landing_weight", "discard_weight", "landed_fraction")
+_ORDER = {"catch": 0, "survey": 1, "aggregate": 1, "sum": 2}
 _FRACTIONS = ("maturity", "f_before_spawning", "m_before_spawning", "landed_fraction")
 
 
@@ -44,7 +46,8 @@ class Fleet:
     """One source of observations. Its tables have a row per year and a column per age.
 
     Attributes:
-        kind: "catch" in numbers at age, "survey" index at age, or "aggregate" index with the one column -1.
+        kind: "catch" in numbers at age, "survey" index at age, "aggregate" index with the one column -1, or the "sum"
+            of the catch fleets that are its `parts`, for years in which they cannot be told apart.
         values: the observations. NaN, zero and negative cells are missing.
         time: τ, when in the year a survey is taken, from 0 to 1.
         weights: SAM's observation weights: relative precisions, or variances if the configuration says so.
@@ -53,10 +56,12 @@ class Fleet:
             ones gives correlations only.
         catch_weight, landing_weight, discard_weight, landed_fraction: of a catch fleet, which needs the first.
         plus_group: the last age is known to hold all older ones, though the stock may have more ages.
+        duration: of a survey, in years, with `time` in its middle.
+        effort: by year, that which the values were divided by, if it varies.
     """
 
     name: str
-    kind: Literal["catch", "survey", "aggregate"]
+    kind: Literal["catch", "survey", "aggregate", "sum"]
     values: pd.DataFrame
     time: float = 0.0
     weights: pd.DataFrame | None = None
@@ -67,10 +72,13 @@ class Fleet:
     discard_weight: pd.DataFrame | None = None
     landed_fraction: pd.DataFrame | None = None
     plus_group: bool = False
+    duration: float = 0.0
+    effort: pd.Series | None = None
+    parts: Sequence[str] = ()
 
     def __post_init__(self) -> None:
-        if self.kind not in ("catch", "survey", "aggregate") or not 0 <= self.time <= 1:
-            raise InputError(f"fleet {self.name} needs a kind of catch, survey or aggregate, and a time from 0 to 1")
+        if self.kind not in _ORDER or not 0 <= self.duration / 2 <= min(self.time, 1 - self.time) + 1e-9:
+            raise InputError(f"fleet {self.name} needs a kind of {', '.join(_ORDER)}, and a time within the year")
         values = _labelled(self.values, f"the values of {self.name}")
         if self.kind == "aggregate" and list(values.columns) != [NO_AGE]:
             raise InputError(f"the aggregate index {self.name} must have the single column {NO_AGE}")
@@ -96,6 +104,14 @@ class Fleet:
     @property
     def ages(self) -> list[int]:
         return self.values.columns.tolist()
+
+    def up_to(self, year: int) -> Fleet:
+        """Without the later years."""
+        tables = {
+            x: getattr(self, x) for x in ("values", "weights", "variances", "effort") if getattr(self, x) is not None
+        }
+        kept = {each: matrix for each, matrix in self.covariances.items() if each <= year}
+        return replace(self, **{name: table.loc[:year] for name, table in tables.items()}, covariances=kept)
 
     def log_values(self) -> np.ndarray:
         """[year, age], NaN where missing."""
@@ -131,6 +147,8 @@ class Stock:
         natural_mortality: M, per year.
         f_before_spawning, m_before_spawning: fractions of the year's F and M; none if omitted.
         config_path: the model.cfg found with the files, which SAM uses unless it is given a configuration.
+        landings: the total catch in weight by year, for a model without catches at age.
+        tags: releases and recaptures, with the columns of tags.csv.
     """
 
     name: str
@@ -141,9 +159,11 @@ class Stock:
     f_before_spawning: pd.DataFrame | None = None
     m_before_spawning: pd.DataFrame | None = None
     config_path: Path | None = None
+    landings: pd.Series | None = None
+    tags: pd.DataFrame | None = None
 
     def __post_init__(self) -> None:
-        fleets = tuple(sorted(self.fleets, key=lambda fleet: fleet.kind != "catch"))
+        fleets = tuple(sorted(self.fleets, key=lambda fleet: _ORDER[fleet.kind]))
         object.__setattr__(self, "fleets", fleets)
         if not fleets or fleets[0].kind != "catch" or len(fleets) > MAX_FLEETS:
             raise InputError(f"a stock needs a catch fleet, and may have up to {MAX_FLEETS} fleets")
@@ -157,6 +177,21 @@ class Stock:
             table = getattr(self, name)
             table = pd.DataFrame(0.0, self.years, self.ages) if table is None else table
             object.__setattr__(self, name, _aligned(table, name, self.years, self.ages, "the catches and surveys span"))
+        for fleet in fleets:
+            kinds = [self.fleet(part).kind for part in fleet.parts]
+            if (fleet.kind == "sum") != (len(kinds) > 1) or set(kinds) - {"catch"}:
+                raise InputError(f"{fleet.name} must be of kind sum to have parts, and those two catch fleets or more")
+        if self.tags is not None:
+            object.__setattr__(self, "tags", checked_tags(self.tags, self.years, self.ages))
+
+    @property
+    def catches(self) -> list[Fleet]:
+        return [fleet for fleet in self.fleets if fleet.kind == "catch"]
+
+    @property
+    def surveys(self) -> list[Fleet]:
+        """With and without ages."""
+        return [fleet for fleet in self.fleets if fleet.kind in ("survey", "aggregate")]
 
     @property
     def years(self) -> list[int]:

@@ -6,6 +6,7 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import accumulate
+from typing import Protocol
 
 import torch
 from torch import Tensor
@@ -198,7 +199,13 @@ class Maximised:
         yield from ()
 
 
-Density = Term | Tensor | Normal | Autoregression | Maximised
+class Composite(Protocol):
+    """A density that is made of several terms."""
+
+    def terms(self) -> Iterator[Term | Tensor]: ...
+
+
+Density = Term | Tensor | Composite
 """A contribution to J. A tensor [member, ...] is one that involves no latent value."""
 
 

@@ -60,6 +60,8 @@ def estimate(
     model: LatentModel, stopping: Stopping, working: int, observe: Callable[[Search], None] | None = None
 ) -> Estimates:
     """Point estimates for every member, evaluating `working` of them at a time."""
+    if not model.has_likelihood:
+        return concatenate([_solved(model.take(members)) for members in pieces(model, working)])
     theta = model.theta
     idle = torch.cat([uninformed(model.take(members)) for members in pieces(model, working)]) & theta.free()
     search = Search.starting(theta.initial(), theta.free() & ~idle, theta.lower, theta.upper, model.hessian)
@@ -100,6 +102,24 @@ def estimate(
     }
 
 
+def _solved(model: LatentModel) -> Estimates:
+    values, states, settled, rounds = model.solved()
+    nll = model.replace({"theta.values": values, "states": states})()
+    status = torch.where(settled, Status.CONVERGED, Status.EVALUATION_LIMIT)
+    return {
+        "values": values,
+        "states": states,
+        "nll": nll,
+        "gradient": values * torch.nan,
+        "steepness": nll * torch.nan,
+        "status": status.masked_fill(~nll.isfinite(), Status.NOT_FINITE),
+        "evaluations": rounds,
+        "roles": torch.full_like(values, Role.ESTIMATED, dtype=torch.int8),
+        "suspects": torch.zeros_like(values, dtype=torch.bool),
+        **{f"value.{name}": value.clone() for name, value in quantities_at(model, values, states).items()},
+    }
+
+
 @torch.no_grad()
 def with_uncertainty(model: LatentModel, estimates: Estimates, working: int) -> Estimates:
     """The estimates with standard errors for the converged members, and NaN for the others."""
@@ -112,7 +132,7 @@ def with_uncertainty(model: LatentModel, estimates: Estimates, working: int) -> 
     result |= {f"sd.{name[6:]}": x * torch.nan for name, x in estimates.items() if name.startswith("value.")}
 
     laplace = Laplace()
-    converged = (estimates["status"] == Status.CONVERGED).nonzero()[:, 0]
+    converged = ((estimates["status"] == Status.CONVERGED) & model.has_likelihood).nonzero()[:, 0]
     for chosen in converged.split(max(working // 4, 1)) if len(converged) else ():
         part, roles = model.take(chosen), estimates["roles"][chosen]
         curvature = curvature_of(laplace, part, roles == Role.ESTIMATED, working)

@@ -17,7 +17,7 @@ _MAX_REJECTIONS = 12
 _MAX_IDLE = 30
 _MAX_REFINEMENTS = 60  # evaluations spent between the tolerance and the target
 _MAX_SKEW, _SKEW_GROWTH, _COLLAPSE_SLOPE = 10.0, 5.0, 30.0
-_MAX_COLLAPSES = 4
+_MAX_COLLAPSES, _REAL_PROGRESS = 4, 3.0
 _LOOSEST = 3e-2
 
 
@@ -42,7 +42,7 @@ class Search:
         direction, length: the next trial is point + length × direction.
         radius: the largest change allowed in any element.
         skew, least_skew: of the last accepted point, and of all. A far larger one marks a vanishing mode.
-        collapses: trials that met one.
+        collapses: trials that met one, since the value last fell a long way.
         fresh: the next evaluation is at `point` itself and is accepted as it is.
         restarted: the history was dropped and no step has succeeded since.
         idle: evaluations since the value last fell by more than its noise.
@@ -213,7 +213,7 @@ def _advance(search: Search, trial: Tensor, found: Evaluation, stopping: Stoppin
     search.length = torch.where(accepted, longest, shorter)
     search.direction = torch.where(accepted[:, None], direction, search.direction)
     _judge(search, stopping, failed, found)
-    search.collapses += collapsing | rough
+    search.collapses = torch.where(stepped & (rise < -_REAL_PROGRESS), 0, search.collapses + (collapsing | rough))
     search.skew = torch.where(accepted, found.skew, search.skew)
     search.status = search.status.masked_fill(search.collapses >= _MAX_COLLAPSES, Status.LAPLACE_FAILS)
     search.least_skew = torch.where(accepted, torch.minimum(search.least_skew, found.skew), search.least_skew)

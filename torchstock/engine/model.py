@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,6 +16,15 @@ from torchstock.engine.terms import Expression, Latent
 from torchstock.errors import InputError
 
 
+class Solved(NamedTuple):
+    """θ [member, element] and the states, whether each member's algorithm `settled`, and in how many `rounds`."""
+
+    values: Tensor
+    states: Tensor
+    settled: Tensor
+    rounds: Tensor
+
+
 class LatentModel(Batched):
     """Calling it gives each member's marginal negative log-likelihood, ready for `.backward()`.
 
@@ -24,6 +34,8 @@ class LatentModel(Batched):
         data: tensors with the member axis first; each becomes an attribute. Floating-point data become float64.
     """
 
+    has_likelihood: ClassVar[bool] = True
+    """Whether the estimates minimise the objective, and so have standard errors and an AIC."""
     theta: Parameters
     states: Tensor
     hessian: Tensor
@@ -78,6 +90,10 @@ class LatentModel(Batched):
         """For a model that integrates its states out by a filter of its own: their mean [member, time, state] and
         covariance [member, time, state, state] given the data."""
         return None
+
+    def solved(self) -> Solved:
+        """For a model without `has_likelihood`: the estimates by an algorithm of its own."""
+        raise NotImplementedError
 
     def shifted(self, states: Tensor, shift: Tensor) -> Tensor:
         """States moved along a straight line in the coordinates of the density; see `ChangeOfVariables`."""

@@ -32,7 +32,9 @@ class Status(IntEnum):
             f"clear mode, so the Laplace approximation does not hold; {advice}",
             Status.UNRELIABLE: "an optimum was found, but it is no basis for advice",
             Status.EVALUATION_LIMIT: f"the evaluations ran out with the gradient still steep in {parameters}; "
-            f"allow more, or {advice}",
+            f"allow more, or {advice}"
+            if parameters
+            else "the iterations ran out before the estimates settled; allow more",
             Status.STALLED: f"no step lowers the objective, though the gradient is steep in {parameters}; "
             f"start elsewhere, or {advice}",
             Status.NOT_FINITE: f"the objective or its gradient is not finite at the start{named}; "

@@ -18,9 +18,11 @@ from torchstock.engine.densities import Autoregression, Density, Normal
 from torchstock.engine.model import LatentModel
 from torchstock.engine.parameters import Parameter
 from torchstock.engine.terms import Expression, Latent
+from torchstock.engine.whitened import Whitened
 from torchstock.errors import InputError
 
 Label = int | str
+Process = Normal | Autoregression | Whitened
 
 WIDE_SD = 10.0
 """Of the priors that give the first observations something to be predicted from."""
@@ -66,6 +68,8 @@ class Model(LatentModel):
     """The first years, whose observations have too little before them to be predicted from."""
     retro_series: ClassVar[tuple[str, ...]] = ()
     """The series that Mohn's rho is about, if not all."""
+    summed_fleets: ClassVar[tuple[str, ...]] = ()
+    """Those whose observations `with_inputs_of` makes from another model's, where that has no such fleet."""
     observed: Tensor
     horizon: Tensor
     """[member], the last year to report; a retrospective peel ends early."""
@@ -90,7 +94,7 @@ class Model(LatentModel):
         self.register_members("horizon", self.states.new_full((1,), torch.inf))
         self._lineage = uuid.uuid4().hex
 
-    def process(self, theta: dict[str, Tensor]) -> Sequence[Normal | Autoregression]:
+    def process(self, theta: dict[str, Tensor]) -> Sequence[Process]:
         """The densities of the states over [step, component], in the order in which one step's are drawn."""
         return []
 
@@ -125,6 +129,13 @@ class Model(LatentModel):
     def doubts(self, estimates: Mapping[str, Tensor]) -> list[Doubt]:
         """What the family knows to look for in a converged fit."""
         return []
+
+    def weighted_sources(self) -> dict[str, str]:
+        """For a sweep: each part of the objective whose weight is a choice, and the element that is its log sd.
+
+        The model must also derive "misfit PART", the part's mean square without that weight.
+        """
+        return {}
 
     def headline(self, year: float) -> tuple[str | tuple[str, float], str | tuple[str, float]]:
         """The two quantities whose joint confidence region matters most, given the last year."""
@@ -184,7 +195,7 @@ class Model(LatentModel):
         return type(self) is type(other) and self.structure() == other.structure()
 
 
-def latent_index(density: Normal | Autoregression) -> Tensor:
+def latent_index(density: Process) -> Tensor:
     if not isinstance(density.value, Latent) or density.value.index.ndim != 2:
         raise InputError("each density of `process` must be of latent values [step, component], as in self.latent[1:]")
     return density.value.index

@@ -122,6 +122,7 @@ class Fit:
         Quantities with log-normal limits enter as their logs. Without names, it is that of all parameters.
         """
         batch = self._single("a covariance")
+        self._check_likelihood("a covariance")
         model, roles = batch.model, batch.estimates["roles"]
         names = names or tuple(model.theta.names)
         laplace = Laplace()
@@ -147,6 +148,12 @@ class Fit:
         if not self.converged[0]:
             raise InputError(f"{purpose} needs a converged fit, but {self.summary()['message'][0]}")
         return self._batches[0]
+
+    def _check_likelihood(self, purpose: str) -> None:
+        for model in (batch.model for batch in self._batches if not batch.model.has_likelihood):
+            raise InputError(
+                f"{purpose} needs a likelihood, which {model.family} lacks; use a bootstrap or another model"
+            )
 
     def _with_errors(self) -> Batch:
         """The single member with standard errors, computed now if the fit was made without."""

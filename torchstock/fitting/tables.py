@@ -66,7 +66,7 @@ class Batch:
                 "status": [Status(code).label for code in status],
                 "nll": nll,
                 "n_parameters": count,
-                "aic": 2 * nll + 2 * count,
+                "aic": 2 * nll + 2 * count if self.model.has_likelihood else np.nan,
                 "max_gradient": self.array("steepness")[:, 0],
                 "evaluations": self.array("evaluations")[:, 0],
                 "message": [". ".join(filter(None, parts)) for parts in zip(messages, *remarks, strict=True)],

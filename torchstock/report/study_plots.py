@@ -195,6 +195,16 @@ def _mcmc(figure: Figure, study: Study) -> None:
         axis.set(title=row.parameter, xlabel=f"R-hat {row.r_hat:.3f}, {row.ess:.0f} effective draws", yticks=[])
 
 
+def _sweep(figure: Figure, study: Study) -> None:
+    table = study.table[study.table["converged"]]
+    axes = panels(figure, table["source"].nunique(), "Each part's misfit, as one part's weight is changed")
+    for axis, (source, rows) in zip(axes, table.groupby("source", sort=False), strict=True):
+        for number, part in enumerate(study.table["source"].unique()):
+            axis.plot(np.log10(rows["factor"]), rows[f"misfit {part}"], "o-", color=colour(number), label=part)
+        axis.set(title=source, xlabel="log10 of the factor on its weight", ylabel="mean square, over the fit's")
+    axes[0].legend()
+
+
 DRAWERS: dict[str, Callable[[Figure, Study], None]] = {
     "selftest": _performance,
     "crosstest": _performance,
@@ -208,4 +218,5 @@ DRAWERS: dict[str, Callable[[Figure, Study], None]] = {
     "compare": _compare,
     "ellipse": _ellipse,
     "mcmc": _mcmc,
+    "sweep": _sweep,
 }

@@ -10,6 +10,7 @@ from torchstock.studies.profiling import profile
 from torchstock.studies.sampling import mcmc
 from torchstock.studies.simulation import crosstest, selftest
 from torchstock.studies.study import Study
+from torchstock.studies.sweeping import sweep
 
 __all__ = [
     "Study",
@@ -25,4 +26,5 @@ __all__ = [
     "residuals",
     "retro",
     "selftest",
+    "sweep",
 ]

@@ -39,6 +39,8 @@ def compare(fits: Fit | Mapping[str, Fit]) -> Study:
     a special case of it, which is for you to know.
     """
     named = _singles(fits)
+    for fit in named.values():
+        fit._check_likelihood("a comparison by AIC")
     (first, reference), *others = [(name, _data(fit)) for name, fit in named.items()]
     for name, data in others:
         if reference is not None and not (

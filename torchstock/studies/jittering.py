@@ -29,6 +29,7 @@ def jitter(fit: Fit, starts: int = 32, *, seed: int, sd: float = 0.5, **run: Unp
     Two refits reached the same optimum if their objectives are within 0.01 and their derived quantities within 2%.
     """
     base = base_of(fit, "jittering")
+    fit._check_likelihood("jittering")
     noise.check_replicates(starts, seed)
     if not 0 < sd < np.inf:
         raise InputError(f"the sd of the jitter is {sd}; give a number above zero")

@@ -42,6 +42,7 @@ def profile(
         ranges: the ends of a parameter's grid; by default 4 standard errors to each side, within its bounds.
     """
     base = base_of(fit, "a profile")
+    fit._check_likelihood("a profile")
     names = [parameters] if isinstance(parameters, str) else list(parameters)
     check_level(level)
     if not isinstance(points, int | np.integer) or not 3 <= points <= MAX_POINTS:

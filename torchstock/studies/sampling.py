@@ -52,6 +52,7 @@ def mcmc(
     noise.check_replicates(draws, seed)
     if draws < 8 or chains < 2 or warmup < 20 or leaps < 1:
         raise InputError("sampling needs at least 8 draws, 2 chains, 20 warm-up iterations and 1 leap")
+    fit._check_likelihood("sampling")
     model = fit.model
     batch = fit._with_errors()
     if not np.isfinite(fit.nll).all():

@@ -92,7 +92,8 @@ def _matching_cells(truth: Model, fitter: Model) -> list[int]:
     places = pd.MultiIndex.from_frame(truth.observation_table()[_CELL]).get_indexer(
         pd.MultiIndex.from_frame(wanted[_CELL])
     )
-    lacking = wanted[(places < 0) & np.isfinite(to_numpy(fitter.observed)[0])]
+    needed = np.isfinite(to_numpy(fitter.observed)[0]) & ~wanted["fleet"].isin(fitter.summed_fleets)
+    lacking = wanted[(places < 0) & needed]
     if len(lacking):
         fleet, year, age = lacking[_CELL].iloc[0]
         raise InputError(
@@ -110,7 +111,7 @@ def simulated_for(
         return simulated, truth_of(simulated, simulated)
     observed = torch.where(fitter.observed.isnan(), torch.nan, simulated.observed[:, _matching_cells(truth, fitter)])
     model = fitter.select([0] * len(replicates), replicates).with_observed(observed).with_inputs_of(simulated)
-    if truth.times == fitter.times and model.states.numel():
+    if truth.times == fitter.times and model.states.numel() and simulated.states.numel():
         # States that both models have start from the truth.
         start, places = model.member_states().clone(), pd.Index(truth.state_names()).get_indexer(fitter.state_names())
         start[:, :, np.flatnonzero(places >= 0).tolist()] = simulated.states[:, :, places[places >= 0].tolist()]

@@ -52,16 +52,11 @@ def test_parameter_settings(tmp_path):
 @pytest.mark.parametrize(
     ("name", "value"),
     [
-        ("keyQpow", "-1 0 -1"),
-        ("predVarObsLink", "NA 0"),
-        ("keyXtraSd", "1 2000 2 0"),
-        ("obsLikelihoodFlag", '"LN" "ALN" "LN"'),
-        ("fracMixObs", "0 0.1 0"),
-        ("initState", "1"),
-        ("logNMeanAssumption", "0 1"),
+        ("keyVarLogP", "0"),
+        ("initState", "2"),
         ("stockWeightModel", "1"),
         ("stockRecruitmentModelCode", "90"),
-        ("keyBiomassTreat", "-1 3 -1"),
+        ("keyBiomassTreat", "-1 7 -1"),
         ("somethingNew", "1"),
     ],
 )
@@ -104,7 +99,7 @@ def test_a_faulty_cfg_is_explained(tmp_path, old, new, message):
         ('[fleets.Spring]\nsd = ["1-3", "3-5"]', "age 3 twice"),
         ('[fleets.Spring]\nf_states = ["1-5"]', "applies to fleets of kind catch"),
         ("[fleets.Spring]\nerror_structure = 15", "matrices.csv"),
-        ('recruitment = "shepherd"', "not supported"),
+        ('recruitment = "spline"', "not supported"),
         ("recruitment_breaks = [2000]", "constant recruitment only"),
         ("[parameters]\nlogQ = { fix = 1 }", "no parameter logQ"),
         ("fbar = [1, ", "not valid TOML"),

@@ -34,11 +34,6 @@ def check_data(data: Catches, model: str, covariates: bool = False) -> None:
         raise InputError(f"{next(iter(data.covariates))} is used by the prawn model only; remove that series")
 
 
-def check_choice(name: str, value: Any, allowed: Sequence[Any]) -> None:
-    if value not in allowed:
-        raise InputError(f"{name} is {value!r}, which is not supported; choose from {', '.join(map(str, allowed))}")
-
-
 def check_positive(**settings: float | None) -> None:
     for name, value in settings.items():
         if value is not None and not (isinstance(value, int | float) and 0 < value < math.inf):

@@ -23,11 +23,11 @@ from torchstock.models.biomass.base import (
     CONTRAST,
     RATIOS,
     BiomassModel,
-    check_choice,
     check_positive,
     observation_list,
     tensor_of,
 )
+from torchstock.models.settings import check_choice
 
 ESTIMATORS = ("observation", "process", "total", "state-space")
 Revise = Callable[[int, Tensor], Tensor]

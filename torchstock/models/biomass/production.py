@@ -13,10 +13,11 @@ from torch import Tensor
 from torchstock.data.catches import Catches
 from torchstock.engine.parameters import Parameter
 from torchstock.engine.terms import Expression, Term
-from torchstock.models.biomass.base import CONTRAST, check_choice, check_data
+from torchstock.models.biomass.base import CONTRAST, check_data
 from torchstock.models.biomass.curves import Curve
 from torchstock.models.biomass.discrete import Discrete, annual_catches
 from torchstock.models.biomass.starts import best_curve
+from torchstock.models.settings import check_choice
 
 _SHAPES = {"schaefer": 2.0, "fox": 1.0, "pella-tomlinson": 2.0}
 

@@ -18,7 +18,6 @@ from torchstock.errors import InputError
 from torchstock.fitting.protocol import Observed
 from torchstock.models.biomass.base import (
     CONTRAST,
-    check_choice,
     check_data,
     check_positive,
     observation_list,
@@ -28,6 +27,7 @@ from torchstock.models.biomass.continuous import Continuous, catchabilities, dri
 from torchstock.models.biomass.curves import Curve
 from torchstock.models.biomass.euler_grid import EulerGrid, log_sum
 from torchstock.models.biomass.starts import rough_history
+from torchstock.models.settings import check_choice
 
 DEFAULT_PRIORS = {"logn": (math.log(2), 2.0), "logalpha": (0.0, 2.0), "logbeta": (0.0, 2.0)}
 PRIORS = (*DEFAULT_PRIORS, "logbkfrac", "logr", "logm", "logK", "logq", "logsdb", "logsdf", "logsdi", "logsdc")

@@ -16,7 +16,8 @@ from torchstock.engine.parameters import Parameter
 from torchstock.engine.terms import Expression, Term
 from torchstock.errors import InputError
 from torchstock.fitting.protocol import Doubt, Model, Observed
-from torchstock.models.biomass.base import check_choice, tensor_of
+from torchstock.models.biomass.base import tensor_of
+from torchstock.models.settings import check_choice
 
 _RIDGE = "hold logtheta fixed or give it a prior: growth and its shape trade off along a ridge"
 _VARIANCES = "hold one of logQ and logR fixed, or give it a prior"

@@ -15,7 +15,9 @@ from torchstock.data.stock import Fleet, Stock, span
 from torchstock.errors import InputError, warn
 from torchstock.files import read_text
 from torchstock.models.sam.config import FleetConfig, SAMConfig
+from torchstock.models.sam.design import KEYED, TOTALS
 from torchstock.models.sam.groups import NO_KEY, NONE
+from torchstock.models.sam.recruitment import CODES
 
 _NAMES = {
     "plus_group": "maxAgePlusGroup",
@@ -33,21 +35,32 @@ _NAMES = {
     "catch_scaling": "keyParScaledYA",
     "index_of": "keyBiomassTreat",
     "supplied_sd": "fixVarToWeight",
+    "catchability_power": "keyQpow",
+    "sd_link": "predVarObsLink",
+    "extra_sd": "keyXtraSd",
+    "likelihood": "obsLikelihoodFlag",
+    "heavy_tails": "fracMixObs",
+    "f_heavy_tails": "fracMixF",
+    "n_heavy_tails": "fracMixN",
+    "process_centre": "logNMeanAssumption",
+    "initial_state": "initState",
 }
 _CODES: dict[str, dict[Any, Any]] = {
     "corFlag": {0: "independent", 1: "compound-symmetric", 2: "ar1", 3: "separable", 4: "parallel"},
     "obsCorStruct": {"ID": "independent", "AR": "ar", "US": "unstructured"},
-    "stockRecruitmentModelCode": {0: "random-walk", 1: "ricker", 2: "beverton-holt", 3: "constant"},
-    "keyBiomassTreat": {NO_KEY: None, 0: "ssb", 1: "catch", 2: "fishable-biomass", 5: "tsb", 6: "numbers", 10: "fbar"},
+    "stockRecruitmentModelCode": CODES,
+    "keyBiomassTreat": {NO_KEY: None, 0: "ssb", 1: "catch", 2: "fishable-biomass", 5: "tsb", 6: "numbers", 10: "fbar"}
+    | {3: "total-catch", 4: "total-landings"},
+    "obsLikelihoodFlag": {"LN": None, "ALN": "logistic-normal"},
+    "logNMeanAssumption": {0: "median", 1: "mean", 2: "mode"},
+    "initState": {0: None, 1: True},
     "fixVarToWeight": {0: "scale", 1: "exact"},
     "maxAgePlusGroup": {0: False, 1: True},
 }
 # Entries that are accepted only at the value that switches them off.
 _SWITCHED_OFF: dict[str, Any] = {
-    **dict.fromkeys(("keyQpow", "predVarObsLink", "keyXtraSd", "keyVarLogP"), NO_KEY),
-    **dict.fromkeys(("fracMixF", "fracMixN", "fracMixObs", "logNMeanAssumption", "initState"), 0),
+    "keyVarLogP": NO_KEY,
     **dict.fromkeys(("stockWeightModel", "catchWeightModel", "matureModel", "mortalityModel"), 0),
-    "obsLikelihoodFlag": "LN",
 }
 # SAM reads these only under one of the latent-biology models, which are refused.
 _DORMANT = [f"key{what}{part}" for what in ("StockWeight", "CatchWeight", "Mortality") for part in ("Mean", "ObsVar")]
@@ -79,8 +92,8 @@ class _Entry:
             for value in row:
                 if codes is not None and value not in codes:
                     raise self.error(f"is {value}, which is not supported; use {', '.join(map(str, codes))}", line)
-                if codes is None and not isinstance(value, int):
-                    raise self.error(f"has {shown(str(value))} where a whole number or NA belongs; correct it", line)
+                if codes is None and not isinstance(value, int | float if self.name.startswith("fracMix") else int):
+                    raise self.error(f"has {shown(str(value))} where a number or NA belongs; correct it", line)
         return values if codes is None else [codes[value] for value in values]
 
     def matrix(self, rows: int, columns: int, shape: str) -> np.ndarray:
@@ -168,6 +181,13 @@ def read_cfg(path: Path, stock: Stock) -> SAMConfig:
         (settings["recruitment"],) = entry.vector(1)
     if (entry := entries.get("constRecBreaks")) and settings.get("recruitment") == "constant":
         settings["recruitment_breaks"] = entry.vector()
+    for setting, lengths in (("n_heavy_tails", (len(stock.ages), 1)), ("process_centre", (2,))):
+        if entry := entries.get(_NAMES[setting]):
+            values = entry.vector(*lengths)
+            settings[setting] = values[0] if len(values) == 1 else values
+    for setting in ("f_heavy_tails", "initial_state"):
+        if entry := entries.get(_NAMES[setting]):
+            (settings[setting],) = entry.vector(1)
     places = {setting: (entries[name].line, f"${name}") for setting, name in _NAMES.items() if name in entries}
     return SAMConfig(
         fleets={fleet.name: FleetConfig(**each) for fleet, each in zip(stock.fleets, fleets, strict=True)},
@@ -184,7 +204,7 @@ def _groups(row: np.ndarray, ages: list[int], own: list[int]) -> dict[int, Any]:
 
 
 def _fleet_settings(entries: dict[str, _Entry], stock: Stock) -> list[dict[str, Any]]:
-    fleets, ages, count = stock.fleets, stock.ages, len(stock.fleets)
+    fleets, ages, count = stock.fleets, stock.ages, len(stock.fleets) + (stock.tags is not None)
     found: list[dict[str, Any]] = [{} for _ in fleets]
     catches = sum(fleet.kind == "catch" for fleet in fleets)
     for setting, lengths, kinds in (
@@ -193,6 +213,8 @@ def _fleet_settings(entries: dict[str, _Entry], stock: Stock) -> list[dict[str, 
         ("supplied_sd", (count, 1), ("catch", "survey", "aggregate")),
         ("plus_group", (count, 1), ("catch", "survey")),
         ("index_of", (count,), ("aggregate",)),
+        ("likelihood", (count,), ("catch", "survey")),
+        ("heavy_tails", (count, 1), ("catch", "survey", "aggregate", "sum")),
     ):
         if entry := entries.get(_NAMES[setting]):
             values = entry.vector(*lengths, of="catch fleet" if setting == "f_correlation" else "fleet")
@@ -210,21 +232,27 @@ def _fleet_settings(entries: dict[str, _Entry], stock: Stock) -> list[dict[str, 
             return ages if fleet.kind == "catch" and not separable else []
         if setting == "correlation_steps":
             return list(range(seen[0], seen[-1])) if seen and own.get("correlation") == "ar" else []
-        return [] if setting == "catchability" and fleet.kind == "catch" else fleet.ages
+        if fleet.kind == "sum" or own.get("index_of") in TOTALS or (setting, fleet.kind) == ("sd_link", "aggregate"):
+            return []
+        return [] if setting.startswith("catchability") and fleet.kind == "catch" else fleet.ages
 
-    for setting in ("f_states", "f_sd", "catchability", "sd", "correlation_steps"):
-        if entry := entries.get(_NAMES[setting]):
+    for setting in KEYED:
+        if (entry := entries.get(_NAMES[setting])) and (setting in KEYED[:5] or set(entry.values()) - {NO_KEY}):
             steps = setting == "correlation_steps"
             columns = f"{'adjacent pair ' * steps}of the ages {span(ages)}"
             keys = entry.matrix(count, len(ages) - steps, f"a row for each fleet and a column for each {columns}")
-            for fleet, own, row in zip(fleets, found, keys, strict=True):
+            for fleet, own, row in zip(fleets, found, keys, strict=False):
                 if chosen := applies(setting, fleet, own):
                     own[setting] = _groups(row, ages, chosen)
-                elif setting in ("f_states", "catchability") and (row >= 0).any():
-                    raise entry.error(f"has parameters for {fleet.name}, a {fleet.kind} fleet; set that row to -1")
+                elif setting in ("f_states", "catchability", "catchability_power") and (row >= 0).any():
+                    raise entry.error(f"has parameters for {fleet.name}, which cannot use them; set that row to -1")
             used = {label for own in found for label in own.get(setting, {}).values()}
             if setting in ("catchability", "sd") and (idle := set(keys[keys >= 0].tolist()) - used):
                 raise entry.error(f"has the number {min(idle)} only at ages that its fleet lacks; set those to -1")
+    for line, row in entries["keyXtraSd"].rows if "keyXtraSd" in entries else ():
+        if len(row) != 4 or not all(isinstance(x, int) and x >= 0 for x in row) or not 1 <= row[0] <= len(fleets):
+            raise entries["keyXtraSd"].error("needs rows of a fleet from 1, a year, an age and a key from 0", line)
+        found[row[0] - 1].setdefault("extra_sd", {}).setdefault(row[1], {})[row[2]] = row[3]
     return found
 
 

@@ -16,8 +16,9 @@ from them to labels, where equal labels share a parameter across fleets too and 
 FCorrelation = Literal["independent", "compound-symmetric", "ar1", "separable", "parallel"]
 Correlation = Literal["independent", "ar", "unstructured"]
 SuppliedSd = Literal["scale", "exact", "add", "ignore"]
-IndexOf = Literal["ssb", "catch", "fishable-biomass", "tsb", "numbers", "fbar"]
-Recruitment = Literal["random-walk", "ricker", "beverton-holt", "constant"]
+IndexOf = Literal["ssb", "catch", "fishable-biomass", "tsb", "numbers", "fbar", "total-catch", "total-landings"]
+Likelihood = Literal["lognormal", "logistic-normal"]
+Centre = Literal["median", "mean", "mode"]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,6 +38,11 @@ class FleetConfig:
         index_of: what an aggregate index is proportional to.
         f_states, f_sd, f_correlation: a catch fleet's ages that share an F, those that share the sd of its yearly
             steps, and the correlation of these steps.
+        catchability_power: a survey's ages that share a power on the numbers; by default there is none.
+        extra_sd: from a year or range of years to the ages that share a factor on the sd.
+        sd_link: ages that share the power by which the variance follows the prediction.
+        likelihood: "logistic-normal" has the proportions at age and the total, in place of the numbers.
+        heavy_tails: the share of errors that are Student's t with 3 degrees of freedom.
     """
 
     sd: Groups | None = None
@@ -51,6 +57,11 @@ class FleetConfig:
     f_states: Groups | None = None
     f_sd: Groups | None = None
     f_correlation: FCorrelation | None = None
+    catchability_power: Groups | None = None
+    extra_sd: Mapping[Any, Groups] | None = None
+    sd_link: Groups | None = None
+    likelihood: Likelihood | None = None
+    heavy_tails: float | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -63,6 +74,9 @@ class SAMConfig:
         process_sd: ages that share the sd of recruitment or survival.
         recruitment_breaks: for "constant", the last year of every period but the final one.
         catch_scaling: from a year or range of years to the ages that share a factor on the reported catch.
+        f_heavy_tails, n_heavy_tails: as a fleet's `heavy_tails`, for the steps of F and of N; the latter also by age.
+        process_centre: what the expected N is of its distribution, for the recruits and for the older ages.
+        initial_state: whether the first year has the process's densities, about parameters, or a flat one.
         parameters: from a parameter's name to any of `start`, `fix`, `lower`, `upper`, `prior` ([mean, sd]) and
             `tie` (another parameter's name).
     """
@@ -70,9 +84,13 @@ class SAMConfig:
     fleets: Mapping[str, FleetConfig] = field(default_factory=dict)
     fbar: Sequence[int] | None = None
     process_sd: Groups | None = None
-    recruitment: Recruitment = "random-walk"
+    recruitment: str = "random-walk"
     recruitment_breaks: Sequence[int] = ()
     catch_scaling: Mapping[Any, Groups] = field(default_factory=dict)
+    f_heavy_tails: float | None = None
+    n_heavy_tails: float | Sequence[float] | None = None
+    process_centre: Sequence[Centre] | None = None
+    initial_state: bool | None = None
     parameters: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
     origin: Origin = field(default_factory=Origin, compare=False, repr=False)
 

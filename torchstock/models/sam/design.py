@@ -8,15 +8,28 @@ from functools import partial
 from typing import Any, get_args
 
 import numpy as np
+import pandas as pd
 
 from torchstock.data.settings import Origin
 from torchstock.data.stock import Fleet, Stock, span
 from torchstock.errors import InputError
 from torchstock.models.sam import config as choices
 from torchstock.models.sam.config import FleetConfig, SAMConfig
-from torchstock.models.sam.groups import NO_KEY, NONE, Labels, groups_of, labels_of, number_labels, parse_span
+from torchstock.models.sam.groups import (
+    NO_KEY,
+    NONE,
+    Labels,
+    groups_of,
+    key_array,
+    labels_of,
+    number_labels,
+    parse_span,
+)
+from torchstock.models.sam.recruitment import CODES
 
-KEYED = ("f_states", "f_sd", "catchability", "sd", "correlation_steps")
+KEYED = ("f_states", "f_sd", "catchability", "sd", "correlation_steps", "catchability_power", "sd_link")
+TOTALS = ("total-catch", "total-landings")
+"""Aggregate indices that have neither a catchability nor an sd of their own."""
 _OWN_SETTINGS = {
     "f_states": ("catch",),
     "f_sd": ("catch",),
@@ -24,12 +37,19 @@ _OWN_SETTINGS = {
     "catchability": ("survey", "aggregate"),
     "index_of": ("aggregate",),
     "plus_group": ("catch", "survey"),
+    "catchability_power": ("survey", "aggregate"),
+    **dict.fromkeys(("extra_sd", "sd_link", "likelihood"), ("catch", "survey")),
+    **dict.fromkeys(
+        ("sd", "correlation", "supplied_sd", "supplied_correlation", "error_structure"),
+        ("catch", "survey", "aggregate"),
+    ),
 }
 _CHOICES: dict[str, tuple[Any, ...]] = {
     "correlation": get_args(choices.Correlation),
     "supplied_sd": get_args(choices.SuppliedSd),
     "index_of": get_args(choices.IndexOf),
     "f_correlation": get_args(choices.FCorrelation),
+    "likelihood": get_args(choices.Likelihood),
     "error_structure": (11, 12, 13, 14, 15, 16),
     "supplied_correlation": (True, False),
     "plus_group": (True, False),
@@ -51,7 +71,22 @@ class FleetDesign:
     plus_group: bool
     index_of: str
     f_correlation: str
+    logistic: bool
+    heavy_tails: float
+    parts: list[int]
+    has_gaps: bool
     keys: dict[str, dict[int, int]] = field(default_factory=dict)
+    extra_sd: dict[int, dict[int, int]] = field(default_factory=dict)
+
+    @property
+    def unusual(self) -> bool:
+        """Whether its errors are other than a normal whose covariance the parameters fix."""
+        return bool(self.logistic or self.heavy_tails or self.parts or self.keys["sd_link"] or self.index_of in TOTALS)
+
+    @property
+    def extras(self) -> int:
+        """How many latent values a year has for its missing observations."""
+        return len(self.ages) * (self.unusual and self.has_gaps)
 
     @property
     def states(self) -> list[int]:
@@ -71,6 +106,19 @@ class Design:
     recruitment: str
     recruitment_breaks: list[int]
     catch_scaling: dict[int, dict[int, int]]
+    f_heavy_tails: float
+    n_heavy_tails: list[float]
+    process_centre: list[Any]
+    initial_state: bool
+
+    @property
+    def width(self) -> int:
+        """A year's states: log N, log F, and the fleets' extras."""
+        return len(self.ages) + self.f_count + sum(fleet.extras for fleet in self.fleets)
+
+    def f_keys(self) -> np.ndarray:
+        """[catch fleet, age], the F state of each."""
+        return np.stack([key_array(fleet.keys["f_states"], self.ages) for fleet in self.catches])
 
     @property
     def catches(self) -> list[FleetDesign]:
@@ -96,14 +144,22 @@ class Design:
             ):
                 if fleet.kind in _OWN_SETTINGS.get(name, fleet.kind):
                     settings[name] = getattr(fleet, name)
+            settings["likelihood"] = "logistic-normal" if fleet.logistic else None
+            settings["heavy_tails"] = fleet.heavy_tails or None
+            # Labels, so that a factor stays shared between years and fleets.
+            settings["extra_sd"] = {year: dict(keys) for year, keys in fleet.extra_sd.items()} or None
             fleets[fleet.name] = FleetConfig(**settings)
         return SAMConfig(
             fleets=fleets,
             fbar=[self.fbar[0], self.fbar[-1]],
             process_sd=groups_of([self.process_sd])[0],
-            recruitment=self.recruitment,  # type: ignore[arg-type]
+            recruitment=self.recruitment,
             recruitment_breaks=self.recruitment_breaks,
             catch_scaling=dict(zip(self.catch_scaling, groups_of(list(self.catch_scaling.values())), strict=True)),
+            f_heavy_tails=self.f_heavy_tails or None,
+            n_heavy_tails=self.n_heavy_tails if any(self.n_heavy_tails) else None,
+            process_centre=None if self.process_centre == ["median"] * 2 else self.process_centre,
+            initial_state=self.initial_state or None,
         )
 
 
@@ -120,8 +176,12 @@ def design_of(stock: Stock, config: SAMConfig) -> Design:
         for fleet, keys in zip(fleets, number_labels([labels[name] for _, labels in built]), strict=True):
             fleet.keys[name] = keys
 
-    if config.recruitment not in get_args(choices.Recruitment):
-        raise origin.error("recruitment", _not_among(config.recruitment, get_args(choices.Recruitment)))
+    _number_extra_sds(fleets, given, origin)
+    for fleet in (fleet for fleet in fleets if fleet.parts):
+        fleet.ages = [age for age in fleet.ages if any(age in fleets[part].ages for part in fleet.parts)]
+
+    if config.recruitment not in list(CODES.values()):
+        raise origin.error("recruitment", _not_among(config.recruitment, list(CODES.values())))
     process_sd = [ages[0], span(ages[1:])] if config.process_sd is None else config.process_sd
     process_labels = labels_of(process_sd, "", ages, ages, partial(origin.error, "process_sd"))
     if NONE in process_labels.values():
@@ -130,11 +190,17 @@ def design_of(stock: Stock, config: SAMConfig) -> Design:
         stock.years,
         ages,
         fleets,
-        _fbar(stock, fleets, config),
+        fbar_ages(
+            stock,
+            {x for each in fleets for x, key in each.keys["f_states"].items() if key != NO_KEY},
+            config.fbar,
+            origin,
+        ),
         number_labels([process_labels])[0],
         config.recruitment,
         _breaks(stock, config),
         _scaling(stock, config),
+        *_process_options(config, len(ages)),
     )
     _check_together(stock, design, origin)
     return design
@@ -197,9 +263,16 @@ def _fleet(stock: Stock, fleet: Fleet, given: FleetConfig, origin: Origin) -> tu
                 raise error("f_sd", f"needs a parameter at every fished age, {span(fished)}")
         elif given.f_sd is not None:
             raise error("f_sd", "is not used with separable F; remove it")
-    else:
+    elif fleet.kind != "sum" and given.index_of not in TOTALS:
         found["catchability"] = labels("catchability", _last_two_shared(ages), ages, ages)
-    found["sd"] = {age: x for age, x in labels("sd", [span(ages)], ages, fleet.ages).items() if age in ages}
+    if fleet.kind != "sum" and given.index_of not in TOTALS:
+        found["sd"] = {age: x for age, x in labels("sd", [span(ages)], ages, fleet.ages).items() if age in ages}
+    elif (
+        given.sd or given.catchability or fleet.weights is not None or fleet.variances is not None or fleet.covariances
+    ):
+        raise error("sd", "follows from that of the catch fleets; remove its sd, catchability, weights and matrices")
+    for name in ("catchability_power", "sd_link"):
+        found[name] = {age: x for age, x in labels(name, [], (), fleet.ages).items() if age in ages and x != NONE}
 
     correlation = given.correlation or "independent"
     if correlation == "ar" and len(ages) > 1:
@@ -223,8 +296,62 @@ def _fleet(stock: Stock, fleet: Fleet, given: FleetConfig, origin: Origin) -> tu
         bool(fleet.plus_group or fleet.ages[-1] == stock.ages[-1] if given.plus_group is None else given.plus_group),
         given.index_of or "ssb",
         f_correlation,
+        given.likelihood == "logistic-normal",
+        _share(given.heavy_tails or 0.0, partial(error, "heavy_tails")),
+        [stock.fleets.index(stock.fleet(part)) for part in fleet.parts],
+        not (fleet.values[ages] > 0).all(axis=None),
     )
+    if found["catchability_power"] and design.index_of not in ("ssb", "fishable-biomass"):
+        raise error("catchability_power", f"is not supported for an index of {design.index_of}; remove it")
+    weighted = fleet.weights is not None or fleet.variances is not None or fleet.covariances
+    if design.logistic and (len(ages) < 2 or weighted or found["sd_link"] or given.extra_sd):
+        raise error("likelihood", "needs two ages or more, and takes no weights, matrices, sd_link or extra_sd")
     return design, found
+
+
+def _share(value: Any, error: Any) -> float:
+    if not (isinstance(value, int | float) and 0 <= value <= 1):
+        raise error(f"is {value!r}; give a share from 0 to 1")
+    return float(value)
+
+
+def _process_options(config: SAMConfig, ages: int) -> tuple[float, list[float], list[Any], bool]:
+    error, tails, centres = config.origin.error, config.n_heavy_tails or 0.0, config.process_centre or ["median"] * 2
+    tails = list(tails) if isinstance(tails, list | tuple) else [tails] * ages  # type: ignore[list-item]
+    if len(tails) != ages:
+        raise error("n_heavy_tails", f"has {len(tails)} values; give one, or one for each of the {ages} ages")
+    allowed = get_args(choices.Centre)
+    if not isinstance(centres, list | tuple) or len(centres) != 2 or any(each not in allowed for each in centres):
+        raise error("process_centre", f"must give the recruits and the older ages one each of {', '.join(allowed)}")
+    if config.initial_state not in (None, True, False):
+        raise error("initial_state", _not_among(config.initial_state, (True, False)))
+    shares = [_share(each, partial(error, "n_heavy_tails")) for each in tails]
+    f_share = _share(config.f_heavy_tails or 0.0, partial(error, "f_heavy_tails"))
+    return f_share, shares, list(centres), bool(config.initial_state)
+
+
+def _by_year(given: Any, owner: str, years: list[int], ages: list[int], error: Any) -> dict[int, Labels]:
+    """From a table of years, or ranges of them, to groups of ages."""
+    if not isinstance(given, Mapping):
+        raise error('must be a table from years to groups of ages, as in 1993 = ["1-6"]')
+    tables: dict[int, Labels] = {}
+    for item, groups in given.items():
+        own = parse_span(item)
+        if own is None or not set(own) <= set(years) or set(own) & set(tables):
+            raise error(f"has the years {item!r}; give each year once, within {span(years)}")
+        tables |= dict.fromkeys(own, labels_of(groups, (owner, item), (), ages, error))
+    return tables
+
+
+def _number_extra_sds(fleets: list[FleetDesign], given: dict[str, FleetConfig], origin: Origin) -> None:
+    tables = {}
+    for fleet in fleets:
+        error, own = partial(origin.error, "extra_sd", owner=fleet.name), given.get(fleet.name, FleetConfig()).extra_sd
+        tables |= {
+            (fleet.name, x): y for x, y in _by_year(own or {}, fleet.name, fleet.years, fleet.ages, error).items()
+        }
+    for (name, year), keys in zip(tables, number_labels(list(tables.values())), strict=True):
+        next(fleet for fleet in fleets if fleet.name == name).extra_sd[year] = keys
 
 
 def _supplied(fleet: Fleet, given: FleetConfig, error: Any) -> tuple[str, bool]:
@@ -246,27 +373,22 @@ def _whole_numbers(values: Any) -> bool:
     return isinstance(values, list | tuple) and all(isinstance(value, int | np.integer) for value in values)
 
 
-def _fbar(stock: Stock, fleets: list[FleetDesign], config: SAMConfig) -> list[int]:
-    fished = {age for fleet in fleets for age, key in fleet.keys["f_states"].items() if key != NO_KEY}
-    if config.fbar is None:
-        # The ages that hold the middle half of the catch in weight.
-        weight = sum(
-            (fleet.values.clip(lower=0) * fleet.catch_weight).sum().reindex(stock.ages, fill_value=0).to_numpy()
-            for fleet in stock.fleets
-            if fleet.kind == "catch"
-        )
+def fbar_ages(stock: Stock, fished: set[int], given: Any, origin: Origin) -> list[int]:
+    """From the first and last age, or by default the ages that hold the middle half of the catch in weight."""
+    if given is None:
+        weights = [
+            (x.values.clip(lower=0) * x.catch_weight).sum().reindex(stock.ages, fill_value=0) for x in stock.catches
+        ]
         shares = np.cumsum(
-            [max(x, 1e-300) * (age in fished) for age, x in zip(stock.ages, np.asarray(weight), strict=True)]
+            [max(x, 1e-300) * (age in fished) for age, x in pd.concat(weights, axis=1).sum(axis=1).items()]
         )
         low, high = np.searchsorted(shares / shares[-1], [0.25, 0.75])
         return stock.ages[low : high + 1]
-    if _whole_numbers(config.fbar) and len(config.fbar) == 2 and set(config.fbar) <= set(stock.ages):
-        ages = list(range(config.fbar[0], config.fbar[1] + 1))
+    if _whole_numbers(given) and len(given) == 2 and set(given) <= set(stock.ages):
+        ages = list(range(given[0], given[1] + 1))
         if fished & set(ages):
             return ages
-    raise config.origin.error(
-        "fbar", f"is {config.fbar}; give a first and last age that take in some of {span(list(fished))}"
-    )
+    raise origin.error("fbar", f"is {given}; give a first and last age that take in some of {span(list(fished))}")
 
 
 def _breaks(stock: Stock, config: SAMConfig) -> list[int]:
@@ -279,15 +401,7 @@ def _breaks(stock: Stock, config: SAMConfig) -> list[int]:
 
 
 def _scaling(stock: Stock, config: SAMConfig) -> dict[int, dict[int, int]]:
-    error = partial(config.origin.error, "catch_scaling")
-    if not isinstance(config.catch_scaling, Mapping):
-        raise error('must be a table from years to groups of ages, as in 1993 = ["1-6"]')
-    tables: dict[int, Labels] = {}
-    for item, groups in config.catch_scaling.items():
-        years = parse_span(item)
-        if years is None or not set(years) <= set(stock.years) or set(years) & set(tables):
-            raise error(f"has the years {item!r}; give each year once, within {span(stock.years)}")
-        tables |= dict.fromkeys(years, labels_of(groups, item, (), stock.ages, error))
+    tables = _by_year(config.catch_scaling, "", stock.years, stock.ages, partial(config.origin.error, "catch_scaling"))
     return dict(zip(tables, number_labels(list(tables.values())), strict=True))
 
 
@@ -304,11 +418,15 @@ def _check_together(stock: Stock, design: Design, origin: Origin) -> None:
             raise error("plus_group", "must agree with the catch's, because the survey reaches the oldest age")
         if fleet.kind == "catch" and fleet.plus_group and data.ages[-1] < design.ages[-1] and fleet is not catches[0]:
             raise error("plus_group", f"is not supported for a catch that ends before age {design.ages[-1]}")
-        if fleet.kind == "aggregate" and fleet.index_of in ("catch", "fishable-biomass"):
-            if fleet.index_of == "fishable-biomass" and len(catches) > 1:
-                raise error("index_of", "cannot be the fishable biomass of several catch fleets; choose another")
+        if fleet.f_correlation == "separable" and (design.f_heavy_tails or design.initial_state):
+            raise error("f_correlation", "cannot be separable with f_heavy_tails or initial_state; choose another")
+        if fleet.kind == "aggregate" and fleet.index_of in ("catch", "fishable-biomass", *TOTALS):
+            if fleet.index_of != "catch" and len(catches) > 1:
+                raise error("index_of", f"cannot be {fleet.index_of} with several catch fleets; choose another")
             for catch, source in zip(catches, stock.fleets, strict=False):
                 assert source.catch_weight is not None
                 fished = [age for age, key in catch.keys["f_states"].items() if key != NO_KEY]
                 if source.catch_weight.reindex(index=fleet.years, columns=fished).isna().any(axis=None):
                     raise error("index_of", f"needs the catch weights of {catch.name} in all of {span(fleet.years)}")
+                if fleet.index_of == "total-landings" and source.landing_weight is None:
+                    raise error("index_of", "needs the weights of the landings; add lw.dat")

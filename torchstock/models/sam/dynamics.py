@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 import torch
@@ -10,14 +11,17 @@ from torch import Tensor
 
 from torchstock.engine.batched import Batched
 from torchstock.engine.densities import Autoregression, Normal
-from torchstock.engine.terms import Expression, Latent, Term
+from torchstock.engine.terms import Expression, Latent, Term, shape_of
+from torchstock.engine.whitened import Whitened
+from torchstock.fitting.protocol import Process
 from torchstock.models.sam import equations
 from torchstock.models.sam.design import Design
 from torchstock.models.sam.groups import key_array, members_of
 from torchstock.models.sam.population import Population, tensor_of
+from torchstock.models.sam.recruitment import CURVES, log_autoregressive
 
 _BEFORE, _AFTER = slice(None, -1), slice(1, None)
-_CURVES = {"ricker": equations.log_ricker, "beverton-holt": equations.log_beverton_holt}
+_SHIFTS = {"median": 0.0, "mean": -0.5, "mode": 1.0}  # of the log, in variances
 _PARALLEL = 0.99  # SAM's corFlag 4
 WITH_RHO = ("compound-symmetric", "ar1")
 
@@ -31,9 +35,9 @@ class Fishing(Batched):
 
     def __init__(self, design: Design, number: int) -> None:
         super().__init__()
-        fleet, width = design.catches[number], len(design.ages) + design.f_count
+        fleet, width = design.catches[number], design.width
         states = np.array(fleet.states)
-        self.correlation = fleet.f_correlation
+        self.correlation, self.tail, self.first_state = fleet.f_correlation, design.f_heavy_tails, int(states[0])
         self.rho_key = sum(other.f_correlation in WITH_RHO for other in design.catches[:number])
         self.register_buffer(
             "index", tensor_of(np.arange(len(design.years))[:, None] * width + len(design.ages) + states)
@@ -43,12 +47,21 @@ class Fishing(Batched):
         # SAM measures the distance between state numbers, not between ages.
         self.register_buffer("distance", tensor_of(np.abs(states[:, None] - states)))
 
-    def density(self, theta: dict[str, Tensor]) -> Normal | Autoregression:
+    def density(self, theta: dict[str, Tensor]) -> Process:
         log_f = Latent(self.index)
         if self.correlation == "separable":
             return Autoregression(log_f[_AFTER], log_f[_BEFORE], *self._separable(theta))
+        return self._step(log_f[_AFTER], log_f[_BEFORE], theta)
+
+    def first_density(self, theta: dict[str, Tensor]) -> Process:
+        states = self.index[0] - self.index[0, 0] + self.first_state
+        return self._step(Latent(self.index[:1]), theta["initF"][:, None, states], theta)
+
+    def _step(self, log_f: Latent, mean: Expression, theta: dict[str, Tensor]) -> Process:
         log_sd = theta["logSdLogFsta"][:, self.sd_keys]
-        return Normal(log_f[_AFTER], log_f[_BEFORE], log_sd, self._correlation(theta), self.correlation == "ar1")
+        if self.tail:
+            return Whitened(log_f, mean, log_sd, self._correlation(theta), [self.tail] * len(self.sd_keys))
+        return Normal(log_f, mean, log_sd, self._correlation(theta), self.correlation == "ar1")
 
     def _correlation(self, theta: dict[str, Tensor]) -> Tensor | None:
         if self.correlation == "independent" or len(self.distance) == 1:
@@ -86,11 +99,12 @@ class Numbers(Batched):
     def __init__(self, design: Design) -> None:
         super().__init__()
         self.recruitment, self.plus_group = design.recruitment, design.catches[0].plus_group
+        self.tails, self.shifts = design.n_heavy_tails, [_SHIFTS[each] for each in design.process_centre]
         self.register_buffer("sd_keys", tensor_of(key_array(design.process_sd, design.ages)))
         self.register_buffer("parent_years", tensor_of((np.arange(1, len(design.years)) - design.ages[0]).clip(0)))
         self.register_buffer("periods", tensor_of(np.searchsorted(design.recruitment_breaks, design.years[1:])))
 
-    def densities(self, population: Population, theta: dict[str, Tensor]) -> list[Normal]:
+    def densities(self, population: Population, theta: dict[str, Tensor]) -> list[Process]:
         """Recruits come last, because at age 0 they depend on the same year's spawners."""
         log_n, log_sd = Latent(population.log_n[_AFTER]), theta["logSdLogN"][:, self.sd_keys]
         count = len(self.sd_keys)
@@ -100,12 +114,33 @@ class Numbers(Batched):
             means.append(Term(equations.log_alive, population.cohorts(_BEFORE, slice(0, last - 1)), 1.0))
         if self.plus_group:
             means.append(population.log_numbers(_BEFORE, 1.0, youngest=count - 2))
-        recruits = Normal(log_n[:, :1], self._log_recruits(population, theta["rec_pars"]), log_sd[:, :1])
-        return [Normal(log_n[:, 1:], means, log_sd[:, 1:]), recruits]
+        recruits = self._log_recruits(population, theta["rec_pars"])
+        if self.shifts[0]:
+            recruits = Term(torch.add, recruits, self.shifts[0] * torch.exp(2 * log_sd[:, :1]))
+        if self.shifts[1]:
+            shifts = (self.shifts[1] * torch.exp(2 * log_sd[:, 1:])).split([shape_of(x)[-1] for x in means], 1)
+            means = [Term(torch.add, mean, shift) for mean, shift in zip(means, shifts, strict=True)]
+        return [
+            self._density(log_n, means, log_sd, slice(1, None)),
+            self._density(log_n, recruits, log_sd, slice(0, 1)),
+        ]
+
+    def first_density(self, population: Population, theta: dict[str, Tensor]) -> Process:
+        log_sd = theta["logSdLogN"][:, self.sd_keys]
+        return self._density(Latent(population.log_n[:1]), theta["initN"][:, None], log_sd, slice(None))
+
+    def _density(self, log_n: Latent, mean: Any, log_sd: Tensor, ages: slice) -> Process:
+        if any(self.tails[ages]):
+            return Whitened(log_n[:, ages], mean, log_sd[:, ages], None, self.tails[ages])
+        return Normal(log_n[:, ages], mean, log_sd[:, ages])
 
     def _log_recruits(self, population: Population, parameters: Tensor) -> Expression:
         if self.recruitment == "random-walk":
             return Latent(population.log_n[_BEFORE, :1])
         if self.recruitment == "constant":
             return parameters[:, self.periods, None]
-        return Term(_CURVES[self.recruitment], population.log_ssb(self.parent_years), *torch.unbind(parameters, 1))
+        if self.recruitment == "ar1":
+            return Term(log_autoregressive, Latent(population.log_n[_BEFORE, :1]), *torch.unbind(parameters, 1))
+        return Term(
+            CURVES[self.recruitment].function, population.log_ssb(self.parent_years), *torch.unbind(parameters, 1)
+        )

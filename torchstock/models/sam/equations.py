@@ -85,9 +85,23 @@ def log_fishable(cohorts: Sequence[Cohort], weights: Sequence[Tensor]) -> Tensor
     return (total(parts) / total([cohort.f for cohort in cohorts])).log()
 
 
-def log_ricker(log_ssb: Tensor, log_slope: Tensor, log_crowding: Tensor) -> Tensor:
-    return log_slope + log_ssb - (log_crowding + log_ssb).exp()
+def log_summed_catch(cohort: Cohort, fleets: Sequence[int]) -> Tensor:
+    z = cohort.z
+    return cohort.log_n + torch.log(total([cohort.fleet_f(fleet) for fleet in fleets]) * -torch.expm1(-z) / z)
 
 
-def log_beverton_holt(log_ssb: Tensor, log_slope: Tensor, log_crowding: Tensor) -> Tensor:
-    return log_slope + log_ssb - (log_crowding + log_ssb).exp().log1p()
+def summed_covariance(one: Cohort, other: Cohort, fleets: Sequence[int], covariances: Sequence[Tensor]) -> Tensor:
+    """Between two ages' log catches, summed over fleets that each have their own errors."""
+    first, second = ([cohort.fleet_f(fleet) for fleet in fleets] for cohort in (one, other))
+    return total([x * y * w for x, y, w in zip(first, second, covariances, strict=True)]) / total(first) / total(second)
+
+
+def log_sd_of_yield(cohorts: Sequence[Cohort], weights: Sequence[Tensor], sds: Sequence[Tensor]) -> Tensor:
+    """Of the first fleet's log catch in weight, from the sd at each age."""
+    parts = [weight * log_catch(cohort, 0).exp() for cohort, weight in zip(cohorts, weights, strict=True)]
+    return total([(sd * part) ** 2 for sd, part in zip(sds, parts, strict=True)]).log() / 2 - total(parts).log()
+
+
+def log_linked_sd(mean: Tensor, log_s: Tensor, power: Tensor, linked: Tensor, otherwise: Tensor) -> Tensor:
+    """d² = log(1 + s exp((b − 1) μ)) where `linked` is 1."""
+    return otherwise + linked * (torch.exp(log_s + (power - 1) * mean).log1p().log() / 2 - otherwise)

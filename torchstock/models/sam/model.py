@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -14,20 +15,24 @@ from torch import Tensor
 
 from torchstock.data.settings import Origin
 from torchstock.data.stock import Stock, span
+from torchstock.data.tags import COLUMNS
 from torchstock.engine.batched import to_numpy
-from torchstock.engine.densities import Autoregression, Density, Normal
-from torchstock.engine.terms import Expression, take
+from torchstock.engine.densities import Density, Normal
+from torchstock.engine.terms import Expression
 from torchstock.errors import InputError
 from torchstock.files import PathLike
-from torchstock.fitting.protocol import WIDE_SD, Model, Observed
-from torchstock.models.sam import starts
+from torchstock.fitting.protocol import WIDE_SD, Model, Observed, Process
+from torchstock.models.sam import starts, tagging
 from torchstock.models.sam.cfg_file import read_cfg
 from torchstock.models.sam.config import SAMConfig, from_mapping, to_mapping
 from torchstock.models.sam.design import Design, design_of
 from torchstock.models.sam.dynamics import Fishing, Numbers
+from torchstock.models.sam.errors import Unusual
 from torchstock.models.sam.groups import NO_KEY, key_array, members_of
 from torchstock.models.sam.observing import Observer
 from torchstock.models.sam.population import Population, tensor_of
+from torchstock.models.sam.recruitment import CURVES
+from torchstock.models.sam.tagging import Tagging
 from torchstock.models.sam.unpacking import observation_cells, stock_from
 from torchstock.models.settings import apply_settings
 
@@ -55,6 +60,8 @@ class SAM(Model, family="sam"):
         observed = np.empty(sum(table.size for table in cells))
         for data, fleet, table in zip(stock.fleets, design.fleets, cells, strict=True):
             observed[table] = data.log_values()[:, [data.ages.index(age) for age in fleet.ages]]
+        first_tag = len(observed)
+        observed = observed if stock.tags is None else np.append(observed, stock.tags["recaptured"])
         states = starts.starting_states(stock, design)
         parameters = starts.declared_parameters(stock, design, states)
         super().__init__(parameters, tensor_of(states)[None], {"observed": tensor_of(observed)[None]}, design.years)
@@ -62,12 +69,15 @@ class SAM(Model, family="sam"):
         self.labels = [stock.name]
         self._design: Design = design
         self._given = config
-        self.population = Population(stock, design)
+        self.population = Population(stock, design.f_keys(), design.fbar, design.width)
         self.numbers = Numbers(design)
         for number in range(len(design.catches)):
             self.add_module(f"fishing_{number}", Fishing(design, number))
         for number, (data, table) in enumerate(zip(stock.fleets, cells, strict=True)):
             self.add_module(f"observer_{number}", Observer(data, design, number, table))
+        self._tags = None if stock.tags is None else stock.tags[[*COLUMNS[:3], "type"]]
+        if stock.tags is not None:
+            self.tagging = Tagging(stock.tags, design.years, design.ages, first_tag)
         self._notes = _notes(stock, design, config)
         self._structure = self._described()
         self._centre_catchabilities()
@@ -76,22 +86,41 @@ class SAM(Model, family="sam"):
     def _parts(self, kind: type) -> list[Any]:
         return [part for part in self._modules.values() if isinstance(part, kind)]
 
-    def process(self, theta: dict[str, Tensor]) -> Sequence[Normal | Autoregression]:
+    def process(self, theta: dict[str, Tensor]) -> Sequence[Process]:
         fishing = [each.density(theta) for each in self._parts(Fishing)]
         return [*fishing, *self.numbers.densities(self.population, theta)]
 
     def observations(self, theta: dict[str, Tensor]) -> Sequence[Observed]:
-        return [each.observed(self.population, theta) for each in self._parts(Observer)]
+        observers = self._parts(Observer)
+        fleets = [each.observed(self.population, theta, observers) for each in observers]
+        return [*fleets, *(each.observed(self.population, theta) for each in self._parts(Tagging))]
+
+    def other_densities(self, theta: dict[str, Tensor]) -> list[Density]:
+        """Of the latent values that are no step of the process."""
+        densities = [density for each in self._parts(Observer) for density in each.idle_extras()]
+        if self._design.initial_state:
+            densities += [each.first_density(theta) for each in self._parts(Fishing)]
+            densities.append(self.numbers.first_density(self.population, theta))
+        return densities
+
+    def first_state_prior(self) -> list[Density]:
+        count, log_sd = len(self._design.ages) + self._design.f_count, self.states.new_full((1,), math.log(WIDE_SD))
+        return [] if self._design.initial_state else [Normal(self.latent[0, :count], 0.0, log_sd)]
 
     def terms(self, theta: dict[str, Tensor]) -> Sequence[Density]:
         constant = sum(each.constant() for each in self._parts(Fishing))
-        return [*super().terms(theta), self.states.new_full((1,), constant)]
+        return [*super().terms(theta), *self.other_densities(theta), self.states.new_full((1,), constant)]
 
     def terms_so_far(self, theta: dict[str, Tensor], observed: Tensor, included: Tensor) -> Sequence[Density]:
         """SAM also puts the wide prior on each missing value, which thereby acts as a very noisy observation of 0."""
-        densities: list[Density] = [*self.process(theta)]
+        if self._tags is not None or any(fleet.logistic for fleet in self._design.fleets):
+            raise InputError("one-step residuals are not supported with tags or the logistic-normal likelihood")
+        densities: list[Density] = [*self.process(theta), *self.other_densities(theta)]
         values = torch.where(included, observed.nan_to_num(), torch.nan)
         for each in self.observations(theta):
+            if isinstance(each, Unusual):
+                densities.append(each.density(torch.where(included, observed, torch.nan)))
+                continue
             extra = self.observed[:, each.cells].isnan() * WIDE_SD**2
             log_sd, correlation = torch.log(torch.exp(2 * each.log_sd) + extra) / 2, each.correlation
             if correlation is not None:
@@ -101,18 +130,10 @@ class SAM(Model, family="sam"):
         return densities
 
     def derived(self, theta: dict[str, Tensor]) -> Mapping[str, Expression]:
-        population = self.population
-        series: dict[str, Any] = {
-            "log_ssb": population.log_ssb(),
-            "log_fbar": population.log_fbar(),
-            "log_recruitment": self.latent[:, :1],
-            "log_catch": population.log_yield(),
-            "log_tsb": population.log_tsb(),
-        }
-        return {name: take(each, -1, 0) for name, each in series.items()}
+        return self.population.series()
 
     def simulated(self, state_noise: Tensor | None, observation_noise: Tensor) -> Self:
-        curve = self._design.recruitment in ("ricker", "beverton-holt")
+        curve = self._design.recruitment in CURVES
         if state_noise is not None and curve and self._design.ages[0] == 0 and 0 in self.population.spawning_ages:
             raise InputError("recruits that are mature at age 0 are their own parents; simulate with the fitted states")
         return super().simulated(state_noise, observation_noise)
@@ -121,7 +142,7 @@ class SAM(Model, family="sam"):
     def _centre_catchabilities(self) -> None:
         """Start each catchability where its survey's residuals average zero."""
         sums, counts = np.zeros((2, len(self.theta.unpack()["logFpar"][0]) + 1))
-        for fleet, each in zip(self._design.fleets, self.observations(self.theta.unpack()), strict=True):
+        for fleet, each in zip(self._design.fleets, self.observations(self.theta.unpack()), strict=False):
             density = each.density(self.observed)
             residuals = to_numpy(self.observed[:, each.cells] - density.expected(self.states))[0]
             seen, keys = np.isfinite(residuals), key_array(fleet.keys["catchability"], fleet.ages)
@@ -143,8 +164,11 @@ class SAM(Model, family="sam"):
     def observation_table(self) -> pd.DataFrame:
         fleets = self._design.fleets
         rows = [(year, n, age) for n, fleet in enumerate(fleets) for year in fleet.years for age in fleet.ages]
-        kinds = ["catch" if fleet.kind == "catch" else "index" for fleet in fleets]
+        kinds = ["catch" if fleet.kind in ("catch", "sum") else "index" for fleet in fleets]
         ordered = [(fleets[n].name, kinds[n], year, age) for year, n, age in sorted(rows)]
+        if self._tags is not None:
+            # Rows of tags have no one age, so they are numbered instead.
+            ordered += [(tagging.FLEET, "index", year, row) for row, year in enumerate(self._tags["recapture_year"])]
         return pd.DataFrame(ordered, columns=["fleet", "kind", "year", "age"])
 
     def state_names(self) -> list[str]:
@@ -155,7 +179,14 @@ class SAM(Model, family="sam"):
             for state, ages in members_of(fleet.keys["f_states"]).items()
             if state != NO_KEY
         }
-        return [*(f"logN age {age}" for age in self._design.ages), *(fishing[state] for state in sorted(fishing))]
+        extras = [
+            f"missing {x.name}{starts.ages_phrase([age])}" for x in self._design.fleets if x.extras for age in x.ages
+        ]
+        return [
+            *(f"logN age {age}" for age in self._design.ages),
+            *(fishing[state] for state in sorted(fishing)),
+            *extras,
+        ]
 
     def notes(self) -> list[str]:
         return self._notes
@@ -163,13 +194,17 @@ class SAM(Model, family="sam"):
     def _described(self) -> dict[str, Any]:
         design, population = self._design, self.population
         fleets = [{key: getattr(x, key) for key in ("name", "kind", "time", "years", "ages")} for x in design.fleets]
+        for described, fleet in zip(fleets, design.fleets, strict=True):
+            described |= {"parts": [design.fleets[part].name for part in fleet.parts]} if fleet.parts else {}
+            described |= {"gaps": fleet.has_gaps} if fleet.unusual else {}
         return {
             "years": design.years,
             "ages": design.ages,
             "fleets": fleets,
             "config": to_mapping(design.config()),
-            "spawning": [population.spawning_ages, population.fished_before_spawning],
+            "spawning": population.spawning(),
             "supplied": [[each.has_variance, each.has_matrices] for each in self._parts(Observer)],
+            **({} if self._tags is None else {"tags": self._tags.to_dict("list")}),
         }
 
     def structure(self) -> dict[str, Any]:

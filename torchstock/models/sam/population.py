@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,11 +11,10 @@ from torch import Tensor
 
 from torchstock.data.stock import BIOLOGY, CATCH_TABLES, Stock
 from torchstock.engine.batched import Batched
-from torchstock.engine.terms import Latent, Term
+from torchstock.engine.terms import Expression, Latent, Term, take
 from torchstock.models.sam import equations
-from torchstock.models.sam.design import Design
 from torchstock.models.sam.equations import Cohort
-from torchstock.models.sam.groups import NO_KEY, key_array
+from torchstock.models.sam.groups import NO_KEY
 
 Years = slice | Tensor
 EVERY_YEAR = slice(None)
@@ -37,31 +37,37 @@ class Population(Batched):
     f_before_spawning: Tensor
     m_before_spawning: Tensor
     catch_weight: Tensor
+    landing_weight: Tensor
+    landed_fraction: Tensor
     log_n: Tensor
     log_f: Tensor
     fished: Tensor
 
-    def __init__(self, stock: Stock, design: Design) -> None:
+    def __init__(self, stock: Stock, keys: np.ndarray, fbar: Sequence[int], width: int) -> None:
+        """`keys` [catch fleet, age] numbers the F states, of which and of the log N a year has `width` in all."""
         super().__init__()
-        years, ages = design.years, design.ages
+        years, ages = stock.years, stock.ages
         for name in BIOLOGY:
             self.register_members(name, tensor_of(getattr(stock, name))[None])
         for name in CATCH_TABLES:
-            tables = [getattr(fleet, name) for fleet in stock.fleets[: len(design.catches)]]
+            tables = [getattr(fleet, name) for fleet in stock.catches]
             none = np.full((len(years), len(ages)), np.nan)
             arrays = [none if table is None else table.reindex(index=years, columns=ages) for table in tables]
             self.register_members(name, tensor_of(arrays)[None])
 
-        keys = np.stack([key_array(fleet.keys["f_states"], ages) for fleet in design.catches])
-        places = np.arange(len(years) * (len(ages) + design.f_count)).reshape(len(years), -1)
+        places = np.arange(len(years) * width).reshape(len(years), -1)
         self.register_buffer("log_n", tensor_of(places[:, : len(ages)]))
         self.register_buffer("log_f", tensor_of([places[:, len(ages) + row.clip(0)] for row in keys]))
         self.register_buffer("fished", tensor_of((keys != NO_KEY).astype(float))[None])
         self.is_fished = keys != NO_KEY
-        self.fbar_ages = [ages.index(age) for age in design.fbar]
+        self.fbar_ages = [ages.index(age) for age in fbar]
         # Ages that never spawn, and F that never comes before spawning, are left out of the SSB's derivatives.
         self.spawning_ages = np.flatnonzero((stock.maturity * stock.stock_weight > 0).any()).tolist()
         self.fished_before_spawning = [bool(column.any()) for column in np.asarray(stock.f_before_spawning).T]
+
+    def spawning(self) -> list[Any]:
+        """For a model's structure: what its expressions take from the biology."""
+        return [self.spawning_ages, self.fished_before_spawning]
 
     def cohorts(self, years: Years, ages: slice | Tensor, known_fished: int | None = None) -> Cohort:
         """Over [year, age]. `known_fished` is a catch fleet that fishes all these ages."""
@@ -104,6 +110,28 @@ class Population(Batched):
         fleets, ages = (places.tolist() for places in np.nonzero(self.is_fished))
         weights = [self.catch_weight[:, fleet, years, age, None] for fleet, age in zip(fleets, ages, strict=True)]
         return Term(equations.log_yield, self.by_age(years, ages), fleets, weights)
+
+    def series(self) -> dict[str, Expression]:
+        """What every age-structured model reports, over [year]."""
+        found: dict[str, Any] = {
+            "log_ssb": self.log_ssb(),
+            "log_fbar": self.log_fbar(),
+            "log_recruitment": self.cohorts(EVERY_YEAR, slice(0, 1)).log_n,
+            "log_catch": self.log_yield(),
+            "log_tsb": self.log_tsb(),
+        }
+        return {name: take(each, -1, 0) for name, each in found.items()}
+
+    def log_aggregate(self, index_of: str, years: Years, time: float) -> Term:
+        """What an index without ages is proportional to."""
+        return {
+            "ssb": lambda: self.log_ssb(years),
+            "catch": lambda: self.log_yield(years),
+            "fishable-biomass": lambda: self.log_fishable(years),
+            "tsb": lambda: self.log_tsb(years, time),
+            "numbers": lambda: self.log_numbers(years, time),
+            "fbar": lambda: self.log_fbar(years),
+        }[index_of]()
 
     def log_fishable(self, years: Years) -> Term:
         ages = np.flatnonzero(self.is_fished[0]).tolist()

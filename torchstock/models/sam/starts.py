@@ -14,6 +14,7 @@ from torchstock.errors import InputError
 from torchstock.models.sam.design import Design
 from torchstock.models.sam.dynamics import WITH_RHO
 from torchstock.models.sam.groups import NO_KEY, key_array, members_of
+from torchstock.models.sam.recruitment import CURVES
 
 _TERMINAL_F = 0.4
 _UNSTRUCTURED_BOUND = 10.0
@@ -47,7 +48,14 @@ def starting_states(stock: Stock, design: Design) -> np.ndarray:
         keys = key_array(fleet.keys["f_states"], ages)
         for state in fleet.states:
             log_f[:, state] = rate[:, keys == state].mean()
-    return np.concatenate([np.log(numbers), log_f], 1)
+    extras = [
+        pd.DataFrame(data.log_values(), data.years, data.ages)[fleet.ages]
+        .reindex(years)
+        .interpolate(limit_direction="both")
+        for fleet, data in zip(design.fleets, stock.fleets, strict=True)
+        if fleet.extras
+    ]
+    return np.nan_to_num(np.concatenate([np.log(numbers), log_f, *extras], 1))
 
 
 def _meanings(what: str, tables: Iterable[tuple[Any, Mapping[int, int]]]) -> list[str]:
@@ -69,13 +77,16 @@ def _recruitment(stock: Stock, design: Design, states: np.ndarray) -> Parameter:
         years = [np.array(design.years)[periods == period].tolist() for period in range(periods.max() + 1)]
         means = [float(log_recruits[periods == period].mean()) for period in range(len(years))]
         return Parameter(means, meanings=[f"mean log recruitment, {span(each)}" for each in years], advice=advice)
+    if design.recruitment == "ar1":
+        meanings = ["mean log recruitment", "2 atanh of its autocorrelation"]
+        return Parameter([float(log_recruits.mean()), 1.0], meanings=meanings, advice=advice)
     ssb = (np.exp(states[:, : len(design.ages)]) * stock.maturity * stock.stock_weight).sum(axis=1).to_numpy()
     if (ssb <= 0).any():
         year = design.years[int(np.argmin(ssb))]
         raise InputError(f"a stock-recruit curve needs spawners, but maturity or stock weight is all zero in {year}")
-    # A curve that is mildly bent at the mean SSB, and passes through the mean recruitment.
-    start = [float((log_recruits - np.log(ssb)).mean() + 0.5), float(-np.log(2 * ssb.mean()))]
-    return Parameter(start, meanings=["log recruits per SSB at the origin", "log density dependence"], advice=advice)
+    curve = CURVES[design.recruitment]
+    start = curve.start(float(np.log(ssb).mean()), float(log_recruits.mean()))
+    return Parameter(start, meanings=curve.meanings, advice=advice)
 
 
 def declared_parameters(stock: Stock, design: Design, states: np.ndarray) -> dict[str, Parameter]:
@@ -112,7 +123,7 @@ def declared_parameters(stock: Stock, design: Design, states: np.ndarray) -> dic
         "logScale": listed(0.0, _meanings("log catch scaling", design.catch_scaling.items()), "scale fewer years"),
     }
     if design.catches[0].f_correlation == "separable":
-        log_f, kept = states[0, len(design.ages) :], 1 - np.tanh(1.0)
+        log_f, kept = states[0, len(design.ages) :][: design.f_count], 1 - np.tanh(1.0)
         alpha = [*((log_f[:-1] - log_f.mean()) * kept), -log_f.mean() * kept]
         meanings = [
             *(f"selection intercept, F state {k}" for k in range(len(log_f) - 1)),
@@ -122,4 +133,23 @@ def declared_parameters(stock: Stock, design: Design, states: np.ndarray) -> dic
         parts = ("selection", "the F level")
         declared["sepFlogitRho"] = listed(1.0, [f"atanh autocorrelation of {part}" for part in parts], simpler_f)
         declared["sepFlogSd"] = listed(-1.0, [f"log sd of {part}" for part in parts], simpler_f)
+    logistic = [f"log sd of the total, {fleet.name}" for fleet in design.fleets if fleet.logistic]
+    years = [(f"{fleet.name} {year}", keys) for fleet in design.fleets for year, keys in fleet.extra_sd.items()]
+    rare = {
+        "logQpow": keyed(0.0, "log power of the catchability", "catchability_power"),
+        "logSdLogTotalObs": listed(-1.0, logistic, "choose the lognormal likelihood"),
+        "predVarObs": keyed(0.0, "log power of the variance", "sd_link"),
+        "logXtraSd": listed(0.0, _meanings("log extra sd", years), "give the factor more observations"),
+    }
+    declared |= {name: parameter for name, parameter in rare.items() if parameter.meanings}
+    if stock.tags is not None:
+        kinds, advice = sorted(set(stock.tags["type"])), "pool the types of tags, or hold it fixed"
+        declared["logitReleaseSurvival"] = listed(0.0, [f"logit survival of tagging, type {x}" for x in kinds], advice)
+        declared["logitRecapturePhi"] = listed(
+            0.0, [f"logit dispersion of recaptures, type {x}" for x in kinds], advice
+        )
+    if design.initial_state:
+        log_n, log_f = np.split(states[0], np.cumsum([len(design.ages), design.f_count]))[:2]
+        declared["initF"] = Parameter(log_f.tolist(), meanings=[f"first log F, state {x}" for x in range(len(log_f))])
+        declared["initN"] = Parameter(log_n.tolist(), meanings=[f"first log N, age {age}" for age in design.ages])
     return declared

@@ -1,0 +1,104 @@
+"""The equations of back-calculation, elementwise and differentiable (Pope 1972; Kvist 1999, 2.1)."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchstock.data.stock import Fleet, Stock, span
+from torchstock.engine.terms import Expression
+from torchstock.errors import InputError
+from torchstock.fitting.protocol import Doubt, Model
+from torchstock.models.cohort.base import TINY, AgeModel
+
+_NEWTON_STEPS = 7
+_HIGHEST_F = 5.0
+
+
+def share_caught(f: Tensor, m: Tensor) -> Tensor:
+    """C / N by Baranov's equation."""
+    z = (f + m).clamp(min=1e-12)
+    return f / z * -torch.expm1(-z)
+
+
+def from_f(catch: Tensor, f: Tensor, m: Tensor, pope: bool = False) -> Tensor:
+    """N at the start, given F."""
+    return catch / (torch.exp(-m / 2) * -torch.expm1(-f) if pope else share_caught(f, m)).clamp(min=TINY)
+
+
+def from_survivors(catch: Tensor, survivors: Tensor, m: Tensor, exact: bool) -> tuple[Tensor, Tensor]:
+    """N at the start and F, given N at the end. F is 0 where nothing survives or nothing is caught."""
+    alive, half = survivors > 0, torch.exp(m / 2)
+    ratio = torch.where(alive, catch / torch.where(alive, survivors, 1.0), 0.0)
+    f = torch.log1p(ratio / half)
+    if not exact:
+        return (survivors * half + catch) * half, f
+    # Newton's method on C / survivors = (F / Z)(e^Z − 1), from Pope's F.
+    for _ in range(_NEWTON_STEPS):
+        z = (f + m).clamp(min=1e-12)
+        gain = torch.expm1(z) / z
+        f = f - (f * gain - ratio) / (gain + f * (z.exp() - gain) / z)
+    return torch.where(alive, survivors * torch.exp(f + m), catch * half), f
+
+
+def known_catch(fleet: Fleet, stock: Stock) -> np.ndarray:
+    """[year, age]. A back-calculation takes every catch as exact, so none may be missing."""
+    catch = fleet.values.reindex(columns=stock.ages, fill_value=0).reindex(stock.years)
+    for row, column in np.argwhere(~(catch.to_numpy() >= 0)):
+        year, age, lines = stock.years[row], stock.ages[column], fleet.values.attrs.get("lines", {})
+        problem = f"the catch of {year} at age {age} is missing or negative, and this model takes catches as exact"
+        raise InputError(
+            f"{problem}; give a number, 0 if there was none", fleet.values.attrs.get("path"), lines.get(year)
+        )
+    return catch.to_numpy()
+
+
+def zero_catch_notes(catch: np.ndarray, stock: Stock, oldest: int) -> list[str]:
+    """Of the cells from which a cohort's size is reckoned: the last year's, and those of the position `oldest`."""
+    last = [age for age, value in zip(stock.ages, catch[-1], strict=True) if value == 0]
+    years = [year for year, value in zip(stock.years, catch[:, oldest], strict=True) if value == 0]
+    places = [f"{stock.years[-1]} at age {span(last)}"] * bool(last) + [
+        f"{span(years)} at age {stock.ages[oldest]}"
+    ] * bool(years)
+    return [
+        f"No catch in {' or in '.join(places)}: unless an index says otherwise, those cohorts have no survivors."
+    ] * bool(places)
+
+
+class Backwards(AgeModel):
+    """A model that takes the `catch` [member, year, ..., age] as exact."""
+
+    catch: Tensor
+
+    def yearly_catch(self) -> Tensor:
+        return self.catch.reshape(len(self.catch), len(self.years), -1, len(self.ages)).sum(2)
+
+    def derived(self, theta: dict[str, Tensor]) -> Mapping[str, Expression]:
+        caught = torch.where(self.yearly_catch() > 0, self.yearly_catch() * self.population.catch_weight[:, 0], 0.0)
+        return {**super().derived(theta), "log_catch": caught.sum(2).log()}
+
+    def with_inputs_of(self, simulated: Model) -> Self:
+        """Seasons keep their shares of the year's catch."""
+        if isinstance(simulated, Backwards) and (simulated.years, simulated.ages) == (self.years, self.ages):
+            catch = simulated.yearly_catch()
+        else:
+            catch = self.simulated_catch(simulated)
+        own = self.yearly_catch()
+        factor = torch.where(catch.isnan() | (own == 0), 1.0, catch / own)
+        return self.replace({"catch": self.catch * (factor if self.catch.ndim == 3 else factor[:, :, None])})
+
+    def doubts(self, estimates: Mapping[str, Tensor]) -> list[Doubt]:
+        if "states" not in estimates:
+            return []
+        within = torch.arange(len(self.years), device=self.catch.device) <= self.last_years()[:, None]
+        high = (estimates["states"][:, :, len(self.ages) :] > np.log(_HIGHEST_F)) & within[..., None]
+        doubts = []
+        for year, age in high.any(0).nonzero()[:3].tolist():
+            place = f"{self.years[year]} at age {self.ages[age]}"
+            text = f"the catch of {place} takes nearly all that the cohort can supply; check it and the later ones"
+            doubts.append(Doubt(high[:, year, age], text))
+        return doubts

@@ -1,0 +1,100 @@
+"""Stock-recruit curves: the log recruitment from the log SSB b and SAM's parameters r0, r1 and r2."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+
+def _ricker(b: Tensor, r0: Tensor, r1: Tensor) -> Tensor:
+    return r0 + b - (r1 + b).exp()
+
+
+def _beverton_holt(b: Tensor, r0: Tensor, r1: Tensor) -> Tensor:
+    return r0 + b - (r1 + b).exp().log1p()
+
+
+def _hockey_stick(b: Tensor, r0: Tensor, r1: Tensor) -> Tensor:
+    return r0 + (b - r1).clamp(max=0)
+
+
+def _bent_hyperbola(b: Tensor, r0: Tensor, r1: Tensor, r2: Tensor) -> Tensor:
+    ssb, corner, bend = b.exp(), r0.exp(), torch.exp(2 * r2) / 4
+    return r1 + torch.log(ssb + (corner**2 + bend) ** 0.5 - ((ssb - corner) ** 2 + bend) ** 0.5)
+
+
+def _power(b: Tensor, r0: Tensor, r1: Tensor) -> Tensor:
+    return r0 + r1.sigmoid() * b
+
+
+def _convex_power(b: Tensor, r0: Tensor, r1: Tensor) -> Tensor:
+    return r0 + (r1.exp() + 1.0001) * b
+
+
+def _shepherd(b: Tensor, r0: Tensor, r1: Tensor, r2: Tensor) -> Tensor:
+    return r0 + b - (r2.exp() * (b - r1)).exp().log1p()
+
+
+def _hassell(b: Tensor, r0: Tensor, r1: Tensor, r2: Tensor) -> Tensor:
+    return r0 + b - r2.exp() * (r2 + r1 + b).exp().log1p()
+
+
+def _saila_lorda(b: Tensor, r0: Tensor, r1: Tensor, r2: Tensor) -> Tensor:
+    return r0 + r2.exp() * b - (r1 + b).exp()
+
+
+def _sigmoidal(b: Tensor, r0: Tensor, r1: Tensor, r2: Tensor) -> Tensor:
+    return r0 + r2.exp() * b - (r1 + r2.exp() * b).exp().log1p()
+
+
+def log_autoregressive(log_recruits: Tensor, r0: Tensor, r1: Tensor) -> Tensor:
+    """From last year's recruits, not from the SSB."""
+    return r0 + (r1 / 2).tanh() * (log_recruits - r0)
+
+
+class Curve(NamedTuple):
+    """`start` gives parameters that are mildly bent at, and pass near, the mean log SSB and mean log recruitment."""
+
+    code: int
+    function: Callable[..., Tensor]
+    meanings: tuple[str, ...]
+    start: Callable[[float, float], list[float]]
+
+
+_SLOPE, _CROWDING, _SHAPE = "log recruits per SSB at the origin", "log density dependence", "log shape"
+_HALF = math.log(2)
+
+
+def _bent(b: float, r: float) -> list[float]:
+    return [r - b + 0.5, -b - _HALF]
+
+
+CURVES = {
+    "ricker": Curve(1, _ricker, (_SLOPE, _CROWDING), _bent),
+    "beverton-holt": Curve(2, _beverton_holt, (_SLOPE, _CROWDING), _bent),
+    "hockey-stick": Curve(
+        61, _hockey_stick, ("log recruits on the plateau", "log SSB at the corner"), lambda b, r: [r, b]
+    ),
+    "bent-hyperbola": Curve(
+        63,
+        _bent_hyperbola,
+        ("log SSB at the corner", "log half the slope", "log width of the corner"),
+        lambda b, r: [b, r - b - 0.5, b - 1],
+    ),
+    "power": Curve(64, _power, ("log factor", "logit power"), lambda b, r: [r - b / 2, 0.0]),
+    "convex-power": Curve(65, _convex_power, ("log factor", "log(power - 1)"), lambda b, r: [r - 1.135 * b, -2.0]),
+    "shepherd": Curve(
+        66, _shepherd, (_SLOPE, "log SSB at half the slope", _SHAPE), lambda b, r: [r - b + 0.5, b + _HALF, 0.0]
+    ),
+    "hassell": Curve(67, _hassell, (_SLOPE, _CROWDING, _SHAPE), lambda b, r: [*_bent(b, r), 0.0]),
+    "saila-lorda": Curve(68, _saila_lorda, ("log factor", _CROWDING, _SHAPE), lambda b, r: [*_bent(b, r), 0.0]),
+    "sigmoidal-beverton-holt": Curve(
+        69, _sigmoidal, ("log factor", _CROWDING, _SHAPE), lambda b, r: [*_bent(b, r), 0.0]
+    ),
+}
+CODES = {0: "random-walk", 3: "constant", 62: "ar1", **{curve.code: name for name, curve in CURVES.items()}}
+"""By SAM's stockRecruitmentModelCode."""

@@ -1,0 +1,60 @@
+"""A sweep over the weights of a model's data sources (Stefansson 2018, 8.1)."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Unpack
+
+import numpy as np
+import pandas as pd
+from torch import Tensor
+
+from torchstock.errors import InputError
+from torchstock.fitting.protocol import Model
+from torchstock.fitting.result import Fit, Settings
+from torchstock.fitting.runner import Arm, RunOptions
+from torchstock.fitting.tables import Batch
+from torchstock.studies.study import Study, base_of, run_study
+
+_FACTORS = (0.01, 0.1, 1.0, 10.0, 100.0)
+
+
+def sweep(fit: Fit, factors: Sequence[float] | None = None, **run: Unpack[RunOptions]) -> Study:
+    """Refit with one source's weight times each factor, and the other weights held. The table is `sweep`.
+
+    It gives each source's misfit over that in the fit, and the last year's estimates. Two sources conflict if a higher
+    weight on one worsens the other's fit.
+    """
+    base, factors = (
+        base_of(fit, "a sweep"),
+        [float(each) for each in _FACTORS if factors is None] or list(factors or ()),
+    )
+    sources = base.weighted_sources()
+    if len(sources) < 2:
+        raise InputError(f"{base.family} has no weights to choose; a sweep is for the separable and aspm models")
+    if not factors or not all(0 < factor < np.inf for factor in factors) or len(set(factors)) < len(factors):
+        raise InputError("the factors must be numbers above zero, each given once")
+    grid = pd.MultiIndex.from_product([list(sources), factors], names=["source", "factor"]).to_frame(index=False)
+    labels = [f"{source} x {factor:g}" for source, factor in grid.itertuples(index=False)]
+    arm = Arm(base, labels, partial(_reweighted, base, grid, labels))
+    return run_study("sweep", fit, [arm], {"factors": factors}, partial(_tables, fit, grid), run)
+
+
+def _reweighted(base: Model, grid: pd.DataFrame, labels: list[str], members: range) -> tuple[Model, dict[str, Tensor]]:
+    model, own = base.select([0] * len(members), [labels[x] for x in members]), grid.iloc[members]
+    for source, element in base.weighted_sources().items():
+        shift = np.where(own["source"] == source, -np.log(own["factor"]) / 2, 0.0)
+        model.theta.fix(element, base.theta.values[0, base.theta.columns(element)[0]].item() + shift)
+    return model, {}
+
+
+def _tables(fit: Fit, grid: pd.DataFrame, refits: dict[str, Batch]) -> dict[str, pd.DataFrame]:
+    batch, (base,) = refits[""], fit._batches
+    found = Fit([batch], Settings())
+    table = grid.assign(converged=found.converged)
+    for name in (f"misfit {source}" for source in grid["source"].unique()):
+        table[name] = batch.array(f"value.{name}")[:, 0] / base.array(f"value.{name}")[0, 0]
+    for quantity in ("ssb", "fbar"):
+        table[quantity] = found.series(quantity).groupby("member", sort=False)["estimate"].last().to_numpy()
+    return {"sweep": table.mask(np.outer(~found.converged, np.arange(table.shape[1]) > 2))}
