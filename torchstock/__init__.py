@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from torchstock.data.datras.reading import read_datras
     from torchstock.data.datras.survey import Survey
     from torchstock.data.folder import read_fleets, read_stock, write_stock
+    from torchstock.data.mixed import MixedStocks, read_mixed_stocks
     from torchstock.data.stock import Fleet, Stock
     from torchstock.errors import InputError, TorchstockWarning
     from torchstock.fitting.fit import fit
@@ -25,9 +26,11 @@ if TYPE_CHECKING:
     from torchstock.models.biomass.theta_logistic import ThetaLogistic
     from torchstock.models.cohort.adapt import ADAPT
     from torchstock.models.cohort.production import AgeProduction
+    from torchstock.models.cohort.sde import CohortSDE
     from torchstock.models.cohort.separable import Separable
     from torchstock.models.cohort.vpa import VPA, EffortVPA
     from torchstock.models.cohort.xsa import XSA
+    from torchstock.models.mixed.model import MixedStock
     from torchstock.models.sam.config import FleetConfig, SAMConfig
     from torchstock.models.sam.model import SAM
     from torchstock.report.plots import plot
@@ -40,12 +43,15 @@ __all__ = [
     "XSA",
     "AgeProduction",
     "Catches",
+    "CohortSDE",
     "EffortVPA",
     "Fit",
     "Fleet",
     "FleetConfig",
     "InputError",
     "KalmanSchaefer",
+    "MixedStock",
+    "MixedStocks",
     "Model",
     "Observed",
     "Prawn",
@@ -65,12 +71,16 @@ __all__ = [
     "read_catches_by_stock",
     "read_datras",
     "read_fleets",
+    "read_mixed_stocks",
     "read_stock",
     "write_stock",
 ]
 
 # Names are imported when first used, so that `torchstock --help` does not wait for torch.
 _HOMES = {
+    "data.mixed": ("MixedStocks", "read_mixed_stocks"),
+    "models.mixed.model": ("MixedStock",),
+    "models.cohort.sde": ("CohortSDE",),
     "models.cohort.production": ("AgeProduction",),
     "models.cohort.separable": ("Separable",),
     "models.cohort.xsa": ("XSA",),

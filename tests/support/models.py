@@ -76,3 +76,31 @@ class Sample(ts.Model):
 
     def observations(self, theta):
         return [ts.Observed(torch.arange(self.observed.shape[1]), theta["mean"], theta["log_sd"])]
+
+
+def assert_score_is_centred(model, replicates=2000):
+    """The score of a density has mean zero under that density, and only under it."""
+    simulated = ts.fitting.noise.simulate(model, range(replicates), 1, "new")
+    theta = simulated.theta.unpack()
+    densities = [*simulated.process(theta), *(x.density(simulated.observed) for x in simulated.observations(theta))]
+    terms = ts.engine.densities.as_terms(densities)
+    sum(ts.engine.terms.evaluate(term, simulated.states).sum() for term in terms).backward()
+    score = simulated.theta.values.grad
+    assert (score.mean(0) / score.std(0).clamp(min=1e-9) * replicates**0.5).abs().max() < 4
+    assert torch.equal(simulated.observed.isnan(), model.observed.isnan().expand(replicates, -1))
+
+
+def assert_independent_members(fit, **options):
+    """A simulated member equals its fit alone, beside a hopeless one."""
+    batch = fit.simulate(3, seed=1, **options)
+    batch.observed[1] = torch.inf
+    together, alone = (ts.fit(x, standard_errors=False) for x in (batch, batch.select([2])))
+    assert together.converged.tolist() == [True, False, True]
+    np.testing.assert_allclose(together[2].series()["estimate"], alone.series()["estimate"], rtol=1e-6)
+
+
+def assert_survives_saving(fit, folder):
+    fit.save(folder / "fit.npz")
+    loaded = ts.load(folder)
+    assert loaded.series().equals(fit.series()) and loaded.summary().equals(fit.summary())
+    torch.testing.assert_close(loaded.model(), fit.model(), atol=1e-9, rtol=0, equal_nan=True)

@@ -14,6 +14,8 @@ from typing import Any
 from torchstock.cli.options import ModelOptions
 from torchstock.data.catches import read_abundances, read_catches_by_stock
 from torchstock.data.folder import read_fleets, read_stock
+from torchstock.data.index_file import is_index_file
+from torchstock.data.mixed import MIXING, read_mixed_stocks
 from torchstock.data.settings import Origin, read_toml
 from torchstock.data.stock import Stock
 from torchstock.errors import InputError
@@ -25,6 +27,13 @@ from torchstock.models.biomass.prawn import Prawn
 from torchstock.models.biomass.production import Production
 from torchstock.models.biomass.spict import SPiCT
 from torchstock.models.biomass.theta_logistic import ThetaLogistic
+from torchstock.models.cohort.adapt import ADAPT
+from torchstock.models.cohort.production import AgeProduction
+from torchstock.models.cohort.sde import CohortSDE
+from torchstock.models.cohort.separable import Separable
+from torchstock.models.cohort.vpa import VPA, EffortVPA
+from torchstock.models.cohort.xsa import XSA
+from torchstock.models.mixed.model import MixedStock
 from torchstock.models.sam.cfg_file import read_cfg
 from torchstock.models.sam.config import from_mapping, to_mapping
 from torchstock.models.sam.model import SAM
@@ -64,9 +73,9 @@ def _overridden(settings: dict[str, Any], options: ModelOptions) -> dict[str, An
     return settings
 
 
-def _stock(path: Path, options: ModelOptions) -> tuple[Stock, Stock]:
+def _stock(path: Path, options: ModelOptions, surveys: bool = True) -> tuple[Stock, Stock]:
     """The folder's own stock, and the same with the fleets of --survey and --catch-at-age."""
-    own = read_stock(path, weights=options.weights, matrices=options.matrices)
+    own = read_stock(path, weights=options.weights, matrices=options.matrices, surveys=surveys and not options.survey)
     fleets = [fleet for file in options.survey or () for fleet in read_fleets(file)]
     if options.catch_at_age is not None:
         if sum(fleet.kind == "catch" for fleet in own.fleets) > 1:
@@ -94,28 +103,54 @@ def _sam(path: Path, options: ModelOptions) -> list[Model]:
     return [SAM(stock, from_mapping(_overridden(settings, options), Origin(file)))]
 
 
-def _from_table(kind: type[Model], path: Path, options: ModelOptions, **fixed: Any) -> list[Model]:
-    """A model for each stock of a table. Its settings are its class's keyword arguments."""
-    _refuse(options, options.model or kind.family, "weights", "matrices", "survey", "catch_at_age")
+def _keywords(kind: type[Model], options: ModelOptions, fixed: dict[str, Any]) -> Callable[[Any], Model]:
+    """Builds a model from its data. Its settings are its class's keyword arguments."""
     settings, origin = _settings(options)
     known = [name for name in list(inspect.signature(kind).parameters)[1:] if name not in fixed]
     origin.check_names(settings, [*known, "parameters"])
     parameters = settings.pop("parameters", {})
+
+    def built(data: Any) -> Model:
+        model = kind(data, **fixed, **settings)
+        apply_settings(model.theta, parameters, origin)
+        return model
+
+    return built
+
+
+def _from_table(kind: type[Model], path: Path, options: ModelOptions, **fixed: Any) -> list[Model]:
+    """A model for each stock of a table."""
+    _refuse(options, options.model or kind.family, "weights", "matrices", "survey", "catch_at_age")
+    built = _keywords(kind, options, fixed)
     stocks: dict[str, Any] = (
         read_abundances(path) if kind is ThetaLogistic else {x.name: x for x in read_catches_by_stock(path)}
     )
-    models = []
-    for name in dict.fromkeys(options.stock or stocks):
-        if name not in stocks:
-            close = difflib.get_close_matches(name, stocks, n=3) or list(stocks)[:3]
-            raise InputError(f"has no stock {name!r}; it has, among others, {', '.join(close)}", path)
-        models.append(kind(stocks[name], **fixed, **settings))
-        apply_settings(models[-1].theta, parameters, origin)
-    return models
+    for name in (name for name in options.stock or () if name not in stocks):
+        close = difflib.get_close_matches(name, stocks, n=3) or list(stocks)[:3]
+        raise InputError(f"has no stock {name!r}; it has, among others, {', '.join(close)}", path)
+    return [built(stocks[name]) for name in dict.fromkeys(options.stock or stocks)]
+
+
+def _from_folder(kind: type[Model], path: Path, options: ModelOptions, **fixed: Any) -> list[Model]:
+    _refuse(options, kind.family, "stock")
+    own, stock = _stock(path, options, surveys=False)
+    return [
+        _keywords(kind, options, fixed)(
+            replace(stock, config_path=own.config_path if stock.fleets == own.fleets else None)
+        )
+    ]
+
+
+def _mixed(path: Path, options: ModelOptions) -> list[Model]:
+    _refuse(options, "mixed", "stock", "weights", "matrices", "survey", "catch_at_age")
+    return [_keywords(MixedStock, options, {})(read_mixed_stocks(path))]
 
 
 BUILDERS: dict[str, Callable[[Path, ModelOptions], list[Model]]] = {
     "sam": _sam,
+    **{x.family: partial(_from_folder, x) for x in (XSA, VPA, EffortVPA, ADAPT, Separable, AgeProduction, CohortSDE)},
+    "seasonal-xsa": partial(_from_folder, XSA, seasonal=True),
+    "mixed": _mixed,
     "spict": partial(_from_table, SPiCT),
     **{curve: partial(_from_table, Production, curve=curve) for curve in ("schaefer", "fox", "pella-tomlinson")},
     "prawn": partial(_from_table, Prawn),
@@ -139,7 +174,8 @@ def saved_fit(path: Path, options: ModelOptions) -> Fit | None:
 
 def build(path: Path, options: ModelOptions) -> list[Model]:
     """A model for each stock at `path`."""
-    family = (options.model or ("spict" if path.is_file() else "sam")).casefold()
+    default = "mixed" if (path / MIXING).is_dir() else "spict" if path.is_file() and not is_index_file(path) else "sam"
+    family = (options.model or default).casefold()
     if family not in BUILDERS:
         raise InputError(f"--model {options.model} is not supported; choose from {', '.join(BUILDERS)}")
     saved = saved_fit(path, options)

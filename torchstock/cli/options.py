@@ -14,7 +14,11 @@ from typer import Argument, Option
 
 from torchstock.errors import InputError
 
-_OTHER_MODELS = "schaefer, fox, pella-tomlinson, prawn, kalman-schaefer or theta-logistic."
+_MODELS = (
+    "For a folder: sam (the default), xsa, seasonal-xsa, vpa, effort-vpa, adapt, separable, aspm, cohort-sde, mixed or "
+    "gadget. For a table: spict (the default), schaefer, fox, pella-tomlinson, prawn, kalman-schaefer or "
+    "theta-logistic."
+)
 _MODEL, _RUN = "Model", "Running"
 
 Source = Annotated[Path, Argument(metavar="PATH", help="A folder of Lowestoft files, a catch table, or a saved fit.")]
@@ -40,9 +44,7 @@ def _run_option(**settings: Any) -> Any:
 class ModelOptions:
     """How to turn a path into a model."""
 
-    model: Annotated[
-        str | None, _model_option(help="sam (a folder's default), spict (a table's), " + _OTHER_MODELS)
-    ] = None
+    model: Annotated[str | None, _model_option(help=_MODELS)] = None
     config: Annotated[
         Path | None, _model_option(help="A model.cfg or TOML file, in place of the folder's model.cfg.")
     ] = None

@@ -10,6 +10,7 @@ import pandas as pd
 
 from torchstock.data import lowestoft, supplied
 from torchstock.data.index_file import is_index_file, listed_files
+from torchstock.data.periods import read_periods, yearly_catch
 from torchstock.data.stock import Fleet, Stock
 from torchstock.data.tags import read_tags
 from torchstock.errors import InputError, warn
@@ -28,7 +29,7 @@ _OPTIONAL = {"la", "pf", "lw", "dw", "lf"}
 _MEANINGS = {"cn": "catch numbers", "survey": "survey indices", **_BIOLOGY, **_CATCH}
 
 
-class _Listing:
+class Listing:
     """A folder's files, whatever the letter case of their names. Those `listed` by an index file go by SAM's names."""
 
     def __init__(self, folder: Path, listed: dict[str, Path] | None = None) -> None:
@@ -55,20 +56,23 @@ class _Listing:
             raise InputError(f"is missing; add this file, which holds the {meaning}", self.folder / f"{stem}.dat")
         return path
 
+    def holds_a_stock(self) -> bool:
+        return bool(self.catch_suffixes() or self.find("data"))
+
     def catch_suffixes(self) -> list[str]:
         if self.find("cn.dat"):
             return [""]
         return [path.stem[2:] for path in self.paths if re.fullmatch(r"cn_.+\.dat", path.name, re.IGNORECASE)]
 
 
-def _located(path: Path) -> tuple[_Listing, _Listing]:
+def _located(path: Path) -> tuple[Listing, Listing]:
     """The stock's own folder, and the one with its tables."""
     if is_index_file(path):
-        top = _Listing(path.parent, listed_files(path))
+        top = Listing(path.parent, listed_files(path))
         return top, top
-    top = _Listing(path)
+    top = Listing(path)
     inner = top.find("data")
-    files = _Listing(inner) if not top.catch_suffixes() and inner is not None and inner.is_dir() else top
+    files = Listing(inner) if not top.catch_suffixes() and inner is not None and inner.is_dir() else top
     if not files.catch_suffixes() or not files.find("survey.dat"):
         indices = [each for each in files.paths if "ind" in each.name.casefold() and is_index_file(each)]
         if len(indices) > 1:
@@ -77,7 +81,7 @@ def _located(path: Path) -> tuple[_Listing, _Listing]:
     return top, files
 
 
-def _surveys(files: _Listing, last_year: int, needed: bool) -> list[Fleet]:
+def _surveys(files: Listing, last_year: int, needed: bool) -> list[Fleet]:
     path = next(filter(None, map(files.find, _TUNING)), None) or (files.table("survey") if needed else None)
     fleets = [] if path is None else lowestoft.read_surveys(path)
     # The Lowestoft programs pass over tuning data after the last catch, so their files often have no biology there.
@@ -96,14 +100,24 @@ def read_stock(
         weights, matrices: files to use in place of the folder's own weights.csv and matrices.csv.
         surveys: whether the folder must have a survey file.
     """
-    top, files = _located(Path(path))
+    return read_area(Path(path), weights, matrices, surveys)
+
+
+def read_area(
+    path: Path, weights: PathLike | None, matrices: PathLike | None, surveys: bool, like: Stock | None = None
+) -> Stock:
+    """As `read_stock`. With `like`, the biology is that stock's."""
+    top, files = _located(path)
 
     def tables(stems: dict[str, str], suffix: str = "") -> dict:
         paths = {name: files.table(stem, suffix) for stem, name in stems.items()}
         return {name: lowestoft.read_table(path) for name, path in paths.items() if path is not None}
 
     fleets, landings = [], tables({"la": "landings"}).get("landings")
-    if landings is not None and not files.catch_suffixes():
+    periods = None if (file := files.find("periods.csv")) is None else read_periods(file)
+    if periods is not None and not files.catch_suffixes():
+        fleets.append(Fleet("catch", "catch", yearly_catch(periods), **tables(_CATCH)))
+    elif landings is not None and not files.catch_suffixes():
         own = tables(_CATCH)
         fleets.append(Fleet("catch", "catch", own["catch_weight"].reindex(landings.index) * float("nan"), **own))
     for suffix in files.catch_suffixes() or [""] * (not fleets):
@@ -111,7 +125,7 @@ def read_stock(
             fleets.append(Fleet(suffix[1:], "sum", **tables({"cn": "values"}, suffix), parts=suffix[1:].split("+")))
         else:
             fleets.append(Fleet(suffix[1:] or "catch", "catch", **tables({"cn": "values", **_CATCH}, suffix)))
-    biology = tables(_BIOLOGY)
+    biology = tables(_BIOLOGY) if like is None else {name: getattr(like, name) for name in _BIOLOGY.values()}
     indices = _surveys(files, min(table.index[-1] for table in biology.values()), surveys)
     fleets = sorted([*fleets, *indices], key=lambda fleet: fleet.kind == "sum")
     if (weights := weights or files.find("weights.csv")) is not None:
@@ -119,7 +133,7 @@ def read_stock(
     if (matrices := matrices or files.find("matrices.csv")) is not None:
         fleets = supplied.with_matrices(fleets, Path(matrices))
     conf, tags = top.find("conf"), files.find("tags.csv")
-    places = [top, files, *([_Listing(conf)] if conf is not None and conf.is_dir() else [])]
+    places = [top, files, *([Listing(conf)] if conf is not None and conf.is_dir() else [])]
     return Stock(
         top.folder.resolve().name,
         fleets,
@@ -127,6 +141,7 @@ def read_stock(
         config_path=next((found for place in places if (found := place.find("model.cfg"))), None),
         landings=None if landings is None else landings.iloc[:, 0],
         tags=None if tags is None else read_tags(tags),
+        periods=periods,
     )
 
 
@@ -140,7 +155,7 @@ def read_fleets(path: PathLike, catch: Fleet | None = None) -> list[Fleet]:
         fleets = lowestoft.read_surveys(file)
     else:
         fleets = [replace(catch, values=lowestoft.read_table(file), weights=None, variances=None, covariances={})]
-    matrices = _Listing(file.parent).find("matrices.csv")
+    matrices = Listing(file.parent).find("matrices.csv")
     return fleets if matrices is None else supplied.with_matrices(fleets, matrices)
 
 
@@ -148,8 +163,6 @@ def write_stock(stock: Stock, path: PathLike) -> None:
     """Write the stock's data as Lowestoft files, in a folder that holds none yet."""
     folder = Path(path)
     catches, surveys = stock.catches, stock.surveys
-    if not surveys:
-        raise InputError("a stock folder needs at least one survey")
     tables = {f"{stem}.dat": (name, getattr(stock, name)) for stem, name in _BIOLOGY.items()}
     suffixes = [""] if len(catches) == 1 else ["_" + re.sub(r"[^\w-]+", "-", fleet.name) for fleet in catches]
     if len({suffix.casefold() for suffix in suffixes}) < len(suffixes):
@@ -170,16 +183,18 @@ def write_stock(stock: Stock, path: PathLike) -> None:
         for file, (name, table) in tables.items()
         if table is not None
     }
-    texts["survey.dat"] = lowestoft.surveys_text(f"Surveys of {stock.name}", surveys)
+    texts |= {"survey.dat": lowestoft.surveys_text(f"Surveys of {stock.name}", surveys)} if surveys else {}
     # The files number the fleets as they will be read back: catch fleets by file name.
     ordered = [fleet for _, fleet in sorted(zip([f"{s}.dat" for s in suffixes], catches, strict=True))] + [*surveys]
     ordered += [sums[file] for file in sorted(sums)]
     extras = {"weights.csv": supplied.weights_table(ordered), "matrices.csv": supplied.matrices_table(ordered)}
-    extras["tags.csv"] = pd.DataFrame() if stock.tags is None else stock.tags
+    extras |= {
+        f"{x}.csv": pd.DataFrame() if getattr(stock, x) is None else getattr(stock, x) for x in ("tags", "periods")
+    }
     texts |= {file: csv_text(table) for file, table in extras.items() if len(table)}
 
     if folder.is_dir():
-        for held in _Listing(folder).paths:
+        for held in Listing(folder).paths:
             if held.suffix.casefold() == ".dat" or held.name.casefold() in extras:
                 raise InputError(f"already holds {held.name}; write to a new folder", folder)
     for file, text in texts.items():

@@ -148,6 +148,7 @@ class Stock:
         f_before_spawning, m_before_spawning: fractions of the year's F and M; none if omitted.
         config_path: the model.cfg found with the files, which SAM uses unless it is given a configuration.
         landings: the total catch in weight by year, for a model without catches at age.
+        periods: catches and effort within the years, with the columns of periods.csv.
         tags: releases and recaptures, with the columns of tags.csv.
     """
 
@@ -161,6 +162,7 @@ class Stock:
     config_path: Path | None = None
     landings: pd.Series | None = None
     tags: pd.DataFrame | None = None
+    periods: pd.DataFrame | None = None
 
     def __post_init__(self) -> None:
         fleets = tuple(sorted(self.fleets, key=lambda fleet: _ORDER[fleet.kind]))
@@ -219,6 +221,18 @@ class Stock:
         if self.config_path is not None and not same:
             warn(f"{self.config_path} does not describe {fleet.name}; give SAM a SAMConfig, or it takes the defaults")
         return replace(self, fleets=fleets, config_path=self.config_path if same else None)
+
+    def extended(self, count: int) -> Stock:
+        """With more years, in which nothing is observed and every table has the mean of its last three years."""
+        years = range(self.years[0], self.years[-1] + count + 1)
+
+        def longer(table: pd.DataFrame) -> pd.DataFrame:
+            return table.reindex([year for year in years if year >= table.index[0]]).fillna(table.tail(3).mean())
+
+        first = self.fleets[0]
+        tables = {name: longer(getattr(first, name)) for name in CATCH_TABLES if getattr(first, name) is not None}
+        catch = replace(first, values=first.values.reindex(tables["catch_weight"].index), **tables)
+        return replace(self, fleets=[catch, *self.fleets[1:]], **{x: longer(getattr(self, x)) for x in BIOLOGY})
 
     def missing(self) -> pd.DataFrame:
         """The cells that are treated as missing: fleet, year, age and the reason (NA, zero or negative)."""

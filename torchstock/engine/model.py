@@ -83,7 +83,7 @@ class LatentModel(Batched):
         raise NotImplementedError
 
     def derived(self, theta: dict[str, Tensor]) -> Mapping[str, Expression]:
-        """Quantities to report with standard errors. One named `log_x` is reported as x, with log-normal limits."""
+        """Quantities to report with standard errors. One named `log_x` or `logit_x` is reported as x."""
         return {}
 
     def smoothed(self, theta: dict[str, Tensor]) -> tuple[Tensor, Tensor] | None:

@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -94,6 +95,7 @@ class Parameters(Batched):
 
     def _assign(self, table: str, name: str, value: Any, infinite: bool = False) -> None:
         columns, current = self.columns(name), getattr(self, table).detach()
+        value = value.copy() if isinstance(value, np.ndarray) else value  # pandas gives read-only arrays
         given = torch.as_tensor(value, dtype=current.dtype, device=current.device)
         given = given[:, None] if given.ndim == 1 and len(columns) == 1 else torch.atleast_2d(given)
         if given.ndim > 2 or len(given) not in (1, len(self.values)) or given.shape[1] not in (1, len(columns)):

@@ -20,7 +20,15 @@ Z95 = 1.96
 
 
 def reported_name(name: str) -> str:
-    return name.removeprefix("log_")
+    return name.removeprefix("log_").removeprefix("logit_")
+
+
+def natural(name: str, values: np.ndarray) -> np.ndarray:
+    """From the scale on which a derived quantity is estimated to that on which it is reported."""
+    with np.errstate(over="ignore"):
+        if name.startswith("logit_"):
+            return 1 / (1 + np.exp(-values))
+        return np.exp(values) if name.startswith("log_") else values
 
 
 def long_table(model: Model, keys: Mapping[str, Any], values: Mapping[str, np.ndarray]) -> pd.DataFrame:
@@ -108,8 +116,7 @@ class Batch:
     def _interval(self, name: str) -> dict[str, np.ndarray]:
         value, sd = self.array(f"value.{name}"), self.array(f"sd.{name}", like=f"value.{name}")
         columns = {"estimate": value, "low": value - Z95 * sd, "high": value + Z95 * sd}
-        with np.errstate(over="ignore"):
-            return {key: np.exp(x) for key, x in columns.items()} if name.startswith("log_") else columns
+        return {key: natural(name, x) for key, x in columns.items()}
 
     def series(self, name: str) -> pd.DataFrame:
         keys = {"quantity": reported_name(name), "year": self.model.years}

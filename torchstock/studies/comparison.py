@@ -11,6 +11,7 @@ from scipy import stats
 from torchstock.engine.batched import to_numpy
 from torchstock.errors import InputError, warn
 from torchstock.fitting.result import Fit, locate
+from torchstock.fitting.tables import natural
 from torchstock.studies.bootstrapping import check_level
 from torchstock.studies.study import Study
 
@@ -94,8 +95,7 @@ def ellipse(
         points = np.vstack(
             [centre, centre + radius * np.c_[np.cos(angles), np.sin(angles)] @ np.linalg.cholesky(matrix).T]
         )
-        logarithmic = [(quantity or "").startswith("log_") for quantity, _ in places]
-        points[:, logarithmic] = np.exp(points[:, logarithmic])
+        points = np.column_stack([natural(name or "", x) for (name, _), x in zip(places, points.T, strict=True)])
         area = np.pi * radius**2 * np.sqrt(np.linalg.det(matrix))
         rows.append((name, *covariance.index, *points[0], *sd, matrix[0, 1] / sd.prod(), area))
         outlines.append(pd.DataFrame({"member": name, "x": points[1:, 0], "y": points[1:, 1]}))

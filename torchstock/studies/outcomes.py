@@ -13,7 +13,7 @@ from torch import Tensor
 from torchstock.engine.estimation import Role
 from torchstock.engine.uncertainty import quantities_at
 from torchstock.fitting.protocol import Model
-from torchstock.fitting.tables import Batch, reported_name
+from torchstock.fitting.tables import Batch, natural, reported_name
 
 
 @dataclass
@@ -21,15 +21,14 @@ class Outcome:
     """The parameters, or one derived quantity. Arrays are [member, row of `keys`], on the scale of estimation."""
 
     keys: pd.DataFrame
-    logarithmic: bool
+    name: str
     is_parameter: bool
     value: np.ndarray
     sd: np.ndarray
     truth: np.ndarray
 
     def natural(self, values: np.ndarray) -> np.ndarray:
-        with np.errstate(over="ignore"):
-            return np.exp(values) if self.logarithmic else values
+        return natural(self.name, values)
 
 
 def outcomes(batch: Batch) -> Iterator[Outcome]:
@@ -41,11 +40,11 @@ def outcomes(batch: Batch) -> Iterator[Outcome]:
         else:
             keys = pd.DataFrame({"quantity": batch.quantity_labels(name), "year": pd.NA})
         sd, truth = (batch.array(f"{part}.{name}", like=f"value.{name}") for part in ("sd", "truth"))
-        yield Outcome(keys, name.startswith("log_"), False, value, sd, truth)
+        yield Outcome(keys, name, False, value, sd, truth)
     moved = ~np.isin(batch.array("roles"), (Role.FIXED, Role.TIED, Role.NO_DATA)).all(0)
     keys = pd.DataFrame({"quantity": np.array(model.theta.names)[moved], "year": pd.NA})
     arrays = (batch.array(name, like="values")[:, moved] for name in ("values", "errors", "true_values"))
-    yield Outcome(keys, False, True, *arrays)
+    yield Outcome(keys, "", True, *arrays)
 
 
 def truth_of(simulated: Model, fitted: Model) -> dict[str, Tensor]:

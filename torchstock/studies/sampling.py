@@ -18,7 +18,7 @@ from torchstock.errors import InputError, warn
 from torchstock.fitting import noise
 from torchstock.fitting.devices import resolve_device
 from torchstock.fitting.result import Fit
-from torchstock.fitting.tables import Batch, long_table, reported_name
+from torchstock.fitting.tables import Batch, long_table, natural, reported_name
 from torchstock.fitting.watching import Watcher
 from torchstock.studies.study import Study
 
@@ -105,9 +105,7 @@ def _tables(batch: Batch, arrays: dict[str, np.ndarray], free: np.ndarray) -> di
             else {"quantity": batch.quantity_labels(name)}
         )
         with np.errstate(all="ignore"):
-            table = long_table(
-                model, keys, _described(np.exp(arrays[name]) if name.startswith("log_") else arrays[name])
-            )
+            table = long_table(model, keys, _described(natural(name, arrays[name])))
         derived.append(table[table["median"].notna()])
     _, chains, draws, _ = values.shape
     places = {"chain": np.repeat(range(chains), draws), "draw": np.tile(range(draws), chains)}

@@ -58,7 +58,7 @@ def test_xsa_reruns(reference, name, case):
     young = ages <= theirs["settings"]["rage"]
     np.testing.assert_allclose(np.where(young, -found["log_q"] / found["power"], np.exp(found["log_q"])), q, rtol=1e-6)
     summary = fit.summary().iloc[0]
-    assert summary["converged"] == (case != "one_iteration")
+    assert summary["converged"] == (case != "one_iteration" and theirs["final_change"] < 1e-6)
     assert ("maxit" in summary["message"]) == (
         summary["converged"] and theirs["final_change"] > theirs["settings"]["tol"]
     )
@@ -68,8 +68,9 @@ def test_xsa_reruns(reference, name, case):
 def test_the_runs_that_are_stored_with_flxsa(reference, number):
     theirs = stored(reference, "xsa_cod4_stored")["runs"][number]
     n, f = n_and_f(xsa(read(reference / "vpa/cod4"), theirs["settings"]))
-    np.testing.assert_allclose(n, theirs["N"], atol=0.00501, rtol=5e-7)  # two decimals, but seven digits at most
-    np.testing.assert_allclose(f, theirs["F"], atol=5.01e-6)
+    # They hold six good digits: FLXSA's own rerun of the first, which the test above matches, is half a fish off too.
+    np.testing.assert_allclose(n, theirs["N"], atol=0.005, rtol=2e-6)
+    np.testing.assert_allclose(f, theirs["F"], atol=5e-6, rtol=2e-6)
 
 
 def test_xsa_from_the_command_line_with_the_index_file(reference, tmp_path):

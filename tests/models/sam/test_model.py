@@ -7,23 +7,11 @@ import pytest
 import torch
 
 import torchstock as ts
-from tests.models.sam.plain import plain_joint
-from tests.support.dense import dense_laplace, finite_differences, gradient_of
+from tests.models.sam.plain import check_against_plain
+from tests.support.models import assert_score_is_centred
 from tests.support.stocks import EXAMPLE, random_covariances, tiny_stock
-from torchstock.engine.laplace import Laplace
 
 Fleet = ts.FleetConfig
-
-
-def check_against_plain(stock, config, **options):
-    model = ts.SAM(stock, replace(config, fbar=stock.ages[1:3]))
-    model.theta.values.data += 0.2 * torch.arange(len(model.theta.names)).sin()
-    theta = {name: value[0].detach() for name, value in model.theta.unpack().items()}
-    start = Laplace()(model.densities(model.theta.values), model.states).states
-    assert model().item() == pytest.approx(
-        dense_laplace(plain_joint(stock, theta, **options), start)[0].item(), abs=1e-9
-    )
-    torch.testing.assert_close(gradient_of(model)[0], finite_differences(model), atol=1e-6, rtol=0)
 
 
 @pytest.mark.parametrize("first_age", [0, 1, 3])
@@ -165,19 +153,13 @@ def test_missing_cells_are_named_and_all_kinds_are_treated_alike():
 
 @pytest.mark.parametrize("kind", ["ar1", "compound-symmetric", "separable"])
 def test_simulated_data_follow_the_fitted_density(kind):
-    """The score of a density has mean zero under that density, and only under it."""
     fleets = {"trawl": Fleet(f_correlation=kind), "survey": Fleet(correlation="unstructured", plus_group=True)}
     model = ts.SAM(
         tiny_stock(3, aggregate=True),
         ts.SAMConfig(fleets=fleets, recruitment="beverton-holt", catch_scaling={2004: ["3-4"]}),
     )
     model.theta.values.data += 0.3 * torch.arange(len(model.theta.names)).cos() - 0.5
-    simulated = ts.fitting.noise.simulate(model, range(4000), 1, "new")
-    terms = ts.engine.densities.as_terms(simulated.densities(simulated.theta.values))
-    sum(ts.engine.terms.evaluate(term, simulated.states).sum() for term in terms).backward()
-    score = simulated.theta.values.grad
-    assert (score.mean(0) / score.std(0) * 4000**0.5).abs().max() < 4
-    assert torch.equal(simulated.observed.isnan(), model.observed.isnan().expand(4000, -1))
+    assert_score_is_centred(model, 4000)
 
 
 def test_states_are_kept_or_drawn_anew(example_fit):

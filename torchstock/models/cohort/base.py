@@ -133,12 +133,8 @@ class AgeModel(Model):
             self._notes.append(
                 f"{name}: {len(own)} cell(s) are missing or not above zero: {places}{', ...' * (len(own) > 6)}."
             )
-        keys = ("name", "kind", "time", "duration", "plus_group", "years", "ages")
-        fleets = [
-            {key: getattr(x, key) for key in keys} | {"effort": x.effort is not None} for x in (source or stock).fleets
-        ]
         self._structure = {
-            "fleets": fleets,
+            "fleets": described_fleets(source or stock),
             "config": to_mapping(dict(options)),
             "spawning": self.population.spawning(),
         }
@@ -213,7 +209,13 @@ class AgeModel(Model):
         return model
 
 
-def placeholder_stock(fleets: Sequence[Mapping[str, Any]], tensors: Mapping[str, Tensor], prefix: str = "") -> Stock:
+def described_fleets(stock: Stock) -> list[dict[str, Any]]:
+    """For a model's structure."""
+    keys = ("name", "kind", "time", "duration", "plus_group", "years", "ages")
+    return [{key: getattr(x, key) for key in keys} | {"effort": x.effort is not None} for x in stock.fleets]
+
+
+def placeholder_stock(fleets: Sequence[Mapping[str, Any]], tensors: Mapping[str, Tensor]) -> Stock:
     """With the saved biology, and ones for the observations of these fleets."""
     built = []
     for each in fleets:
@@ -225,5 +227,5 @@ def placeholder_stock(fleets: Sequence[Mapping[str, Any]], tensors: Mapping[str,
         )
     years = range(min(x.years[0] for x in built), max(x.years[-1] for x in built) + 1)
     ages = range(min(x.ages[0] for x in built if x.kind != "aggregate"), max(x.ages[-1] for x in built) + 1)
-    biology = {key: pd.DataFrame(to_numpy(tensors[f"{prefix}population.{key}"][0]), years, ages) for key in BIOLOGY}
+    biology = {key: pd.DataFrame(to_numpy(tensors[f"population.{key}"][0]), years, ages) for key in BIOLOGY}
     return Stock("restored", built, **biology)

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torchstock.data.stock import NO_AGE, Stock
+from torchstock.engine.model import Solved
 from torchstock.engine.parameters import Parameter
 from torchstock.errors import InputError
 from torchstock.fitting.protocol import Observed
@@ -102,6 +103,8 @@ class VPA(FromTerminalF, family="vpa"):
         fbar: the first and last age of Fbar.
     """
 
+    has_likelihood = False
+
     def __init__(
         self,
         stock: Stock,
@@ -136,6 +139,10 @@ class VPA(FromTerminalF, family="vpa"):
 
     def terms(self, theta: dict[str, Tensor]) -> list[Tensor]:
         return []
+
+    def solved(self) -> Solved:
+        states, rounds = self.states_at(self.theta.unpack()), self.last_years() * 0
+        return Solved(self.theta.values.detach(), states, states.isfinite().flatten(1).all(1), rounds)
 
 
 class EffortVPA(FromTerminalF, family="effort-vpa"):

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import copy
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -42,6 +43,7 @@ class Population(Batched):
     log_n: Tensor
     log_f: Tensor
     fished: Tensor
+    _cohorts: Callable[[Years, slice | Tensor], Cohort] | None = None
 
     def __init__(self, stock: Stock, keys: np.ndarray, fbar: Sequence[int], width: int) -> None:
         """`keys` [catch fleet, age] numbers the F states, of which and of the log N a year has `width` in all."""
@@ -69,8 +71,16 @@ class Population(Batched):
         """For a model's structure: what its expressions take from the biology."""
         return [self.spawning_ages, self.fished_before_spawning]
 
+    def with_cohorts(self, cohorts: Callable[[Years, slice | Tensor], Cohort]) -> Population:
+        """The same biology with other fish, such as those of one area."""
+        view = copy.copy(self)
+        view._cohorts = cohorts
+        return view
+
     def cohorts(self, years: Years, ages: slice | Tensor, known_fished: int | None = None) -> Cohort:
         """Over [year, age]. `known_fished` is a catch fleet that fishes all these ages."""
+        if self._cohorts is not None:
+            return self._cohorts(years, ages)
         fished: list[Any] = []
         for fleet, pattern in enumerate(self.is_fished):
             pattern = pattern[ages] if isinstance(ages, slice) else pattern
@@ -105,11 +115,12 @@ class Population(Batched):
     def log_fbar(self, years: Years = EVERY_YEAR) -> Term:
         return Term(equations.log_fbar, self.by_age(years, self.fbar_ages))
 
-    def log_yield(self, years: Years = EVERY_YEAR) -> Term:
-        """NaN in a year without catch weights."""
+    def log_yield(self, years: Years = EVERY_YEAR, weights: Tensor | None = None) -> Term:
+        """NaN in a year without catch weights. `weights` takes the place of `catch_weight`."""
+        table = self.catch_weight if weights is None else weights
         fleets, ages = (places.tolist() for places in np.nonzero(self.is_fished))
-        weights = [self.catch_weight[:, fleet, years, age, None] for fleet, age in zip(fleets, ages, strict=True)]
-        return Term(equations.log_yield, self.by_age(years, ages), fleets, weights)
+        columns = [table[:, fleet, years, age, None] for fleet, age in zip(fleets, ages, strict=True)]
+        return Term(equations.log_yield, self.by_age(years, ages), fleets, columns)
 
     def series(self) -> dict[str, Expression]:
         """What every age-structured model reports, over [year]."""

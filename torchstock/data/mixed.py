@@ -1,0 +1,74 @@
+"""Two stocks that share a mixing area: a folder for each, and `mixing/` beside them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from torchstock.data import lowestoft
+from torchstock.data.folder import Listing, read_area, read_stock
+from torchstock.data.stock import Stock, span
+from torchstock.errors import InputError
+from torchstock.files import PathLike
+
+MIXING = "mixing"
+
+
+@dataclass(frozen=True, eq=False)
+class MixedStocks:
+    """The data of three areas, with the same years and ages.
+
+    Attributes:
+        stocks: two, each with its biology, and the catches and surveys of the area that it has to itself.
+        mixing: the catches and surveys of the mixing area. Its biology is not used.
+        split: [year, age], the observed share of the first stock among the fish of the mixing area; NaN for none.
+    """
+
+    name: str
+    stocks: Sequence[Stock]
+    mixing: Stock
+    split: pd.DataFrame
+
+    def __post_init__(self) -> None:
+        names = [stock.name for stock in self.stocks]
+        if len(names) != 2 or len({*map(str.casefold, names), MIXING}) != 3:
+            raise InputError(f"mixed stocks are two stocks with different names, neither of them {MIXING}")
+        first = self.stocks[0]
+        object.__setattr__(self, "mixing", replace(self.mixing, name=MIXING))
+        for area in self.areas:
+            if (area.years, area.ages) != (first.years, first.ages):
+                own, other = (f"{span(x.years)} and ages {span(x.ages)}" for x in (area, first))
+                raise InputError(f"{area.name} spans {own}, but {first.name} {other}; fill the shorter with NA")
+        path, lines = self.split.attrs.get("path"), self.split.attrs.get("lines", {})
+        if not (self.split.index.isin(first.years).all() and self.split.columns.isin(first.ages).all()):
+            raise InputError(f"the split must lie in {span(first.years)}, ages {span(first.ages)}; cut it", path)
+        for row, column in np.argwhere(((self.split < 0) | (self.split > 1)).to_numpy()):
+            year, age = self.split.index[row], self.split.columns[column]
+            problem = f"the split of {year} at age {age} is {self.split.iloc[row, column]:g}"
+            raise InputError(f"{problem}; give a share from 0 to 1, not a percentage, or NA", path, lines.get(year))
+
+    @property
+    def areas(self) -> list[Stock]:
+        return [*self.stocks, self.mixing]
+
+
+def read_mixed_stocks(path: PathLike) -> MixedStocks:
+    """The first stock is the one that names mixing/split_NAME.dat. The mixing area needs no biology or survey."""
+    top = Listing(Path(path))
+    if (middle := top.find(MIXING)) is None:
+        raise InputError(f"has no folder {MIXING}; add it, with the catches and surveys of the mixing area", top.folder)
+    folders = [x for x in top.paths if x != middle and x.is_dir() and Listing(x).holds_a_stock()]
+    if len(folders) != 2:
+        raise InputError(f"holds {len(folders)} stock folder(s) beside {MIXING}; it needs two", top.folder)
+    splits = [(x, file) for x in folders if (file := Listing(middle).find(f"split_{x.name}.dat"))]
+    if len(splits) != 1:
+        either = " or ".join(f"split_{x.name}.dat" for x in folders)
+        raise InputError(f"needs one of {either}, with that stock's share of the fish by year and age", middle)
+    ((first, split),) = splits
+    stocks = [replace(read_stock(x, surveys=False), name=x.name) for x in sorted(folders, key=lambda x: x != first)]
+    mixing = read_area(middle, None, None, False, like=stocks[0])
+    return MixedStocks(top.folder.resolve().name, stocks, mixing, lowestoft.read_table(split))
