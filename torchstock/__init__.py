@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from torchstock.data.datras.reading import read_datras
     from torchstock.data.datras.survey import Survey
     from torchstock.data.folder import read_fleets, read_stock, write_stock
+    from torchstock.data.gadget.reading import read_gadget
     from torchstock.data.mixed import MixedStocks, read_mixed_stocks
     from torchstock.data.stock import Fleet, Stock
     from torchstock.errors import InputError, TorchstockWarning
@@ -30,6 +31,7 @@ if TYPE_CHECKING:
     from torchstock.models.cohort.separable import Separable
     from torchstock.models.cohort.vpa import VPA, EffortVPA
     from torchstock.models.cohort.xsa import XSA
+    from torchstock.models.gadget.model import Gadget
     from torchstock.models.mixed.model import MixedStock
     from torchstock.models.sam.config import FleetConfig, SAMConfig
     from torchstock.models.sam.model import SAM
@@ -48,6 +50,7 @@ __all__ = [
     "Fit",
     "Fleet",
     "FleetConfig",
+    "Gadget",
     "InputError",
     "KalmanSchaefer",
     "MixedStock",
@@ -71,6 +74,7 @@ __all__ = [
     "read_catches_by_stock",
     "read_datras",
     "read_fleets",
+    "read_gadget",
     "read_mixed_stocks",
     "read_stock",
     "write_stock",
@@ -78,6 +82,8 @@ __all__ = [
 
 # Names are imported when first used, so that `torchstock --help` does not wait for torch.
 _HOMES = {
+    "data.gadget.reading": ("read_gadget",),
+    "models.gadget.model": ("Gadget",),
     "data.mixed": ("MixedStocks", "read_mixed_stocks"),
     "models.mixed.model": ("MixedStock",),
     "models.cohort.sde": ("CohortSDE",),
@@ -105,7 +111,7 @@ _HOMES = {
     "models.sam.model": ("SAM",),
     "report.plots": ("plot",),
 }
-_PACKAGES = ("advice", "engine", "regression", "samples", "studies", "survey")
+_PACKAGES = ("advice", "engine", "gadget", "regression", "samples", "studies", "survey")
 
 _figures.DRAWERS.append(lambda result: import_module(f"{__name__}.report.plots").figure_of(result))
 

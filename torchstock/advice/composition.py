@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import pandas as pd
 
+from torchstock.checks import check_number
 from torchstock.errors import InputError
 from torchstock.fitting.fit import fit as fit_model
 from torchstock.fitting.result import Fit
 from torchstock.models.mixed.model import MixedStock
-from torchstock.models.settings import check_number
 
 MAX_YEARS = 20
 

@@ -14,9 +14,10 @@ import pandas as pd
 import torch
 import typer
 
+from torchstock import gadget
 from torchstock.cli import printing
 from torchstock.cli.building import build, saved_fit
-from torchstock.cli.options import FitOptions, ModelOptions, OutputOptions, RefitOptions
+from torchstock.cli.options import FitOptions, ModelOptions, OutputOptions, RefitOptions, SearchOptions
 from torchstock.data.supplied import refuse_stock_folder
 from torchstock.errors import InputError
 from torchstock.files import prepare_folder, write_csv, write_json
@@ -27,6 +28,9 @@ from torchstock.fitting.result import Fit, Settings
 from torchstock.fitting.runner import Run
 from torchstock.fitting.store import Store, refuse_study_folder
 from torchstock.fitting.watching import Watcher
+from torchstock.gadget.results import TABLES
+from torchstock.models.gadget.model import Gadget
+from torchstock.studies.searching import search
 from torchstock.studies.study import Study
 
 
@@ -65,11 +69,36 @@ def write_results(run: OutputOptions, tables: Mapping[str, pd.DataFrame], plots:
     printing.show_output(run.out)
 
 
-def fitted(models: Sequence[Model], run: FitOptions, logdir: Path | None = None) -> Fit:
+def fit_keywords(run: FitOptions, logdir: Path | None) -> dict[str, Any]:
+    return {"device": run.device, "logdir": logdir, "memory_gb": run.memory_gb, "max_evaluations": run.max_evaluations}
+
+
+def fitted(
+    models: Sequence[Model], run: FitOptions, logdir: Path | None = None, how: SearchOptions | None = None
+) -> Fit:
+    how, first = how or SearchOptions(), models[0]
+    if how.starts is not None or how.annealing or how.pattern:
+        if len(models) > 1 or not how.optimise:
+            raise InputError("--starts, --annealing and --pattern are for a single fit that is optimised; remove them")
+    elif not how.optimise:
+        for model in models:
+            if not model.is_minimised:
+                raise InputError(f"--no-optimise is not supported by the model {model.family}; remove it")
+            model.theta.fixed = torch.ones_like(model.theta.fixed)
+    elif len(models) == len(first) == 1 and isinstance(first, Gadget):
+        how = replace(how, starts=first.free_starts())
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", r"\d+ of \d+ member")  # the summary says it
-        limits = {"memory_gb": run.memory_gb, "max_evaluations": run.max_evaluations}
-        return fit(models, device=run.device, logdir=logdir, progress=sum(map(len, models)) > 1, **limits)  # type: ignore[arg-type]
+        if how.starts in (None, 1) and not how.annealing and not how.pattern:
+            return fit(models, progress=sum(map(len, models)) > 1, **fit_keywords(run, logdir))
+        steps = {"seed": how.seed, "annealing": how.annealing, "pattern": how.pattern}
+        found = search(
+            first, 1 if how.starts is None else how.starts, **steps, progress=True, **fit_keywords(run, logdir)
+        )
+    printing.show_starts(found)
+    (best,) = found[0]._batches
+    best.model.labels = first.labels
+    return Fit([best], found._settings)
 
 
 def distinct_names(paths: Sequence[Path]) -> list[str]:
@@ -81,7 +110,9 @@ def distinct_names(paths: Sequence[Path]) -> list[str]:
     raise InputError("the same path was given twice; give each once")
 
 
-def fit_and_report(paths: Sequence[Path], options: ModelOptions, run: FitOptions) -> Fit:
+def fit_and_report(
+    paths: Sequence[Path], options: ModelOptions, run: FitOptions, how: SearchOptions | None = None
+) -> Fit:
     prepare(run)
     models = [model for path in paths for model in build(path, options)]
     labels = [label for model in models for label in model.labels]
@@ -89,15 +120,15 @@ def fit_and_report(paths: Sequence[Path], options: ModelOptions, run: FitOptions
         models = [model.select([0], [name]) for model, name in zip(models, distinct_names(paths), strict=True)]
     if run.out is not None:
         refuse_study_folder(prepare_folder(run.out))
-    result = fitted(models, run, run.logdir)
+    result = fitted(models, run, run.logdir, how)
     if run.out is not None:
-        _write_fit(result, run.out, options.model)
+        write_fit(result, run.out, options.model)
     printing.show_fit(result)
     printing.show_output(run.out)
     return result
 
 
-def _write_fit(result: Fit, out: Path, family: str | None) -> None:
+def write_fit(result: Fit, out: Path, family: str | None) -> None:
     from torchstock.report.plots import save_plot
 
     members = result.summary()
@@ -118,6 +149,14 @@ def _write_fit(result: Fit, out: Path, family: str | None) -> None:
             (out / f"{name}.csv").unlink(missing_ok=True)
     write_csv(out / "members.csv", members)
     save_plot(result, out / "fit.png")
+    if len(result) == 1 and isinstance(result.model, Gadget):
+        gadget.write_parameters(result, out / "params.out")
+        for name in TABLES:
+            write_csv(out / f"{name}.csv", table := gadget.table(result, name))
+            if name == "components":
+                summary["components"] = dict(zip(table["component"], table["score"], strict=True))
+        for view in ("data", "residuals", "scores", "selection"):
+            save_plot(result, out / f"{view}.png", view)
     write_json(out / "summary.json", summary)
 
 

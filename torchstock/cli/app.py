@@ -9,7 +9,7 @@ import typer
 
 import torchstock
 from torchstock.cli.advice import app as advice_app
-from torchstock.cli.options import FitOptions, ModelOptions, RefitOptions, Sources, with_groups
+from torchstock.cli.options import FitOptions, ModelOptions, RefitOptions, SearchOptions, Sources, with_groups
 from torchstock.cli.samples import app as samples_app
 from torchstock.cli.study import app as study_app
 from torchstock.cli.study import run_selftest
@@ -37,11 +37,11 @@ def _root(
 
 @app.command()
 @with_groups
-def fit(paths: Sources, model: ModelOptions, run: FitOptions) -> None:
+def fit(paths: Sources, model: ModelOptions, search: SearchOptions, run: FitOptions) -> None:
     """Fit one stock or many, with standard errors."""
     from torchstock.cli import actions
 
-    result = actions.fit_and_report(paths, model, run)
+    result = actions.fit_and_report(paths, model, run, search)
     if len(result) == 1 and not result.converged[0]:
         raise typer.Exit(1)
 

@@ -14,6 +14,7 @@ from typing import Any
 from torchstock.cli.options import ModelOptions
 from torchstock.data.catches import read_abundances, read_catches_by_stock
 from torchstock.data.folder import read_fleets, read_stock
+from torchstock.data.gadget.reading import main_file, read_gadget
 from torchstock.data.index_file import is_index_file
 from torchstock.data.mixed import MIXING, read_mixed_stocks
 from torchstock.data.settings import Origin, read_toml
@@ -33,6 +34,7 @@ from torchstock.models.cohort.sde import CohortSDE
 from torchstock.models.cohort.separable import Separable
 from torchstock.models.cohort.vpa import VPA, EffortVPA
 from torchstock.models.cohort.xsa import XSA
+from torchstock.models.gadget.model import Gadget
 from torchstock.models.mixed.model import MixedStock
 from torchstock.models.sam.cfg_file import read_cfg
 from torchstock.models.sam.config import from_mapping, to_mapping
@@ -141,6 +143,17 @@ def _from_folder(kind: type[Model], path: Path, options: ModelOptions, **fixed: 
     ]
 
 
+def _gadget(path: Path, options: ModelOptions) -> list[Model]:
+    _refuse(options, "gadget", "stock", "weights", "matrices", "survey", "catch_at_age")
+    return [_keywords(Gadget, options, {})(read_gadget(path, options.parameters))]
+
+
+def _default_family(path: Path) -> str:
+    if main_file(path) is not None:
+        return "gadget"
+    return "mixed" if (path / MIXING).is_dir() else "spict" if path.is_file() and not is_index_file(path) else "sam"
+
+
 def _mixed(path: Path, options: ModelOptions) -> list[Model]:
     _refuse(options, "mixed", "stock", "weights", "matrices", "survey", "catch_at_age")
     return [_keywords(MixedStock, options, {})(read_mixed_stocks(path))]
@@ -151,6 +164,7 @@ BUILDERS: dict[str, Callable[[Path, ModelOptions], list[Model]]] = {
     **{x.family: partial(_from_folder, x) for x in (XSA, VPA, EffortVPA, ADAPT, Separable, AgeProduction, CohortSDE)},
     "seasonal-xsa": partial(_from_folder, XSA, seasonal=True),
     "mixed": _mixed,
+    "gadget": _gadget,
     "spict": partial(_from_table, SPiCT),
     **{curve: partial(_from_table, Production, curve=curve) for curve in ("schaefer", "fox", "pella-tomlinson")},
     "prawn": partial(_from_table, Prawn),
@@ -174,8 +188,9 @@ def saved_fit(path: Path, options: ModelOptions) -> Fit | None:
 
 def build(path: Path, options: ModelOptions) -> list[Model]:
     """A model for each stock at `path`."""
-    default = "mixed" if (path / MIXING).is_dir() else "spict" if path.is_file() and not is_index_file(path) else "sam"
-    family = (options.model or default).casefold()
+    family = (options.model or _default_family(path)).casefold()
+    if family != "gadget":
+        _refuse(options, family, "parameters")
     if family not in BUILDERS:
         raise InputError(f"--model {options.model} is not supported; choose from {', '.join(BUILDERS)}")
     saved = saved_fit(path, options)

@@ -54,6 +54,7 @@ class ModelOptions:
         list[Path] | None, _model_option(help="A survey file, whose fleets replace or join the folder's. Repeatable.")
     ] = None
     catch_at_age: Annotated[Path | None, _model_option(help="A cn.dat, in place of the folder's.")] = None
+    parameters: Annotated[Path | None, _model_option(help="A Gadget parameter file, in place of params.in.")] = None
     stock: Annotated[list[str] | None, _model_option(help="Of a table with many, a stock to take. Repeatable.")] = None
     set: Annotated[
         list[str] | None, _model_option(metavar="KEY=VALUE", help="A setting of the TOML file. Repeatable.")
@@ -74,6 +75,20 @@ class OutputOptions:
 class FitOptions(OutputOptions):
     memory_gb: Annotated[float, _run_option(help="About how much working memory each process uses.")] = 1.0
     max_evaluations: Annotated[int, _run_option(help="Of the objective, for each member.")] = 3000
+
+
+@dataclass(frozen=True)
+class SearchOptions:
+    """Where a single fit starts."""
+
+    optimise: Annotated[bool, _model_option(help="Without it, the parameters stay as they are given.")] = True
+    starts: Annotated[
+        int | None,
+        _model_option(help="Fit from this many at once, and keep the best. A small Gadget model takes up to 12."),
+    ] = None
+    annealing: Annotated[int, _model_option(help="Steps of simulated annealing before the fit.")] = 0
+    pattern: Annotated[int, _model_option(help="Rounds of Hooke and Jeeves's pattern search before the fit.")] = 0
+    seed: Annotated[int, _model_option(help="Of the starts and the annealing.")] = 1
 
 
 @dataclass(frozen=True)

@@ -58,12 +58,19 @@ def show_status(fit: Fit) -> None:
         outcome = "converged" if row.converged else f"DID NOT CONVERGE ({row.status})"
         details = f"nll {row.nll:.6f}, {row.n_parameters} parameters, AIC {row.aic:.2f}"
         details += f", largest gradient {row.max_gradient:.0e}"
-        details = f"{row.evaluations} iteration(s)" if pd.isna(row.aic) and pd.notna(row.nll) else details
+        if pd.isna(row.aic) and pd.notna(row.nll):
+            total = f"total {row.nll:.10g}, {row.n_parameters} parameters, largest gradient {row.max_gradient:.0e}"
+            details = f"{row.evaluations} iteration(s)" if pd.isna(row.max_gradient) else total
         _say(f"{row.member}: {outcome}; {details}", "bold" if row.converged else "bold red")
         if row.message:
             _say(f"  {row.message}", "yellow")
     if len(fit) > 1:
         _say(f"{fit.converged.sum()} of {len(fit)} converged.", "bold")
+
+
+def show_starts(found: Fit) -> None:
+    reached = int((found.nll < found.nll[0] + 0.01).sum())
+    _say(f"{reached} of {len(found)} start(s) came within 0.01 of the best; {found.converged.sum()} converged.")
 
 
 def show_fit(fit: Fit) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
@@ -88,7 +89,7 @@ def bootstrap(
     run: RefitOptions,
     replicates: Replicates = 1000,
     seed: Seed = 1,
-    kind: Annotated[str, Option(help="parametric or residual.")] = "parametric",
+    kind: Annotated[str, Option(help="parametric, residual or, for Gadget, years.")] = "parametric",
     states: States = "conditional",
     level: Level = 0.95,
 ) -> None:
@@ -234,3 +235,31 @@ def ellipse(
 
     fits = actions.named_fits(paths, against or [], model, run)
     actions.study_and_report(lambda: ts.studies.ellipse(fits, named(x), named(y), level=level), run)
+
+
+@app.command()
+@with_groups
+def reweight(
+    path: Source,
+    model: ModelOptions,
+    run: FitOptions,
+    group: Annotated[
+        list[str] | None, Option(metavar="A,B", help="Components that share a run. Repeatable. By default the indices.")
+    ] = None,
+    degrees: Annotated[str, Option(help="The cells that count: total, informative or positive.")] = "total",
+    floor: Annotated[float, Option(help="The least variance of a survey index.")] = 0.01,
+) -> None:
+    """Gadget's iterative reweighting, and the fit with the new weights."""
+    from torchstock.cli import actions, printing
+    from torchstock.cli.building import build
+
+    actions.prepare(run)
+    actions.prepare_output(run)
+    groups = {each: [name.strip() for name in each.split(",")] for each in group} if group else None
+    options = actions.fit_keywords(run, run.logdir)
+    study = ts.gadget.reweight(build(path, model)[0], groups, degrees=degrees, floor=floor, progress=True, **options)
+    if run.out is not None:
+        actions.write_fit(study.base, run.out, None)
+    printing.show_status(study.base)
+    printing.show_table(study.table, "Weights")
+    actions.write_results(replace(run, logdir=None), study.tables, {"reweight": (study, None)})

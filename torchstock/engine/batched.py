@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -14,6 +14,11 @@ from torch import Tensor, nn
 def to_numpy(tensor: Tensor) -> np.ndarray:
     """The one way from a tensor, on any device, to NumPy."""
     return tensor.detach().cpu().numpy()
+
+
+def tensor_of(array: Any) -> Tensor:
+    """A model is built on the CPU, and moved whole."""
+    return torch.from_numpy(np.array(array))
 
 
 class Batched(nn.Module):

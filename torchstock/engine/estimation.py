@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from enum import IntEnum
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -22,6 +24,13 @@ Always: `values`, `states`, `nll`, `gradient`, `steepness`, `status`, `evaluatio
 `value.NAME` for each derived quantity. With standard errors also `errors` (of the values), `hessian`,
 `covariance`, `sd.states` and `sd.NAME`.
 """
+
+
+Observer = Callable[..., None]
+"""Is called after each step with the `Search`, and with `components`, which gives those of the objective if called."""
+
+_MAX_STALLS = 2
+_WATCHED = 8
 
 
 class Role(IntEnum):
@@ -56,17 +65,24 @@ def working_bytes(model: LatentModel) -> int:
 
 
 @torch.no_grad()
-def estimate(
-    model: LatentModel, stopping: Stopping, working: int, observe: Callable[[Search], None] | None = None
-) -> Estimates:
+def estimate(model: LatentModel, stopping: Stopping, working: int, observe: Observer | None = None) -> Estimates:
     """Point estimates for every member, evaluating `working` of them at a time."""
-    if not model.has_likelihood:
+    if not model.is_minimised:
         return concatenate([_solved(model.take(members)) for members in pieces(model, working)])
     theta = model.theta
     idle = torch.cat([uninformed(model.take(members)) for members in pieces(model, working)]) & theta.free()
-    search = Search.starting(theta.initial(), theta.free() & ~idle, theta.lower, theta.upper, model.hessian)
+    start, lower, upper = map(theta.to_search, (theta.initial(), theta.lower, theta.upper))
+    stretch = theta.stretch(theta.initial())
+    search = Search.starting(
+        start,
+        theta.free() & ~idle,
+        lower,
+        upper,
+        model.hessian * stretch[:, None] * stretch[..., None],
+        model.curvature_interval > 0,
+    )
     objective = Objective(model)
-    minimise(objective, search, stopping, working, observe)
+    _search(objective, search, stopping, working, observe)
 
     roles = torch.full_like(search.point, Role.ESTIMATED, dtype=torch.int8)
     for chosen, role in (
@@ -83,7 +99,7 @@ def estimate(
     suspects &= started[:, None] | (slope.isfinite() & search.free).any(1, keepdim=True)
     suspects &= (search.status != Status.CONVERGED)[:, None] & (search.status != Status.NO_MODE)[:, None]
 
-    values = theta.tied(search.point)
+    values = theta.tied(theta.from_search(search.point))
     modes = objective.model.states
     states = torch.cat([settled(model.take(each), values[each], modes[each]) for each in pieces(model, working)])
     reported = states.masked_fill(~started[:, None, None], torch.nan)
@@ -92,7 +108,7 @@ def estimate(
         "values": values,
         "states": states,
         "nll": search.value,
-        "gradient": search.gradient,
+        "gradient": search.gradient / theta.stretch(values),
         "steepness": steepness.masked_fill(~started, torch.nan),
         "status": search.status,
         "evaluations": search.evaluations,
@@ -100,6 +116,43 @@ def estimate(
         "suspects": suspects,
         **{f"value.{name}": value.clone() for name, value in found.items()},
     }
+
+
+def _search(objective: Objective, search: Search, stopping: Stopping, working: int, observe: Observer | None) -> None:
+    """Without latent values a Hessian is cheap and exact, so a member that is stuck or slow goes on with its own."""
+    model, interval = objective.model, objective.model.curvature_interval
+    watch = None if observe is None else partial(observe, components=partial(_components, model, search))
+    budget, stalls = interval or stopping.max_evaluations, torch.zeros_like(search.status)
+    while True:
+        minimise(
+            objective, search, replace(stopping, max_evaluations=min(budget, stopping.max_evaluations)), working, watch
+        )
+        stalls += search.status == Status.STALLED
+        again = ((search.status == Status.STALLED) & (stalls <= _MAX_STALLS)) | (
+            search.status == Status.EVALUATION_LIMIT
+        )
+        members = (again & (search.evaluations < stopping.max_evaluations)).nonzero()[:, 0]
+        if model.states.numel() or not len(members):
+            return
+        part, budget = search.select(members), budget + interval
+        part.guide(objective.hessian(members, part.point, part.gradient, part.moving(), working))
+        search.put(members, part)
+
+
+def _guiding_hessian(model: LatentModel, estimates: Estimates, working: int) -> Tensor:
+    """For the refits of a stiff model, which has no standard errors to get one from."""
+    values, moving = estimates["values"], estimates["roles"] == Role.ESTIMATED
+    point, stretch = model.theta.to_search(values), model.theta.stretch(values)
+    found = Objective(model).hessian(
+        next(pieces(model, len(model))), point, estimates["gradient"] * stretch, moving, working
+    )
+    return found / stretch[:, None] / stretch[..., None]
+
+
+def _components(model: LatentModel, search: Search) -> dict[str, Tensor]:
+    """Of the first few members, at their present points."""
+    part = model.take(members := next(pieces(model, _WATCHED)))
+    return part.components(part.theta.unpack(part.theta.from_search(search.point[members])))
 
 
 def _solved(model: LatentModel) -> Estimates:
@@ -132,6 +185,8 @@ def with_uncertainty(model: LatentModel, estimates: Estimates, working: int) -> 
     result |= {f"sd.{name[6:]}": x * torch.nan for name, x in estimates.items() if name.startswith("value.")}
 
     laplace = Laplace()
+    if model.curvature_interval and members == 1 and bool(estimates["status"] == Status.CONVERGED):
+        result["hessian"] = _guiding_hessian(model, estimates, working)
     converged = ((estimates["status"] == Status.CONVERGED) & model.has_likelihood).nonzero()[:, 0]
     for chosen in converged.split(max(working // 4, 1)) if len(converged) else ():
         part, roles = model.take(chosen), estimates["roles"][chosen]

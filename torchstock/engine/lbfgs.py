@@ -13,6 +13,7 @@ from torchstock.engine.objective import Evaluation
 from torchstock.engine.status import Status
 
 _HISTORY = (12, 40)  # the least and the most pairs kept; in between, two for each element
+_LONG_HISTORY = 300
 _MAX_REJECTIONS = 12
 _MAX_IDLE = 30
 _MAX_REFINEMENTS = 60  # evaluations spent between the tolerance and the target
@@ -74,11 +75,15 @@ class Search:
     status: Tensor
 
     @classmethod
-    def starting(cls, point: Tensor, free: Tensor, lower: Tensor, upper: Tensor, hessian: Tensor) -> Search:
-        """`hessian` [member, element, element] is a guess at the curvature, or zero."""
+    def starting(
+        cls, point: Tensor, free: Tensor, lower: Tensor, upper: Tensor, hessian: Tensor, stiff: bool = False
+    ) -> Search:
+        """`hessian` [member, element, element] is a guess at the curvature, or zero. A `stiff` search forgets less."""
         members, size = point.shape
         number, count = point.new_zeros(members), point.new_zeros(members, dtype=torch.long)
-        history = point.new_zeros(members, min(max(2 * size, _HISTORY[0]), _HISTORY[1]), size)
+        history = point.new_zeros(
+            members, _LONG_HISTORY if stiff else min(max(2 * size, _HISTORY[0]), _HISTORY[1]), size
+        )
         return cls(
             point=point.clone(),
             value=number + torch.nan,
@@ -112,6 +117,15 @@ class Search:
     def put(self, members: Tensor, other: Search) -> None:
         for field in fields(self):
             getattr(self, field.name).index_copy_(0, members, getattr(other, field.name))
+
+    def guide(self, hessian: Tensor) -> None:
+        """Go on from the present point, with this curvature in place of the history."""
+        self.metric, self.moves = _metric(hessian, self.free), torch.zeros_like(self.moves)
+        self.guided, self.restarted = torch.ones_like(self.guided), torch.zeros_like(self.guided)
+        self.rejections, self.idle = torch.zeros_like(self.idle), torch.zeros_like(self.idle)
+        self.status, self.fresh = torch.full_like(self.status, Status.RUNNING), torch.zeros_like(self.fresh)
+        self.direction, self.radius = _direction(self), self.radius.clamp(min=0.25)
+        self.length = (self.radius / _largest(self.direction)).clamp(max=1)
 
     def moving(self) -> Tensor:
         """The free elements that the gradient does not press against a bound."""

@@ -35,7 +35,11 @@ class LatentModel(Batched):
     """
 
     has_likelihood: ClassVar[bool] = True
-    """Whether the estimates minimise the objective, and so have standard errors and an AIC."""
+    """Whether the objective is one, so that the estimates have standard errors and an AIC."""
+    is_minimised: ClassVar[bool] = True
+    """Otherwise the estimates are `solved`."""
+    curvature_interval: ClassVar[int] = 0
+    """For a stiff objective: after how many evaluations the search measures the Hessian anew. 0 is only if stuck."""
     theta: Parameters
     states: Tensor
     hessian: Tensor
@@ -91,8 +95,12 @@ class LatentModel(Batched):
         covariance [member, time, state, state] given the data."""
         return None
 
+    def components(self, theta: dict[str, Tensor]) -> dict[str, Tensor]:
+        """For an objective that is a weighted sum: each part's score [member], which a log then follows."""
+        return {}
+
     def solved(self) -> Solved:
-        """For a model without `has_likelihood`: the estimates by an algorithm of its own."""
+        """Unless it `is_minimised`: the estimates by an algorithm of its own."""
         raise NotImplementedError
 
     def shifted(self, states: Tensor, shift: Tensor) -> Tensor:

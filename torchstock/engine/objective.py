@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchstock.engine.densities import as_terms
 from torchstock.engine.factor import Factor
+from torchstock.engine.guiding import measured_hessian
 from torchstock.engine.laplace import Laplace, Marginal
 from torchstock.engine.model import LatentModel
 from torchstock.engine.newton import fresh_progress
@@ -48,19 +49,25 @@ def value_and_gradient(
 def uninformed(model: LatentModel) -> Tensor:
     """[member, element], the parameters on which J does not depend, because all their data are masked."""
 
-    def shaken(tensor: Tensor) -> Tensor:
+    def shaken(tensor: Tensor, units: Tensor | float = 1.0) -> Tensor:
         # Off any point of symmetry, where a slope could vanish by chance.
         phase = torch.arange(1, tensor[0].numel() + 1, dtype=tensor.dtype, device=tensor.device)
-        return tensor + 0.01 * phase.sin().view(tensor.shape[1:])
+        return tensor + 0.01 * units * phase.sin().view(tensor.shape[1:])
 
     with torch.enable_grad():
-        values, states = shaken(model.theta.initial()).requires_grad_(), shaken(model.member_states())
+        theta, states = model.theta, shaken(model.member_states())
+        values = (
+            shaken(theta.initial(), theta.stretch(theta.initial())).clamp(theta.lower, theta.upper).requires_grad_()
+        )
         total = torch.stack([evaluate(term, states).sum() for term in as_terms(model.densities(values))]).sum()
         return torch.autograd.grad(total, values)[0] == 0
 
 
 class Objective:
-    """Evaluates some members at trial parameters, each from the mode at its best parameters so far."""
+    """Evaluates some members at trial parameters, each from the mode at its best parameters so far.
+
+    Parameters and gradients are in the coordinates of the search.
+    """
 
     def __init__(self, model: LatentModel) -> None:
         self.model = model.replace({"states": model.member_states().clone()})
@@ -70,10 +77,10 @@ class Objective:
         self._progress = fresh_progress(self._best)
         self._last: tuple[Tensor, Factor] | None = None
 
-    def __call__(self, members: Tensor, values: Tensor, accuracy: Tensor) -> Evaluation:
+    def __call__(self, members: Tensor, point: Tensor, accuracy: Tensor) -> Evaluation:
         model = self.model.take(members)
         best, model.states = model.states, self._starts[members]
-        guide, progress = self._guide(members), self._progress[:, members]
+        guide, progress, values = self._guide(members), self._progress[:, members], model.theta.from_search(point)
         marginal, gradient = value_and_gradient(self.laplace, model, values, accuracy, guide, progress)
         pending = marginal.progress[0] > 0
         better = marginal.value < self._best[members] + 1e-6 + marginal.rounding
@@ -83,8 +90,25 @@ class Objective:
         self._progress[:, members] = torch.where(pending, marginal.progress, fresh_progress(accuracy, ~pending))
         self._last = None if marginal.factor is None else (members, marginal.factor)
         return Evaluation(
-            marginal.value, gradient, marginal.error, marginal.rounding, marginal.skew, marginal.finite, pending
+            marginal.value,
+            gradient * model.theta.stretch(values),
+            marginal.error,
+            marginal.rounding,
+            marginal.skew,
+            marginal.finite,
+            pending,
         )
+
+    def hessian(self, members: Tensor, point: Tensor, gradient: Tensor, moving: Tensor, working: int) -> Tensor:
+        """Of these members, to guide a search; see `measured_hessian`."""
+        model = self.model.take(members)
+
+        def gradient_at(chosen: Tensor, points: Tensor) -> Tensor:
+            part = model.take(chosen)
+            values = part.theta.from_search(points)
+            return value_and_gradient(self.laplace, part, values)[1] * part.theta.stretch(values)
+
+        return measured_hessian(gradient_at, point, gradient, moving, model.theta.to_search(model.theta.upper), working)
 
     def _guide(self, members: Tensor) -> Factor | None:
         """The last call's factors, marked unusable for members that were not in it. Members come in order."""

@@ -15,6 +15,8 @@ from torchstock.engine.batched import Batched
 from torchstock.engine.densities import HALF_LOG_TWO_PI
 from torchstock.errors import InputError
 
+_KNEE = 0.05  # of the start
+
 
 @dataclass(frozen=True)
 class Parameter:
@@ -47,6 +49,8 @@ class Parameters(Batched):
     fixed: Tensor
     prior_mean: Tensor
     prior_sd: Tensor
+    knees: Tensor | None
+    """[1, element]. If there are any, a search and its tolerance are in asinh(θ / knee): the log, except near zero."""
     leader: Tensor
     """[member, element], the element whose value each one takes: itself, unless it is tied."""
 
@@ -75,7 +79,30 @@ class Parameters(Batched):
         self.register_members("fixed", row.bool())
         self.register_members("prior_mean", row)
         self.register_members("prior_sd", row + torch.inf)
+        self.register_buffer("knees", None)
         self.register_members("leader", torch.arange(len(self.names), device=like.device)[None])
+
+    def search_by_logs(self) -> None:
+        """For parameters on their natural scales. One that can change its sign has its knee farther out."""
+        size, lower, upper = self.values.detach()[:1].abs(), self.lower[:1], self.upper[:1]
+        wide = torch.maximum(size, ((upper - lower) / 10).clamp(max=1))
+        knees = torch.where((lower < 0) & (upper > 0) | (size == 0), wide, size * _KNEE)
+        self.knees = torch.where(knees > 0, knees, 1.0)
+
+    def to_search(self, values: Tensor) -> Tensor:
+        return values if self.knees is None else torch.asinh(values / self.knees)
+
+    def from_search(self, point: Tensor) -> Tensor:
+        """Held values and bounds come back to the last digit."""
+        if self.knees is None:
+            return point
+        values = torch.where(point <= self.to_search(self.lower), self.lower, self.knees * point.sinh())
+        values = torch.where(point >= self.to_search(self.upper), self.upper, values)
+        return torch.where(self.free(), values.clamp(self.lower, self.upper), self.initial())
+
+    def stretch(self, values: Tensor) -> Tensor:
+        """dθ per unit of the search."""
+        return torch.ones_like(values) if self.knees is None else torch.hypot(values, self.knees)
 
     def columns(self, name: str) -> list[int]:
         """The elements that a name stands for."""

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Any
 
 import torch
 
-from torchstock.engine.estimation import concatenate, estimate, pieces, with_uncertainty
-from torchstock.engine.lbfgs import Search
+from torchstock.engine.estimation import Observer, concatenate, estimate, pieces, with_uncertainty
 from torchstock.engine.status import Status
 from torchstock.errors import InputError, warn
 from torchstock.files import PathLike
@@ -77,7 +76,7 @@ def _distinctly_labelled(models: list[Model]) -> list[Model]:
 
 
 def fit_models(
-    models: Sequence[Model], settings: Settings, device: torch.device, observe: Callable[[Search], None] | None = None
+    models: Sequence[Model], settings: Settings, device: torch.device, observe: Observer | None = None
 ) -> Fit:
     """Fit models in buckets of equal structure, and give the members back in the models' order."""
     buckets: list[list[int]] = []
@@ -98,7 +97,7 @@ def fit_models(
     return Fit.join([fits[place] for place in range(len(models))])
 
 
-def _fit_batch(model: Model, settings: Settings, observe: Callable[[Search], None] | None) -> Batch:
+def _fit_batch(model: Model, settings: Settings, observe: Observer | None) -> Batch:
     working = working_size(model, settings.memory_gb)
     parts = []
     for members in pieces(model, chunk_size(model, settings.memory_gb)):

@@ -149,6 +149,13 @@ class Model(LatentModel):
         """For a cross-test: a copy with whatever it takes as known but the other model simulates."""
         return self
 
+    def year_noise_shape(self) -> tuple[int, ...]:
+        raise InputError(f"{self.family} cannot resample its years; choose the parametric or the residual bootstrap")
+
+    def with_years_drawn(self, uniform: Tensor) -> Self:
+        """A copy whose years of data are resampled by uniform noise [member, *`year_noise_shape`]."""
+        raise NotImplementedError
+
     def state_noise_shape(self) -> tuple[int, ...]:
         return tuple(self.states.shape[1:])
 

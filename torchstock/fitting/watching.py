@@ -8,6 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from torch import Tensor
 
 from torchstock.engine.batched import to_numpy
 from torchstock.engine.lbfgs import Search
@@ -16,6 +17,7 @@ from torchstock.files import PathLike, prepare_folder
 from torchstock.fitting.figures import DRAWERS
 
 _QUANTILES = {"q05": 0.05, "median": 0.5, "q95": 0.95}
+_COMPONENTS_EVERY = 5  # steps; each time costs an evaluation
 
 
 class Watcher:
@@ -71,7 +73,7 @@ class Watcher:
         if self._bar is not None:
             self._bar.update(self._bar.task_ids[0], completed=self._done)
 
-    def observe(self, search: Search) -> None:
+    def observe(self, search: Search, components: Callable[[], Mapping[str, Tensor]] = dict) -> None:
         if self._logger is None and self._bar is None:
             return
         if search is not self._search:
@@ -91,6 +93,8 @@ class Watcher:
                 metrics[name] = values[0]
             elif len(values):
                 metrics |= {f"{name}/{key}": np.quantile(values, share) for key, share in _QUANTILES.items()}
+        if self._step % _COMPONENTS_EVERY == 0 or self._current[0] == len(status):
+            metrics |= {f"components/{name}": np.median(to_numpy(score)) for name, score in components().items()}
         self._logger.log_metrics({name: float(value) for name, value in metrics.items()}, self._step)
         self._step += 1
 

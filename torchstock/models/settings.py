@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Mapping, Sequence
-from numbers import Integral, Real
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -36,22 +34,3 @@ def apply_settings(theta: Parameters, settings: Mapping[str, Mapping[str, Any]],
             raise origin.error("parameters", f"cannot be applied: {error}") from None
         except (TypeError, ValueError, RuntimeError):
             raise origin.error("parameters", f"must give {name} numbers, and a prior as [mean, sd]") from None
-
-
-def check_number(name: str, value: Any, low: float = 0.0, high: float = math.inf, whole: bool = False) -> None:
-    """A setting must be finite and from `low` to `high`."""
-    numeric = isinstance(value, Integral if whole else Real) and not isinstance(value, bool)
-    if not (numeric and math.isfinite(value) and low <= value <= high):
-        ends = f"from {low:g} to {high:g}" if high < math.inf else f"of {low:g} or more"
-        raise InputError(f"{name} is {value!r}; give a {'whole ' * whole}number {ends}")
-
-
-def check_choice(name: str, value: Any, allowed: Sequence[Any]) -> None:
-    if value not in allowed:
-        listed = ", ".join(str(each).lower() if isinstance(each, bool) else str(each) for each in allowed)
-        raise InputError(f"{name} is {value!r}, which is not supported; choose from {listed}")
-
-
-def check_flags(**settings: Any) -> None:
-    for name, value in settings.items():
-        check_choice(name, value, (True, False))

@@ -13,7 +13,8 @@ from torchstock.files import PathLike, replacing
 from torchstock.fitting.result import Fit
 from torchstock.models.biomass.base import BiomassModel
 from torchstock.models.biomass.theta_logistic import ThetaLogistic
-from torchstock.report import biomass_plots, sample_plots, study_plots, survey_plots
+from torchstock.models.gadget.model import Gadget
+from torchstock.report import biomass_plots, gadget_plots, sample_plots, study_plots, survey_plots
 from torchstock.report.style import COLOURS, STYLE, band, colour, from_zero, panels, series_panels
 from torchstock.studies.study import Study
 
@@ -22,7 +23,7 @@ def plot(result: object, view: str | None = None) -> Figure:
     """Draw a fit's series with their 95% bands, a study's findings, or a survey's results.
 
     A large batch is drawn as its quantiles. A key also has the `view` "maps", and an index has "maps", "effects" and
-    "residuals".
+    "residuals". A Gadget fit has "data", "residuals", "scores" and "selection".
     """
     from matplotlib import pyplot
 
@@ -42,6 +43,8 @@ def save_plot(result: object, path: PathLike, view: str | None = None) -> None:
 def _draw(result: object, view: str | None, new_figure: Callable[..., Figure]) -> Figure:
     kinds: dict[type, Any] = {Fit: {"fit": _fit}, Study: {"study": _study}, **survey_plots.VIEWS}
     kinds |= sample_plots.VIEWS
+    if isinstance(result, Fit) and len(result) == 1 and isinstance(result.model, Gadget):
+        kinds[Fit] |= gadget_plots.VIEWS
     views = next((views for kind, views in kinds.items() if isinstance(result, kind)), None)
     if views is None:
         raise InputError(f"plot takes a {', '.join(kind.__name__ for kind in kinds)}, not a {type(result).__name__}")
@@ -54,7 +57,7 @@ def _draw(result: object, view: str | None, new_figure: Callable[..., Figure]) -
 
 
 def _study(figure: Figure, study: Study) -> None:
-    study_plots.DRAWERS[study.name](figure, study)
+    (study_plots.DRAWERS | {"reweight": gadget_plots.reweight})[study.name](figure, study)
 
 
 def _fit(figure: Figure, fit: Fit) -> None:

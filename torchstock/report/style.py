@@ -37,6 +37,7 @@ _TITLES = {
     "f_over_fmsy": "F / Fmsy",
     "mean_b_over_bmsy": "B / Bmsy, mean of the year",
     "mean_f_over_fmsy": "F / Fmsy, mean of the year",
+    "harvest_rate": "Catch over biomass",
     "eaten": "Eaten by predators",
     "bmsy": "Bmsy",
     "fmsy": "Fmsy",

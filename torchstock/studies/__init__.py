@@ -8,6 +8,7 @@ from torchstock.studies.one_step import residuals
 from torchstock.studies.peeling import leave_out, retro
 from torchstock.studies.profiling import profile
 from torchstock.studies.sampling import mcmc
+from torchstock.studies.searching import search
 from torchstock.studies.simulation import crosstest, selftest
 from torchstock.studies.study import Study
 from torchstock.studies.sweeping import sweep
@@ -25,6 +26,7 @@ __all__ = [
     "profile",
     "residuals",
     "retro",
+    "search",
     "selftest",
     "sweep",
 ]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import Unpack
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
@@ -39,16 +39,21 @@ def bootstrap(
     With the states kept this is the refit's estimate itself.
 
     Args:
-        kind: "parametric" draws normal errors; "residual" resamples each fleet's standardised residuals.
+        kind: "parametric" draws normal errors; "residual" resamples each fleet's standardised residuals; "years",
+            for Gadget, resamples each component's years.
         states: as in `Fit.simulate`. "fitted" lacks the process error, and "new" wanders from this stock's history.
     """
-    if kind not in ("parametric", "residual"):
-        raise InputError(f"the kind of bootstrap is {kind!r}; choose parametric or residual")
+    if kind not in ("parametric", "residual", "years"):
+        raise InputError(f"the kind of bootstrap is {kind!r}; choose parametric, residual or years")
     check_level(level)
     base = base_of(fit, "a bootstrap")
     noise.check_replicates(replicates, seed, states)
-    make = partial(simulated_for, base, None) if kind == "parametric" else partial(_resampled, base)
-    arm = Arm(base, range(replicates), partial(make, seed, states))
+    makers: dict[str, Any] = {
+        "parametric": (simulated_for, base, None),
+        "residual": (_resampled, base),
+        "years": (_by_years, base),
+    }
+    arm = Arm(base, range(replicates), partial(*makers[kind], seed, states))
     options = {"replicates": replicates, "seed": seed, "states": states, "method": kind}
     return run_study("bootstrap", fit, [arm], options, partial(_tables, fit._with_errors(), level), run)
 
@@ -88,6 +93,13 @@ def _resampled(base: Model, seed: int, states: str, replicates: range) -> tuple[
 
     simulated = noise.simulate(base, replicates, seed, states, errors)
     return simulated, truth_of(simulated, simulated)
+
+
+def _by_years(base: Model, seed: int, states: str, replicates: range) -> tuple[Model, dict[str, Tensor]]:
+    shape, same = base.year_noise_shape(), base.select([0] * len(replicates), replicates)
+    return same.with_years_drawn(noise.draws(seed, replicates, lambda x: x.random(shape), base.states)), truth_of(
+        same, same
+    )
 
 
 def bootstrap_limits(values: np.ndarray, estimate: float, level: float) -> list[float]:

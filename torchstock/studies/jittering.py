@@ -29,7 +29,8 @@ def jitter(fit: Fit, starts: int = 32, *, seed: int, sd: float = 0.5, **run: Unp
     Two refits reached the same optimum if their objectives are within 0.01 and their derived quantities within 2%.
     """
     base = base_of(fit, "jittering")
-    fit._check_likelihood("jittering")
+    if not base.is_minimised:
+        fit._check_likelihood("jittering")
     noise.check_replicates(starts, seed)
     if not 0 < sd < np.inf:
         raise InputError(f"the sd of the jitter is {sd}; give a number above zero")
@@ -41,7 +42,8 @@ def _scattered(base: Model, seed: int, sd: float, starts: range) -> tuple[Model,
     values = base.theta.values.detach()
     shifts = noise.draws(seed, starts, lambda stream: stream.normal(0, sd, values.shape[1]), values)
     model = base.select([0] * len(starts), starts)
-    return model.replace({"theta.values": torch.where(base.theta.free(), values + shifts, values)}), {}
+    moved = model.theta.from_search(model.theta.to_search(values) + shifts)
+    return model.replace({"theta.values": torch.where(base.theta.free(), moved, values)}), {}
 
 
 def _tables(fit: Fit, refits: dict[str, Batch]) -> dict[str, pd.DataFrame]:

@@ -11,6 +11,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchstock.checks import check_choice
 from torchstock.data.catches import Catches
 from torchstock.data.stock import span
 from torchstock.engine.densities import Density, Maximised, Normal
@@ -27,7 +28,6 @@ from torchstock.models.biomass.base import (
     observation_list,
     tensor_of,
 )
-from torchstock.models.settings import check_choice
 
 ESTIMATORS = ("observation", "process", "total", "state-space")
 Revise = Callable[[int, Tensor], Tensor]

@@ -10,6 +10,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchstock.checks import check_choice
 from torchstock.data.catches import COVARIATES, Catches
 from torchstock.engine.parameters import Parameter
 from torchstock.engine.terms import Expression, Term, take
@@ -17,7 +18,6 @@ from torchstock.errors import InputError
 from torchstock.models.biomass.base import check_data
 from torchstock.models.biomass.discrete import Discrete, annual_catches, yearly
 from torchstock.models.biomass.starts import candidates, misfits
-from torchstock.models.settings import check_choice
 
 _ADVICE = "hold it fixed or give it a prior: this model has many parameters for its data"
 

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchstock.checks import check_choice
 from torchstock.data.catches import Catches
 from torchstock.engine.parameters import Parameter
 from torchstock.engine.terms import Expression, Term
@@ -17,7 +18,6 @@ from torchstock.models.biomass.base import CONTRAST, check_data
 from torchstock.models.biomass.curves import Curve
 from torchstock.models.biomass.discrete import Discrete, annual_catches
 from torchstock.models.biomass.starts import best_curve
-from torchstock.models.settings import check_choice
 
 _SHAPES = {"schaefer": 2.0, "fox": 1.0, "pella-tomlinson": 2.0}
 

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchstock.checks import check_choice
 from torchstock.data.catches import Catches
 from torchstock.engine.densities import HALF_LOG_TWO_PI, Density, Normal
 from torchstock.engine.parameters import Parameter
@@ -27,7 +28,6 @@ from torchstock.models.biomass.continuous import Continuous, catchabilities, dri
 from torchstock.models.biomass.curves import Curve
 from torchstock.models.biomass.euler_grid import EulerGrid, log_sum
 from torchstock.models.biomass.starts import rough_history
-from torchstock.models.settings import check_choice
 
 DEFAULT_PRIORS = {"logn": (math.log(2), 2.0), "logalpha": (0.0, 2.0), "logbeta": (0.0, 2.0)}
 PRIORS = (*DEFAULT_PRIORS, "logbkfrac", "logr", "logm", "logK", "logq", "logsdb", "logsdf", "logsdi", "logsdc")

@@ -10,6 +10,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchstock.checks import check_choice
 from torchstock.engine.densities import Density, Normal
 from torchstock.engine.grid import Grid
 from torchstock.engine.parameters import Parameter
@@ -17,7 +18,6 @@ from torchstock.engine.terms import Expression, Term
 from torchstock.errors import InputError
 from torchstock.fitting.protocol import Doubt, Model, Observed
 from torchstock.models.biomass.base import tensor_of
-from torchstock.models.settings import check_choice
 
 _RIDGE = "hold logtheta fixed or give it a prior: growth and its shape trade off along a ridge"
 _VARIANCES = "hold one of logQ and logR fixed, or give it a prior"

@@ -10,8 +10,9 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchstock.checks import check_choice, check_flags
 from torchstock.data.stock import NO_AGE, Fleet, Stock
-from torchstock.engine.batched import to_numpy
+from torchstock.engine.batched import tensor_of, to_numpy
 from torchstock.engine.parameters import Parameter
 from torchstock.engine.terms import Expression
 from torchstock.errors import InputError
@@ -26,9 +27,7 @@ from torchstock.models.cohort.base import (
     with_one_catch,
 )
 from torchstock.models.cohort.vpa import ADVICE, LOG_F_BOUNDS, FromTerminalF, by_age
-from torchstock.models.sam.population import tensor_of
 from torchstock.models.sam.starts import ages_phrase
-from torchstock.models.settings import check_choice, check_flags
 
 AGGREGATES = ("ssb", "tsb", "numbers")
 _FIRST_F = 0.4

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchstock.data.settings import Origin
 from torchstock.data.stock import BIOLOGY, NO_AGE, Fleet, Stock, same_name
-from torchstock.engine.batched import to_numpy
+from torchstock.engine.batched import tensor_of, to_numpy
 from torchstock.engine.parameters import Parameter
 from torchstock.engine.terms import Expression, evaluate
 from torchstock.errors import InputError, TorchstockWarning
@@ -22,7 +22,7 @@ from torchstock.fitting.protocol import Model
 from torchstock.models.sam.cfg_file import read_cfg
 from torchstock.models.sam.config import to_mapping
 from torchstock.models.sam.design import fbar_ages
-from torchstock.models.sam.population import Population, tensor_of
+from torchstock.models.sam.population import Population
 
 TINY = 1e-30
 """Stands for an N or F of zero, so that its log is finite."""

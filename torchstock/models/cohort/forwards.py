@@ -10,16 +10,15 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchstock.checks import check_choice, check_flags
 from torchstock.data.stock import NO_AGE, Stock
-from torchstock.engine.batched import to_numpy
+from torchstock.engine.batched import tensor_of, to_numpy
 from torchstock.engine.parameters import Parameter
 from torchstock.engine.terms import Expression
 from torchstock.fitting.protocol import Observed
 from torchstock.models.cohort.adapt import AGGREGATES, index_cells, summed_ages
 from torchstock.models.cohort.base import AgeModel
-from torchstock.models.sam.population import tensor_of
 from torchstock.models.sam.starts import ages_phrase
-from torchstock.models.settings import check_choice, check_flags
 
 
 def project(log_first: Tensor, log_recruits: Tensor, z: Tensor, plus_group: bool) -> Tensor:

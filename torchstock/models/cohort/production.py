@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid, pad
 
+from torchstock.checks import check_choice, check_number
 from torchstock.data.stock import NO_AGE, Stock
 from torchstock.engine.densities import Density, Normal
 from torchstock.engine.parameters import Parameter
@@ -22,7 +23,6 @@ from torchstock.models.cohort.base import checked_stock, chosen_surveys, fbar_of
 from torchstock.models.cohort.forwards import Forwards, log_caught
 from torchstock.models.cohort.vpa import by_age
 from torchstock.models.sam.recruitment import CURVES
-from torchstock.models.settings import check_choice, check_number
 
 LANDINGS, RECRUITMENT, SMOOTHNESS = "landings", "recruitment", "F steps"
 _FIRST_F = 0.3

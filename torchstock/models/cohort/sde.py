@@ -13,8 +13,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchstock.checks import check_flags, check_number
 from torchstock.data.periods import period_covariances
 from torchstock.data.stock import Stock
+from torchstock.engine.batched import tensor_of
 from torchstock.engine.densities import Density, Normal
 from torchstock.engine.parameters import Parameter
 from torchstock.engine.terms import Expression, Term, evaluate, take
@@ -33,8 +35,7 @@ from torchstock.models.cohort.base import (
 from torchstock.models.cohort.steps import Steps, padded_groups, periods_of
 from torchstock.models.sam import equations
 from torchstock.models.sam.equations import Cohort, total
-from torchstock.models.sam.population import Population, Years, tensor_of
-from torchstock.models.settings import check_flags, check_number
+from torchstock.models.sam.population import Population, Years
 
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(24)  # by which the availability is averaged over a step
 _FIRST_F = 0.4

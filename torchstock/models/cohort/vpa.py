@@ -12,6 +12,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchstock.checks import check_flags, check_number
 from torchstock.data.stock import NO_AGE, Stock
 from torchstock.engine.model import Solved
 from torchstock.engine.parameters import Parameter
@@ -27,7 +28,6 @@ from torchstock.models.cohort.base import (
     in_catch_years,
     with_one_catch,
 )
-from torchstock.models.settings import check_flags, check_number
 
 LOG_F_BOUNDS = (-9.0, 2.0)
 ADVICE = "give a selection, so that one F is estimated, or hold it fixed"
@@ -103,7 +103,7 @@ class VPA(FromTerminalF, family="vpa"):
         fbar: the first and last age of Fbar.
     """
 
-    has_likelihood = False
+    has_likelihood = is_minimised = False
 
     def __init__(
         self,

@@ -10,7 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchstock.checks import check_choice, check_flags, check_number
 from torchstock.data.stock import Fleet, Stock
+from torchstock.engine.batched import tensor_of
 from torchstock.engine.model import Solved
 from torchstock.engine.parameters import Parameter
 from torchstock.errors import InputError
@@ -20,8 +22,6 @@ from torchstock.models.cohort.backwards import Backwards, from_f, known_catch, z
 from torchstock.models.cohort.base import TINY, checked_stock, chosen_surveys, fbar_of, in_catch_years, with_one_catch
 from torchstock.models.cohort.survivors import Control, Indices, Round, Survivors, log_mean_survival
 from torchstock.models.cohort.vpa import by_age
-from torchstock.models.sam.population import tensor_of
-from torchstock.models.settings import check_choice, check_flags, check_number
 
 MAX_ITERATIONS = 10_000
 _SETTLED = 1e-6  # the mean square change in F under which a run that stops at maxit is still of use
@@ -68,7 +68,7 @@ class XSA(Backwards, family="xsa"):
         fbar: the first and last age of Fbar.
     """
 
-    has_likelihood = False
+    has_likelihood = is_minimised = False
     m_shares: Tensor
 
     def __init__(

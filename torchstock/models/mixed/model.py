@@ -13,10 +13,11 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchstock.checks import check_flags
 from torchstock.data.mixed import MIXING, MixedStocks
 from torchstock.data.settings import Origin
 from torchstock.data.stock import same_name
-from torchstock.engine.batched import to_numpy
+from torchstock.engine.batched import tensor_of, to_numpy
 from torchstock.engine.densities import Density, Normal
 from torchstock.engine.parameters import Parameter
 from torchstock.engine.terms import Expression, Latent, Term, take
@@ -27,10 +28,9 @@ from torchstock.models.sam.config import Groups, SAMConfig, from_mapping
 from torchstock.models.sam.equations import Cohort, log_total
 from torchstock.models.sam.groups import NO_KEY, groups_of, key_array, labels_of, members_of, number_labels
 from torchstock.models.sam.model import SAM
-from torchstock.models.sam.population import EVERY_YEAR, Population, Years, tensor_of
+from torchstock.models.sam.population import EVERY_YEAR, Population, Years
 from torchstock.models.sam.starts import ages_phrase
 from torchstock.models.sam.unpacking import stock_from
-from torchstock.models.settings import check_flags
 
 SPLIT = "split"
 _OF_NUMBERS = ("logSdLogN", "rec_pars", "initN")

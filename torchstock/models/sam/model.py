@@ -16,7 +16,7 @@ from torch import Tensor
 from torchstock.data.settings import Origin
 from torchstock.data.stock import Stock, span
 from torchstock.data.tags import COLUMNS
-from torchstock.engine.batched import to_numpy
+from torchstock.engine.batched import tensor_of, to_numpy
 from torchstock.engine.densities import Density, Normal
 from torchstock.engine.terms import Expression
 from torchstock.errors import InputError
@@ -30,7 +30,7 @@ from torchstock.models.sam.dynamics import Fishing, Numbers
 from torchstock.models.sam.errors import Unusual
 from torchstock.models.sam.groups import NO_KEY, key_array, members_of
 from torchstock.models.sam.observing import Observer
-from torchstock.models.sam.population import Population, tensor_of
+from torchstock.models.sam.population import Population
 from torchstock.models.sam.recruitment import CURVES
 from torchstock.models.sam.tagging import Tagging
 from torchstock.models.sam.unpacking import observation_cells, stock_from

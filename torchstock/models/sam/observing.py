@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchstock.data.stock import Fleet
-from torchstock.engine.batched import Batched
+from torchstock.engine.batched import Batched, tensor_of
 from torchstock.engine.densities import Density, Normal
 from torchstock.engine.terms import Expression, Latent, Term
 from torchstock.engine.whitened import columns_of
@@ -22,7 +22,7 @@ from torchstock.models.sam import equations
 from torchstock.models.sam.design import TOTALS, Design, FleetDesign
 from torchstock.models.sam.errors import Unusual
 from torchstock.models.sam.groups import NO_KEY, key_array
-from torchstock.models.sam.population import Population, tensor_of
+from torchstock.models.sam.population import Population
 
 
 def unstructured_count(fleet: FleetDesign) -> int:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchstock.data.stock import BIOLOGY, CATCH_TABLES, Stock
-from torchstock.engine.batched import Batched
+from torchstock.engine.batched import Batched, tensor_of
 from torchstock.engine.terms import Expression, Latent, Term, take
 from torchstock.models.sam import equations
 from torchstock.models.sam.equations import Cohort
@@ -19,11 +19,6 @@ from torchstock.models.sam.groups import NO_KEY
 
 Years = slice | Tensor
 EVERY_YEAR = slice(None)
-
-
-def tensor_of(array: Any) -> Tensor:
-    """A model is built on the CPU, and moved whole."""
-    return torch.from_numpy(np.array(array))
 
 
 class Population(Batched):

@@ -14,11 +14,11 @@ from scipy import stats
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from torchstock.engine.batched import Batched, to_numpy
+from torchstock.engine.batched import Batched, tensor_of, to_numpy
 from torchstock.engine.terms import Latent, Term, evaluate
 from torchstock.errors import InputError
 from torchstock.fitting.protocol import Observed
-from torchstock.models.sam.population import Population, tensor_of
+from torchstock.models.sam.population import Population
 
 FLEET = "tags"
 _FISH_PER_UNIT = 1000  # SAM takes the stock's numbers to be in thousands

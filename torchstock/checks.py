@@ -1,0 +1,29 @@
+"""Checks of arguments and settings, with one wording for all."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from numbers import Integral, Real
+from typing import Any
+
+from torchstock.errors import InputError
+
+
+def check_number(name: str, value: Any, low: float = 0.0, high: float = math.inf, whole: bool = False) -> None:
+    """A setting must be finite and from `low` to `high`."""
+    numeric = isinstance(value, Integral if whole else Real) and not isinstance(value, bool)
+    if not (numeric and math.isfinite(value) and low <= value <= high):
+        ends = f"from {low:g} to {high:g}" if high < math.inf else f"of {low:g} or more"
+        raise InputError(f"{name} is {value!r}; give a {'whole ' * whole}number {ends}")
+
+
+def check_choice(name: str, value: Any, allowed: Sequence[Any]) -> None:
+    if value not in allowed:
+        listed = ", ".join(str(each).lower() if isinstance(each, bool) else str(each) for each in allowed)
+        raise InputError(f"{name} is {value!r}, which is not supported; choose from {listed}")
+
+
+def check_flags(**settings: Any) -> None:
+    for name, value in settings.items():
+        check_choice(name, value, (True, False))

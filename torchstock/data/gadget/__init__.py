@@ -1,0 +1,1 @@
+"""Gadget2 models: what they consist of, and their files."""

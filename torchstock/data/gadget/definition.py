@@ -1,0 +1,259 @@
+"""What a Gadget model consists of. The reader builds these, and so can a program.
+
+Lengths are in cm and weights in kg. Names of functions are Gadget's. Names and labels ignore letter case.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields, is_dataclass
+from typing import Any
+
+import pandas as pd
+
+from torchstock.errors import InputError
+
+Formula = float | str
+"""A number, or text such as "(* 0.001 #k)"."""
+Value = Formula | Sequence[tuple[int, int, Formula]]
+"""A formula, or a time variable: rows of year, step and formula, each of which holds until the next."""
+
+
+@dataclass(frozen=True)
+class Part:
+    """`place` is its file and line, for messages."""
+
+    place: tuple[Any, int | None] = field(default=(None, None), kw_only=True, compare=False, repr=False)
+
+    def error(self, problem: str) -> InputError:
+        return InputError(problem, *self.place)
+
+
+@dataclass(frozen=True)
+class Function(Part):
+    """Of suitability, spawning or recruitment, as in `Function("exponentiall50", ["#alpha", "#l50"])`."""
+
+    name: str
+    parameters: Sequence[Value]
+
+
+@dataclass(frozen=True)
+class Growth(Part):
+    """`parameters` are the weight's and then the length's. `beta` and `max_jump` are those of the beta-binomial."""
+
+    function: str
+    parameters: Sequence[Value]
+    beta: Value
+    max_jump: int
+
+
+@dataclass(frozen=True, eq=False)
+class Arrivals(Part):
+    """Fish of normally distributed length: the first ones, or later ones.
+
+    Attributes:
+        rows: area, age, number (in 10,000), mean and sd of the length, and either alpha and beta of the weight or the
+            condition, a factor on the reference weight. Later ones also have a year and a step.
+        lengths: the least, the greatest and the step of their own grid; by default the stock's.
+    """
+
+    rows: pd.DataFrame
+    lengths: Sequence[float] | None = None
+
+
+@dataclass(frozen=True)
+class Predation(Part):
+    """By prey, its suitability and the preference for it; m0 to m3; and the half-feeding value H."""
+
+    suitability: Mapping[str, Function]
+    max_consumption: Sequence[Value]
+    half_feeding: Value
+    preference: Mapping[str, Value] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False)
+class Migration(Part):
+    """`steps` has a year, a step and a matrix's name. A matrix is [destination, origin] over the stock's areas."""
+
+    steps: pd.DataFrame
+    matrices: Mapping[str, Sequence[Sequence[Formula]]]
+
+
+@dataclass(frozen=True)
+class Maturation(Part):
+    """`function` is "continuous", "constant" or "fixedlength". `into` gives each receiving stock its ratio."""
+
+    function: str
+    into: Mapping[str, Formula]
+    coefficients: Sequence[Value] = ()
+    steps: Sequence[int] = ()
+    lengths: Sequence[float] = ()
+
+
+@dataclass(frozen=True)
+class Transition(Part):
+    """At this step of the year, the oldest age moves into other stocks."""
+
+    into: Mapping[str, Formula]
+    step: int
+
+
+@dataclass(frozen=True)
+class Spawning(Part):
+    """`recruits` are the mean and sd of their length, and alpha and beta of their weight."""
+
+    steps: Sequence[int]
+    areas: Sequence[int]
+    proportion: Function
+    mortality: Function
+    weight_loss: Function
+    into: Mapping[str, Formula] = field(default_factory=dict)
+    recruitment: Function | None = None
+    recruits: Sequence[Value] = ()
+    years: Sequence[int] = (0, 9999)
+
+
+@dataclass(frozen=True, eq=False)
+class Stock(Part):
+    """Fish by area, age and length.
+
+    Attributes:
+        ages: the first and the last, which is a plus group.
+        lengths: the least, the greatest and the step.
+        natural_mortality: per year, for each age.
+        growth_lengths, prey_lengths: the edges of the groups in which it grows and eats, and is eaten or fished. By
+            default its own; no `prey_lengths` at all, `()`, means that it cannot be eaten.
+        reference_weights: pairs of length and weight.
+    """
+
+    name: str
+    ages: Sequence[int]
+    lengths: Sequence[float]
+    natural_mortality: Sequence[Value]
+    initial: Arrivals
+    areas: Sequence[int] = (1,)
+    growth: Growth | None = None
+    renewal: Arrivals | None = None
+    maturation: Maturation | None = None
+    transition: Transition | None = None
+    migration: Migration | None = None
+    spawning: Spawning | None = None
+    predation: Predation | None = None
+    energy: Value = 1.0
+    growth_lengths: Sequence[float] | None = None
+    prey_lengths: Sequence[float] | None = None
+    reference_weights: Sequence[Sequence[float]] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Fleet(Part):
+    """`kind` is "totalfleet", "numberfleet", "linearfleet" or "effortfleet". `amounts`: year, step, area, amount."""
+
+    name: str
+    kind: str
+    suitability: Mapping[str, Function]
+    amounts: pd.DataFrame
+    areas: Sequence[int] = (1,)
+    multiplier: Value = 1.0
+    catchability: Mapping[str, Value] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False)
+class OtherFood(Part):
+    """One length group, with `amounts` in kg as for a fleet."""
+
+    name: str
+    lengths: Sequence[float]
+    amounts: pd.DataFrame
+    areas: Sequence[int] = (1,)
+    energy: Value = 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class Component(Part):
+    """A part of the objective, of Gadget's type `kind`.
+
+    Attributes:
+        data: the columns that `COLUMNS` lists for its kind. Those of a penalty are not needed.
+        function: how it is scored; the fit type of an index.
+        areas, ages: from each label to its members. lengths: from each label to its lower and upper edge.
+        yearly: Gadget's aggregation level 1. biomass: an index is of weight, not numbers.
+        power: of the understocking.
+    """
+
+    name: str
+    kind: str
+    weight: float
+    data: pd.DataFrame | None = None
+    function: str = "sumofsquares"
+    areas: Mapping[str, Sequence[int]] = field(default_factory=dict)
+    ages: Mapping[str, Sequence[int]] = field(default_factory=dict)
+    lengths: Mapping[str, Sequence[float]] = field(default_factory=dict)
+    fleets: Sequence[str] = ()
+    stocks: Sequence[str] = ()
+    epsilon: float = 10.0
+    overconsumption: bool = False
+    yearly: bool = False
+    biomass: bool = False
+    slope: float | None = None
+    intercept: float | None = None
+    power: float = 2.0
+
+
+COLUMNS = {
+    "catchdistribution": ("year", "step", "area", "age", "length", "value"),
+    "stockdistribution": ("year", "step", "area", "stock", "age", "length", "value"),
+    "catchstatistics": ("year", "step", "area", "age", "count", "value", "sd"),
+    "catchinkilos": ("year", "step", "area", "fleet", "value"),
+    "surveyindices": ("year", "step", "area", "label", "value"),
+    "penalty": ("switch", "power", "lower", "upper"),
+    "understocking": (),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Definition(Part):
+    """A whole model.
+
+    Attributes:
+        first, last: a year and a step, counted from 1.
+        months: the length of each step of the year.
+        switches: the columns switch, value, lower, upper and optimise.
+        temperature: year, step, area and temperature; 0 where there is no row.
+        notes: what the reader has to say of the files.
+    """
+
+    name: str
+    first: Sequence[int]
+    last: Sequence[int]
+    months: Sequence[float]
+    stocks: Sequence[Stock]
+    switches: pd.DataFrame
+    fleets: Sequence[Fleet] = ()
+    components: Sequence[Component] = ()
+    other_food: Sequence[OtherFood] = ()
+    areas: Sequence[int] = (1,)
+    temperature: pd.DataFrame | None = None
+    notes: Sequence[str] = ()
+
+
+def to_plain(item: Any) -> Any:
+    """As JSON, without the places."""
+    if is_dataclass(item):
+        own = {each.name: to_plain(getattr(item, each.name)) for each in fields(item) if each.name != "place"}
+        return {"part": type(item).__name__, "fields": own}
+    if isinstance(item, pd.DataFrame):
+        return {"table": item.to_dict("list")}
+    if isinstance(item, Mapping):
+        return {"mapping": {str(key): to_plain(value) for key, value in item.items()}}
+    item = item.tolist() if hasattr(item, "tolist") else item
+    return [to_plain(each) for each in item] if isinstance(item, list | tuple | range) else item
+
+
+def from_plain(item: Any) -> Any:
+    if not isinstance(item, dict):
+        return [from_plain(each) for each in item] if isinstance(item, list) else item
+    if "table" in item:
+        return pd.DataFrame(item["table"])
+    found = {key: from_plain(value) for key, value in item.get("mapping", item.get("fields")).items()}
+    return {kind.__name__: kind for kind in Part.__subclasses__()}[item["part"]](**found) if "part" in item else found

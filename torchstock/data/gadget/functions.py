@@ -1,0 +1,32 @@
+"""The functions that Gadget's files can name, and how many parameters each takes."""
+
+SUITABILITY = {
+    "constant": 1,
+    "straightline": 2,
+    **dict.fromkeys(("exponentiall50", "newexponentiall50", "expsuitfuncl50", "newinverse"), 2),
+    "exponential": 4,
+    "richards": 5,
+    "andersen": 5,
+    "andersenfleet": 6,
+    "gamma": 3,
+}
+GROWTH = {"lengthvbsimple": 4, "weightvb": 15, "weightjones": 14}
+MATURATION = {"continuous": 4, "constant": 4, "newconstant": 4, "fixedlength": 0}
+SPAWNING = {"constant": 1, "straightline": 2, "exponential": 2}
+RECRUITMENT = {"simplessb": 1, "ricker": 2, "bevertonholt": 2, "hockeystick": 2}
+FLEETS = ("totalfleet", "numberfleet", "linearfleet", "effortfleet")
+SCORES = {
+    "catchdistribution": ("sumofsquares", "stratified", "multinomial", "pearson", "gamma", "log"),
+    "stockdistribution": ("sumofsquares", "multinomial"),
+    "catchstatistics": (
+        "lengthgivenstddev",
+        "weightgivenstddev",
+        "lengthcalcstddev",
+        "lengthnostddev",
+        "weightnostddev",
+    ),
+    "catchinkilos": ("sumofsquares",),
+    "surveyindices": tuple(
+        f"{fixed}{log}linearfit" for fixed in ("", "fixedslope", "fixedintercept", "fixed") for log in ("", "log")
+    ),
+}

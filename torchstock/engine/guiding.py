@@ -1,0 +1,43 @@
+"""A measured Hessian as the search's metric, where the history of L-BFGS learns too slowly."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+_STEP = 1e-6
+_FLATTEST = 1e-8  # the least eigenvalue, with a unit diagonal
+
+
+def measured_hessian(
+    gradient_at: Callable[[Tensor, Tensor], Tensor],
+    point: Tensor,
+    gradient: Tensor,
+    moving: Tensor,
+    upper: Tensor,
+    working: int,
+) -> Tensor:
+    """[member, element, element] among the `moving` elements, by forward differences and made positive definite.
+
+    `gradient_at(members, points)` takes positions in this batch, `working` at a time.
+    """
+    hessian = point.new_zeros(*point.shape, point.shape[1])
+    steps = _STEP * point.abs().clamp(min=1)
+    steps = torch.where(point + steps > upper, -steps, steps)
+    for pairs in moving.nonzero().split(working) if bool(moving.any()) else ():
+        members, elements = pairs.unbind(1)
+        step = steps[members, elements, None]
+        shifted = point[members].scatter_add(1, elements[:, None], step)
+        hessian[members, elements] = (gradient_at(members, shifted) - gradient[members]) / step
+    both = moving[:, :, None] & moving[:, None, :]
+    hessian = torch.where(both, (hessian + hessian.mT) / 2, 0.0).nan_to_num(0.0, 0.0, 0.0)
+    # An element without curvature gets enough of it to move by about one unit.
+    size = torch.maximum(hessian.diagonal(dim1=1, dim2=2).abs(), gradient.nan_to_num().abs()).clamp(min=1e-12).sqrt()
+    scales = size[:, :, None] * size[:, None, :]
+    eigenvalues, vectors = torch.linalg.eigh(hessian / scales)
+    slopes = (vectors.mT @ (gradient.nan_to_num() * moving / size)[..., None])[..., 0].abs()
+    reach = (vectors.abs() / size[..., None]).amax(1)
+    eigenvalues = torch.maximum(eigenvalues.abs(), slopes * reach).clamp(min=_FLATTEST)
+    return torch.where(both, (vectors * eigenvalues[:, None]) @ vectors.mT * scales, 0.0)

@@ -1,0 +1,100 @@
+"""Searches without derivatives, for objectives with many minima. Each member is a search of its own."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchstock.engine.laplace import Laplace
+from torchstock.engine.model import LatentModel
+
+_MOVED_AT_ONCE = 3  # elements, on average
+_ACCEPTED = 0.3  # the share of trials that the annealing's step length aims at
+_FIRST_STEP, _LAST_STEP = 0.25, 1e-5
+
+
+@dataclass
+class Landscape:
+    """`height(members, points)` is infinite where there is none. The others are [member, element]."""
+
+    height: Callable[[Tensor, Tensor], Tensor]
+    free: Tensor
+    lower: Tensor
+    upper: Tensor
+
+    @classmethod
+    def of(cls, model: LatentModel, working: int) -> Landscape:
+        theta, laplace = model.theta, Laplace()
+
+        def height(members: Tensor, points: Tensor) -> Tensor:
+            parts = [(model.take(x), y) for x, y in zip(members.split(working), points.split(working), strict=True)]
+            found = torch.cat(
+                [
+                    laplace(part.densities(part.theta.from_search(point)), part.member_states()).value
+                    for part, point in parts
+                ]
+            )
+            return found.nan_to_num(torch.inf, torch.inf, torch.inf)
+
+        lower, upper = (theta.to_search(each).expand_as(theta.values) for each in (theta.lower, theta.upper))
+        return cls(height, theta.free(), lower, upper)
+
+    def moved(self, members: Tensor, points: Tensor, shifts: Tensor) -> Tensor:
+        return torch.where(
+            self.free[members], (points + shifts).clamp(self.lower[members], self.upper[members]), points
+        )
+
+
+@torch.no_grad()
+def anneal(land: Landscape, start: Tensor, uniform: Tensor) -> Tensor:
+    """Simulated annealing's best points. `uniform` [member, step, 2 elements + 1] is all its randomness.
+
+    The temperature falls geometrically from a twentieth of the first height to a millionth.
+    """
+    members, steps = torch.arange(len(start), device=start.device), uniform.shape[1]
+    point = best = start
+    value = lowest = land.height(members, start)
+    length, share = torch.full_like(value, _FIRST_STEP), _MOVED_AT_ONCE / land.free.sum(1, keepdim=True)
+    for step, draws in enumerate(uniform.unbind(1)):
+        (chosen, sizes), luck = draws[:, :-1].chunk(2, 1), draws[:, -1]
+        trial = land.moved(members, point, (chosen < share) * (2 * sizes - 1) * length[:, None])
+        found = land.height(members, trial)
+        temperature = lowest.abs().clamp(min=1) * 0.05 * 2e-5 ** (step / steps)
+        accepted = value.isinf() | (found - value <= -temperature * luck.log())
+        point, value = torch.where(accepted[:, None], trial, point), torch.where(accepted, found, value)
+        best, lowest = torch.where((value < lowest)[:, None], point, best), torch.minimum(value, lowest)
+        length = (length * torch.exp((accepted.to(length) - _ACCEPTED) / 5)).clamp(_LAST_STEP, 2)
+    return best
+
+
+@torch.no_grad()
+def hooke_jeeves(land: Landscape, start: Tensor, rounds: int) -> Tensor:
+    """Pattern search, which tries all of a point's neighbours in one batch and then goes on the way that they point."""
+    point, before, size = start.clone(), start.clone(), start.shape[1]
+    value = land.height(torch.arange(len(start), device=start.device), start)
+    length, identity = torch.full_like(value, _FIRST_STEP), torch.eye(size, dtype=start.dtype, device=start.device)
+    for _ in range(rounds):
+        if not len(pairs := (land.free & (length > _LAST_STEP)[:, None]).nonzero()):
+            break
+        (owners, elements), going = pairs.unbind(1), pairs[:, 0].unique()
+        heights = value[None, :, None].repeat(2, 1, size)
+        shifts, twice = identity[elements] * length[owners, None], owners.repeat(2)
+        heights[:, owners, elements] = land.height(
+            twice, land.moved(twice, point[twice], torch.cat([shifts, -shifts]))
+        ).view(2, -1)
+        lowest, side = heights.min(0)
+        every = (lowest < value[:, None]) * (1 - 2 * side) * length[:, None]
+        moves = torch.stack([every * identity[lowest.argmin(1)], every, every + point - before, 2 * (point - before)])[
+            :, going
+        ]
+        trials = land.moved(going, point[going], moves)
+        found, which = land.height(going.repeat(len(moves)), trials.flatten(0, 1)).view(len(moves), -1).min(0)
+        better, before[going] = found < value[going], point[going]
+        point[going] = torch.where(
+            better[:, None], trials[which, torch.arange(len(going), device=start.device)], point[going]
+        )
+        value[going], length[going] = torch.minimum(found, value[going]), length[going] / torch.where(better, 1, 2)
+    return point

@@ -1,0 +1,160 @@
+"""A Gadget model's state, catches and fits as tables, and its parameter file."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchstock.checks import check_choice
+from torchstock.data.gadget.reading import switches_text
+from torchstock.engine.batched import to_numpy
+from torchstock.errors import InputError
+from torchstock.files import PathLike, write_text
+from torchstock.fitting.result import Fit
+from torchstock.models.gadget.components import Outcome
+from torchstock.models.gadget.frame import middles
+from torchstock.models.gadget.model import Gadget
+
+_FEWEST = 1e-10  # fish in a cell that gets a row
+
+
+def single_gadget(source: Fit | Gadget) -> Gadget:
+    model = source.model if isinstance(source, Fit) else source
+    if not isinstance(model, Gadget) or len(model) != 1:
+        raise InputError("this needs a single Gadget model or fit; pick one, as in fit[0]")
+    return model
+
+
+def _long(model: Gadget, times: Sequence[int], axes: Mapping[str, Any], values: Mapping[str, Tensor]) -> pd.DataFrame:
+    """From values [1, time, *axes]."""
+    table = pd.MultiIndex.from_product([times, *axes.values()], names=["time", *axes]).to_frame(index=False)
+    when = pd.DataFrame(np.array(model.frame.times)[table.pop("time")], columns=["year", "step"])
+    return pd.concat([when, table], axis=1).assign(**{name: to_numpy(x).ravel() for name, x in values.items()})
+
+
+def _stocks(model: Gadget, outcome: Outcome) -> Iterator[pd.DataFrame]:
+    frame = model.frame
+    for number, stock in enumerate(frame.stocks):
+        numbers, biomass = torch.stack([fish[number] for fish in outcome.run.after], 1).unbind(3)
+        axes = {
+            "stock": [stock.name],
+            "area": frame.areas,
+            "age": frame.ages[number],
+            "length": frame.edges[number][:-1],
+        }
+        table = _long(model, range(len(frame.times)), axes, {"number": numbers, "mean_weight": biomass / numbers})
+        yield table[table["number"] >= _FEWEST]
+
+
+def _catches(model: Gadget, outcome: Outcome) -> Iterator[pd.DataFrame]:
+    frame, takings = model.frame, outcome.takings
+    fleets, hunters = frame.definition.fleets, [stock for stock in frame.stocks if stock.predation is not None]
+    shares = [takings.fished([x], slice(None), True) for x in range(len(fleets))] + [
+        x * takings.granted() for x in takings.hunted
+    ]
+    consumers = [(x.name, x.suitability) for x in fleets] + [
+        (x.name, x.predation.suitability) for x in hunters if x.predation
+    ]
+    for (name, preys), share in zip(consumers, shares, strict=True):
+        for prey in (model.preys.find(each, frame.definition) for each in preys):
+            numbers, biomass = (takings.present * share[:, :, :, None])[..., model.preys.spans[prey]].sum(4).unbind(3)
+            axes = {"predator": [name], "prey": [model.preys.names[prey]], "area": frame.areas}
+            yield _long(model, range(len(frame.times)), axes, {"number": numbers, "biomass": biomass})
+
+
+def _fits(model: Gadget, outcome: Outcome) -> Iterator[pd.DataFrame]:
+    compared = model.compared(outcome)
+    for number, part, _ in model.data_parts():
+        (observed, _, counts), axes = compared[number], {"component": [part.name], **part.labels}
+        values = {
+            "observed": observed,
+            "expected": part.expected(*compared[number]),
+            "count": counts.expand_as(observed),
+        }
+        table = _long(model, part.times, axes, values)
+        if "length" in table:
+            middle = {label: np.mean(ends) for label, ends in model.frame.definition.components[number].lengths.items()}
+            table["mid_length"] = table["length"].map(middle)
+        yield table[table.pop("count") > 0].assign(type=part.kind)
+
+
+def _scores(model: Gadget, outcome: Outcome) -> Iterator[pd.DataFrame]:
+    compared = model.compared(outcome)
+    for number, part, _ in model.data_parts():
+        score = part.score_by_time(*compared[number])
+        yield _long(
+            model,
+            part.times,
+            {"component": [part.name]},
+            {"score": score, "weighted": score * model.weights[0, number]},
+        )
+
+
+def _selection(model: Gadget, outcome: Outcome) -> Iterator[pd.DataFrame]:
+    """In the last step."""
+    for number, fleet in enumerate(model.frame.definition.fleets):
+        for prey in (model.preys.find(each, fleet) for each in fleet.suitability):
+            if prey < len(model.frame.stocks):
+                values = to_numpy(outcome.takings.suitable[0, -1, number, model.preys.spans[prey]])
+                own = {
+                    "fleet": fleet.name,
+                    "stock": model.preys.names[prey],
+                    "length": middles(model.frame.edges[prey]),
+                }
+                yield pd.DataFrame(own | {"suitability": values})
+
+
+def _components(model: Gadget, outcome: Outcome) -> Iterator[pd.DataFrame]:
+    scores = [each.item() for each in model.scores(model.theta.unpack(), outcome)]
+    kinds, weights = [each.kind for each in model.frame.definition.components], to_numpy(model.weights[0])
+    yield pd.DataFrame(
+        {
+            "component": model.component_names,
+            "type": kinds,
+            "weight": weights,
+            "score": scores,
+            "weighted": weights * scores,
+        }
+    )
+
+
+TABLES: dict[str, Callable[[Gadget, Outcome], Iterator[pd.DataFrame]]] = {
+    "components": _components,
+    "stocks": _stocks,
+    "catches": _catches,
+    "fits": _fits,
+    "scores": _scores,
+    "selection": _selection,
+}
+
+
+@torch.no_grad()
+def table(source: Fit | Gadget, name: str) -> pd.DataFrame:
+    """Of a fit, or of a model at its present switches.
+
+    Args:
+        name: "components"; "stocks" at the end of each step, before ageing, with each length's lower edge; "catches"
+            of fleets and predators; "fits" to the data; "scores" by step; or the fleets' "selection".
+    """
+    check_choice("the table", name, list(TABLES))
+    model = single_gadget(source)
+    parts = list(TABLES[name](model, model.simulation(model.theta.unpack())))
+    return pd.concat(parts, ignore_index=True) if parts else pd.DataFrame()
+
+
+def write_parameters(source: Fit | Gadget, path: PathLike) -> None:
+    """A parameter file that Gadget reads, with the bounds and flags that the model was given."""
+    model = single_gadget(source)
+    switches = model.switches.assign(value=to_numpy(model.theta.tied(model.theta.values)[0]))
+    for end, side in (("lower", -1), ("upper", 1)):
+        switches[end] = switches[end].where(np.isfinite(switches[end]), switches["value"] + side)
+    switches["lower"], switches["upper"] = (
+        switches[["lower", "value"]].min(axis=1),
+        switches[["upper", "value"]].max(axis=1),
+    )
+    write_text(path, switches_text(switches, "written by torchstock"))

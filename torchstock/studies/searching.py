@@ -1,0 +1,51 @@
+"""A fit from many starts at once, for a model whose objective has several minima."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchstock.checks import check_number
+from torchstock.engine.searching import Landscape, anneal, hooke_jeeves
+from torchstock.errors import InputError
+from torchstock.fitting import noise
+from torchstock.fitting.devices import resolve_device, working_size
+from torchstock.fitting.fit import fit
+from torchstock.fitting.protocol import Model
+from torchstock.fitting.result import Fit
+
+MAX_STARTS, MAX_STEPS = 10_000, 100_000
+_SAME = 1e-3  # in the objective
+
+
+def search(
+    model: Model, starts: int = 16, *, seed: int, sd: float = 0.2, annealing: int = 0, pattern: int = 0, **options: Any
+) -> Fit:
+    """A member for each start, the lowest objective first. Start 0 is the model's own. `options` go to `fit`.
+
+    Args:
+        sd: of the scatter. For Gadget it is relative to each switch; otherwise it is on the scale of estimation.
+        annealing, pattern: steps of simulated annealing, and then rounds of Hooke and Jeeves, before the fit.
+    """
+    if not isinstance(model, Model) or len(model) != 1 or not model.is_minimised:
+        raise InputError("a search takes a single model that has an objective to minimise")
+    noise.check_replicates(starts, seed)
+    check_number("starts", starts, 1, MAX_STARTS)
+    check_number("sd", sd, 0)
+    for name, count in (("annealing", annealing), ("pattern", pattern)):
+        check_number(name, count, 0, MAX_STEPS, whole=True)
+    batch = model.select([0] * starts, range(starts)).to(resolve_device(options.get("device", "auto")))
+    land, size = Landscape.of(batch, working_size(batch, options.get("memory_gb", 1.0))), len(batch.theta.names)
+    point = batch.theta.to_search(batch.theta.initial())
+    shifts = noise.draws(seed, range(starts), lambda stream: stream.normal(0, sd, size), point)
+    members = torch.arange(starts, device=point.device)
+    point = land.moved(members, point, shifts * (members > 0)[:, None])
+    if annealing:
+        point = anneal(
+            land, point, noise.draws([seed, 1], range(starts), lambda x: x.random((annealing, 2 * size + 1)), point)
+        )
+    point = hooke_jeeves(land, point, pattern) if pattern else point
+    found = fit(batch.replace({"theta.values": batch.theta.from_search(point)}), **options)
+    return found[np.argsort(found.nll + _SAME * ~found.converged, kind="stable")]
