@@ -27,7 +27,8 @@ if __name__ == "__main__":
     model, start = ts.MixedStock(simulated_mixed()[0], areas=larger, split_sd=[1, "2-6"]), time.process_time()
     row = ts.fit(model).summary().iloc[0]
     print(
-        f"{row.n_parameters} parameters, {model.states.numel()} states: {row.status} in {time.process_time() - start:.1f} CPU s"
+        f"{row.n_parameters} parameters, {model.states.numel()} states: {row.status} "
+        f"in {time.process_time() - start:.1f} CPU s"
     )
     sets = [simulated_mixed(seed=seed) for seed in range(int(sys.argv[1]) if sys.argv[1:] else 40)]
     truths = {"fbar mixing": np.array([np.exp(log_f[2, :, 2:5]).mean(1) for _, _, log_f, _ in sets])}

@@ -90,10 +90,11 @@ def files():
     """With a placeholder row for each time that is sampled."""
     fleet = "[component]\ntotalfleet {0}\nlivesonareas 1\nsuitability\n{1}\namount landings"
     suitable = "{} function exponentiall50 0.2 #{}.l50"
-    landings = [[y, x, 1, "trawl", round(RANDOM.uniform(3e7, 5e7), -3)] for y in YEARS for x in range(1, 5)]
+    landings = [[y, x, 1, "trawl", round(RANDOM.uniform(1.2e7, 2e7), -3)] for y in YEARS for x in range(1, 5)]
     both = "stocknames immature mature"
     found = {
-        "main": "timefile time\nareafile area\nprintfiles\n[stock]\nstockfiles immature mature\n[tagging]\n[otherfood]\n"
+        "main": "timefile time\nareafile area\nprintfiles\n[stock]\n"
+        "stockfiles immature mature\n[tagging]\n[otherfood]\n"
         "[fleet]\nfleetfiles fleets\n[likelihood]\nlikelihoodfiles likelihood",
         "time": f"firstyear {YEARS[0]}\nfirststep 1\nlastyear {YEARS[-1]}\nlaststep 4\nnotimesteps 4 3 3 3 3",
         "area": "areas 1\nsize 1\ntemperature\n" + lines([y, x, 1, 5] for y in YEARS for x in range(1, 5)),
@@ -127,7 +128,8 @@ def files():
         labels = [["immature"]] * (kind == "stockdistribution") + [["all" if ages == "allages" else "age1"], ["len5"]]
         found[name] = lines(product(YEARS, [step], ["all"], *labels, [1]))
     for name, group in INDICES.items():
-        groups = f"sitype lengths\nareaaggfile areas.agg\nlenaggfile {name}.agg\n{both}\nfittype fixedslopeloglinearfit\nslope 1"
+        groups = f"sitype lengths\nareaaggfile areas.agg\nlenaggfile {name}.agg\n{both}\n"
+        groups += "fittype fixedslopeloglinearfit\nslope 1"
         components.append(f"[component]\nname {name}\nweight 25\ntype surveyindices\ndatafile {name}\n{groups}")
         found[name], found[f"{name}.agg"] = lines([year, 1, "all", group.split()[0], 1] for year in YEARS), group
     return found | {"likelihood": "\n".join(components)}

@@ -35,6 +35,7 @@ if TYPE_CHECKING:
     from torchstock.models.mixed.model import MixedStock
     from torchstock.models.sam.config import FleetConfig, SAMConfig
     from torchstock.models.sam.model import SAM
+    from torchstock.report.page import write_report
     from torchstock.report.plots import plot
 
 __version__ = "0.1.0"
@@ -77,11 +78,13 @@ __all__ = [
     "read_gadget",
     "read_mixed_stocks",
     "read_stock",
+    "write_report",
     "write_stock",
 ]
 
 # Names are imported when first used, so that `torchstock --help` does not wait for torch.
 _HOMES = {
+    "report.page": ("write_report",),
     "data.gadget.reading": ("read_gadget",),
     "models.gadget.model": ("Gadget",),
     "data.mixed": ("MixedStocks", "read_mixed_stocks"),

@@ -40,7 +40,8 @@ def fit_timed(name, parameters, bar, evaluations):
     )
     reached = f"under {bar} after {passed[0]:.0f} s" if passed else f"never under {bar}"
     print(
-        f"{name}: {reached}; {row.nll:.4f}, {row.status}, {row.evaluations} evaluations, {time.process_time() - start:.0f} s",
+        f"{name}: {reached}; {row.nll:.4f}, {row.status}, {row.evaluations} evaluations, "
+        f"{time.process_time() - start:.0f} s",
         flush=True,
     )
 

@@ -9,6 +9,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchstock.advice.targets import crossing
 from torchstock.engine.batched import to_numpy
 from torchstock.errors import InputError, warn
 from torchstock.fitting.result import Fit
@@ -17,7 +18,6 @@ from torchstock.models.biomass.base import BiomassModel
 from torchstock.models.biomass.theta_logistic import ThetaLogistic
 
 MAX_YEARS = 10_000
-_BISECTIONS = 60
 
 
 def _theta(batch: Batch) -> dict[str, Tensor]:
@@ -48,12 +48,7 @@ def equilibrium(fit: Fit, points: int = 101) -> pd.DataFrame:
 
 def rate_for(catch_at: Callable[[Tensor], Tensor], target: Tensor, highest: float) -> Tensor:
     """The fishing rate that takes the `target` catch, or the highest allowed where none does."""
-    low, high = torch.zeros_like(target), torch.full_like(target, highest)
-    for _ in range(_BISECTIONS):
-        middle = (low + high) / 2
-        over = catch_at(middle) > target
-        low, high = torch.where(over, low, middle), torch.where(over, middle, high)
-    return low
+    return crossing(lambda rate: catch_at(rate) - target, torch.zeros_like(target), torch.full_like(target, highest))
 
 
 def project(

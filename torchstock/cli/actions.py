@@ -96,9 +96,7 @@ def fitted(
             first, 1 if how.starts is None else how.starts, **steps, progress=True, **fit_keywords(run, logdir)
         )
     printing.show_starts(found)
-    (best,) = found[0]._batches
-    best.model.labels = first.labels
-    return Fit([best], found._settings)
+    return found[0].renamed(first.labels)
 
 
 def distinct_names(paths: Sequence[Path]) -> list[str]:

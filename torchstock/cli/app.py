@@ -9,13 +9,12 @@ import typer
 
 import torchstock
 from torchstock.cli.advice import app as advice_app
-from torchstock.cli.options import FitOptions, ModelOptions, RefitOptions, SearchOptions, Sources, with_groups
+from torchstock.cli.options import EXAMPLES, FitOptions, ModelOptions, RefitOptions, SearchOptions, Sources, with_groups
 from torchstock.cli.samples import app as samples_app
 from torchstock.cli.study import app as study_app
 from torchstock.cli.study import run_selftest
 from torchstock.cli.survey import app as survey_app
-
-EXAMPLES = Path(torchstock.__file__).parent / "examples"
+from torchstock.cli.workbench import app as workbench_app
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 
@@ -51,18 +50,20 @@ def demo(
     out: Annotated[Path, typer.Option(help="The folder for the results.")] = Path("demo-output"),
     replicates: Annotated[int, typer.Option(help="Of the self-test.")] = 500,
 ) -> None:
-    """Fit a bundled, simulated stock and run a self-test, with plots and a TensorBoard log."""
+    """Fit a bundled, simulated stock and run a self-test, with plots, a TensorBoard log and a report."""
     from torchstock.cli import actions
 
     stock, logdir = EXAMPLES / "simulated_cod", out / "runs"
     print(f"The data are simulated, not those of a real stock: {stock}\n")
-    actions.fit_and_report([stock], ModelOptions(), FitOptions(out=out / "fit", logdir=logdir))
+    fit = actions.fit_and_report([stock], ModelOptions(), FitOptions(out=out / "fit", logdir=logdir))
     print()
     run = RefitOptions(out=out / f"selftest-{replicates}", logdir=logdir)
     run_selftest(out / "fit" / "fit.npz", ModelOptions(), run, replicates, 1, "new", False)
-    print(f"\nTo see the log: tensorboard --logdir {logdir}")
+    torchstock.write_report(fit, out / "report.html", inputs=[stock], command="torchstock demo")
+    print(f"\nTo see the log: tensorboard --logdir {logdir}\nOpen the report in a browser: {out / 'report.html'}")
 
 
+app.add_typer(workbench_app)
 app.add_typer(study_app, name="study")
 app.add_typer(advice_app, name="advice")
 app.add_typer(survey_app, name="survey")

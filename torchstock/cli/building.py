@@ -91,7 +91,7 @@ def _sam(path: Path, options: ModelOptions) -> list[Model]:
     own, stock = _stock(path, options)
     file = options.config or own.config_path
     if file is None or file.suffix.casefold() == ".toml":
-        return [SAM(stock, from_mapping(*_settings(options)))]
+        return [SAM(stock, from_mapping(*_settings(replace(options, config=file))))]
     config = read_cfg(file, own)
     if stock.fleets == own.fleets and not options.set:
         return [SAM(stock, config)]
@@ -148,7 +148,9 @@ def _gadget(path: Path, options: ModelOptions) -> list[Model]:
     return [_keywords(Gadget, options, {})(read_gadget(path, options.parameters))]
 
 
-def _default_family(path: Path) -> str:
+def family_of(path: Path, options: ModelOptions) -> str:
+    if options.model is not None:
+        return options.model.casefold()
     if main_file(path) is not None:
         return "gadget"
     return "mixed" if (path / MIXING).is_dir() else "spict" if path.is_file() and not is_index_file(path) else "sam"
@@ -188,7 +190,7 @@ def saved_fit(path: Path, options: ModelOptions) -> Fit | None:
 
 def build(path: Path, options: ModelOptions) -> list[Model]:
     """A model for each stock at `path`."""
-    family = (options.model or _default_family(path)).casefold()
+    family = family_of(path, options)
     if family != "gadget":
         _refuse(options, family, "parameters")
     if family not in BUILDERS:
@@ -204,3 +206,13 @@ def build(path: Path, options: ModelOptions) -> list[Model]:
         for model in models:
             model.theta.fix(name.strip(), value)
     return models
+
+
+def estimator(family: str, config: Path | None) -> Callable[[Any], Model]:
+    """From a stock's data to a model of this family, for the closed loop."""
+    options, builder = ModelOptions(config=config), BUILDERS.get(family.casefold())
+    if family.casefold() == "sam":
+        return partial(SAM, config=config)
+    if not isinstance(builder, partial):
+        raise InputError(f"--estimation {family} is not supported; choose perfect, or a model of one stock")
+    return _keywords(builder.args[0], options, builder.keywords)

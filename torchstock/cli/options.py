@@ -19,6 +19,7 @@ _MODELS = (
     "gadget. For a table: spict (the default), schaefer, fox, pella-tomlinson, prawn, kalman-schaefer or "
     "theta-logistic."
 )
+EXAMPLES = Path(__file__).parents[1] / "examples"
 _MODEL, _RUN = "Model", "Running"
 
 Source = Annotated[Path, Argument(metavar="PATH", help="A folder of Lowestoft files, a catch table, or a saved fit.")]
@@ -29,6 +30,8 @@ States = Annotated[str, Option(help="new: draw the states anew. fitted: keep the
 Intervals = Annotated[
     bool, Option("--intervals", help="Also compute each refit's standard errors; several times slower.")
 ]
+Configs = Annotated[list[Path] | None, Option("--against", help="Another configuration of the same data. Repeatable.")]
+Limit = Annotated[float | None, Option(help="The risk is that of an SSB or biomass under this.")]
 Level = Annotated[float, Option(help="The confidence level.")]
 
 

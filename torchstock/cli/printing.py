@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 from rich import box
@@ -12,6 +11,7 @@ from rich.table import Table
 from rich.text import Text
 
 from torchstock.fitting.result import Fit
+from torchstock.report.numbers import number
 from torchstock.studies.study import Study
 
 _LAST_YEARS = 5
@@ -28,14 +28,6 @@ def _console() -> Console:
 
 def _say(text: str = "", style: str = "") -> None:
     _console().print(Text(text, style), soft_wrap=True)
-
-
-def number(value: Any) -> str:
-    if pd.isna(value):
-        return ""
-    if not isinstance(value, float):
-        return str(value)
-    return f"{value:,.0f}" if 1e4 <= abs(value) < 1e12 else f"{value:.4g}"
 
 
 def show_table(table: pd.DataFrame, title: str = "") -> None:

@@ -11,6 +11,7 @@ from typer import Option
 
 import torchstock as ts
 from torchstock.cli.options import (
+    Configs,
     FitOptions,
     Intervals,
     Level,
@@ -26,8 +27,6 @@ from torchstock.cli.options import (
 from torchstock.errors import InputError
 
 app = typer.Typer(no_args_is_help=True, help="Simulation tests, bootstraps and diagnostics. Refits resume from --out.")
-
-Configs = Annotated[list[Path] | None, Option("--against", help="Another configuration of the same data. Repeatable.")]
 
 
 def _run(name: str, path: Path, model: ModelOptions, run: FitOptions, *arguments: object, **keywords: object) -> None:
@@ -258,6 +257,7 @@ def reweight(
     groups = {each: [name.strip() for name in each.split(",")] for each in group} if group else None
     options = actions.fit_keywords(run, run.logdir)
     study = ts.gadget.reweight(build(path, model)[0], groups, degrees=degrees, floor=floor, progress=True, **options)
+    assert study.base is not None
     if run.out is not None:
         actions.write_fit(study.base, run.out, None)
     printing.show_status(study.base)

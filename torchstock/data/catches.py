@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -39,6 +39,28 @@ class Catches:
     indices: Mapping[str, pd.Series]
     durations: pd.Series | None = None
     covariates: Mapping[str, pd.Series] = field(default_factory=dict)
+
+    def extended(self, first: int, count: int) -> Catches:
+        """With `count` years from `first` on, in which the catch and each current index repeat their last value."""
+
+        def longer(series: pd.Series, times: Sequence[float], value: float | None = None) -> pd.Series:
+            later = [time for time in times if time > series.index[-1]]
+            added = pd.Series(series[series > 0].iloc[-1] if value is None else value, later, dtype=float)
+            return pd.concat([series, added]) if later else series
+
+        years, indices = np.arange(first, first + count, dtype=float), dict(self.indices)
+        for name, series in self.indices.items():
+            if series.index[-1] >= first - 2:
+                indices[name] = longer(series, (years + series.index[-1] % 1).tolist())
+        covariates = {name: longer(x, years.tolist(), x.mean()) for name, x in self.covariates.items()}
+        assert self.durations is not None
+        return Catches(
+            self.name,
+            longer(self.catch, years.tolist()),
+            indices,
+            longer(self.durations, years.tolist(), 1.0),
+            covariates,
+        )
 
     def __post_init__(self) -> None:
         listed = self._checked(self.catch, CATCH)

@@ -16,17 +16,17 @@ from torchstock.data.tags import read_tags
 from torchstock.errors import InputError, warn
 from torchstock.files import PathLike, csv_text, write_text
 
-_BIOLOGY = {
+BIOLOGY_FILES = {
     "sw": "stock_weight",
     "mo": "maturity",
     "nm": "natural_mortality",
     "pf": "f_before_spawning",
     "pm": "m_before_spawning",
 }
-_CATCH = {"cw": "catch_weight", "lw": "landing_weight", "dw": "discard_weight", "lf": "landed_fraction"}
-_TUNING = ("survey.dat", "tun.dat", "tuning.dat", "fleet.dat")
+CATCH_FILES = {"cw": "catch_weight", "lw": "landing_weight", "dw": "discard_weight", "lf": "landed_fraction"}
+TUNING_FILES = ("survey.dat", "tun.dat", "tuning.dat", "fleet.dat")
 _OPTIONAL = {"la", "pf", "lw", "dw", "lf"}
-_MEANINGS = {"cn": "catch numbers", "survey": "survey indices", **_BIOLOGY, **_CATCH}
+_MEANINGS = {"cn": "catch numbers", "survey": "survey indices", **BIOLOGY_FILES, **CATCH_FILES}
 
 
 class Listing:
@@ -65,7 +65,7 @@ class Listing:
         return [path.stem[2:] for path in self.paths if re.fullmatch(r"cn_.+\.dat", path.name, re.IGNORECASE)]
 
 
-def _located(path: Path) -> tuple[Listing, Listing]:
+def located(path: Path) -> tuple[Listing, Listing]:
     """The stock's own folder, and the one with its tables."""
     if is_index_file(path):
         top = Listing(path.parent, listed_files(path))
@@ -82,7 +82,7 @@ def _located(path: Path) -> tuple[Listing, Listing]:
 
 
 def _surveys(files: Listing, last_year: int, needed: bool) -> list[Fleet]:
-    path = next(filter(None, map(files.find, _TUNING)), None) or (files.table("survey") if needed else None)
+    path = next(filter(None, map(files.find, TUNING_FILES)), None) or (files.table("survey") if needed else None)
     fleets = [] if path is None else lowestoft.read_surveys(path)
     # The Lowestoft programs pass over tuning data after the last catch, so their files often have no biology there.
     if files.listed and any(fleet.years[-1] > last_year for fleet in fleets):
@@ -107,7 +107,7 @@ def read_area(
     path: Path, weights: PathLike | None, matrices: PathLike | None, surveys: bool, like: Stock | None = None
 ) -> Stock:
     """As `read_stock`. With `like`, the biology is that stock's."""
-    top, files = _located(path)
+    top, files = located(path)
 
     def tables(stems: dict[str, str], suffix: str = "") -> dict:
         paths = {name: files.table(stem, suffix) for stem, name in stems.items()}
@@ -116,16 +116,16 @@ def read_area(
     fleets, landings = [], tables({"la": "landings"}).get("landings")
     periods = None if (file := files.find("periods.csv")) is None else read_periods(file)
     if periods is not None and not files.catch_suffixes():
-        fleets.append(Fleet("catch", "catch", yearly_catch(periods), **tables(_CATCH)))
+        fleets.append(Fleet("catch", "catch", yearly_catch(periods), **tables(CATCH_FILES)))
     elif landings is not None and not files.catch_suffixes():
-        own = tables(_CATCH)
+        own = tables(CATCH_FILES)
         fleets.append(Fleet("catch", "catch", own["catch_weight"].reindex(landings.index) * float("nan"), **own))
     for suffix in files.catch_suffixes() or [""] * (not fleets):
         if "+" in suffix:
             fleets.append(Fleet(suffix[1:], "sum", **tables({"cn": "values"}, suffix), parts=suffix[1:].split("+")))
         else:
-            fleets.append(Fleet(suffix[1:] or "catch", "catch", **tables({"cn": "values", **_CATCH}, suffix)))
-    biology = tables(_BIOLOGY) if like is None else {name: getattr(like, name) for name in _BIOLOGY.values()}
+            fleets.append(Fleet(suffix[1:] or "catch", "catch", **tables({"cn": "values", **CATCH_FILES}, suffix)))
+    biology = tables(BIOLOGY_FILES) if like is None else {name: getattr(like, name) for name in BIOLOGY_FILES.values()}
     indices = _surveys(files, min(table.index[-1] for table in biology.values()), surveys)
     fleets = sorted([*fleets, *indices], key=lambda fleet: fleet.kind == "sum")
     if (weights := weights or files.find("weights.csv")) is not None:
@@ -134,11 +134,20 @@ def read_area(
         fleets = supplied.with_matrices(fleets, Path(matrices))
     conf, tags = top.find("conf"), files.find("tags.csv")
     places = [top, files, *([Listing(conf)] if conf is not None and conf.is_dir() else [])]
+    configs = [
+        found
+        for name in ("model.cfg", "model.toml")
+        if (found := next(filter(None, (x.find(name) for x in places)), None))
+    ]
+    if len(configs) > 1:
+        raise InputError(
+            "holds both model.cfg and model.toml; keep one, and give the other as a configuration", top.folder
+        )
     return Stock(
         top.folder.resolve().name,
         fleets,
         **biology,
-        config_path=next((found for place in places if (found := place.find("model.cfg"))), None),
+        config_path=configs[0] if configs else None,
         landings=None if landings is None else landings.iloc[:, 0],
         tags=None if tags is None else read_tags(tags),
         periods=periods,
@@ -163,13 +172,13 @@ def write_stock(stock: Stock, path: PathLike) -> None:
     """Write the stock's data as Lowestoft files, in a folder that holds none yet."""
     folder = Path(path)
     catches, surveys = stock.catches, stock.surveys
-    tables = {f"{stem}.dat": (name, getattr(stock, name)) for stem, name in _BIOLOGY.items()}
+    tables = {f"{stem}.dat": (name, getattr(stock, name)) for stem, name in BIOLOGY_FILES.items()}
     suffixes = [""] if len(catches) == 1 else ["_" + re.sub(r"[^\w-]+", "-", fleet.name) for fleet in catches]
     if len({suffix.casefold() for suffix in suffixes}) < len(suffixes):
         raise InputError("two catch fleets would share a file name; rename one")
     for fleet, suffix in zip(catches, suffixes, strict=True):
         tables[f"cn{suffix}.dat"] = ("catch numbers", fleet.values)
-        tables |= {f"{stem}{suffix}.dat": (name, getattr(fleet, name)) for stem, name in _CATCH.items()}
+        tables |= {f"{stem}{suffix}.dat": (name, getattr(fleet, name)) for stem, name in CATCH_FILES.items()}
     named = {fleet.name: suffix[1:] for fleet, suffix in zip(catches, suffixes, strict=True)}
     sums = {
         f"cn_{'+'.join(named[stock.fleet(part).name] for part in fleet.parts)}.dat": fleet

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Literal
@@ -222,17 +222,29 @@ class Stock:
             warn(f"{self.config_path} does not describe {fleet.name}; give SAM a SAMConfig, or it takes the defaults")
         return replace(self, fleets=fleets, config_path=self.config_path if same else None)
 
-    def extended(self, count: int) -> Stock:
-        """With more years, in which nothing is observed and every table has the mean of its last three years."""
-        years = range(self.years[0], self.years[-1] + count + 1)
+    def extended(self, count: int, sampled: bool = False) -> Stock:
+        """With more years, in which every table has the mean of its last three.
 
-        def longer(table: pd.DataFrame) -> pd.DataFrame:
-            return table.reindex([year for year in years if year >= table.index[0]]).fillna(table.tail(3).mean())
+        With `sampled`, so have the fleets that reach the last year or the one before. Otherwise nothing is observed.
+        """
 
-        first = self.fleets[0]
-        tables = {name: longer(getattr(first, name)) for name in CATCH_TABLES if getattr(first, name) is not None}
-        catch = replace(first, values=first.values.reindex(tables["catch_weight"].index), **tables)
-        return replace(self, fleets=[catch, *self.fleets[1:]], **{x: longer(getattr(self, x)) for x in BIOLOGY})
+        def longer(table: pd.DataFrame, last: int) -> pd.DataFrame:
+            mean = table.tail(3).mean().fillna(table.mean())
+            return pd.concat(
+                [table, pd.DataFrame([mean] * (last - table.index[-1]), range(table.index[-1] + 1, last + 1))]
+            )
+
+        fleets, end = [], self.years[-1] + count
+        for fleet in self.fleets:
+            if count and (fleet.years[-1] >= self.years[-1] - 1 if sampled else fleet is self.fleets[0]):
+                last = fleet.years[-1] + count if sampled else end
+                tables = {x: longer(getattr(fleet, x), last) for x in CATCH_TABLES if getattr(fleet, x) is not None}
+                values = (
+                    longer(fleet.values, last) if sampled else fleet.values.reindex(range(fleet.years[0], last + 1))
+                )
+                fleet = replace(fleet, values=values, **tables)
+            fleets.append(fleet)
+        return replace(self, fleets=fleets, **{x: longer(getattr(self, x), end) for x in BIOLOGY if count})
 
     def missing(self) -> pd.DataFrame:
         """The cells that are treated as missing: fleet, year, age and the reason (NA, zero or negative)."""
@@ -265,25 +277,30 @@ def _labelled(table: pd.DataFrame, what: str) -> pd.DataFrame:
     return result
 
 
+def alignment_faults(
+    table: pd.DataFrame, name: str, years: list[int], ages: list[int], owner: str, complete: bool
+) -> Iterator[InputError]:
+    """Of a table that should cover these years and ages. Older ages are refused: they would change the plus group."""
+    what = name.replace("_", " ")
+    table = _labelled(table, what)
+    if lacking := span([year for year in years if year not in table.index]):
+        problem = f"{what} covers {span(table.index.tolist())}, but {owner} {span(years)}; add {lacking}"
+        yield InputError(problem, *_place(table, "years"))
+    if ages[0] < table.columns[0] or ages[-1] != table.columns[-1]:
+        problem = f"{what} has ages {span(table.columns.tolist())}, but {owner} ages {span(ages)}; make them agree"
+        yield InputError(problem, *_place(table, "ages"))
+    table = table.loc[years[0] : years[-1], ages[0] : ages[-1]]
+    values, highest = table.to_numpy(), 1 if name in _FRACTIONS else np.inf
+    for row, column in np.argwhere((values < 0) | (values > highest) | (np.isnan(values) & complete)):
+        year, age, value = table.index[row], table.columns[column], values[row, column]
+        allowed = "from 0 to 1" if name in _FRACTIONS else "of 0 or more"
+        problem = f"{what} is {'missing' if np.isnan(value) else value} in {year} at age {age}; give a value {allowed}"
+        yield InputError(problem, *_place(table, year))
+
+
 def _aligned(
     table: pd.DataFrame, name: str, years: list[int], ages: list[int], owner: str, complete: bool = True
 ) -> pd.DataFrame:
-    """The table at these years and ages. Older ages are refused, because they would change the plus group."""
-    what = name.replace("_", " ")
-    table = _labelled(table, what)
-    if years[0] < table.index[0] or years[-1] > table.index[-1]:
-        lacking = span([year for year in years if year not in table.index])
-        problem = f"{what} covers {span(table.index.tolist())}, but {owner} {span(years)}; add {lacking}"
-        raise InputError(problem, *_place(table, "years"))
-    if ages[0] < table.columns[0] or ages[-1] != table.columns[-1]:
-        problem = f"{what} has ages {span(table.columns.tolist())}, but {owner} ages {span(ages)}; make them agree"
-        raise InputError(problem, *_place(table, "ages"))
-    table = table.loc[years, ages]
-    values, highest = table.to_numpy(), 1 if name in _FRACTIONS else np.inf
-    bad = np.argwhere((values < 0) | (values > highest) | (np.isnan(values) & complete))
-    if len(bad):
-        year, age, value = years[bad[0, 0]], ages[bad[0, 1]], values[tuple(bad[0])]
-        allowed = "from 0 to 1" if name in _FRACTIONS else "of 0 or more"
-        problem = f"{what} is {'missing' if np.isnan(value) else value} in {year} at age {age}; give a value {allowed}"
-        raise InputError(problem, *_place(table, year))
-    return table
+    for fault in alignment_faults(table, name, years, ages, owner, complete):
+        raise fault
+    return _labelled(table, name).loc[years, ages]

@@ -30,6 +30,7 @@ Observer = Callable[..., None]
 """Is called after each step with the `Search`, and with `components`, which gives those of the objective if called."""
 
 _MAX_STALLS = 2
+_NO_GAIN = 1e-9  # of the objective
 _WATCHED = 8
 
 
@@ -135,7 +136,12 @@ def _search(objective: Objective, search: Search, stopping: Stopping, working: i
         if model.states.numel() or not len(members):
             return
         part, budget = search.select(members), budget + interval
+        stalled = part.status == Status.STALLED
         part.guide(objective.hessian(members, part.point, part.gradient, part.moving(), working))
+        if interval:
+            # Arbitrary weights set the size of such a gradient, so ask what a Newton step could still gain.
+            gain = -(part.direction * part.gradient).sum(1) / 2
+            part.status.masked_fill_(stalled & (gain < _NO_GAIN * (1 + part.value.abs())), Status.CONVERGED)
         search.put(members, part)
 
 

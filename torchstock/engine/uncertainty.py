@@ -208,15 +208,16 @@ def _conditional(laplace: Laplace, model: LatentModel, tables: list[Tensor]) -> 
 
 
 def _from_smoother(model: LatentModel) -> Callable[[Tensor, Tensor], Tensor]:
-    """A smoother gives covariances within one time only; the others are NaN."""
+    """A smoother gives covariances within one time only; the others are NaN, unless the states are certain."""
     smoothed, width = model.smoothed(model.theta.unpack(model.theta.values.detach())), model.states.shape[2]
     if smoothed is None:
         raise InputError("the model has states, but no term involves them; pass states=None")
     blocks = smoothed[1].movedim(0, -1)
+    apart = torch.nan if bool(blocks.any()) else 0.0
 
     def lookup(rows: Tensor, columns: Tensor) -> Tensor:
         same = (rows // width == columns // width)[..., None]
-        return torch.where(same, blocks[rows // width, rows % width, columns % width], torch.nan)
+        return torch.where(same, blocks[rows // width, rows % width, columns % width], apart)
 
     return lookup
 

@@ -179,6 +179,14 @@ class Fit:
         runs = groupby(positions, lambda position: int(np.searchsorted(starts, position, side="right")) - 1)
         return Fit([self._batches[n].select([int(p - starts[n]) for p in run]) for n, run in runs], self._settings)
 
+    def renamed(self, names: Sequence[Label]) -> Fit:
+        """With a new name for each member."""
+        if len(names) != len(self):
+            raise InputError(f"there are {len(self)} member(s), but {len(names)} name(s)")
+        remaining = iter(names)
+        models = (x.model.select(range(len(x.model)), [next(remaining) for _ in x.model.labels]) for x in self._batches)
+        return Fit([Batch(model, x.estimates) for model, x in zip(models, self._batches, strict=True)], self._settings)
+
     @staticmethod
     def join(fits: Sequence[Fit]) -> Fit:
         """The members of several fits, in order, under the first one's settings."""

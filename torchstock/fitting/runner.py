@@ -32,6 +32,9 @@ _LARGEST_CPU_CHUNK = 1024  # members; about what an interruption may cost
 _BULKY = ("states", "sd.states", "hessian", "covariance", "gradient")
 _STARTS = ("theta.values", "states", "hessian")
 
+Report = Callable[[Mapping[str, float], int], None]
+"""Takes numbers to log, and how many members' worth of the chunk is done."""
+
 
 class RunOptions(TypedDict, total=False):
     """The keyword arguments that every study of refits takes; `Run` explains them."""
@@ -80,13 +83,25 @@ class Arm:
         template: a single member like them all, on the CPU.
         make: from positions among `labels` to their model, and to tensors [member, ...] to keep with its estimates.
         sources: other models on which the members depend.
+        work: in place of `make` and one fit, for members that take many. It gives all the tensors to keep.
     """
 
     template: Model
     labels: Sequence[Label]
-    make: Callable[[range], tuple[Model, Mapping[str, Tensor]]]
+    make: Callable[[range], tuple[Model, Mapping[str, Tensor]]] | None
     scenario: str = ""
     sources: Sequence[Model] = field(default=())
+    work: Callable[[range, Settings, torch.device, Report], Mapping[str, Tensor]] | None = None
+
+    def done(
+        self, members: range, settings: Settings, device: torch.device, watcher: Watcher | None
+    ) -> Mapping[str, Tensor]:
+        if self.work is not None:
+            return self.work(members, settings, device, (lambda *_: None) if watcher is None else watcher.report)
+        assert self.make is not None
+        model, kept = self.make(members)
+        (batch,) = fit_models([model], settings, device, None if watcher is None else watcher.observe)._batches
+        return {**batch.estimates, **kept, "horizon": model.horizon.expand(len(model))}
 
 
 def _digest(models: Sequence[Model]) -> str:
@@ -129,9 +144,7 @@ def _work(
         if team.rank == 0:
             stack.enter_context(watcher)
         for chunk in todo[team.rank :: team.size]:
-            model, kept = arms[chunk[0]].make(range(*chunk[1:]))
-            (batch,) = fit_models([model], settings, team.device, watcher.observe if team.rank == 0 else None)._batches
-            tensors = {**batch.estimates, **kept, "horizon": model.horizon.expand(len(model))}
+            tensors = arms[chunk[0]].done(range(*chunk[1:]), settings, team.device, watcher if team.rank == 0 else None)
             store.write(chunk, {name: to_numpy(tensor) for name, tensor in tensors.items() if name not in _BULKY})
             watcher.stored(sum(each[2] - each[1] for each in chunks if store.exists(each)))
         team.wait()

@@ -98,6 +98,14 @@ class Watcher:
         self._logger.log_metrics({name: float(value) for name, value in metrics.items()}, self._step)
         self._step += 1
 
+    def report(self, metrics: Mapping[str, float], done: int) -> None:
+        """For work other than one search: what to log, and how many members' worth of its chunk is done."""
+        self._current = np.array([self._counted + done, 0])
+        self._advance()
+        if self._logger is not None:
+            self._logger.log_metrics({**metrics, "share_finished": self._done / self.total}, self._step)
+            self._step += 1
+
     def _rate(self, done: int) -> float:
         return (done - self._resumed) / max(time.time() - self._started, 1e-9)
 

@@ -15,6 +15,7 @@ from torchstock.data.gadget.reading import switches_text
 from torchstock.engine.batched import to_numpy
 from torchstock.errors import InputError
 from torchstock.files import PathLike, write_text
+from torchstock.fitting.protocol import Model
 from torchstock.fitting.result import Fit
 from torchstock.models.gadget.components import Outcome
 from torchstock.models.gadget.frame import middles
@@ -23,7 +24,7 @@ from torchstock.models.gadget.model import Gadget
 _FEWEST = 1e-10  # fish in a cell that gets a row
 
 
-def single_gadget(source: Fit | Gadget) -> Gadget:
+def single_gadget(source: Fit | Model) -> Gadget:
     model = source.model if isinstance(source, Fit) else source
     if not isinstance(model, Gadget) or len(model) != 1:
         raise InputError("this needs a single Gadget model or fit; pick one, as in fit[0]")

@@ -14,6 +14,7 @@ from torchstock.checks import check_choice, check_number
 from torchstock.engine.batched import to_numpy
 from torchstock.errors import InputError, warn
 from torchstock.fitting.fit import fit
+from torchstock.fitting.protocol import Model
 from torchstock.fitting.result import Fit
 from torchstock.gadget.results import single_gadget
 from torchstock.models.gadget.components import Data, Distribution, Index
@@ -84,7 +85,7 @@ def _scores(found: Fit) -> pd.DataFrame:
 
 
 def reweight(
-    model: Gadget,
+    model: Model,
     groups: Mapping[str, Sequence[str]] | None = None,
     *,
     degrees: str = "total",
@@ -108,7 +109,7 @@ def reweight(
     runs, members, first = emphasised_runs(model, groups)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", r"\d+ of \d+ member")
-        found = fit(runs, **options | {"standard_errors": False})
+        found = fit(runs, **dict(options, standard_errors=False))
     if not found.converged.all():
         stopped = ", ".join(map(str, np.array(found.members)[~found.converged]))
         warn(f"the run(s) for {stopped} did not converge, so those weights may be too low")

@@ -14,7 +14,15 @@ from torchstock.fitting.result import Fit
 from torchstock.models.biomass.base import BiomassModel
 from torchstock.models.biomass.theta_logistic import ThetaLogistic
 from torchstock.models.gadget.model import Gadget
-from torchstock.report import biomass_plots, gadget_plots, sample_plots, study_plots, survey_plots
+from torchstock.report import (
+    advice_plots,
+    biomass_plots,
+    data_plots,
+    gadget_plots,
+    sample_plots,
+    study_plots,
+    survey_plots,
+)
 from torchstock.report.style import COLOURS, STYLE, band, colour, from_zero, panels, series_panels
 from torchstock.studies.study import Study
 
@@ -23,7 +31,7 @@ def plot(result: object, view: str | None = None) -> Figure:
     """Draw a fit's series with their 95% bands, a study's findings, or a survey's results.
 
     A large batch is drawn as its quantiles. A key also has the `view` "maps", and an index has "maps", "effects" and
-    "residuals". A Gadget fit has "data", "residuals", "scores" and "selection".
+    "residuals". A fit has "data"; one of Gadget also "residuals", "scores" and "selection".
     """
     from matplotlib import pyplot
 
@@ -41,7 +49,11 @@ def save_plot(result: object, path: PathLike, view: str | None = None) -> None:
 
 
 def _draw(result: object, view: str | None, new_figure: Callable[..., Figure]) -> Figure:
-    kinds: dict[type, Any] = {Fit: {"fit": _fit}, Study: {"study": _study}, **survey_plots.VIEWS}
+    kinds: dict[type, Any] = {
+        Fit: {"fit": _fit, "data": data_plots.draw},
+        Study: {"study": _study},
+        **survey_plots.VIEWS,
+    }
     kinds |= sample_plots.VIEWS
     if isinstance(result, Fit) and len(result) == 1 and isinstance(result.model, Gadget):
         kinds[Fit] |= gadget_plots.VIEWS
@@ -57,7 +69,7 @@ def _draw(result: object, view: str | None, new_figure: Callable[..., Figure]) -
 
 
 def _study(figure: Figure, study: Study) -> None:
-    (study_plots.DRAWERS | {"reweight": gadget_plots.reweight})[study.name](figure, study)
+    (study_plots.DRAWERS | advice_plots.DRAWERS | {"reweight": gadget_plots.reweight})[study.name](figure, study)
 
 
 def _fit(figure: Figure, fit: Fit) -> None:

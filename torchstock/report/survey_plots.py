@@ -162,7 +162,8 @@ def _residuals(figure: Figure, index: Index) -> None:
         residuals = to_numpy((part.observed - part.family.mean(eta)).sign() * squares.clamp(min=0).sqrt())[0]
         against.scatter(to_numpy(eta)[0], residuals, 5, MAIN, alpha=0.4, linewidths=0)
         against.set(title=age, xlabel="linear predictor")
-        quantiles.scatter(*stats.probplot(residuals, fit=False), s=5, c=MAIN, linewidths=0)
+        normal, ordered = stats.probplot(residuals, fit=False)
+        quantiles.scatter(normal, ordered, s=5, c=MAIN, linewidths=0)
         quantiles.axline((0, 0), slope=1, color="0.5", linewidth=1)
         quantiles.set(xlabel="normal quantile")
 

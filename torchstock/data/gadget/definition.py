@@ -255,5 +255,5 @@ def from_plain(item: Any) -> Any:
         return [from_plain(each) for each in item] if isinstance(item, list) else item
     if "table" in item:
         return pd.DataFrame(item["table"])
-    found = {key: from_plain(value) for key, value in item.get("mapping", item.get("fields")).items()}
+    found = {key: from_plain(value) for key, value in item["mapping" if "mapping" in item else "fields"].items()}
     return {kind.__name__: kind for kind in Part.__subclasses__()}[item["part"]](**found) if "part" in item else found

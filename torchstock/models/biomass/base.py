@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchstock.data.catches import CATCH, Catches
+from torchstock.engine.batched import tensor_of, to_numpy
 from torchstock.engine.parameters import Parameter
 from torchstock.errors import InputError
 from torchstock.fitting.protocol import Doubt, Model
@@ -21,10 +22,6 @@ CONTRAST = "the series may lack contrast: add data from other stock sizes, or a 
 RATIOS = "fix the ratio of observation to process error (alpha, beta) or give it a prior"
 _JUDGED = ("log_msy", "log_b_over_bmsy", "log_f_over_fmsy")
 _WIDE, _HOPELESS = 10, 1000  # the ratio of an interval's ends
-
-
-def tensor_of(values: Any) -> Tensor:
-    return torch.from_numpy(np.array(values))
 
 
 def check_data(data: Catches, model: str, covariates: bool = False) -> None:
@@ -142,6 +139,29 @@ class BiomassModel(Model):
     def advance(self, theta: dict[str, Tensor], log_biomass: Tensor, rate: Tensor) -> tuple[Tensor, Tensor]:
         """The log biomass after a year of fishing at this rate, without noise, and the year's catch."""
         raise NotImplementedError
+
+    def process_sd(self, theta: dict[str, Tensor]) -> Tensor | float:
+        """Of the log biomass, over a year."""
+        raise NotImplementedError
+
+    def observation_errors(self, theta: dict[str, Tensor]) -> tuple[Tensor, Tensor, Tensor | float]:
+        """log q and the sd of each log index [member, index], and the sd of the log catch."""
+        raise NotImplementedError
+
+    def catches(self) -> Catches:
+        """The first member's data."""
+        if self._structure["covariates"]:
+            raise InputError(f"the future of the covariates of {self.family} cannot be simulated; choose another model")
+        table = self._table.assign(value=np.exp(to_numpy(self.observed[0])))
+        series = {str(name): own.set_index("year")["value"] for name, own in table.groupby("fleet", sort=False)}
+        catch = (
+            series.pop(CATCH) if CATCH in series else pd.Series(to_numpy(self.get_buffer("catch")[0]), self.years[:-1])
+        )
+        times, lengths = self._structure["catch"]
+        durations = pd.Series(lengths, times).reindex(catch.index, fill_value=1.0)
+        return Catches(
+            str(self.labels[0]), catch, {name: series[name] for name, _ in self._structure["indices"]}, durations
+        )
 
     def first_forecast_year(self) -> float:
         """The first year that begins after all the data."""

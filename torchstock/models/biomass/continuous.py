@@ -98,6 +98,12 @@ class Continuous(BiomassModel):
             log_b.append(log_b[-1] + step * drift(log_b[-1], f, curve, variance) + shock)
         return torch.stack(log_b, 1), log_f
 
+    def process_sd(self, theta: dict[str, Tensor]) -> Tensor:
+        return theta["logsdb"].exp()
+
+    def observation_errors(self, theta: dict[str, Tensor]) -> tuple[Tensor, Tensor, Tensor | float]:
+        return theta["logq"], self.log_sd_index(theta).exp(), self.log_sd_catch(theta).exp()
+
     def surplus(self, theta: dict[str, Tensor], log_biomass: Tensor) -> Tensor:
         return log_biomass.exp() * self.curve(theta).growth(log_biomass)
 

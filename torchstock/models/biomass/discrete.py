@@ -14,6 +14,7 @@ from torch import Tensor
 from torchstock.checks import check_choice
 from torchstock.data.catches import Catches
 from torchstock.data.stock import span
+from torchstock.engine.batched import tensor_of
 from torchstock.engine.densities import Density, Maximised, Normal
 from torchstock.engine.estimation import Role
 from torchstock.engine.parameters import Parameter
@@ -26,7 +27,6 @@ from torchstock.models.biomass.base import (
     BiomassModel,
     check_positive,
     observation_list,
-    tensor_of,
 )
 
 ESTIMATORS = ("observation", "process", "total", "state-space")
@@ -306,6 +306,19 @@ class Discrete(BiomassModel):
     def _typical_growth(self, theta: dict[str, Tensor], log_biomass: Tensor) -> Tensor:
         growth, arguments = self.production(theta)
         return growth(log_biomass, *(x.mean(1) if x.ndim == 2 else x for x in arguments))
+
+    def process_sd(self, theta: dict[str, Tensor]) -> Tensor | float:
+        if self.errors == "additive":
+            raise InputError("an additive process error cannot be projected with noise; choose the lognormal one")
+        return theta["log_sd_process"].exp() if "log_sd_process" in theta else 0.0
+
+    def observation_errors(self, theta: dict[str, Tensor]) -> tuple[Tensor, Tensor, Tensor | float]:
+        sd = (
+            theta["log_sd_index"].exp()
+            if "log_sd_index" in theta
+            else theta["log_sd_process"].exp()[:, None] * (self.alpha or 0)
+        )
+        return theta["log_q"], sd.expand_as(theta["log_q"]), 0.0
 
     def surplus(self, theta: dict[str, Tensor], log_biomass: Tensor) -> Tensor:
         return log_biomass.exp() * self._typical_growth(theta, log_biomass)

@@ -14,10 +14,9 @@ import torch
 from torch import Tensor
 
 from torchstock.data.catches import Catches
-from torchstock.engine.batched import Batched
+from torchstock.engine.batched import Batched, tensor_of
 from torchstock.engine.terms import ChangeOfVariables, Latent, Term
 from torchstock.errors import InputError
-from torchstock.models.biomass.base import tensor_of
 
 MAX_POINTS = 40_000
 

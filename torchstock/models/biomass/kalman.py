@@ -11,12 +11,13 @@ import torch
 from torch import Tensor
 
 from torchstock.data.catches import Catches
+from torchstock.engine.batched import tensor_of
 from torchstock.engine.densities import Density
 from torchstock.engine.kalman import Diffusion, Filtered, Sighting, extended_kalman, runge_kutta
 from torchstock.engine.parameters import Parameter
 from torchstock.engine.terms import Expression, Term
 from torchstock.fitting.protocol import Observed
-from torchstock.models.biomass.base import CONTRAST, check_data, check_positive, observation_list, tensor_of
+from torchstock.models.biomass.base import CONTRAST, check_data, check_positive, observation_list
 from torchstock.models.biomass.continuous import Continuous, catchabilities, noise_parameters
 from torchstock.models.biomass.curves import Curve
 from torchstock.models.biomass.starts import rough_history

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchstock.checks import check_choice
 from torchstock.data.catches import Catches
+from torchstock.engine.batched import tensor_of
 from torchstock.engine.densities import HALF_LOG_TWO_PI, Density, Normal
 from torchstock.engine.parameters import Parameter
 from torchstock.engine.terms import Expression, Term, evaluate, take
@@ -22,7 +23,6 @@ from torchstock.models.biomass.base import (
     check_data,
     check_positive,
     observation_list,
-    tensor_of,
 )
 from torchstock.models.biomass.continuous import Continuous, catchabilities, drift, noise_parameters
 from torchstock.models.biomass.curves import Curve

@@ -10,8 +10,7 @@ import torch
 from torch import Tensor
 
 from torchstock.data.catches import Catches
-from torchstock.engine.batched import to_numpy
-from torchstock.models.biomass.base import tensor_of
+from torchstock.engine.batched import tensor_of, to_numpy
 from torchstock.models.biomass.curves import Curve
 
 _LEAST_LEFT = 0.15  # a start keeps well clear of a collapse

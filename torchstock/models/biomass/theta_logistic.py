@@ -11,13 +11,13 @@ import torch
 from torch import Tensor
 
 from torchstock.checks import check_choice
+from torchstock.engine.batched import tensor_of
 from torchstock.engine.densities import Density, Normal
 from torchstock.engine.grid import Grid
 from torchstock.engine.parameters import Parameter
 from torchstock.engine.terms import Expression, Term
 from torchstock.errors import InputError
 from torchstock.fitting.protocol import Doubt, Model, Observed
-from torchstock.models.biomass.base import tensor_of
 
 _RIDGE = "hold logtheta fixed or give it a prior: growth and its shape trade off along a ridge"
 _VARIANCES = "hold one of logQ and logR fixed, or give it a prior"

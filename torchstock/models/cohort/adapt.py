@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -109,8 +110,14 @@ class ADAPT(FromTerminalF, family="adapt"):
             ),
             "log_sd": Parameter([-0.7] * len(sds), meanings=sds, advice='choose variances = "common"'),
         }
-        options = {"selection": pattern, "power": power, "variances": variances, "timing": timing, "index_of": index_of}
-        options |= {"exact": exact, "plus_group": plus_group, "oldest_ages": oldest_ages, "fbar": fbar}
+        options: dict[str, Any] = {"selection": pattern, "power": power, "variances": variances, "timing": timing}
+        options |= {
+            "index_of": index_of,
+            "exact": exact,
+            "plus_group": plus_group,
+            "oldest_ages": oldest_ages,
+            "fbar": fbar,
+        }
         super().__init__(stock, table, options, parameters)
         self.index_of, self.is_simple = index_of, pattern is not None
         self._aggregates = [(place, fleet.time * timing) for place, (fleet, age) in enumerate(series) if age == NO_AGE]

@@ -19,7 +19,7 @@ from torchstock.engine.parameters import Parameter
 from torchstock.engine.terms import Expression, evaluate
 from torchstock.errors import InputError, TorchstockWarning
 from torchstock.fitting.protocol import Model
-from torchstock.models.sam.cfg_file import read_cfg
+from torchstock.models.sam.cfg_file import read_config
 from torchstock.models.sam.config import to_mapping
 from torchstock.models.sam.design import fbar_ages
 from torchstock.models.sam.population import Population
@@ -84,7 +84,7 @@ def fbar_of(stock: Stock, given: Sequence[int] | None) -> list[int]:
     """The first and last age: as given, or as in the folder's model.cfg, or those with the middle half of the catch."""
     if given is None and stock.config_path is not None:
         with warnings.catch_warnings(action="ignore", category=TorchstockWarning):
-            given = read_cfg(stock.config_path, stock).fbar
+            given = read_config(stock.config_path, stock).fbar
     if given is None and not any((fleet.values > 0).any(axis=None) for fleet in stock.catches):
         given = stock.ages[-2:][0], stock.ages[-1]
     ages = fbar_ages(stock, set(stock.ages), given, Origin())
@@ -104,6 +104,7 @@ class AgeModel(Model):
     cell_years: Tensor
     cell_ages: Tensor
     settling_years = 0
+    plus_group = True
 
     def __init__(
         self,
@@ -142,6 +143,9 @@ class AgeModel(Model):
     def numbers(self, theta: dict[str, Tensor]) -> tuple[Tensor, Tensor]:
         """log N on 1 January and log F, each [member, year, age]."""
         raise NotImplementedError
+
+    def age_structure(self) -> Population:
+        return self.population
 
     def states_at(self, theta: dict[str, Tensor]) -> Tensor:
         return torch.cat(torch.broadcast_tensors(*self.numbers(theta)), 2)

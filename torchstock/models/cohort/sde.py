@@ -249,7 +249,8 @@ class CohortSDE(Model, family="cohort-sde"):
         flat = [self.latent[0, 1 : len(self.ages)], self.latent[0, -1:]]
         return [Normal(each, 0.0, self.states.new_full((1,), math.log(WIDE_SD))) for each in flat]
 
-    def derived(self, theta: dict[str, Tensor]) -> Mapping[str, Expression]:
+    def age_structure(self) -> Population:
+        """By year: N on 1 January, and the sum of F over the steps."""
         count, counted = len(self.ages), self._fished()[:, self.year_steps] * self.year_counts[..., None]
 
         def yearly(years: Years, ages: slice | Tensor) -> Cohort:
@@ -258,9 +259,13 @@ class CohortSDE(Model, family="cohort-sde"):
             m = self.population.natural_mortality[:, years][..., ages]
             return Cohort(self.latent[steps[:, 0]][:, :count][:, ages], [log_f], [1.0], m)
 
+        return self.population.with_cohorts(yearly)
+
+    def derived(self, theta: dict[str, Tensor]) -> Mapping[str, Expression]:
+        count, counted = len(self.ages), self._fished()[:, self.year_steps] * self.year_counts[..., None]
         weights = counted * self.population.catch_weight[:, 0, :, None]
         caught = [self._log_caught(theta, self.year_steps, weights, slice(age, age + 1)) for age in range(count)]
-        found = self.population.with_cohorts(yearly).series()
+        found = self.age_structure().series()
         found["log_catch"] = take(Term(equations.log_total, caught), -1, 0)
         return found | {"log_catchability": self.latent[self.year_steps[:, 0], -1]}
 

@@ -135,7 +135,7 @@ class Survivors:
             return (time * values) @ self.members / total.clamp(min=TINY)
 
         intercept, slope = mean(u - log_n)[:, indices.leader], torch.ones_like(total)
-        known, lost, leverage = (counts >= 2)[:, indices.leader], 1.0, torch.zeros_like(u)
+        known, lost, leverage = (counts >= 2)[:, indices.leader], u.new_ones(()), torch.zeros_like(u)
         if powered:
             apart_u, apart_n = u - mean(u)[:, series], log_n - mean(log_n)[:, series]
             fitted = mean(apart_u * apart_n) / mean(apart_n**2).clamp(min=TINY)

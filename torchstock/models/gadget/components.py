@@ -100,7 +100,7 @@ class Data(Piece):
         self.same_areas = np.array_equal(self.areas, np.eye(len(frame.areas)))
         self.keep(by_year=1.0 * np.equal.outer(np.unique(years), years) if self.yearly else np.zeros((0, 0)))
         stocks = [frame.stock(name, component) for name in component.stocks]
-        ages = [_members(component.ages or {"all": frame.ages[x]}, frame.ages[x]) for x in stocks]
+        ages = [_members(component.ages or {"all": frame.ages[x].tolist()}, frame.ages[x]) for x in stocks]
         lengths = [self._lengths(frame, preys, component, stock) for stock in stocks]
         self.hold("source", [_Source(x, preys.spans[x], y, z) for x, y, z in zip(stocks, ages, lengths, strict=True)])
 

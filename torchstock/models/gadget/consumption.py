@@ -71,10 +71,9 @@ class Preys:
         self.spans, self.groups = [slice(*pair) for pair in pairwise(ends)], ends[-1]
 
     def edges(self, prey: int) -> np.ndarray:
-        is_stock = prey < len(self.frame.stocks)
-        return (
-            self.frame.own_edges(prey, "prey_lengths") if is_stock else np.array(self.parts[prey].lengths, dtype=float)
-        )  # type: ignore[attr-defined]
+        if prey < len(self.frame.stocks):
+            return self.frame.own_edges(prey, "prey_lengths")
+        return np.array(self.frame.definition.other_food[prey - len(self.frame.stocks)].lengths, dtype=float)
 
     def grouping(self, prey: int) -> np.ndarray:
         """[group of all preys, prey group of this one]"""

@@ -118,7 +118,7 @@ class Frame:
         if not isinstance(formula, str | Real):
             raise owner.error(f"{formula!r} is not a formula; give a number, or text such as (* 0.001 #k)")
         try:
-            tree = parse(formula)
+            tree = parse(formula if isinstance(formula, str) else float(formula))
         except FormulaError as error:
             raise owner.error(str(error)) from None
         for switch in switches_of(tree):

@@ -77,7 +77,7 @@ class Route(Piece):
         if not matrix.any() or ages[0] > own[-1] or ages[-1] < own[0]:
             self.ages, matrix = [0, len(own) - len(ages)], 0 * matrix
         shift = int(np.diff(np.argwhere(matrix)[0])[0]) if matrix.any() else 0
-        is_shift = np.array_equal(matrix, np.eye(*matrix.shape, shift))
+        is_shift = np.array_equal(matrix, np.eye(len(matrix), matrix.shape[1], shift))
         self.sides = [shift, matrix.shape[1] - matrix.shape[0] - shift] if is_shift else None
         self.keep(lengths=matrix, areas=frame.lives_in(frame.stocks[stock].areas)[:, None, None, None])
         self.everywhere = len(frame.stocks[stock].areas) == len(frame.areas)

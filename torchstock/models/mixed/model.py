@@ -211,8 +211,8 @@ class MixedStock(Model, family="mixed"):
 
     def terms(self, theta: dict[str, Tensor]) -> Sequence[Density]:
         """The first shares have a weak prior: under a flat one, a share near zero would have no mode."""
-        first = (theta[name][:, self.share_owners] for name in ("first_share", "log_sd_first_share"))
-        found: list[Density] = [*super().terms(theta), Normal(Latent(self.share_states[0]), *first)]
+        mean, log_sd = (theta[name][:, self.share_owners] for name in ("first_share", "log_sd_first_share"))
+        found: list[Density] = [*super().terms(theta), Normal(Latent(self.share_states[0]), mean, log_sd)]
         for number, area in enumerate(self.areas):
             found.append(self.states.new_full((1,), area.fishing.constant()))
             if area.design.initial_state:
@@ -321,7 +321,7 @@ def _parameters(sams: list[SAM], names: list[str], split_keys: dict[int, int]) -
     for area, sam in zip(names, sams, strict=True):
         for name, place in sam.theta.places.items():
             if area != MIXING or name not in _OF_NUMBERS:
-                meanings = [f"{area}: {each}" for each in sam.theta.meanings[place]]  # type: ignore[index]
+                meanings = [f"{area}: {each}" for each in sam.theta.meanings[place]]
                 found[f"{area}.{name}"] = Parameter(sam.theta.values[0, place].tolist(), meanings=meanings)
     splits = [f"log sd of the split,{ages_phrase(ages)}" for ages in members_of(split_keys).values()]
     for name, start, meaning in (

@@ -269,3 +269,8 @@ def _scaling(entries: dict[str, _Entry], path: Path, stock: Stock) -> dict[int, 
     shape = f"a row for each scaled year and a column for each of the ages {span(stock.ages)}"
     keys = entries["keyParScaledYA"].matrix(count, len(stock.ages), shape)
     return {year: _groups(row, stock.ages, stock.ages) for year, row in zip(years, keys, strict=True)}
+
+
+def read_config(path: Path, stock: Stock) -> SAMConfig:
+    """A model.cfg, or a TOML file."""
+    return SAMConfig.read(path) if path.suffix.casefold() == ".toml" else read_cfg(path, stock)

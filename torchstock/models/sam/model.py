@@ -23,7 +23,7 @@ from torchstock.errors import InputError
 from torchstock.files import PathLike
 from torchstock.fitting.protocol import WIDE_SD, Model, Observed, Process
 from torchstock.models.sam import starts, tagging
-from torchstock.models.sam.cfg_file import read_cfg
+from torchstock.models.sam.cfg_file import read_config
 from torchstock.models.sam.config import SAMConfig, from_mapping, to_mapping
 from torchstock.models.sam.design import Design, design_of
 from torchstock.models.sam.dynamics import Fishing, Numbers
@@ -52,9 +52,7 @@ class SAM(Model, family="sam"):
         if not isinstance(stock, Stock):
             raise InputError("SAM takes a Stock, as in SAM(read_stock(folder))")
         config = stock.config_path or SAMConfig() if config is None else config
-        if not isinstance(config, SAMConfig):
-            is_toml = Path(config).suffix.casefold() == ".toml"
-            config = SAMConfig.read(config) if is_toml else read_cfg(Path(config), stock)
+        config = config if isinstance(config, SAMConfig) else read_config(Path(config), stock)
         design = design_of(stock, config)
         cells = observation_cells([(fleet.years, fleet.ages) for fleet in design.fleets])
         observed = np.empty(sum(table.size for table in cells))
@@ -66,7 +64,7 @@ class SAM(Model, family="sam"):
         parameters = starts.declared_parameters(stock, design, states)
         super().__init__(parameters, tensor_of(states)[None], {"observed": tensor_of(observed)[None]}, design.years)
 
-        self.labels = [stock.name]
+        self.labels, self.ages, self.plus_group = [stock.name], design.ages, design.catches[0].plus_group
         self._design: Design = design
         self._given = config
         self.population = Population(stock, design.f_keys(), design.fbar, design.width)
@@ -82,6 +80,10 @@ class SAM(Model, family="sam"):
         self._structure = self._described()
         self._centre_catchabilities()
         apply_settings(self.theta, config.parameters, config.origin)
+
+    def age_structure(self) -> Population:
+        """For advice: N and F by year and age."""
+        return self.population
 
     def _parts(self, kind: type) -> list[Any]:
         return [part for part in self._modules.values() if isinstance(part, kind)]

@@ -1,0 +1,102 @@
+import numpy as np
+import pandas as pd
+import pytest
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import torchstock as ts
+from tests.support.stocks import CATCHES
+from torchstock.advice import ConstantCatch, ConstantF, HockeyStick, closed_loop
+
+PERFECT = {"seed": 1, "estimation": "perfect", "noise_free": True}
+RULES = {"low": ConstantF(0.1), "high": ConstantF(0.5)}
+
+
+@pytest.fixture(scope="module")
+def schaefer():
+    return ts.fit(ts.Production(ts.read_catches(CATCHES)))
+
+
+@pytest.fixture(scope="module")
+def assessed(example_fit, tmp_path_factory):
+    out = tmp_path_factory.mktemp("loop")
+    return closed_loop(example_fit, RULES, 4, 4, seed=1, out=out / "study", logdir=out / "runs", chunk_size=4), out
+
+
+def test_a_biomass_settles_at_its_equilibrium_under_each_rule(schaefer):
+    points = schaefer.quantities().set_index("quantity")["estimate"]
+    r, k = 2 * points["fmsy"], 2 * points["bmsy"]
+    rules = {"f": ConstantF(r / 4), "catch": ConstantCatch(3 * r * k / 16), "stick": HockeyStick(r, k)}
+    last = closed_loop(schaefer, rules, 150, 1, **PERFECT).tables["paths"].groupby("rule", sort=False).last()
+    np.testing.assert_allclose(last["biomass"], [0.75 * k, 0.75 * k, 0.5 * k], rtol=1e-6)
+
+
+def test_a_stock_by_age_settles_at_its_equilibrium(example_fit):
+    stock, series = example_fit.model.stock(), example_fit.series("recruitment")
+    last = closed_loop(example_fit, {"f": ConstantF(0.3)}, 80, 1, recruitment="recent", **PERFECT).tables["paths"]
+    f = np.exp(example_fit.states().query("year == year.max()")["estimate"].to_numpy()[len(stock.ages) :])
+    f = np.append(f, [f[-1]] * (len(stock.ages) - len(f)))
+    f *= 0.3 / example_fit.series("fbar")["estimate"].iloc[-1]
+    m, weight, mature = (
+        x[-3:].mean().to_numpy() for x in (stock.natural_mortality, stock.stock_weight, stock.maturity)
+    )
+    n = series["estimate"][-10:].mean() * np.exp(-np.cumsum([0, *(f + m)[:-1]]))
+    n[-1] /= 1 - np.exp(-(f + m)[-1])
+    assert last["fbar"].iloc[-1] == pytest.approx(0.3)
+    assert last["ssb"].iloc[-1] == pytest.approx((n * weight * mature).sum(), rel=1e-6)
+
+
+def test_the_refitted_assessment_tracks_the_true_stock(assessed):
+    paths, table = assessed[0].tables["paths"], assessed[0].table.set_index("rule")
+    assert table["assessments"].tolist() == [16, 16] and not paths["failed"].any()
+    assert np.corrcoef(np.log(paths["perceived"]), np.log(paths["ssb"]))[0, 1] > 0.8
+    assert 0.01 < np.log(paths["perceived"] / paths["ssb"]).std() < 0.3
+    np.testing.assert_allclose(paths["catch"], paths["advice"], rtol=1e-6)
+    assert table["ssb"]["low"] > table["ssb"]["high"]
+
+
+def test_a_resumed_or_smaller_loop_gives_the_same_paths(example_fit, assessed):
+    study, out = assessed
+    sorted((out / "study").rglob("*.npz"))[0].unlink()
+    resumed = closed_loop(example_fit, RULES, 4, 4, seed=1, out=out / "study")
+    pd.testing.assert_frame_equal(resumed.tables["paths"], study.tables["paths"])
+    alone = closed_loop(example_fit, {"high": RULES["high"]}, 2, 1, seed=1).tables["paths"]
+    together = study.tables["paths"].query("rule == 'high' and replicate == 0")
+    np.testing.assert_allclose(alone["perceived"], together["perceived"][:2], rtol=1e-3)
+    with pytest.raises(ts.InputError, match="another study"):
+        closed_loop(example_fit, RULES | {"low": ConstantF(0.2)}, 4, 4, seed=1, out=out / "study")
+
+
+def test_the_log_follows_the_years(assessed):
+    log = EventAccumulator(str(next((assessed[1] / "runs").rglob("events*")).parent)).Reload()
+    assert len(log.Scalars("loop/share_failed")) == 8 and log.Tags()["images"]
+
+
+def test_failed_assessments_leave_the_quota_standing_and_are_counted(example_fit):
+    def unsettled(stock):
+        return ts.XSA(stock, maxit=2)
+
+    with pytest.warns(ts.TorchstockWarning, match="6 of 6 assessments failed"):
+        study = closed_loop(example_fit, {"f": ConstantF(0.3)}, 3, 2, seed=1, estimation=unsettled)
+    assert study.table["failed"][0] == 6
+    assert (study.tables["paths"].groupby("replicate")["advice"].nunique() == 1).all()
+
+
+def test_other_models_can_assess(example_fit, schaefer):
+    for fit, estimation, name in ((example_fit, ts.Separable, "ssb"), (schaefer, None, "biomass")):
+        paths = closed_loop(fit, {"f": ConstantF(0.15)}, 3, 3, seed=1, estimation=estimation).tables["paths"]
+        assert not paths["failed"].any() and 0 < np.abs(np.log(paths["perceived"] / paths[name])).median() < 0.4
+
+
+def test_implementation_error_keeps_the_mean_catch_and_risk_counts_the_years_under_the_limit(schaefer):
+    limit = schaefer.series("biomass")["estimate"].iloc[-1]
+    rules = {"own": lambda seen: ("catch", 0.1 * seen.stock)}
+    study = closed_loop(schaefer, rules, 10, 300, seed=1, estimation="perfect", implementation_sd=0.3, limit=limit)
+    paths = study.tables["paths"]
+    ratio = paths["catch"] / paths["advice"]
+    assert ratio.mean() == pytest.approx(1, abs=0.02) and np.log(ratio).std() == pytest.approx(0.3, abs=0.02)
+    assert 0 < study.table["risk"][0] == pytest.approx((paths["biomass"] < limit).mean())
+
+
+def test_a_rule_that_gives_no_target_is_refused(schaefer):
+    with pytest.raises(ts.InputError, match="a rule must give"):
+        closed_loop(schaefer, {"bad": lambda seen: 0.3}, 2, 2, seed=1)

@@ -1,0 +1,106 @@
+"""init, check, report, compare and the advice commands."""
+
+import base64
+import csv
+import hashlib
+import io
+from html.parser import HTMLParser
+
+import pandas as pd
+import pytest
+from matplotlib.image import imread
+
+import torchstock as ts
+from tests.support.commands import run
+from tests.support.stocks import CATCHES, EXAMPLE, EXAMPLES, edit
+
+
+class Page(HTMLParser):
+    def __init__(self, path):
+        super().__init__()
+        self.tags, self.text = [], ""
+        self.feed(path.read_text(encoding="utf-8"))
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.append((tag, dict(attributes)))
+
+    def handle_data(self, text):
+        self.text += text
+
+    def embedded(self, tag, attribute):
+        links = (each[attribute] for name, each in self.tags if name == tag)
+        return [base64.b64decode(link.partition(",")[2]) for link in links if link.startswith("data:")]
+
+
+def test_init_writes_the_defaults_and_replaces_nothing(folder, tmp_path, capsys):
+    (folder / "model.cfg").unlink()
+    default = ts.SAM(ts.read_stock(folder)).config
+    assert run("init", folder) == run("check", folder) == 0
+    assert ts.SAM(ts.read_stock(folder)).config == default
+    edit(folder / "model.toml", lambda lines: ["fbar = [3, 4]" if x.startswith("fbar") else x for x in lines])
+    assert run("init", folder) == 2 and "already configures" in capsys.readouterr().err
+    assert tuple(ts.SAM(ts.read_stock(folder)).config.fbar) == (3, 4)
+    assert run("init", tmp_path / "new") == run("check", tmp_path / "new") == 0
+    assert "simulated stock" in capsys.readouterr().out
+
+
+def test_check_lists_every_problem_at_once(folder, capsys):
+    edit(folder / "sw.dat", lambda lines: [*lines[:7], "oops " + lines[7].split(None, 1)[1], *lines[8:]])
+    edit(folder / "nm.dat", lambda lines: [*lines[:8], "-1 " + lines[8].split(None, 1)[1], *lines[9:]])
+    (folder / "mo.dat").unlink()
+    assert run("check", folder) == 2
+    said = capsys.readouterr().out
+    assert all(each in said for each in ("sw.dat, line 8", "nm.dat", "mo.dat", "3 problem(s)"))
+
+
+def test_the_report_is_whole_by_itself_and_names_stay_text(folder, tmp_path):
+    for old, new in zip(ts.read_stock(folder).fleets[1:], ("<script>", "=1+1"), strict=True):
+        edit(folder / "survey.dat", lambda lines, old=old, new=new: [new if x == old.name else x for x in lines])
+    assert run("report", folder, "--out", tmp_path / "out", "--peels", 2, "--limit", 1e5) == 0
+    page = Page(tmp_path / "out/report.html")
+    assert "Left out" not in page.text and "The fit converged" in page.text and "<script>" in page.text
+    assert not {"script", "iframe"} & {tag for tag, _ in page.tags}
+    assert all(x[key].startswith(("data:", "#")) for _, x in page.tags for key in ("src", "href") if key in x)
+    figures = [imread(io.BytesIO(each)) for each in page.embedded("img", "src")]
+    assert len(figures) == 7 and all(each.std() > 0.05 for each in figures)
+    cells = {cell for x in page.embedded("a", "href") for row in csv.reader(io.StringIO(x.decode())) for cell in row}
+    assert "'=1+1" in cells and not any(cell.startswith("=") for cell in cells)
+    assert hashlib.sha256((folder / "cn.dat").read_bytes()).hexdigest() in page.text
+
+
+@pytest.mark.parametrize(
+    ("path", "model", "figures"),
+    [(CATCHES, "schaefer", 5), (EXAMPLE, "xsa", 3), (EXAMPLES / "simulated_mixed", "mixed", 2)],
+)
+def test_every_family_has_a_report(path, model, figures, tmp_path):
+    assert run("report", path, "--model", model, "--peels", 0, "--out", tmp_path) == 0
+    assert len(Page(tmp_path / "report.html").embedded("img", "src")) >= figures
+
+
+def test_a_failed_fit_gets_a_report_that_says_so(tmp_path):
+    assert run("report", EXAMPLE, "--max-evaluations", 3, "--out", tmp_path) == 1
+    assert "DID NOT CONVERGE" in Page(tmp_path / "report.html").text
+
+
+def test_compare_tests_only_runs_of_the_same_data(folder, example_fit, tmp_path, capsys):
+    example_fit.save(saved := tmp_path / "base.npz")
+    assert run("compare", EXAMPLE, "--against", config(tmp_path), "--out", tmp_path / "same") == 0
+    table = pd.read_csv(tmp_path / "same/comparison.csv")
+    assert table["aic"].min() == pytest.approx(example_fit.summary()["aic"][0]) and table["p_value"].min() < 0.05
+    edit(folder / "cn.dat", lambda lines: [*lines[:8], "5 " + lines[8].split(None, 1)[1], *lines[9:]])
+    assert run("compare", saved, folder, "--out", tmp_path / "other") == 0
+    assert "no AIC or test" in capsys.readouterr().err and not (tmp_path / "other/comparison.csv").exists()
+    assert (tmp_path / "other/compare.png").exists()
+
+
+def config(folder):
+    (folder / "other.toml").write_text('[fleets.catch]\nf_correlation = "independent"\n')
+    return folder / "other.toml"
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [(("forecast", "--option", "f:0.3"), "cannot be read"), (("closed-loop", "--rule", "trigger=5"), "not supported")],
+)
+def test_advice_options_that_cannot_be_read(arguments, message, capsys):
+    assert run("advice", *arguments, EXAMPLE) == 2 and message in capsys.readouterr().err

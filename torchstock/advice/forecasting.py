@@ -1,0 +1,130 @@
+"""Short-term forecasts of many catch options at once."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchstock.advice.dynamics import Dynamics
+from torchstock.advice.outlook import Outlook, has_ages
+from torchstock.advice.targets import crossing, level_for_catch
+from torchstock.checks import check_choice, check_number
+from torchstock.errors import InputError, warn
+from torchstock.fitting import noise
+from torchstock.fitting.result import Fit
+from torchstock.studies.study import Study
+
+Target = tuple[str, float]
+KINDS = ("f", "multiplier", "catch", "exact-catch", "ssb")
+_MULTIPLIERS = (0.0, 0.5, 0.75, 1.0, 1.25, 1.5)
+
+
+def _checked(options: Any) -> tuple[list[str], np.ndarray, Tensor]:
+    """The names, and the kinds and values [option, year]."""
+    options = options if isinstance(options, Mapping) else {"forecast": options}
+    try:
+        rows = [[(kind, value) for kind, value in targets] for targets in options.values()]
+    except (TypeError, ValueError):
+        rows = []
+    if len({len(row) for row in rows}) != 1 or not rows[0]:
+        raise InputError('each option needs a target for each of the same years, as in [("multiplier", 1), ("f", 0.3)]')
+    for kind, value in (target for row in rows for target in row):
+        check_choice("a target", kind, KINDS)
+        check_number(kind, value, 0)
+    values = torch.tensor([[value for _, value in row] for row in rows], dtype=torch.float64)
+    return list(map(str, options)), np.array([[kind for kind, _ in row] for row in rows]), values
+
+
+def _median(values: Tensor) -> Tensor:
+    return values.nanquantile(0.5, -1, keepdim=True)
+
+
+def _levels(dynamics: Dynamics, state: Any, year: int, kinds: np.ndarray, targets: Tensor, before: Tensor) -> Tensor:
+    """[option, draw]. All but an exact catch scale every draw's F by one factor."""
+
+    def missed(level: Tensor) -> Tensor:
+        found, following = dynamics.advance(state, year, level)
+        left = dynamics.advance(following, year + 1, level)[0].stock if "ssb" in kinds else found.catch
+        return torch.where(chosen["ssb"], targets - _median(left), _median(found.catch) - targets)
+
+    chosen, typical = {kind: torch.from_numpy(kinds == kind)[:, None] for kind in KINDS}, _median(dynamics.unit_f(year))
+    level = torch.where(chosen["f"], targets / typical, targets * before)
+    if {"catch", "ssb"} & set(kinds):
+        found = crossing(missed, 0 * targets, 0 * targets + dynamics.highest_f / typical)
+        level = torch.where(chosen["catch"] | chosen["ssb"], found, level)
+    if "exact-catch" in kinds:
+        level = torch.where(
+            chosen["exact-catch"], level_for_catch(dynamics, state, year, targets, dynamics.highest_f), level
+        )
+    return level
+
+
+@torch.no_grad()
+def forecast(
+    fit: Fit,
+    options: Mapping[str, Sequence[Target]] | Sequence[Target] | None = None,
+    *,
+    replicates: int = 1000,
+    seed: int = 1,
+    limit: float | None = None,
+    recruitment: str | None = None,
+    recruitment_years: int = 10,
+    biology_years: int = 5,
+) -> Study:
+    """The tables are `options`, with medians and the risk, and `forecast`, with 95% limits.
+
+    Args:
+        options: by name, a target for each year, starting with an age model's last year or the year after a biomass
+            model's data. ("f", x) and ("catch", x) set the median, and ("exact-catch", x) every replicate's catch;
+            ("multiplier", x) scales the year before's F; ("ssb", x) sets the next year's median SSB or biomass.
+            By default, multiples of the last F.
+        replicates: 0 gives the forecast without any noise.
+        limit: the risk is the probability that the next year's SSB or biomass is under it.
+        recruitment: "recent", the default, resamples the last `recruitment_years`. See `reference_points` for others.
+        biology_years: weights, maturity and M are the means of so many last years.
+    """
+    noise.check_replicates(replicates, seed, fewest=0)
+    by_age = isinstance(fit, Fit) and has_ages(fit._batches[0].model)
+    outlook = Outlook(fit, recruitment or ("recent" if by_age else None), recruitment_years, biology_years)
+    if options is None:
+        interim = [("multiplier", 1.0)] * by_age
+        options = {f"F x {x:g}": [*interim, ("multiplier", x), ("multiplier", 1.0)] for x in _MULTIPLIERS}
+    if limit is not None:
+        check_number("limit", limit, 0)
+    names, kinds, targets = _checked(options)
+    count = kinds.shape[1]
+    outlook.check_size(count, replicates, len(names))
+    dynamics = outlook.dynamics(count, seed, range(replicates) if replicates else None, wandering=True)
+    state, level, rows, spans = dynamics.start, targets.new_ones(len(names), 1), [], []
+    for year in range(count):
+        level = _levels(dynamics, state, year, kinds[:, year], targets[:, year, None], level)
+        found, state = dynamics.advance(state, year, level)
+        left = dynamics.advance(state, year + 1, level)[0].stock
+        keys = {"option": names, "year": dynamics.first_year + year}
+        medians = {name: _median(each)[:, 0].numpy() for name, each in zip(dynamics.names[:3], found, strict=False)}
+        row = pd.DataFrame(keys | {"target": kinds[:, year], "value": targets[:, year].numpy()} | medians)
+        row[f"next_{dynamics.names[0]}"] = _median(left)[:, 0].numpy()
+        row["risk"] = np.nan if limit is None or not replicates else (~(left >= limit)).double().mean(1).numpy()
+        measures = [row[dynamics.names[1]], row["value"], row["catch"], row["catch"], row.iloc[:, -2]]
+        reached = np.select([row["target"] == kind for kind in KINDS], measures)
+        rows.append(row.assign(met=np.isclose(reached, row["value"], rtol=1e-6, atol=1e-9)))
+        for name, each in zip(dynamics.names, found, strict=False):
+            limits = np.nanquantile(each.numpy(), [0.5, 0.025, 0.975], axis=1)
+            spans.append(
+                pd.DataFrame(keys | {"quantity": name} | dict(zip(("estimate", "low", "high"), limits, strict=True)))
+            )
+    tables = {
+        name: pd.concat(parts).sort_index(kind="stable", ignore_index=True)
+        for name, parts in (("options", rows), ("forecast", spans))
+    }
+    if len(missed := tables["options"].query("~met")):
+        option, when, kind, value = missed.iloc[0, :4]
+        warn(
+            f"{option}: no F from 0 to {dynamics.highest_f:g} gives the {kind} {value:g} in {when}; see the column met"
+        )
+    return Study("forecast", tables, fit)

@@ -1,0 +1,28 @@
+"""The level of fishing that meets a target."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchstock.advice.dynamics import Dynamics
+
+_BISECTIONS = 48
+
+
+def crossing(rising: Callable[[Tensor], Tensor], low: Tensor, high: Tensor) -> Tensor:
+    """Where a function passes zero from below: `low` if it starts at zero or above, and `high` if it never does."""
+    for _ in range(_BISECTIONS):
+        middle = (low + high) / 2
+        over = rising(middle) >= 0
+        low, high = torch.where(over, low, middle), torch.where(over, middle, high)
+    return low
+
+
+def level_for_catch(dynamics: Dynamics, state: Any, year: int, catch: Tensor, highest_f: float) -> Tensor:
+    """For each draw. A catch that the stock cannot supply is cut to what the highest F takes."""
+    top = highest_f / dynamics.unit_f(year) + 0 * catch
+    return crossing(lambda level: dynamics.advance(state, year, level)[0].catch - catch, 0 * top, top)
