@@ -9,6 +9,7 @@ import typer
 
 import torchstock
 from torchstock.cli.advice import app as advice_app
+from torchstock.cli.feeding import app as feeding_app
 from torchstock.cli.options import EXAMPLES, FitOptions, ModelOptions, RefitOptions, SearchOptions, Sources, with_groups
 from torchstock.cli.samples import app as samples_app
 from torchstock.cli.study import app as study_app
@@ -68,3 +69,4 @@ app.add_typer(study_app, name="study")
 app.add_typer(advice_app, name="advice")
 app.add_typer(survey_app, name="survey")
 app.add_typer(samples_app, name="samples")
+app.add_typer(feeding_app, name="stomachs")

@@ -14,6 +14,7 @@ from torchstock.engine.laplace import Laplace
 from torchstock.engine.lbfgs import Search, Stopping, minimise
 from torchstock.engine.model import LatentModel
 from torchstock.engine.objective import Objective, uninformed
+from torchstock.engine.searching import Landscape, best_neighbour
 from torchstock.engine.status import Status
 from torchstock.engine.uncertainty import STATES, curvature_of, joint_of, quantities_at, settled, standard_errors
 
@@ -30,7 +31,7 @@ Observer = Callable[..., None]
 """Is called after each step with the `Search`, and with `components`, which gives those of the objective if called."""
 
 _MAX_STALLS = 2
-_NO_GAIN = 1e-9  # of the objective
+_NO_GAIN = 1e-8  # of the objective
 _WATCHED = 8
 
 
@@ -139,10 +140,17 @@ def _search(objective: Objective, search: Search, stopping: Stopping, working: i
         stalled = part.status == Status.STALLED
         part.guide(objective.hessian(members, part.point, part.gradient, part.moving(), working))
         if interval:
-            # Arbitrary weights set the size of such a gradient, so ask what a Newton step could still gain.
-            gain = -(part.direction * part.gradient).sum(1) / 2
-            part.status.masked_fill_(stalled & (gain < _NO_GAIN * (1 + part.value.abs())), Status.CONVERGED)
+            part.status.masked_fill_(_at_rest(model, members, part, stalled, working), Status.CONVERGED)
         search.put(members, part)
+
+
+def _at_rest(model: LatentModel, members: Tensor, part: Search, stalled: Tensor, working: int) -> Tensor:
+    """Which stalled members are at a minimum. Arbitrary weights and kinks keep their gradients large even there."""
+    gain, negligible = -(part.direction * part.gradient).sum(1) / 2, _NO_GAIN * (1 + part.value.abs())
+    if len(doubtful := (stalled & (gain >= negligible)).nonzero()[:, 0]):
+        lowest = best_neighbour(Landscape.of(model, working), members[doubtful], part.point[doubtful])
+        gain[doubtful] = part.value[doubtful] - lowest
+    return stalled & (gain < negligible)
 
 
 def _guiding_hessian(model: LatentModel, estimates: Estimates, working: int) -> Tensor:

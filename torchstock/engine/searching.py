@@ -13,6 +13,7 @@ from torchstock.engine.model import LatentModel
 
 _MOVED_AT_ONCE = 3  # elements, on average
 _ACCEPTED = 0.3  # the share of trials that the annealing's step length aims at
+_PROBES = (1e-2, 1e-3, 1e-4)
 _FIRST_STEP, _LAST_STEP = 0.25, 1e-5
 
 
@@ -52,17 +53,22 @@ class Landscape:
 def anneal(land: Landscape, start: Tensor, uniform: Tensor) -> Tensor:
     """Simulated annealing's best points. `uniform` [member, step, 2 elements + 1] is all its randomness.
 
-    The temperature falls geometrically from a twentieth of the first height to a millionth.
+    The temperature falls geometrically from a tenth of the lowest height to 1e-5 of it.
     """
     members, steps = torch.arange(len(start), device=start.device), uniform.shape[1]
     point = best = start
     value = lowest = land.height(members, start)
-    length, share = torch.full_like(value, _FIRST_STEP), _MOVED_AT_ONCE / land.free.sum(1, keepdim=True)
+    length, share = (
+        torch.full_like(value, _FIRST_STEP),
+        (_MOVED_AT_ONCE / land.free.sum(1, keepdim=True)).clamp(max=0.5),
+    )
     for step, draws in enumerate(uniform.unbind(1)):
         (chosen, sizes), luck = draws[:, :-1].chunk(2, 1), draws[:, -1]
-        trial = land.moved(members, point, (chosen < share) * (2 * sizes - 1) * length[:, None])
+        # Cauchy steps, so that some still leave the valley once most are short.
+        jumps = (torch.tan(torch.pi * (sizes - 0.5)) * length[:, None]).clamp(-2, 2)
+        trial = land.moved(members, point, (chosen < share) * jumps)
         found = land.height(members, trial)
-        temperature = lowest.abs().clamp(min=1) * 0.05 * 2e-5 ** (step / steps)
+        temperature = lowest.abs().clamp(min=1) * 0.1 * 1e-4 ** (step / steps)
         accepted = value.isinf() | (found - value <= -temperature * luck.log())
         point, value = torch.where(accepted[:, None], trial, point), torch.where(accepted, found, value)
         best, lowest = torch.where((value < lowest)[:, None], point, best), torch.minimum(value, lowest)
@@ -98,3 +104,15 @@ def hooke_jeeves(land: Landscape, start: Tensor, rounds: int) -> Tensor:
         )
         value[going], length[going] = torch.minimum(found, value[going]), length[going] / torch.where(better, 1, 2)
     return point
+
+
+@torch.no_grad()
+def best_neighbour(land: Landscape, members: Tensor, points: Tensor) -> Tensor:
+    """[member], the lowest height that a short move of one element reaches. At a kink, it can tell a minimum."""
+    (rows, elements), lowest = land.free[members].nonzero().unbind(1), points.new_full((len(members),), torch.inf)
+    units = torch.eye(points.shape[1], dtype=points.dtype, device=points.device)[elements]
+    for step in _PROBES:
+        for shifts in (step * units, -step * units):
+            found = land.height(members[rows], land.moved(members[rows], points[rows], shifts))
+            lowest = lowest.scatter_reduce(0, rows, found, "amin")
+    return lowest

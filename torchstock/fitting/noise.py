@@ -42,6 +42,8 @@ def simulate(model: Model, replicates: Sequence[int], seed: int, states: str, er
 
     `errors` draws the standardised observation errors, which are otherwise normal.
     """
+    if model.draws_itself and errors is None:
+        return model.drawn_from(streams(seed, replicates)).select(range(len(replicates)), replicates)
     batch = model.select([0] * len(replicates), labels=replicates)
     batch.observations(batch.theta.unpack())  # a model that cannot be simulated says so here
     sizes = [batch.observed.shape[1], math.prod(batch.state_noise_shape())]

@@ -70,6 +70,8 @@ class Model(LatentModel):
     """The series that Mohn's rho is about, if not all."""
     summed_fleets: ClassVar[tuple[str, ...]] = ()
     """Those whose observations `with_inputs_of` makes from another model's, where that has no such fleet."""
+    draws_itself: ClassVar[bool] = False
+    """Whether its simulated data come from `drawn_from`, because their number is random."""
     observed: Tensor
     horizon: Tensor
     """[member], the last year to report; a retrospective peel ends early."""
@@ -182,6 +184,10 @@ class Model(LatentModel):
         # NaN would pass for a missing value; infinity makes the member's fit fail, as it should.
         observed = torch.where(observed.isnan() & ~self.observed.isnan(), torch.inf, observed)
         return self.with_observed(observed).replace({"states": states})
+
+    def drawn_from(self, streams: Sequence[np.random.Generator]) -> Self:
+        """A member for each stream, with data drawn at the first member's parameters."""
+        raise NotImplementedError
 
     def select(self, members: Sequence[int] | np.ndarray, labels: Sequence[Label] | None = None) -> Self:
         """A copy with the members at these positions, which may repeat, under their own or new labels."""

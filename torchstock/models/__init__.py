@@ -14,6 +14,7 @@ from torchstock.fitting.result import Fit, Settings
 from torchstock.models.biomass import kalman, prawn, production, spict, theta_logistic  # noqa: F401
 from torchstock.models.cohort import adapt, composition, sde, separable, vpa, xsa  # noqa: F401
 from torchstock.models.cohort import production as _production  # noqa: F401
+from torchstock.models.feeding import model as _feeding  # noqa: F401
 from torchstock.models.gadget import model as _gadget  # noqa: F401
 from torchstock.models.lengths import mixture  # noqa: F401
 from torchstock.models.mixed import model as _mixed  # noqa: F401

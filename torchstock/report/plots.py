@@ -13,11 +13,13 @@ from torchstock.files import PathLike, replacing
 from torchstock.fitting.result import Fit
 from torchstock.models.biomass.base import BiomassModel
 from torchstock.models.biomass.theta_logistic import ThetaLogistic
+from torchstock.models.feeding.model import Feeding
 from torchstock.models.gadget.model import Gadget
 from torchstock.report import (
     advice_plots,
     biomass_plots,
     data_plots,
+    feeding_plots,
     gadget_plots,
     sample_plots,
     study_plots,
@@ -69,12 +71,16 @@ def _draw(result: object, view: str | None, new_figure: Callable[..., Figure]) -
 
 
 def _study(figure: Figure, study: Study) -> None:
-    (study_plots.DRAWERS | advice_plots.DRAWERS | {"reweight": gadget_plots.reweight})[study.name](figure, study)
+    drawers = study_plots.DRAWERS | advice_plots.DRAWERS | feeding_plots.DRAWERS
+    (drawers | {"reweight": gadget_plots.reweight})[study.name](figure, study)
 
 
 def _fit(figure: Figure, fit: Fit) -> None:
     if len(fit) == 1 and isinstance(fit.model, BiomassModel | ThetaLogistic):
         biomass_plots.draw(figure, fit)
+        return
+    if len(fit) == 1 and isinstance(fit.model, Feeding):
+        feeding_plots.draw(figure, fit)
         return
     many, failed = len(fit) > len(COLOURS), len(fit) - fit.converged.sum()
     if many:

@@ -68,4 +68,19 @@ def test_the_searches_leave_a_local_minimum(steps):
 
     model = Formula(rippled, [[0.99, -0.74]])
     assert ts.fit(model).nll[0] > 1
-    assert ts.studies.search(model, 4, seed=1, sd=0, **steps).nll[0] == pytest.approx(0, abs=1e-8)
+    assert ts.studies.search(model, 16, seed=1, sd=0, **steps).nll[0] == pytest.approx(0, abs=1e-8)
+
+
+def test_a_stiff_objective_converges_at_a_kink_only_if_that_is_its_minimum():
+    class Stiff(Formula):
+        curvature_interval = 80
+
+    fit = ts.fit(
+        Stiff(lambda x: 1e4 + 30 * (x[:, 0] - 0.3).abs() + 5 * x[:, 0] + (x[:, 1] - 2) ** 2, [[1.0, 1.0]]),
+        standard_errors=False,
+    )
+    assert fit.converged[0] and fit.summary()["max_gradient"][0] > 1
+    np.testing.assert_allclose(fit.parameters()["estimate"], [0.3, 2], atol=0.02)
+    # Its gradient points the wrong way, so that the search stalls on a plain slope.
+    misled = Stiff(lambda x: (2 * x.detach() - x).sum(1), [[1.0, 1.0]])
+    assert ts.fit(misled, standard_errors=False).summary()["status"][0] == "stalled"

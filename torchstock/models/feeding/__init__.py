@@ -1,0 +1,1 @@
+"""Feeding patterns from stomach contents (Berg and Temming 2011)."""
