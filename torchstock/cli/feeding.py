@@ -48,8 +48,9 @@ def _scenario(population: Population, digestion: Digestion) -> Any:
         intensity = [float(each) for each in population.intensity.split(",")]
     except ValueError:
         raise InputError(f"--intensity {population.intensity} cannot be read; write it as in 0.05,0.15,0.1") from None
+    given: dict[str, Any] = asdict(population) | {"intensity": intensity}
     evacuation = replace(SANDEEL, **{name: x for name, x in asdict(digestion).items() if x is not None})
-    return ts.samples.FeedingScenario(**dict(asdict(population), intensity=intensity), evacuation=evacuation)
+    return ts.samples.FeedingScenario(**given, evacuation=evacuation)
 
 
 @app.command()

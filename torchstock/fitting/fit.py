@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Any
@@ -56,6 +57,14 @@ def fit(
         first = f"{failed['member'].iloc[0]}: {failed['message'].iloc[0]}"
         warn(f"{len(failed)} of {len(result)} member(s) did not converge; see summary(). Member {first}")
     return result
+
+
+def quick_fit(model: Model, **options: Any) -> Fit:
+    """Without standard errors, and without the warning about failed members, which the caller reports."""
+    options["standard_errors"] = False
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", r"\d+ of \d+ member")
+        return fit(model, **options)
 
 
 def described(model: Model, settings: Settings) -> dict[str, Any]:

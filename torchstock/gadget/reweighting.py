@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -13,7 +12,7 @@ import torch
 from torchstock.checks import check_choice, check_number
 from torchstock.engine.batched import to_numpy
 from torchstock.errors import InputError, warn
-from torchstock.fitting.fit import fit
+from torchstock.fitting.fit import fit, quick_fit
 from torchstock.fitting.protocol import Model
 from torchstock.fitting.result import Fit
 from torchstock.gadget.results import single_gadget
@@ -107,9 +106,7 @@ def reweight(
     check_number("floor", floor, 0)
     model = single_gadget(model)
     runs, members, first = emphasised_runs(model, groups)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", r"\d+ of \d+ member")
-        found = fit(runs, **dict(options, standard_errors=False))
+    found = quick_fit(runs, **options)
     if not found.converged.all():
         stopped = ", ".join(map(str, np.array(found.members)[~found.converged]))
         warn(f"the run(s) for {stopped} did not converge, so those weights may be too low")

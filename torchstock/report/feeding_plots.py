@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 from matplotlib.figure import Figure
 
 from torchstock.fitting.result import Fit
@@ -20,7 +19,7 @@ def draw(figure: Figure, fit: Any) -> None:
     title = f"{ration['estimate']:.3g} prey a day ({ration['low']:.3g} to {ration['high']:.3g})"
     rate, meals = panels(figure, 2, title + " (NOT CONVERGED)" * (not fit.converged[0]))
     band(rate, fit.series())
-    meals.hist(meal_hours(fit.model), np.arange(25), color=MAIN, rwidth=0.9)
+    meals.hist(meal_hours(fit.model), range(25), color=MAIN, rwidth=0.9)
     for axis, name in (
         (rate, "Prey per hour, with 95% limits"),
         (meals, "Back-calculated meals, blurred by their errors"),

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,7 @@ from torchstock.checks import check_number
 from torchstock.engine.batched import to_numpy
 from torchstock.errors import InputError, warn
 from torchstock.fitting import noise
-from torchstock.fitting.fit import fit
+from torchstock.fitting.fit import fit, quick_fit
 from torchstock.fitting.result import Fit
 from torchstock.fitting.tables import Z95
 from torchstock.models.feeding.contents import DAY
@@ -90,9 +89,7 @@ def feeding_pattern(
     check_number("starts", starts, 1, 1000, whole=True)
     check_number("significance", significance, 1e-12, 0.5)
     batch, orders = candidates(model, starts, seed)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", r"\d+ of \d+ member")
-        found = fit(batch, **dict(options, standard_errors=False))
+    found = quick_fit(batch, **options)
     nll, (members,) = best_of(found, orders)
     if np.isnan(nll).any():
         failed = int(np.isnan(nll[0]).argmax())

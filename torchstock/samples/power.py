@@ -78,7 +78,7 @@ class FeedingScenario:
 
     def _drawn(self, count: int, streams: Sequence[np.random.Generator]) -> tuple[Any, list[Predators], list[Prey]]:
         check_number("stomachs", count, 1, MAX_STOMACHS, whole=True)
-        lengths = [stream.uniform(*sorted(self.predator_lengths), count) for stream in streams]
+        lengths = [stream.uniform(min(self.predator_lengths), max(self.predator_lengths), count) for stream in streams]
         rates = (self.evacuation.of_predator(each, self.temperature) for each in lengths)
         predators = [Predators(x.uniform(0, DAY, count), rate) for x, rate in zip(streams, rates, strict=True)]
         return (

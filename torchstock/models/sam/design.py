@@ -344,7 +344,7 @@ def _by_year(given: Any, owner: str, years: list[int], ages: list[int], error: A
 
 
 def _number_extra_sds(fleets: list[FleetDesign], given: dict[str, FleetConfig], origin: Origin) -> None:
-    tables: dict[str, Any] = {}
+    tables: dict[tuple[str, int], Any] = {}
     for fleet in fleets:
         error, own = partial(origin.error, "extra_sd", owner=fleet.name), given.get(fleet.name, FleetConfig()).extra_sd
         tables |= {
