@@ -25,7 +25,7 @@ PRINTED = {False: (0.037, 0.108), True: (0.019, 0.284)}
 def table():
     start = time.process_time()
     for errors, (mean, spread) in PRINTED.items():
-        model = COD.model(150, 100, seed=1, errors=errors, crowded=1000)
+        model = COD.model(150, 100, seed=1, errors=errors)
         fit = ts.fit(model, standard_errors=errors)
         estimates = fit.series().query("year < 24")["estimate"].to_numpy().reshape(100, -1)
         delta = np.abs(estimates - COD.intensity_at(HOURS)).mean(1)
@@ -41,6 +41,8 @@ def table():
     covered = ((ration["low"] < 2.4) & (ration["high"] > 2.4)).mean()
     print(f"ration {ration['estimate'].mean():.2f} (true 2.4), covered in {covered:.0%}")
     print(f"{time.process_time() - start:.0f} CPU s")
+    crowded = ts.fit(COD.model(150, 20, seed=1, crowded=10), standard_errors=False)
+    print(f"ration {crowded.quantities()['estimate'].mean():.2f} if the prey of stomachs with over 10 are only counted")
 
 
 def power():

@@ -62,7 +62,8 @@ def fit(
     run: FitOptions,
     harmonics: Annotated[int, Option(help="The most that are tried.")] = 3,
     errors: Annotated[bool, Option(help="Allow for the errors in the times of ingestion.")] = True,
-    crowded: Annotated[int, Option(help="The prey of a stomach with more are counted, but not timed.")] = 10,
+    crowded: Annotated[int, Option(help="The prey of a stomach with more are counted, but not timed.")] = 1000,
+    unmeasured: Annotated[str, Option(help="Prey without a length or mass: count, or skip as too digested.")] = "count",
     heavier: Annotated[float, Option(help="The share by which a prey may outweigh its fresh mass.")] = 0.0,
     starts: Starts = 6,
     significance: Significance = 0.05,
@@ -74,7 +75,13 @@ def fit(
     actions.prepare(run)
     stomachs, evacuation = ts.samples.read_stomachs(predators, prey), ts.samples.Evacuation(**asdict(digestion))
     model = ts.samples.Feeding(
-        stomachs, evacuation, harmonics=harmonics, errors=errors, crowded=crowded, heavier=heavier
+        stomachs,
+        evacuation,
+        harmonics=harmonics,
+        errors=errors,
+        crowded=crowded,
+        unmeasured=unmeasured,
+        heavier=heavier,
     )
     actions.prepare_output(run)
     options = actions.fit_keywords(run, None)

@@ -34,7 +34,7 @@ def _power(figure: Figure, study: Study) -> None:
     )
     power.plot(table["stomachs"], table["all_harmonics"], "s-", color=colour(1), label="every harmonic is found")
     power.set(title="Share of the samples", ylim=(0, 1.03))
-    power.legend()
+    power.legend(loc="lower right")
     error.plot(table["stomachs"], table["mean_error"], "o-", color=MAIN)
     error.set(title="Mean absolute error, in prey per hour", ylim=(0, None))
     for axis in (power, error):

@@ -192,3 +192,12 @@ def test_bad_rows_are_named(predators, prey, message, tmp_path, capsys):
 def test_no_prey_is_taken_for_a_sandeel_unasked():
     with pytest.raises(ts.InputError, match="no fresh_mass"):
         Feeding(read_stomachs(pd.DataFrame(PREDATORS), pd.DataFrame(PREY)), Evacuation(1e-3, 5))
+
+
+def test_prey_that_are_too_digested_to_measure_inflate_the_ration_unless_they_are_skipped():
+    stomachs = BIMODAL.stomachs(300, seed=1)
+    prey = stomachs.prey.assign(length=lambda x: x["length"].where(x["mass"] > 0.0006 * x["length"] ** 3))
+    stomachs = read_stomachs(stomachs.predators, prey)
+    counted, skipped = (ts.fit(Feeding(stomachs, SANDEEL, heavier=0.3, unmeasured=x)) for x in ("count", "skip"))
+    assert counted.quantities()["low"][0] > 2.4 and "too high" in counted.summary()["message"][0]
+    assert skipped.quantities()["low"][0] < 2.4 < skipped.quantities()["high"][0]

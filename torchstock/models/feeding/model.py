@@ -12,14 +12,14 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchstock.checks import check_flags, check_number
-from torchstock.data.stomachs import Stomachs
+from torchstock.checks import check_choice, check_flags, check_number
+from torchstock.data.stomachs import MAX_IN_A_STOMACH, Stomachs
 from torchstock.engine.batched import tensor_of, to_numpy
 from torchstock.engine.densities import Density
 from torchstock.engine.parameters import Parameter
 from torchstock.engine.terms import Expression
 from torchstock.errors import InputError
-from torchstock.fitting.protocol import Model
+from torchstock.fitting.protocol import Doubt, Model
 from torchstock.models.feeding import contents, integrals
 from torchstock.models.feeding.contents import DAY, Predators, Prey
 from torchstock.models.feeding.evacuation import Evacuation
@@ -27,6 +27,7 @@ from torchstock.models.feeding.evacuation import Evacuation
 MAX_HARMONICS, MAX_PREY = 8, 100_000
 HOURS = np.arange(0, DAY + 0.1, 0.25).tolist()
 _VAGUEST = 100.0  # hours of sd, over which a time says nothing of the hour
+_MANY_UNTIMED = 0.05
 _STEEPEST = 40.0  # α β/ρ, up to which the quadrature holds
 
 
@@ -58,6 +59,8 @@ class Feeding(Model, family="feeding"):
         harmonics: N of the squared Fourier series.
         errors: allow for the errors in the times (equation 6), or take them as exact (equation 5).
         crowded: the prey of a stomach that holds more are counted, but not timed.
+        unmeasured: prey without a length or mass are as old as the others ("count"), or too digested to measure, and
+            so past the horizon ("skip"). Either way they slow the digestion of the others.
         heavier: the share by which a prey may outweigh its predicted fresh mass.
     """
 
@@ -80,7 +83,8 @@ class Feeding(Model, family="feeding"):
         *,
         harmonics: int = 2,
         errors: bool = True,
-        crowded: int = 10,
+        crowded: int = MAX_IN_A_STOMACH,
+        unmeasured: str = "count",
         heavier: float = 0.0,
     ) -> None:
         if not isinstance(stomachs, Stomachs) or len(stomachs.prey) > MAX_PREY:
@@ -88,6 +92,7 @@ class Feeding(Model, family="feeding"):
         check_number("harmonics", harmonics, 0, MAX_HARMONICS, whole=True)
         check_number("crowded", crowded, 1, whole=True)
         check_number("heavier", heavier, 0, 10)
+        check_choice("unmeasured", unmeasured, ("count", "skip"))
         check_flags(errors=errors)
         evacuation = evacuation or Evacuation()
         predators, prey, measured = contents.from_tables(stomachs, evacuation, heavier)
@@ -96,7 +101,8 @@ class Feeding(Model, family="feeding"):
             raise InputError("no prey has a time of ingestion; check the masses and the resistance, or raise crowded")
         menu = tensor_of(np.c_[prey.fresh, prey.length, prey.rate][measured])[None]
         settings = {"evacuation": asdict(evacuation), "harmonics": harmonics, "errors": errors, "crowded": crowded}
-        self._build(settings, _tensors([(predators, prey, times)]) | {"menu": menu})
+        kept = measured | (unmeasured == "count")
+        self._build(settings, _tensors([(predators, Prey(*(x[kept] for x in prey)), times[:, kept])]) | {"menu": menu})
         self.labels, hour = ["stomachs"], (predators.time[prey.owner] - times[0]) % DAY
         self._times = stomachs.prey[["predator", "length", "mass"]].assign(
             fresh_mass=prey.fresh, hours_before=times[0], sd=times[1], hour=hour
@@ -188,6 +194,14 @@ class Feeding(Model, family="feeding"):
 
     def observations(self, theta: dict[str, Tensor]) -> NoReturn:
         self.observation_table()
+
+    def doubts(self, estimates: Mapping[str, Tensor]) -> list[Doubt]:
+        text = (
+            f"over {_MANY_UNTIMED:.0%} of the prey are only counted, as if they were as old as the timed ones. Those "
+            'of crowded stomachs and well-digested ones are older, and make the ration too high; see unmeasured="skip"'
+        )
+        untimed = self.untimed.sum(1).expand(len(self))
+        return [Doubt(untimed > _MANY_UNTIMED * (untimed + self.observed.isfinite().sum(1)), text)]
 
     def notes(self) -> list[str]:
         timed, untimed = int(self.observed[0].isfinite().sum()), int(self.untimed[0].sum())
