@@ -1,3 +1,5 @@
+from itertools import product
+
 import pytest
 import torch
 
@@ -5,6 +7,7 @@ import torchstock as ts
 from torchstock.engine.banded import BandedFactor
 from torchstock.engine.blocks import BlockFactor
 from torchstock.engine.layout import Layout
+from torchstock.engine.tridiagonal import TridiagonalFactor
 
 SHAPES = [(1, 5, 0), (2, 3, 1), (7, 1, 1), (8, 3, 1), (13, 2, 3), (16, 2, 2), (9, 2, 8), (33, 4, 1)]
 
@@ -25,8 +28,10 @@ def entries_of(layout, matrix):
     return torch.nn.functional.pad(matrix[:, layout.rows, layout.columns], (0, 1)).T.contiguous()
 
 
-@pytest.mark.parametrize("structure", [BlockFactor, BandedFactor])
-@pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.parametrize(
+    ("structure", "shape"),
+    [*product([BlockFactor, BandedFactor], SHAPES), *((TridiagonalFactor, (x, 1, 1)) for x in (3, 4, 7, 8, 22, 33))],
+)
 def test_every_operation_agrees_with_dense_algebra(structure, shape):
     layout, matrix = random_matrices(*shape)
     factor, inverse = structure.of(layout, entries_of(layout, matrix)), matrix.inverse()
@@ -39,10 +44,10 @@ def test_every_operation_agrees_with_dense_algebra(structure, shape):
     torch.testing.assert_close(root @ root.T, inverse[1])
 
 
-@pytest.mark.parametrize("structure", [BlockFactor, BandedFactor])
+@pytest.mark.parametrize("structure", [BlockFactor, BandedFactor, TridiagonalFactor])
 @pytest.mark.parametrize("fault", [-5.0, torch.nan])
 def test_a_matrix_without_a_factor_is_flagged_and_spoils_no_other(structure, fault):
-    layout, matrix = random_matrices(8, 3, 1)
+    layout, matrix = random_matrices(24, 1, 1)
     matrix[1, 10, 10] = fault
     factor = structure.of(layout, entries_of(layout, matrix))
     assert factor.positive.tolist() == [True, False, True]

@@ -64,6 +64,20 @@ def demo(
     print(f"\nTo see the log: tensorboard --logdir {logdir}\nOpen the report in a browser: {out / 'report.html'}")
 
 
+@app.command()
+@with_groups
+def benchmark(
+    model: ModelOptions,
+    run: RefitOptions,
+    path: Annotated[Path | None, typer.Argument(help="Your own data. By default a simulated cod stock.")] = None,
+    replicates: Annotated[list[int] | None, typer.Option(help="A size of batch. By default 16, 128 and 1024.")] = None,
+) -> None:
+    """Fits per second of a self-test on this machine's CPU or GPU."""
+    from torchstock.cli.benchmarking import measure
+
+    measure(path or EXAMPLES / "simulated_cod", model, run, replicates or (16, 128, 1024))
+
+
 app.add_typer(workbench_app)
 app.add_typer(study_app, name="study")
 app.add_typer(advice_app, name="advice")

@@ -9,6 +9,7 @@ from torchstock.engine.model import LatentModel
 from torchstock.errors import InputError
 
 _CPU_WORKING_BYTES = 500e6  # past this a larger working batch only falls out of the cache
+_CPU_MEMBERS, _CPU_ROW = 640, 2**17  # enough to pay for the calls; and latent values whose rows stay in the cache
 
 
 def resolve_device(device: str | torch.device) -> torch.device:
@@ -30,10 +31,11 @@ def resolve_device(device: str | torch.device) -> torch.device:
 
 def working_size(model: LatentModel, memory_gb: float) -> int:
     """Members to evaluate at once, in half the budget."""
-    budget = memory_gb * 1e9 / 2
+    budget, each = memory_gb * 1e9 / 2, working_bytes(model)
     if model.states.device.type == "cpu":
-        budget = min(budget, _CPU_WORKING_BYTES)
-    return max(int(budget / working_bytes(model)), 1)
+        cached = max(_CPU_MEMBERS, _CPU_ROW // max(model.states[0].numel(), 1))
+        budget = min(budget, _CPU_WORKING_BYTES, cached * each)
+    return max(int(budget / each), 1)
 
 
 def chunk_size(model: LatentModel, memory_gb: float) -> int:

@@ -64,7 +64,11 @@ class Batch:
     def summary(self) -> pd.DataFrame:
         status, nll = self.array("status")[:, 0], self.array("nll")[:, 0]
         count = np.isin(self.array("roles"), (Role.ESTIMATED, Role.AT_BOUND, Role.AT_LIMIT)).sum(1)
-        messages = map(self._message, status, self.array("suspects"), self.array("roles"))
+        # Members of a large batch end in only a few ways.
+        endings = np.c_[status, self.array("suspects"), self.array("roles")].astype(np.int8)
+        endings, which = np.unique(endings, axis=0, return_inverse=True)
+        texts = [self._message(row[0], *np.split(row[1:], 2)) for row in endings]
+        messages = [texts[each] for each in which.ravel()]
         found = np.isin(status, (Status.CONVERGED, Status.UNRELIABLE))
         remarks = [np.where(found & to_numpy(x.applies), x.text, "") for x in self.model.doubts(self.estimates)]
         return pd.DataFrame(

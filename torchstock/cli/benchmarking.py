@@ -1,0 +1,35 @@
+"""The command `benchmark`."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Sequence
+from pathlib import Path
+
+import pandas as pd
+import torch
+
+from torchstock import studies
+from torchstock.cli import actions, printing
+from torchstock.cli.options import ModelOptions, RefitOptions
+from torchstock.fitting.devices import resolve_device
+from torchstock.fitting.noise import check_replicates
+
+
+def measure(path: Path, options: ModelOptions, run: RefitOptions, sizes: Sequence[int]) -> None:
+    """By the clock, simulation included. Every result reaches the host, so a GPU has finished when it stops."""
+    for size in sizes:
+        check_replicates(size, 1)
+    actions.prepare_output(run)
+    start = time.perf_counter()
+    fit = actions.base_fit(path, options, run)
+    device, rows = resolve_device(run.device), []
+    name = torch.cuda.get_device_name(device) if device.type == "cuda" else "CPU"
+    print(f"{run.devices} × {name}; the first fit, with standard errors, took {time.perf_counter() - start:.2f} s.")
+    for size in sizes:
+        start = time.perf_counter()
+        study = studies.selftest(fit, size, seed=1, **run.keywords() | {"out": None})
+        seconds, converged = time.perf_counter() - start, study.tables["convergence"]["converged"][0]
+        rows.append({"replicates": size, "converged": converged, "seconds": seconds, "fits_per_second": size / seconds})
+    printing.show_table(table := pd.DataFrame(rows), "Self-test")
+    actions.write_results(run, {"benchmark": table}, {})
