@@ -27,3 +27,14 @@ def check_choice(name: str, value: Any, allowed: Sequence[Any]) -> None:
 def check_flags(**settings: Any) -> None:
     for name, value in settings.items():
         check_choice(name, value, (True, False))
+
+
+def check_positive(**settings: float | None) -> None:
+    for name, value in settings.items():
+        if value is not None and not (isinstance(value, int | float) and 0 < value < math.inf):
+            raise InputError(f"{name} is {value!r}; give a number above zero")
+
+
+def check_level(level: float) -> None:
+    if not 0 < level < 1:
+        raise InputError(f"the level is {level}; give a probability such as 0.95")

@@ -121,3 +121,9 @@ def test_any_damaged_table_gives_data_or_our_error(tmp_path, changes):
     (tmp_path / "a.csv").write_text("".join(tokens), encoding="utf-8")
     with contextlib.suppress(ts.InputError):
         assert all((data.catch.dropna() >= 0).all() for data in ts.read_catches_by_stock(tmp_path / "a.csv"))
+
+
+def test_a_row_that_starts_with_a_spreadsheet_error_is_no_comment(tmp_path):
+    (tmp_path / "c.csv").write_text("year,catch,index\n# a remark\n2001,5,1\n#REF!,6,2\n2003,7,3\n")
+    with pytest.raises(ts.InputError, match=r"line 4: .*#REF!"):
+        ts.read_catches(tmp_path / "c.csv")

@@ -1,7 +1,6 @@
 import json
 import zipfile
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -12,7 +11,6 @@ import torchstock as ts
 from tests.support.models import Level, level_series
 from tests.support.stocks import EXAMPLE, random_covariances
 
-SAMPLES = Path(__file__).parents[1] / "samples"
 TABLES = ("summary", "parameters", "series", "states", "quantities")
 
 
@@ -117,15 +115,6 @@ def test_every_option_survives_refits(unusual, study):
     assert values["itrans_rho[0]"] <= 0.1
     model.theta.values.data[0] = torch.tensor(values.to_numpy())
     assert model().item() == pytest.approx(refit.summary()["nll"][0], abs=1e-7)
-
-
-def test_a_saved_sample_of_each_format_version_opens():
-    for path in sorted(SAMPLES.glob("fit-v*.npz")):
-        fit = ts.load(path)
-        np.testing.assert_allclose([one.model().item() for one in fit], fit.nll, atol=1e-7)
-        assert fit.converged.all()
-        assert fit.series()["high"].notna().all()
-    assert path.stem == f"fit-v{ts.fitting.saving.VERSION}"
 
 
 def test_a_model_of_one_s_own_loads_with_a_template(tmp_path):

@@ -148,7 +148,7 @@ def closed_loop(
     years: int = 20,
     replicates: int = 200,
     *,
-    seed: int,
+    seed: int = 1,
     limit: float | None = None,
     estimation: Callable[[Any], Model] | str | None = None,
     implementation_sd: float = 0.0,

@@ -14,6 +14,7 @@ from torchstock.errors import InputError
 _MISSING = {"", "na", "nan", "n/a", "#n/a", "null"}
 _NUMBER = re.compile(r"[+-]?(?:[0-9]+(?:[.,][0-9]*)?|[.,][0-9]+)(?:[eEdD][+-]?[0-9]+)?")
 _GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2},[0-9]{3}")
+_SPREADSHEET_ERROR = re.compile(r"#(?:N/A|NAME\?|[A-Z/0]+!|#{3,}[,;\t])")
 
 
 @dataclass(frozen=True)
@@ -80,3 +81,8 @@ def check_decimal_commas(rows: Iterable[Row], path: Path) -> None:
             path,
             line,
         )
+
+
+def is_comment(text: str) -> bool:
+    """A row that begins with a spreadsheet's error, such as #REF!, is data that went wrong."""
+    return text.lstrip().startswith("#") and not _SPREADSHEET_ERROR.match(text.lstrip())

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from torchstock.data.records import read_records
+from torchstock.data.records import check_spelling, read_records
 from torchstock.errors import InputError
 
 COLUMNS = ("start", "end", "age", "catch", "effort")
@@ -18,9 +18,11 @@ _OPTIONAL = re.compile(r"availability|covariance_[0-9]{1,3}")
 
 def read_periods(path: Path) -> pd.DataFrame:
     """By line. Other columns are passed over."""
+    records = list(read_records(path, lambda names: {*COLUMNS} <= names, f"the columns {', '.join(COLUMNS)}"))
+    check_spelling([x for x in records[0].cells if not _OPTIONAL.fullmatch(x)], ["availability", "covariance_1"], path)
     rows = {
         record.line: {key: record.number(key) for key in record.cells if key in COLUMNS or _OPTIONAL.fullmatch(key)}
-        for record in read_records(path, lambda names: {*COLUMNS} <= names, f"the columns {', '.join(COLUMNS)}")
+        for record in records
     }
     table = pd.DataFrame(rows.values(), list(rows))
     table.attrs["path"] = path

@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
+import difflib
 import math
 import re
 import warnings
 import zipfile
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeAlias
 
 import pandas as pd
 
-from torchstock.data.cells import Row, as_integer, check_decimal_commas, is_missing, number, shown, split
+from torchstock.data.cells import Row, as_integer, check_decimal_commas, is_comment, is_missing, number, shown, split
 from torchstock.errors import InputError
 from torchstock.files import MAX_TEXT_BYTES, PathLike, read_text
 
@@ -27,8 +28,8 @@ IsHeader = Callable[[set[str]], bool]
 
 
 def column_key(name: str) -> str:
-    """A column's name without letter case, and without a unit in brackets: "Catch (t)" is "catch"."""
-    return re.sub(r"\s*[(\[][^()\[\]]*[)\]]$", "", name.strip()[:200]).casefold()
+    """A column's name without letter case, and without a unit in brackets: "Catch (t)" is "catch". A space is _."""
+    return "_".join(re.sub(r"\s*[(\[][^()\[\]]*[)\]]$", "", name.strip()[:200]).casefold().split())
 
 
 @dataclass(frozen=True)
@@ -54,6 +55,14 @@ class Record:
         if value is None:
             raise self.error(f"the {column} is {shown(self.cells[column])}; give a whole number")
         return value
+
+
+def check_spelling(given: Iterable[str], optional: Iterable[str], path: Path) -> None:
+    """A column that is nearly an optional one would be passed over, and its default used in silence."""
+    given, optional = list(given), list(optional)
+    for name in (name for name in given if name not in optional):
+        for close in difflib.get_close_matches(name, [x for x in optional if x not in given], n=1, cutoff=0.85):
+            raise InputError(f"the column {shown(name)} is not used; name it {close}, or something quite else", path)
 
 
 def source_name(source: Source) -> Path:
@@ -139,7 +148,9 @@ def _records(path: Path, rows: list[Row], spaced: bool = False) -> Iterator[Reco
     if repeated := [key for place, key in enumerate(keys) if key and key in keys[:place]]:
         raise InputError(f"two columns are named {shown(repeated[0])}; rename or remove one", path, header.line)
     titles = dict(zip(keys, header.cells, strict=True))
-    rows = [row for row in rows if row.cells and not row.text.lstrip().startswith("#")]
+    rows = [row for row in rows if row.cells and not is_comment(row.text)]
+    if not rows:
+        raise InputError("has no rows under its header; add them, or remove the file", path, header.line)
     check_decimal_commas(rows, path)
     for row in rows:
         if len(row.cells) > len(keys) or (spaced and len(row.cells) < len(keys)):

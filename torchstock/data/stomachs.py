@@ -11,7 +11,7 @@ import pandas as pd
 
 from torchstock.data.cells import is_number, shown
 from torchstock.data.frames import numbers_in, read_frame
-from torchstock.data.records import Source
+from torchstock.data.records import Source, check_spelling
 from torchstock.errors import InputError
 
 MAX_IN_A_STOMACH = 1000
@@ -79,7 +79,7 @@ def read_stomachs(predators: Source, prey: Source) -> Stomachs:
     """
     eaters = read_frame(predators, ("predator", "length", "temperature", "time"))
     eaten = read_frame(prey, ("predator", "length", "mass"))
-    eaten = eaten.rename(columns=lambda name: re.sub(r"^fresh[ .]mass$", "fresh_mass", name))
+    check_spelling(eaten.columns, _LIMITS, eaten.attrs["path"])
     names, owners = eaters["predator"].map(_name), eaten["predator"].map(_name)
     for table, wrong, problem in (
         (eaters, names == "", "this predator has no name; give it one"),

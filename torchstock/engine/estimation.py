@@ -30,7 +30,7 @@ Always: `values`, `states`, `nll`, `gradient`, `steepness`, `status`, `evaluatio
 Observer = Callable[..., None]
 """Is called after each step with the `Search`, and with `components`, which gives those of the objective if called."""
 
-_MAX_STALLS = 2
+_MAX_STALLS = (2, 6)  # of an ordinary objective, and of a stiff one
 _NO_GAIN = 1e-8  # of the objective
 _WATCHED = 8
 
@@ -130,7 +130,7 @@ def _search(objective: Objective, search: Search, stopping: Stopping, working: i
             objective, search, replace(stopping, max_evaluations=min(budget, stopping.max_evaluations)), working, watch
         )
         stalls += search.status == Status.STALLED
-        again = ((search.status == Status.STALLED) & (stalls <= _MAX_STALLS)) | (
+        again = ((search.status == Status.STALLED) & (stalls <= _MAX_STALLS[interval > 0])) | (
             search.status == Status.EVALUATION_LIMIT
         )
         members = (again & (search.evaluations < stopping.max_evaluations)).nonzero()[:, 0]
@@ -140,17 +140,23 @@ def _search(objective: Objective, search: Search, stopping: Stopping, working: i
         stalled = part.status == Status.STALLED
         part.guide(objective.hessian(members, part.point, part.gradient, part.moving(), working))
         if interval:
-            part.status.masked_fill_(_at_rest(model, members, part, stalled, working), Status.CONVERGED)
+            _judge_stalls(model, members, part, stalled, working)
         search.put(members, part)
 
 
-def _at_rest(model: LatentModel, members: Tensor, part: Search, stalled: Tensor, working: int) -> Tensor:
-    """Which stalled members are at a minimum. Arbitrary weights and kinks keep their gradients large even there."""
+def _judge_stalls(model: LatentModel, members: Tensor, part: Search, stalled: Tensor, working: int) -> None:
+    """Arbitrary weights and kinks keep a gradient large even at a minimum, so ask what could still be gained.
+
+    A member with a clearly lower neighbour goes on from there.
+    """
     gain, negligible = -(part.direction * part.gradient).sum(1) / 2, _NO_GAIN * (1 + part.value.abs())
     if len(doubtful := (stalled & (gain >= negligible)).nonzero()[:, 0]):
-        lowest = best_neighbour(Landscape.of(model, working), members[doubtful], part.point[doubtful])
+        lowest, points = best_neighbour(Landscape.of(model, working), members[doubtful], part.point[doubtful])
         gain[doubtful] = part.value[doubtful] - lowest
-    return stalled & (gain < negligible)
+        lower = gain[doubtful] >= negligible[doubtful]
+        moving = doubtful[lower]
+        part.point[moving], part.length[moving], part.fresh[moving] = points[lower], 0.0, True
+    part.status.masked_fill_(stalled & (gain < negligible), Status.CONVERGED)
 
 
 def _guiding_hessian(model: LatentModel, estimates: Estimates, working: int) -> Tensor:

@@ -13,7 +13,7 @@ from torchstock.engine.model import LatentModel
 
 _MOVED_AT_ONCE = 3  # elements, on average
 _ACCEPTED = 0.3  # the share of trials that the annealing's step length aims at
-_PROBES = (1e-2, 1e-3, 1e-4)
+_PROBES = (1e-2, -1e-2, 1e-3, -1e-3, 1e-4, -1e-4)
 _FIRST_STEP, _LAST_STEP = 0.25, 1e-5
 
 
@@ -107,12 +107,13 @@ def hooke_jeeves(land: Landscape, start: Tensor, rounds: int) -> Tensor:
 
 
 @torch.no_grad()
-def best_neighbour(land: Landscape, members: Tensor, points: Tensor) -> Tensor:
-    """[member], the lowest height that a short move of one element reaches. At a kink, it can tell a minimum."""
-    (rows, elements), lowest = land.free[members].nonzero().unbind(1), points.new_full((len(members),), torch.inf)
-    units = torch.eye(points.shape[1], dtype=points.dtype, device=points.device)[elements]
-    for step in _PROBES:
-        for shifts in (step * units, -step * units):
-            found = land.height(members[rows], land.moved(members[rows], points[rows], shifts))
-            lowest = lowest.scatter_reduce(0, rows, found, "amin")
-    return lowest
+def best_neighbour(land: Landscape, members: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
+    """The lowest height [member] that a short move of one element reaches, and where. It can judge a kink."""
+    (rows, elements), size = land.free[members].nonzero().unbind(1), points.shape[1]
+    units, steps = torch.eye(size, dtype=points.dtype, device=points.device), points.new_tensor(_PROBES)
+    heights = points.new_full((len(members), len(steps), size), torch.inf)
+    for number, step in enumerate(_PROBES):
+        trials = land.moved(members[rows], points[rows], step * units[elements])
+        heights[rows, number, elements] = land.height(members[rows], trials)
+    lowest, place = heights.flatten(1).min(1)
+    return lowest, land.moved(members, points, steps[place // size, None] * units[place % size])

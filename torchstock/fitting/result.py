@@ -132,7 +132,7 @@ class Fit:
         labels = [name if isinstance(name, str) else f"{name[0]} {name[1]}" for name in names]
         return pd.DataFrame(to_numpy(matrix[0]), labels, labels)
 
-    def simulate(self, replicates: int, *, seed: int, states: str = "new") -> Model:
+    def simulate(self, replicates: int, *, seed: int = 1, states: str = "new") -> Model:
         """A model whose members are data sets simulated from this single fit, missing where its own data are.
 
         Args:

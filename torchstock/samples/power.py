@@ -87,7 +87,7 @@ class FeedingScenario:
             contents.simulated(streams, self._coefficients(), predators, self._menu, self.evacuation),
         )
 
-    def stomachs(self, count: int, *, seed: int) -> Stomachs:
+    def stomachs(self, count: int, *, seed: int = 1) -> Stomachs:
         """One sample, as if it had been read from tables."""
         noise.check_replicates(1, seed)
         (lengths,), (predators,), (prey,) = self._drawn(count, noise.streams(seed, [0]))
@@ -97,7 +97,7 @@ class FeedingScenario:
         eaten = {"predator": prey.owner, "length": prey.length, "mass": prey.mass.clip(1e-9)}
         return read_stomachs(pd.DataFrame(eaters), pd.DataFrame(eaten).sort_values("predator", kind="stable"))
 
-    def model(self, count: int, replicates: int | range, *, seed: int, **settings: Any) -> Feeding:
+    def model(self, count: int, replicates: int | range, *, seed: int = 1, **settings: Any) -> Feeding:
         """A member for each sample of `count` stomachs. `settings` are those of `Feeding`."""
         members = replicates if isinstance(replicates, range) else range(replicates)
         noise.check_replicates(len(members), seed)
@@ -134,7 +134,7 @@ def feeding_power(
     stomachs: Sequence[int] = (10, 25, 50, 100),
     replicates: int = 100,
     *,
-    seed: int,
+    seed: int = 1,
     harmonics: int = 2,
     starts: int = 2,
     significance: float = 0.05,

@@ -11,6 +11,7 @@ import torch
 from scipy.special import ndtr, ndtri
 from torch import Tensor
 
+from torchstock.checks import check_level
 from torchstock.engine.batched import to_numpy
 from torchstock.errors import InputError
 from torchstock.fitting import noise
@@ -27,7 +28,7 @@ def bootstrap(
     fit: Fit,
     replicates: int,
     *,
-    seed: int,
+    seed: int = 1,
     kind: str = "parametric",
     states: str = "conditional",
     level: float = 0.95,
@@ -56,11 +57,6 @@ def bootstrap(
     arm = Arm(base, range(replicates), partial(*makers[kind], seed, states))
     options = {"replicates": replicates, "seed": seed, "states": states, "method": kind}
     return run_study("bootstrap", fit, [arm], options, partial(_tables, fit._with_errors(), level), run)
-
-
-def check_level(level: float) -> None:
-    if not 0 < level < 1:
-        raise InputError(f"the level is {level}; give a probability such as 0.95")
 
 
 def residual_pools(model: Model) -> list[tuple[np.ndarray, np.ndarray]]:

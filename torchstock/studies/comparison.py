@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from torchstock.checks import check_level
 from torchstock.engine.batched import to_numpy
 from torchstock.errors import InputError, warn
 from torchstock.fitting.result import Fit, locate
 from torchstock.fitting.tables import natural
-from torchstock.studies.bootstrapping import check_level
 from torchstock.studies.study import Study
 
 Name = str | tuple[str, float]

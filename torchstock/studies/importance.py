@@ -20,7 +20,7 @@ _FEWEST_EFFECTIVE = 50
 
 
 @torch.no_grad()
-def laplace_check(fit: Fit, draws: int = 2000, *, seed: int, device: str | torch.device = "auto") -> Study:
+def laplace_check(fit: Fit, draws: int = 2000, *, seed: int = 1, device: str | torch.device = "auto") -> Study:
     """The objective at the estimates, by sampling. The tables are `check` and `weights`.
 
     Each draw is used with its mirror image about the mode, which cancels the skewness of the integrand.

@@ -23,7 +23,7 @@ _SAME_NLL = 0.01
 _SAME_QUANTITY = 0.02
 
 
-def jitter(fit: Fit, starts: int = 32, *, seed: int, sd: float = 0.5, **run: Unpack[RunOptions]) -> Study:
+def jitter(fit: Fit, starts: int = 32, *, seed: int = 1, sd: float = 0.5, **run: Unpack[RunOptions]) -> Study:
     """Refit from the estimates plus normal noise of this `sd`. The tables are `optima` and `convergence`.
 
     Two refits reached the same optimum if their objectives are within 0.01 and their derived quantities within 2%.

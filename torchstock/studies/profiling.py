@@ -14,12 +14,12 @@ from scipy.interpolate import PchipInterpolator
 from scipy.special import ndtri
 from torch import Tensor
 
+from torchstock.checks import check_level
 from torchstock.errors import InputError, warn
 from torchstock.fitting.protocol import Model
 from torchstock.fitting.result import Fit, locate
 from torchstock.fitting.runner import Arm, RunOptions
 from torchstock.fitting.tables import Batch
-from torchstock.studies.bootstrapping import check_level
 from torchstock.studies.study import Study, base_of, converged, run_study
 
 _REACH = 4.0  # standard errors to each side

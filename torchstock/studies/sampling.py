@@ -33,7 +33,7 @@ def mcmc(
     fit: Fit,
     draws: int = 500,
     *,
-    seed: int,
+    seed: int = 1,
     chains: int = 16,
     warmup: int = 150,
     leaps: int = 6,

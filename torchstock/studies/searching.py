@@ -21,7 +21,14 @@ _SAME = 1e-3  # in the objective
 
 
 def search(
-    model: Model, starts: int = 16, *, seed: int, sd: float = 0.2, annealing: int = 0, pattern: int = 0, **options: Any
+    model: Model,
+    starts: int = 16,
+    *,
+    seed: int = 1,
+    sd: float = 0.2,
+    annealing: int = 0,
+    pattern: int = 0,
+    **options: Any,
 ) -> Fit:
     """A member for each start, the lowest objective first. Start 0 is the model's own. `options` go to `fit`.
 

@@ -27,7 +27,7 @@ _CELL = ["fleet", "year", "age"]
 
 
 def selftest(
-    fit: Fit, replicates: int, *, seed: int, states: str = "new", intervals: bool = False, **run: Unpack[RunOptions]
+    fit: Fit, replicates: int, *, seed: int = 1, states: str = "new", intervals: bool = False, **run: Unpack[RunOptions]
 ) -> Study:
     """Refit data simulated from a fit. The tables are `performance` and `convergence`.
 
@@ -47,7 +47,7 @@ def crosstest(
     estimation: Source | Mapping[str, Source],
     replicates: int,
     *,
-    seed: int,
+    seed: int = 1,
     states: str = "new",
     intervals: bool = False,
     **run: Unpack[RunOptions],

@@ -59,7 +59,7 @@ MODELS = {
     "state-space": lambda: ts.Production(DATA, estimator="state-space"),
     "prawn": lambda: ts.Prawn(prawn_data()),
     "spict": lambda: ts.SPiCT(DATA, n=2, steps=4, priors={"logr": [-0.7, 0.5]}),
-    "kalman": lambda: ts.KalmanSchaefer(SHORT, step=0.5),
+    "kalman": lambda: ts.KalmanSchaefer(SHORT, steps=2),
     "laplace": lambda: ts.ThetaLogistic(abundances()),
     "grid": lambda: ts.ThetaLogistic(abundances(), method="grid", cells=121),
 }
@@ -138,7 +138,7 @@ def test_simulated_truth_is_covered(name, states):
 
 
 def test_the_kalman_form_agrees_with_the_laplace_form():
-    kalman = ts.fit(ts.KalmanSchaefer(DATA, alpha=2, beta=0.5, step=0.5))
+    kalman = ts.fit(ts.KalmanSchaefer(DATA, alpha=2, beta=0.5, steps=2))
     laplace = ts.fit(ts.SPiCT(DATA, n=2, alpha=2, beta=0.5))
     ours, theirs = (x.series("b_over_bmsy").set_index("year").loc[1993:2024] for x in (kalman, laplace))
     np.testing.assert_allclose(ours["estimate"], theirs["estimate"], rtol=0.04)

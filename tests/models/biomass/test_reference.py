@@ -143,7 +143,7 @@ def test_the_kalman_filter_gives_the_ctsm_r_column_of_table_1(albacore):
 
 @pytest.mark.parametrize(("alpha", "key"), [(2, "nll_alpha_on_variance"), (4, "nll_alpha_on_sd")])
 def test_the_kalman_filter_away_from_the_optimum(albacore, alpha, key):
-    model, point = ts.KalmanSchaefer(albacore[0], alpha=alpha, step=1 / 32), albacore[1]["own_fits"]["ekf_off_optimum"]
+    model, point = ts.KalmanSchaefer(albacore[0], alpha=alpha, steps=32), albacore[1]["own_fits"]["ekf_off_optimum"]
     model.theta.values.data[0] = torch.tensor(point["parameters"], dtype=torch.float64)
     assert model().item() == pytest.approx(point[key], abs=1e-8)
 

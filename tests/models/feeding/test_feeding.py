@@ -201,3 +201,9 @@ def test_prey_that_are_too_digested_to_measure_inflate_the_ration_unless_they_ar
     counted, skipped = (ts.fit(Feeding(stomachs, SANDEEL, heavier=0.3, unmeasured=x)) for x in ("count", "skip"))
     assert counted.quantities()["low"][0] > 2.4 and "too high" in counted.summary()["message"][0]
     assert skipped.quantities()["low"][0] < 2.4 < skipped.quantities()["high"][0]
+
+
+def test_an_optional_column_is_read_with_a_space_and_refused_when_misspelt():
+    assert model_of(prey={"Fresh mass (g)": 9.0}).ingestion_times()["fresh_mass"].tolist() == [9.0] * 4
+    with pytest.raises(ts.InputError, match="name it fresh_mass"):
+        model_of(prey={"freshmass": 9.0})

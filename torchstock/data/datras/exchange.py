@@ -16,7 +16,7 @@ from typing import IO, Any
 import numpy as np
 import pandas as pd
 
-from torchstock.data.cells import is_missing, is_number, number, shown, split
+from torchstock.data.cells import is_comment, is_missing, is_number, number, shown, split
 from torchstock.errors import InputError
 from torchstock.files import marked_encoding, tidied
 
@@ -194,7 +194,7 @@ def _block(body: str, first: int, titles: list[str], separator: str, title_line:
     for row in np.flatnonzero((widths != len(titles)) | quoted | (ends - starts <= widths)):
         text = raw[starts[row] : ends[row]].decode()
         cells = split(text, separator)
-        kept[row] = bool(cells) and not text.lstrip().startswith("#")
+        kept[row] = bool(cells) and not is_comment(text)
         if kept[row] and (quoted[row] or len(cells) > len(titles) or widths[row] < len(titles)):
             problem = f"this row has {len(cells)} cells but the header on line {title_line} has {len(titles)}"
             remedy = "check its separators and quotes, and that the file is not cut short"

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
@@ -29,12 +28,6 @@ def check_data(data: Catches, model: str, covariates: bool = False) -> None:
         raise InputError(f"{model} takes one stock's Catches, as from read_catches(file)")
     if data.covariates and not covariates:
         raise InputError(f"{next(iter(data.covariates))} is used by the prawn model only; remove that series")
-
-
-def check_positive(**settings: float | None) -> None:
-    for name, value in settings.items():
-        if value is not None and not (isinstance(value, int | float) and 0 < value < math.inf):
-            raise InputError(f"{name} is {value!r}; give a number above zero")
 
 
 def observation_list(data: Catches, with_catches: bool) -> pd.DataFrame:

@@ -11,7 +11,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchstock.checks import check_choice
+from torchstock.checks import check_choice, check_positive
 from torchstock.data.catches import Catches
 from torchstock.data.stock import span
 from torchstock.engine.batched import tensor_of
@@ -25,7 +25,6 @@ from torchstock.models.biomass.base import (
     CONTRAST,
     RATIOS,
     BiomassModel,
-    check_positive,
     observation_list,
 )
 

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchstock.checks import check_number, check_positive
 from torchstock.data.catches import Catches
 from torchstock.engine.batched import tensor_of
 from torchstock.engine.densities import Density
@@ -17,7 +18,7 @@ from torchstock.engine.kalman import Diffusion, Filtered, Sighting, extended_kal
 from torchstock.engine.parameters import Parameter
 from torchstock.engine.terms import Expression, Term
 from torchstock.fitting.protocol import Observed
-from torchstock.models.biomass.base import CONTRAST, check_data, check_positive, observation_list
+from torchstock.models.biomass.base import CONTRAST, check_data, observation_list
 from torchstock.models.biomass.continuous import Continuous, catchabilities, noise_parameters
 from torchstock.models.biomass.curves import Curve
 from torchstock.models.biomass.starts import rough_history
@@ -40,7 +41,7 @@ class KalmanSchaefer(Continuous, family="kalman-schaefer"):
 
     Args:
         alpha, beta: sdi / sdb and sdc / sdf, or None to estimate them. The paper's α = 4 is on variances, so 2 here.
-        step: the longest step of the integration, in years.
+        steps: of the integration in a year, at least.
     """
 
     euler_step = 1 / 16
@@ -48,12 +49,11 @@ class KalmanSchaefer(Continuous, family="kalman-schaefer"):
     year_points: Tensor
     log_durations: Tensor
 
-    def __init__(
-        self, data: Catches, *, alpha: float | None = 2.0, beta: float | None = 1.0, step: float = 0.25
-    ) -> None:
+    def __init__(self, data: Catches, *, alpha: float | None = 2.0, beta: float | None = 1.0, steps: int = 4) -> None:
         check_data(data, "KalmanSchaefer")
-        self.alpha, self.beta, self.step = alpha or None, beta or None, step  # a TOML file says false for None
-        check_positive(alpha=self.alpha, beta=self.beta, step=step if step is not None and step >= 1e-3 else -1)
+        check_number("steps", steps, 1, 1000, whole=True)
+        self.alpha, self.beta, self.step = alpha or None, beta or None, 1 / steps  # a TOML file says false for None
+        check_positive(alpha=self.alpha, beta=self.beta)
         table, years = observation_list(data, with_catches=True), range(data.start, math.ceil(data.end - 1e-3) + 1)
         is_catch, durations = (table["kind"] == "catch").to_numpy(), np.asarray(data.durations)
         when = table["year"].to_numpy(copy=True)
@@ -68,7 +68,7 @@ class KalmanSchaefer(Continuous, family="kalman-schaefer"):
             "logB0": Parameter(log_b[0], meanings=["log first biomass"], advice=CONTRAST),
             "logF0": Parameter(log_f[0], meanings=["log first F"], advice=CONTRAST),
         }
-        options = {"alpha": self.alpha, "beta": self.beta, "step": step}
+        options = {"alpha": self.alpha, "beta": self.beta, "steps": steps}
         super().__init__(data, table, options, parameters, np.stack([log_b, log_f], 1), years, {})
         self.times, self._is_catch = times.tolist(), is_catch.tolist()
         self._points = np.searchsorted(times, np.round(when, 9)).tolist()

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchstock.checks import check_choice
+from torchstock.checks import check_choice, check_positive
 from torchstock.data.catches import Catches
 from torchstock.engine.batched import tensor_of
 from torchstock.engine.densities import HALF_LOG_TWO_PI, Density, Normal
@@ -21,7 +21,6 @@ from torchstock.fitting.protocol import Observed
 from torchstock.models.biomass.base import (
     CONTRAST,
     check_data,
-    check_positive,
     observation_list,
 )
 from torchstock.models.biomass.continuous import Continuous, catchabilities, drift, noise_parameters
