@@ -15,6 +15,7 @@ import torch
 import torchstock as ts
 from tests.models.biomass.test_models import prawn_data
 from tests.models.mixed.test_mixed import OPTIONS, until
+from tests.support.models import level_series
 from tests.support.stocks import CATCHES, EXAMPLE, EXAMPLES, tiny_stock
 from torchstock.fitting import saving
 from torchstock.fitting.protocol import REGISTRY
@@ -39,7 +40,7 @@ def one_of_each_family():
         ts.KalmanSchaefer(catches, steps=1),
         ts.Production(catches, "fox", estimator="state-space"),
         ts.Prawn(prawn_data()),
-        ts.ThetaLogistic(5 + random.normal(0, 0.2, 30)),
+        ts.ThetaLogistic(level_series(1)[0] / 3),
         ts.Gadget(replace(ts.read_gadget(EXAMPLES / "simulated_gadget"), last=(2013, 4))),
         ts.samples.Feeding(cod.stomachs(20), cod.evacuation, harmonics=1, heavier=1),
         ts.samples.LengthMixture(lengths.sum(axis=1), lengths),

@@ -70,7 +70,7 @@ def test_the_report_is_whole_by_itself_and_names_stay_text(folder, tmp_path):
 
 @pytest.mark.parametrize(
     ("path", "model", "figures"),
-    [(CATCHES, "schaefer", 5), (EXAMPLE, "xsa", 3), (EXAMPLES / "simulated_mixed", "mixed", 2)],
+    [(CATCHES, "spict", 5), (EXAMPLE, "xsa", 3), (EXAMPLES / "simulated_gadget", "gadget", 5)],
 )
 def test_every_family_has_a_report(path, model, figures, tmp_path):
     assert run("report", path, "--model", model, "--peels", 0, "--out", tmp_path) == 0

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import pandas as pd
@@ -28,7 +29,7 @@ def measure(path: Path, options: ModelOptions, run: RefitOptions, sizes: Sequenc
     print(f"{run.devices} × {name}; the first fit, with standard errors, took {time.perf_counter() - start:.2f} s.")
     for size in sizes:
         start = time.perf_counter()
-        study = studies.selftest(fit, size, seed=1, **run.keywords() | {"out": None})
+        study = studies.selftest(fit, size, seed=1, **replace(run, out=None).keywords())
         seconds, converged = time.perf_counter() - start, study.tables["convergence"]["converged"][0]
         rows.append({"replicates": size, "converged": converged, "seconds": seconds, "fits_per_second": size / seconds})
     printing.show_table(table := pd.DataFrame(rows), "Self-test")

@@ -31,6 +31,7 @@ Observer = Callable[..., None]
 """Is called after each step with the `Search`, and with `components`, which gives those of the objective if called."""
 
 _MAX_STALLS = (2, 6)  # of an ordinary objective, and of a stiff one
+_SLOW = 150  # evaluations
 _NO_GAIN = 1e-8  # of the objective
 _WATCHED = 8
 
@@ -122,7 +123,9 @@ def estimate(model: LatentModel, stopping: Stopping, working: int, observe: Obse
 
 def _search(objective: Objective, search: Search, stopping: Stopping, working: int, observe: Observer | None) -> None:
     """Without latent values a Hessian is cheap and exact, so a member that is stuck or slow goes on with its own."""
-    model, interval = objective.model, objective.model.curvature_interval
+    model, stiff = objective.model, objective.model.curvature_interval > 0
+    is_direct = joint_of(Laplace(), model.take(next(pieces(model, 1)))) is None
+    interval = model.curvature_interval or _SLOW * is_direct
     watch = None if observe is None else partial(observe, components=partial(_components, model, search))
     budget, stalls = interval or stopping.max_evaluations, torch.zeros_like(search.status)
     while True:
@@ -130,16 +133,16 @@ def _search(objective: Objective, search: Search, stopping: Stopping, working: i
             objective, search, replace(stopping, max_evaluations=min(budget, stopping.max_evaluations)), working, watch
         )
         stalls += search.status == Status.STALLED
-        again = ((search.status == Status.STALLED) & (stalls <= _MAX_STALLS[interval > 0])) | (
+        again = ((search.status == Status.STALLED) & (stalls <= _MAX_STALLS[stiff])) | (
             search.status == Status.EVALUATION_LIMIT
         )
         members = (again & (search.evaluations < stopping.max_evaluations)).nonzero()[:, 0]
-        if model.states.numel() or not len(members):
+        if not is_direct or not len(members):
             return
         part, budget = search.select(members), budget + interval
         stalled = part.status == Status.STALLED
         part.guide(objective.hessian(members, part.point, part.gradient, part.moving(), working))
-        if interval:
+        if stiff:
             _judge_stalls(model, members, part, stalled, working)
         search.put(members, part)
 

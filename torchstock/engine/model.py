@@ -39,7 +39,7 @@ class LatentModel(Batched):
     is_minimised: ClassVar[bool] = True
     """Otherwise the estimates are `solved`."""
     curvature_interval: ClassVar[int] = 0
-    """For a stiff objective: after how many evaluations the search measures the Hessian anew. 0 is only if stuck."""
+    """For a stiff objective: after how many evaluations the search measures the Hessian anew."""
     theta: Parameters
     states: Tensor
     hessian: Tensor

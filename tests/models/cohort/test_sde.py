@@ -52,7 +52,9 @@ def test_the_density_against_plain_arithmetic():
             lambda t, k=k, p=p: np.exp(k * (np.cos(2 * np.pi * (t - p)) - 1))
             for k, p in zip(kappa, theta["peak"].tolist(), strict=True)
         ]
-        return torch.tensor([integrate.quad(curve, start, end)[0] / (end - start) for curve in curves])
+        return torch.tensor(
+            [integrate.quad(curve, start, end)[0] / (end - start) for curve in curves], dtype=torch.float64
+        )
 
     available = [mean_availability(*step) for step in STEPS]
 
