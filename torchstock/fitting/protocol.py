@@ -73,6 +73,8 @@ class Model(LatentModel):
     draws_itself: ClassVar[bool] = False
     """Whether its simulated data come from `drawn_from`, because their number is random."""
     observed: Tensor
+    _table: pd.DataFrame
+    """For a family that lists its observations once, when it is built."""
     horizon: Tensor
     """[member], the last year to report; a retrospective peel ends early."""
 
@@ -94,7 +96,8 @@ class Model(LatentModel):
         self.times = self.years
         self.labels: list[Label] = list(range(len(self)))
         self.register_members("horizon", self.states.new_full((1,), torch.inf))
-        self._lineage = uuid.uuid4().hex
+        self._structure: dict[str, Any] = {"lineage": uuid.uuid4().hex}
+        self._notes: list[str] = []
 
     def process(self, theta: dict[str, Tensor]) -> Sequence[Process]:
         """The densities of the states over [step, component], in the order in which one step's are drawn."""
@@ -117,6 +120,8 @@ class Model(LatentModel):
 
     def observation_table(self) -> pd.DataFrame:
         """A row for each column of `observed`: its fleet, kind ("catch" or "index"), year and age (-1 for none)."""
+        if hasattr(self, "_table"):
+            return self._table.copy()
         count = self.observed.shape[1]
         years = self.years if len(self.years) == count else range(count)
         return pd.DataFrame({"fleet": "observed", "kind": "index", "year": years, "age": -1})
@@ -126,7 +131,7 @@ class Model(LatentModel):
 
     def notes(self) -> list[str]:
         """What a reader of the results should know of how the input was understood."""
-        return []
+        return self._notes
 
     def doubts(self, estimates: Mapping[str, Tensor]) -> list[Doubt]:
         """What the family knows to look for in a converged fit."""
@@ -197,7 +202,7 @@ class Model(LatentModel):
 
     def structure(self) -> dict[str, Any]:
         """All that is not a member tensor, as JSON. Models of equal structure can share a batch."""
-        return {"lineage": self._lineage}
+        return self._structure
 
     @classmethod
     def restore(cls, structure: dict[str, Any], tensors: Mapping[str, Tensor]) -> Self:

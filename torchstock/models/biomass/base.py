@@ -87,17 +87,8 @@ class BiomassModel(Model):
                 listed = ", ".join(f"{time:g}" for time in dropped)
                 self._notes.append(f"{name}: values of zero or less have no log and are treated as missing: {listed}.")
 
-    def observation_table(self) -> pd.DataFrame:
-        return self._table.copy()
-
-    def notes(self) -> list[str]:
-        return self._notes
-
     def headline(self, year: float) -> tuple[str, str]:
         return "bmsy", "fmsy"
-
-    def structure(self) -> dict[str, Any]:
-        return self._structure
 
     @classmethod
     def restore(cls, structure: dict[str, Any], tensors: Mapping[str, Tensor]) -> Self:

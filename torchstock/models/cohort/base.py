@@ -21,8 +21,8 @@ from torchstock.errors import InputError, TorchstockWarning
 from torchstock.fitting.protocol import Model
 from torchstock.models.sam.cfg_file import read_config
 from torchstock.models.sam.config import to_mapping
-from torchstock.models.sam.design import fbar_ages
 from torchstock.models.sam.population import Population
+from torchstock.models.sam.resolving import fbar_ages
 
 TINY = 1e-30
 """Stands for an N or F of zero, so that its log is finite."""
@@ -190,21 +190,12 @@ class AgeModel(Model):
     def state_names(self) -> list[str]:
         return [f"log{name} age {age}" for name in "NF" for age in self.ages]
 
-    def observation_table(self) -> pd.DataFrame:
-        return self._table.copy()
-
     def fleet_cells(self, name: str) -> Tensor:
         rows = np.flatnonzero([same_name(name, each) for each in self._table["fleet"]])
         return torch.as_tensor(rows, device=self.observed.device)
 
-    def notes(self) -> list[str]:
-        return self._notes
-
     def extra_numbers(self) -> int:
         return 30 * self.states[0].numel()
-
-    def structure(self) -> dict[str, Any]:
-        return self._structure
 
     @classmethod
     def restore(cls, structure: dict[str, Any], tensors: Mapping[str, Tensor]) -> Self:

@@ -269,17 +269,8 @@ class CohortSDE(Model, family="cohort-sde"):
         found["log_catch"] = take(Term(equations.log_total, caught), -1, 0)
         return found | {"log_catchability": self.latent[self.year_steps[:, 0], -1]}
 
-    def observation_table(self) -> pd.DataFrame:
-        return self._table.copy()
-
     def state_names(self) -> list[str]:
         return [*(f"log{name} age {age}" for name in "NF" for age in self.ages), "log q"]
-
-    def notes(self) -> list[str]:
-        return self._notes
-
-    def structure(self) -> dict[str, Any]:
-        return self._structure
 
     @classmethod
     def restore(cls, structure: dict[str, Any], tensors: Mapping[str, Tensor]) -> Self:

@@ -257,9 +257,6 @@ class Gadget(Model, family="gadget"):
     def extra_numbers(self) -> int:
         return 25 * self.frame.cells
 
-    def structure(self) -> dict[str, Any]:
-        return self._structure
-
     @classmethod
     def restore(cls, structure: dict[str, Any], tensors: Mapping[str, Tensor]) -> Self:
         return cls(from_plain(structure["definition"]))

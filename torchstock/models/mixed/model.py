@@ -19,22 +19,19 @@ from torchstock.data.settings import Origin
 from torchstock.data.stock import same_name
 from torchstock.engine.batched import tensor_of, to_numpy
 from torchstock.engine.densities import Density, Normal
-from torchstock.engine.parameters import Parameter
 from torchstock.engine.terms import Expression, Latent, Term, take
 from torchstock.errors import InputError
 from torchstock.fitting.protocol import WIDE_SD, Model, Observed, Process
-from torchstock.models.mixed.areas import Area, check_supported, log_overall_f, log_part, logit_share
-from torchstock.models.sam.config import Groups, SAMConfig, from_mapping
+from torchstock.models.mixed.areas import Area, log_overall_f, log_part, logit_share
+from torchstock.models.mixed.building import by_name, data_of, options_of, parameters_of, sams_of, starts_of
+from torchstock.models.sam.config import Groups, SAMConfig
 from torchstock.models.sam.equations import Cohort, log_total
 from torchstock.models.sam.groups import NO_KEY, groups_of, key_array, labels_of, members_of, number_labels
 from torchstock.models.sam.model import SAM
 from torchstock.models.sam.population import EVERY_YEAR, Population, Years
 from torchstock.models.sam.starts import ages_phrase
-from torchstock.models.sam.unpacking import stock_from
 
 SPLIT = "split"
-_OF_NUMBERS = ("logSdLogN", "rec_pars", "initN")
-_FIRST_SHARE_SD = 3.0
 
 
 def _sum(logs: Sequence[Expression]) -> Term:
@@ -79,7 +76,7 @@ class MixedStock(Model, family="mixed"):
             raise InputError("MixedStock takes MixedStocks, as from read_mixed_stocks(folder)")
         check_flags(shared_catchability=shared_catchability)
         names, years, ages = [x.name for x in stocks.areas], stocks.mixing.years, stocks.mixing.ages
-        sams, shares = _sams(stocks, areas or {}), _by_name("shares", shares or {}, names[:2])
+        sams, shares = sams_of(stocks, areas or {}), by_name("shares", shares or {}, names[:2])
         default = [*ages[:-2], f"{ages[-2]}-{ages[-1]}"]
         keys = [_keys(shares.get(name), f"shares of {name}", ages, default) for name in names[:2]]
         groups = [{key: x for key, x in members_of(own).items() if key != NO_KEY} for own in keys]
@@ -89,13 +86,13 @@ class MixedStock(Model, family="mixed"):
         split = split[[NO_KEY not in (keys[0][age], keys[1][age]) for _, age in split.index]]
         split_keys = _keys(split_sd, "split_sd", ages, [f"{ages[0]}-{ages[-1]}"])
 
-        states, state_names = _starts(sams, stocks, groups)
+        states, state_names = starts_of(sams, stocks, groups)
         tables = [x.observation_table().assign(value=to_numpy(x.observed[0]), area=n) for n, x in enumerate(sams)]
         tables = [x.assign(fleet=f"{name}: " + x["fleet"]) for name, x in zip(names, tables, strict=True)]
         logits = np.log(split / (1 - split)).rename_axis(["year", "age"]).rename("value").reset_index()
         table = pd.concat([*tables, logits.assign(fleet=SPLIT, kind="index", area=3)], ignore_index=True)
         table = table.astype({"year": int, "age": int}).sort_values("year", kind="stable", ignore_index=True)
-        parameters = _parameters(sams, names, split_keys)
+        parameters = parameters_of(sams, names, split_keys)
         super().__init__(parameters, tensor_of(states)[None], {"observed": tensor_of(table["value"])[None]}, years)
 
         self.labels, self.names, self.ages, self._state_names = [stocks.name], names, ages, state_names
@@ -250,101 +247,23 @@ class MixedStock(Model, family="mixed"):
             f"logit_share of {self.names[0]} at age {x}": take(odds, -1, n) for n, x in enumerate(self.ages)
         }
 
-    def observation_table(self) -> pd.DataFrame:
-        return self._table.copy()
-
     def state_names(self) -> list[str]:
         return self._state_names
 
-    def notes(self) -> list[str]:
-        return self._notes
-
-    def structure(self) -> dict[str, Any]:
-        return self._structure
-
     @classmethod
     def restore(cls, structure: dict[str, Any], tensors: Mapping[str, Tensor]) -> Self:
-        model = cls(_data_of(structure, tensors), **_options_of(structure))
+        model = cls(data_of(structure, tensors), **options_of(structure))
         model._notes = []
         return model
 
     def extended(self, count: int) -> MixedStock:
         """This single member with more years, which have no observations and the last three years' mean biology."""
-        data = _data_of(self._structure, dict(self.member_tensors()))
+        data = data_of(self._structure, dict(self.member_tensors()))
         first, second, mixing = (area.extended(count) for area in data.areas)
-        model = MixedStock(MixedStocks(data.name, [first, second], mixing, data.split), **_options_of(self._structure))
+        model = MixedStock(MixedStocks(data.name, [first, second], mixing, data.split), **options_of(self._structure))
         known = pd.MultiIndex.from_frame(self._table).get_indexer(pd.MultiIndex.from_frame(model._table)).tolist()
         tensors = {name: x for name, x in self.member_tensors() if name.startswith("theta.")}
         tensors["observed"] = torch.nn.functional.pad(self.observed, (0, 1), value=torch.nan)[:, known]
         tensors["states"] = torch.cat([self.states, self.states[:, -1:].expand(-1, count, -1)], 1)
         model.labels = self.labels
         return model.to(self.states.device).replace(tensors)
-
-
-def _by_name(setting: str, given: Any, names: list[str]) -> Mapping[str, Any]:
-    if not isinstance(given, Mapping) or not set(given) <= set(names):
-        raise InputError(f"{setting} must be a table whose names are among {', '.join(names)}")
-    return given
-
-
-def _sams(stocks: MixedStocks, areas: Any) -> list[SAM]:
-    given, sams = _by_name("areas", areas, [area.name for area in stocks.areas]), []
-    for area in stocks.areas:
-        config = given.get(area.name)
-        if not isinstance(config, Mapping | SAMConfig | None):
-            raise InputError(f"areas.{area.name} must be a table of SAM's settings")
-        sams.append(SAM(area, from_mapping(config, Origin()) if isinstance(config, Mapping) else config))
-        check_supported(sams[-1], area.name, area is stocks.mixing)
-    return sams
-
-
-def _starts(sams: list[SAM], stocks: MixedStocks, groups: list[dict[int, list[int]]]) -> tuple[np.ndarray, list[str]]:
-    """[year, state] and the states' names. Each area's cohort analysis is shared out by the mean split."""
-    ages, count = stocks.mixing.ages, len(stocks.mixing.ages)
-    states = [to_numpy(sam.states[0]).copy() for sam in sams]
-    split = stocks.split.reindex(columns=ages).mean().fillna(0.5).clip(0.02, 0.98).to_numpy()
-    names = [[f"{area.name}: {x}" for x in sam.state_names()] for area, sam in zip(stocks.areas, sams, strict=True)]
-    logits, logit_names = [], []
-    for own, share, stock, members in zip(states, (split, 1 - split), stocks.stocks, groups, strict=False):
-        away = states[2][:, :count] + np.log(share)
-        for group in members.values():
-            mean = (away - own[:, :count])[:, [ages.index(age) for age in group]].mean()
-            logits.append(np.full((len(own), 1), mean))
-            logit_names.append(f"{stock.name}: logit share{ages_phrase(group)}")
-        own[:, :count] = np.logaddexp(own[:, :count], away)
-    values = np.concatenate([*states[:2], states[2][:, count:], *logits], 1)
-    return values, [*names[0], *names[1], *names[2][count:], *logit_names]
-
-
-def _parameters(sams: list[SAM], names: list[str], split_keys: dict[int, int]) -> dict[str, Parameter]:
-    found = {}
-    for area, sam in zip(names, sams, strict=True):
-        for name, place in sam.theta.places.items():
-            if area != MIXING or name not in _OF_NUMBERS:
-                meanings = [f"{area}: {each}" for each in sam.theta.meanings[place]]
-                found[f"{area}.{name}"] = Parameter(sam.theta.values[0, place].tolist(), meanings=meanings)
-    splits = [f"log sd of the split,{ages_phrase(ages)}" for ages in members_of(split_keys).values()]
-    for name, start, meaning in (
-        ("log_sd_share", -2.0, "log sd of the steps in the logit share"),
-        ("first_share", 0.0, "prior mean of the first logit shares"),
-        ("log_sd_first_share", math.log(_FIRST_SHARE_SD), "log prior sd of the first logit shares"),
-    ):
-        found[name] = Parameter([start] * 2, meanings=[f"{meaning}, {stock}" for stock in names[:2]])
-    return found | {"log_sd_split": Parameter([-0.7] * len(splits), meanings=splits)}
-
-
-def _options_of(structure: dict[str, Any]) -> dict[str, Any]:
-    """Ties are among the saved tensors."""
-    areas = {name: each["config"] for name, each in structure["areas"].items()}
-    return {"areas": areas, "shares": structure["shares"], "split_sd": structure["split_sd"]}
-
-
-def _data_of(structure: dict[str, Any], tensors: Mapping[str, Tensor]) -> MixedStocks:
-    """With the first member's biology, and placeholders for the observations."""
-    areas = []
-    for number, (name, own) in enumerate(structure["areas"].items()):
-        parts = {key.removeprefix(f"area_{number}."): x for key, x in tensors.items()}
-        areas.append(stock_from(name, own, parts | {"observed": torch.zeros_like(tensors["observed"])}, template=True))
-    split = np.full((len(areas[0].years), len(areas[0].ages)), np.nan)
-    split[tuple(structure["split"])] = 0.5
-    return MixedStocks("restored", areas[:2], areas[2], pd.DataFrame(split, areas[0].years, areas[0].ages))

@@ -25,13 +25,14 @@ from torchstock.fitting.protocol import WIDE_SD, Model, Observed, Process
 from torchstock.models.sam import starts, tagging
 from torchstock.models.sam.cfg_file import read_config
 from torchstock.models.sam.config import SAMConfig, from_mapping, to_mapping
-from torchstock.models.sam.design import Design, design_of
+from torchstock.models.sam.design import Design
 from torchstock.models.sam.dynamics import Fishing, Numbers
 from torchstock.models.sam.errors import Unusual
 from torchstock.models.sam.groups import NO_KEY, key_array, members_of
 from torchstock.models.sam.observing import Observer
 from torchstock.models.sam.population import Population
 from torchstock.models.sam.recruitment import CURVES
+from torchstock.models.sam.resolving import design_of
 from torchstock.models.sam.tagging import Tagging
 from torchstock.models.sam.unpacking import observation_cells, stock_from
 from torchstock.models.settings import apply_settings
@@ -190,9 +191,6 @@ class SAM(Model, family="sam"):
             *extras,
         ]
 
-    def notes(self) -> list[str]:
-        return self._notes
-
     def _described(self) -> dict[str, Any]:
         design, population = self._design, self.population
         fleets = [{key: getattr(x, key) for key in ("name", "kind", "time", "years", "ages")} for x in design.fleets]
@@ -208,9 +206,6 @@ class SAM(Model, family="sam"):
             "supplied": [[each.has_variance, each.has_matrices] for each in self._parts(Observer)],
             **({} if self._tags is None else {"tags": self._tags.to_dict("list")}),
         }
-
-    def structure(self) -> dict[str, Any]:
-        return self._structure
 
     @classmethod
     def restore(cls, structure: dict[str, Any], tensors: Mapping[str, Tensor]) -> Self:
