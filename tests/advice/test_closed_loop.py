@@ -1,10 +1,12 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torchstock as ts
-from tests.support.stocks import CATCHES
+from tests.support.stocks import CATCHES, EXAMPLE, tiny_stock
 from torchstock.advice import ConstantCatch, ConstantF, HockeyStick, closed_loop
 
 PERFECT = {"seed": 1, "estimation": "perfect", "noise_free": True}
@@ -100,3 +102,55 @@ def test_implementation_error_keeps_the_mean_catch_and_risk_counts_the_years_und
 def test_a_rule_that_gives_no_target_is_refused(schaefer):
     with pytest.raises(ts.InputError, match="a rule must give"):
         closed_loop(schaefer, {"bad": lambda seen: 0.3}, 2, 2, seed=1)
+
+
+def seen_by(fit, years=2, **options):
+    """What a rule of constant F perceives in each year, and the paths."""
+    seen = []
+    rules = {"rule": lambda perceived: seen.append(perceived) or ("f", 0.2)}
+    paths = closed_loop(fit, rules, years, 2, **options).tables["paths"]
+    return seen[-years:], paths
+
+
+def test_another_model_gets_the_sum_of_the_fleets_and_their_fbar_ages():
+    stock = ts.read_stock(EXAMPLE)
+    catch, random = stock.fleets[0], np.random.default_rng(1)
+    halves = [
+        replace(catch, name=name, values=catch.values * random.lognormal(np.log(0.5), 0.25, catch.values.shape))
+        for name in ("catch", "nets")
+    ]
+    fit = ts.fit(ts.SAM(replace(stock, fleets=[*halves, *stock.surveys], config_path=None), ts.SAMConfig(fbar=(1, 3))))
+    paths = seen_by(fit, estimation=ts.Separable, noise_free=True)[1]
+    np.testing.assert_allclose(paths["perceived"], paths["ssb"], rtol=0.3)
+    np.testing.assert_allclose(paths["fbar"], 0.2, rtol=0.3)
+    errors = ts.studies.crosstest(fit, ts.Separable(fit.model.stock()), 4, states="fitted").table
+    assert abs(errors.query("quantity == 'ssb'")["relative_error"].mean()) < 0.1
+
+
+def test_a_rule_is_told_what_happened_in_the_year_before(example_fit, schaefer):
+    assert seen_by(schaefer, **PERFECT)[0][0].catch[0] == ts.read_catches(CATCHES).catch.iloc[-1]
+    np.testing.assert_allclose(seen_by(example_fit, **PERFECT)[0][1].f, 0.2)
+    stock = ts.read_stock(EXAMPLE)
+    fit = ts.fit(ts.SAM(replace(stock, fleets=[fleet.up_to(2023) for fleet in stock.fleets])))
+    seen, paths = seen_by(fit, implementation_sd=0.8)
+    first = paths[paths["year"] == 2024]
+    assert (
+        np.abs(np.log(seen[1].catch / first["catch"])).sum() < np.abs(np.log(seen[1].catch / first["advice"])).sum() / 2
+    )
+
+
+def test_supplied_variances_go_on():
+    variances = tiny_stock().fleets[1].values * 0 + 0.04
+    longer = tiny_stock(variances=variances.fillna(0.04)).extended(3, sampled=True).fleets[1]
+    np.testing.assert_allclose(longer.variances.loc[2012], 0.04)
+    longer = tiny_stock(covariances={2009: np.eye(3) / 4}).extended(3, sampled=True).fleets[1]
+    np.testing.assert_allclose(longer.covariances[2012], np.eye(3) / 4)
+
+
+def test_a_rule_with_another_threshold_is_another_study(schaefer, tmp_path):
+    def run(threshold):
+        return closed_loop(schaefer, {"r": lambda x: ("f", 0.2 * (x.stock > threshold))}, 2, 1, out=tmp_path, **PERFECT)
+
+    assert run(200).table.equals(run(200).table)
+    with pytest.raises(ts.InputError, match="another study"):
+        run(201)

@@ -137,3 +137,45 @@ def test_a_model_without_standard_errors_says_what_its_limits_lack():
 def test_bad_options_are_refused(example_fit, options, message):
     with pytest.raises(ts.InputError, match=message):
         ts.advice.forecast(example_fit, **options)
+
+
+@pytest.mark.parametrize("following", [("f", 0.8), ("multiplier", 3), ("catch", 1.5e5), ("ssb", 3e5)])
+def test_the_next_ssb_allows_for_the_next_f_before_spawning(following):
+    stock = ts.read_stock(EXAMPLE)
+    fit = ts.fit(ts.SAM(replace(stock, f_before_spawning=stock.maturity * 0 + 0.5)), standard_errors=False)
+    table = ts.advice.forecast(fit, [("multiplier", 1), ("ssb", 2.3e5), following], replicates=0).table
+    assert table["met"].all() and table["ssb"][2] == pytest.approx(2.3e5) and table["next_ssb"][0] == table["ssb"][1]
+
+
+def test_an_exact_catch_is_not_met_if_some_replicates_cannot_supply_it(example_fit):
+    most = ts.advice.forecast(example_fit, [("f", 5)], replicates=100).table["catch"][0]
+    with pytest.warns(ts.TorchstockWarning, match="exact-catch"):
+        ts.advice.forecast(example_fit, [("exact-catch", 0.95 * most)], replicates=100)
+
+
+def test_spicts_status_quo_is_that_of_its_scenarios():
+    fit = ts.fit(ts.SPiCT(ts.read_catches(CATCHES), steps=4))
+    theirs = ts.advice.manage(fit).set_index("scenario")["catch"]["currentF"]
+    assert ts.advice.forecast(fit, [("multiplier", 1)], replicates=0).table["catch"][0] == pytest.approx(
+        theirs, rel=2e-3
+    )
+
+
+def test_the_centre_of_the_process_does_not_change_msy():
+    def msy(centre):
+        fit = ts.fit(
+            ts.SAM(ts.read_stock(EXAMPLE), ts.SAMConfig(recruitment="beverton-holt", process_centre=[centre] * 2))
+        )
+        return ts.advice.reference_points(fit, years=40, replicates=100).table["estimate"].iloc[-1]
+
+    assert msy("mean") == pytest.approx(msy("median"), rel=0.05)
+
+
+def test_a_catch_that_rises_to_the_highest_f_has_no_fmsy():
+    stock = ts.read_stock(EXAMPLE)
+    fit = ts.fit(
+        ts.SAM(replace(stock, fleets=[replace(stock.fleets[0], catch_weight=stock.maturity * 0 + 1), *stock.surveys]))
+    )
+    with pytest.warns(ts.TorchstockWarning, match="keeps rising"):
+        table = ts.advice.reference_points(fit, recruitment="recent", years=20, replicates=20).table
+    assert table.query("quantity == 'fmsy'")["estimate"].isna().all()

@@ -139,3 +139,15 @@ def test_help_does_not_import_torch():
     )
     assert "study" in done.stdout
     assert "| torch\n" not in done.stderr.replace("  ", "").replace("|torch", "| torch")
+
+
+def test_running_out_of_memory_is_one_message(monkeypatch, capsys):
+    monkeypatch.setattr("torchstock.cli.actions.fit", lambda *_, **__: torch.empty(10**17))
+    assert run("fit", EXAMPLE) == 3 and "the memory ran out" in capsys.readouterr().err
+
+
+def test_the_benchmark_gives_fits_per_second(tmp_path):
+    assert run("benchmark", "--replicates", 4, "--replicates", 8, "--out", tmp_path) == 0
+    table = pd.read_csv(tmp_path / "benchmark.csv")
+    assert table["converged"].tolist() == [4, 8]
+    assert (table["fits_per_second"] * table["seconds"]).tolist() == pytest.approx([4, 8])

@@ -13,6 +13,7 @@ from matplotlib.image import imread
 import torchstock as ts
 from tests.support.commands import run
 from tests.support.stocks import CATCHES, EXAMPLE, EXAMPLES, edit
+from tests.test_formats import VERSIONS
 
 
 class Page(HTMLParser):
@@ -75,6 +76,12 @@ def test_the_report_is_whole_by_itself_and_names_stay_text(folder, tmp_path):
 def test_every_family_has_a_report(path, model, figures, tmp_path):
     assert run("report", path, "--model", model, "--peels", 0, "--out", tmp_path) == 0
     assert len(Page(tmp_path / "report.html").embedded("img", "src")) >= figures
+
+
+@pytest.mark.parametrize("family", ["separable", "aspm", "vpa", "effort-vpa", "adapt", "prawn", "length-mixture"])
+def test_the_other_families_have_a_report_with_refits(family, tmp_path):
+    ts.write_report(ts.load(VERSIONS[-1])[family], tmp_path / "report.html", peels=1)
+    assert Page(tmp_path / "report.html").embedded("img", "src")
 
 
 def test_a_failed_fit_gets_a_report_that_says_so(tmp_path):

@@ -34,6 +34,8 @@ class Dynamics:
     first_year: int
     start: Any
     highest_f: float
+    last_catch_year = 0
+    """In a closed loop: up to this year an assessment knows the catch, and so needs no quota."""
 
     def unit_f(self, year: int) -> Tensor:
         """[draw], the F at level 1."""
@@ -169,10 +171,10 @@ class AgeDynamics(Dynamics):
 
 def survival_errors(model: Model, noise: Tensor) -> Tensor:
     """`AgeDynamics.noise` from standard normal noise. Only SAM has errors in survival."""
-    sd = 0 * noise[:1, 0]
-    if isinstance(model, SAM):
-        sd = model.theta.unpack()["logSdLogN"][:, model.numbers.sd_keys].exp()
-    return torch.cat([noise[..., :1], noise[..., 1:] * sd[:, None, 1:]], 2)
+    if not isinstance(model, SAM):
+        return torch.cat([noise[..., :1], 0 * noise[..., 1:]], 2)
+    sd = model.theta.unpack()["logSdLogN"][:, None, model.numbers.sd_keys[1:]].exp()
+    return torch.cat([noise[..., :1], (noise[..., 1:] + model.numbers.shifts[1] * sd) * sd], 2)
 
 
 def wandering_states(model: SAM, last: Tensor, noise: Tensor) -> Tensor:

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -10,7 +12,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchstock.advice.dynamics import Dynamics
+from torchstock.advice.dynamics import Dynamics, Year
 from torchstock.advice.outlook import Outlook, has_ages
 from torchstock.advice.targets import crossing, level_for_catch
 from torchstock.checks import check_choice, check_number
@@ -21,6 +23,7 @@ from torchstock.studies.study import Study
 
 Target = tuple[str, float]
 KINDS = ("f", "multiplier", "catch", "exact-catch", "ssb")
+_MOST_ROUNDS = 30
 _MULTIPLIERS = (0.0, 0.5, 0.75, 1.0, 1.25, 1.5)
 
 
@@ -44,24 +47,58 @@ def _median(values: Tensor) -> Tensor:
     return values.nanquantile(0.5, -1, keepdim=True)
 
 
-def _levels(dynamics: Dynamics, state: Any, year: int, kinds: np.ndarray, targets: Tensor, before: Tensor) -> Tensor:
-    """[option, draw]. All but an exact catch scale every draw's F by one factor."""
+@dataclass
+class _Plan:
+    """`kinds` and `targets` are [option, year], and each year's levels [option, draw or 1]."""
 
-    def missed(level: Tensor) -> Tensor:
-        found, following = dynamics.advance(state, year, level)
-        left = dynamics.advance(following, year + 1, level)[0].stock if "ssb" in kinds else found.catch
-        return torch.where(chosen["ssb"], targets - _median(left), _median(found.catch) - targets)
+    dynamics: Dynamics
+    kinds: np.ndarray
+    targets: Tensor
 
-    chosen, typical = {kind: torch.from_numpy(kinds == kind)[:, None] for kind in KINDS}, _median(dynamics.unit_f(year))
-    level = torch.where(chosen["f"], targets / typical, targets * before)
-    if {"catch", "ssb"} & set(kinds):
-        found = crossing(missed, 0 * targets, 0 * targets + dynamics.highest_f / typical)
-        level = torch.where(chosen["catch"] | chosen["ssb"], found, level)
-    if "exact-catch" in kinds:
-        level = torch.where(
-            chosen["exact-catch"], level_for_catch(dynamics, state, year, targets, dynamics.highest_f), level
-        )
-    return level
+    def _is(self, kind: str, year: int) -> Tensor:
+        return torch.from_numpy(self.kinds[:, year] == kind)[:, None]
+
+    def _next_level(self, year: int, level: Tensor, guesses: list[Tensor]) -> Tensor:
+        """It matters to the next SSB where some F comes before spawning. After the last year, F goes on."""
+        if year + 1 >= len(guesses):
+            return level
+        return torch.where(self._is("multiplier", year + 1), level * self.targets[:, year + 1, None], guesses[year + 1])
+
+    def _level(self, state: Any, year: int, before: Tensor, guesses: list[Tensor]) -> Tensor:
+        """All but an exact catch scale every draw's F by one factor."""
+        dynamics, kinds, targets = self.dynamics, self.kinds[:, year], self.targets[:, year, None]
+
+        def missed(level: Tensor) -> Tensor:
+            found, following = dynamics.advance(state, year, level)
+            if "ssb" not in kinds:
+                return _median(found.catch) - targets
+            left = dynamics.advance(following, year + 1, self._next_level(year, level, guesses))[0].stock
+            return torch.where(self._is("ssb", year), targets - _median(left), _median(found.catch) - targets)
+
+        typical = _median(dynamics.unit_f(year))
+        level = torch.where(self._is("f", year), targets / typical, targets * before)
+        if {"catch", "ssb"} & set(kinds):
+            found = crossing(missed, 0 * targets, 0 * targets + dynamics.highest_f / typical)
+            level = torch.where(self._is("catch", year) | self._is("ssb", year), found, level)
+        if "exact-catch" in kinds:
+            exact = level_for_catch(dynamics, state, year, targets, dynamics.highest_f)
+            level = torch.where(self._is("exact-catch", year), exact, level)
+        return level
+
+    def years(self) -> list[Year]:
+        """Each one, and one more. An SSB target depends on the next year's F, so the years are solved in rounds."""
+        guesses: list[Tensor] = []
+        for _ in range(_MOST_ROUNDS if (self.kinds[:, :-1] == "ssb").any() else 1):
+            state, levels, found = self.dynamics.start, [self.targets.new_ones(len(self.targets), 1)], []
+            for year in range(self.kinds.shape[1]):
+                levels.append(self._level(state, year, levels[-1], guesses))
+                outcome, state = self.dynamics.advance(state, year, levels[-1])
+                found.append(outcome)
+            settled = guesses and all(x.allclose(y, 1e-8, 1e-10) for x, y in zip(levels[1:], guesses, strict=True))
+            guesses = levels[1:]
+            if settled:
+                break
+        return [*found, self.dynamics.advance(state, len(found), levels[-1])[0]]
 
 
 @torch.no_grad()
@@ -100,17 +137,14 @@ def forecast(
     count = kinds.shape[1]
     outlook.check_size(count, replicates, len(names))
     dynamics = outlook.dynamics(count, seed, range(replicates) if replicates else None, wandering=True)
-    state, level, rows, spans = dynamics.start, targets.new_ones(len(names), 1), [], []
-    for year in range(count):
-        level = _levels(dynamics, state, year, kinds[:, year], targets[:, year, None], level)
-        found, state = dynamics.advance(state, year, level)
-        left = dynamics.advance(state, year + 1, level)[0].stock
+    rows, spans = [], []
+    for year, (found, (left, *_)) in enumerate(pairwise(_Plan(dynamics, kinds, targets).years())):
         keys = {"option": names, "year": dynamics.first_year + year}
         medians = {name: _median(each)[:, 0].numpy() for name, each in zip(dynamics.names[:3], found, strict=False)}
         row = pd.DataFrame(keys | {"target": kinds[:, year], "value": targets[:, year].numpy()} | medians)
         row[f"next_{dynamics.names[0]}"] = _median(left)[:, 0].numpy()
         row["risk"] = np.nan if limit is None or not replicates else (~(left >= limit)).double().mean(1).numpy()
-        measures = [row[dynamics.names[1]], row["value"], row["catch"], row["catch"], row.iloc[:, -2]]
+        measures = [row[dynamics.names[1]], row["value"], row["catch"], found.catch.amin(1).numpy(), row.iloc[:, -2]]
         reached = np.select([row["target"] == kind for kind in KINDS], measures)
         rows.append(row.assign(met=np.isclose(reached, row["value"], rtol=1e-6, atol=1e-9)))
         for name, each in zip(dynamics.names, found, strict=False):

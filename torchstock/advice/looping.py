@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import hashlib
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, is_dataclass, replace
 from typing import Any, Unpack
 
 import numpy as np
@@ -11,7 +12,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchstock.advice.dynamics import Dynamics
+from torchstock.advice.dynamics import Dynamics, Year
 from torchstock.advice.monitoring import AgeMonitor, Assessor, BiomassMonitor
 from torchstock.advice.outlook import Outlook, has_ages
 from torchstock.advice.rules import Perception, Rule
@@ -57,18 +58,21 @@ class Loop:
     noisy: bool
 
     def _advice(
-        self, seen: Dynamics, state: Any, now: int, year: int, quotas: dict[int, Tensor], members: range
+        self, seen: Dynamics, state: Any, now: int, year: int, quotas: dict[int, Tensor], last: Year, members: range
     ) -> tuple[Tensor, Tensor]:
-        """The catch for `year` and the stock expected in it, from the `state` of the dynamics' own year `now`."""
+        """The catch for `year` and the stock expected in it, from the `state` of the dynamics' own year `now`.
+
+        `last` is the year before, for when no projection leads through it.
+        """
         level = torch.ones(len(members), dtype=torch.float64)
-        f, catch = seen.unit_f(now) * level, quotas.get(year - 1)
+        f, catch = last.f * level, last.catch * level
         for step in range(now, year - seen.first_year):
-            if (quota := quotas.get(seen.first_year + step)) is not None:
-                level = level_for_catch(seen, state, step, quota, self.highest_f)
+            if seen.last_catch_year < seen.first_year + step and seen.first_year + step in quotas:
+                level = level_for_catch(seen, state, step, quotas[seen.first_year + step], self.highest_f)
             (_, f, catch, _), state = seen.advance(state, step, level)
         step = year - seen.first_year
         expected = seen.advance(state, step, f / seen.unit_f(step))[0]
-        arrays = [each.numpy() for each in (expected.stock, f, expected.catch if catch is None else catch)]
+        arrays = [each.numpy() for each in (expected.stock, f, catch)]
         is_f, values = np.zeros(len(members), dtype=bool), np.zeros(len(members))
         for number, rule in enumerate(self.rules):
             if (own := np.array(members) % len(self.rules) == number).any():
@@ -89,26 +93,26 @@ class Loop:
             monitor = (AgeMonitor if interim else BiomassMonitor)(model, self.years, self.seed, replicates)
             assessor = Assessor(self.estimation, self.outlook.fit._base("a closed loop").to("cpu"), settings, device)
         state, quotas, rows = true.start, dict[int, Tensor](), []
-        last_catch = true.advance(state, 0, ones)[0].catch
+        last = true.advance(state, 0, ones)[0]
+        last = last if interim else last._replace(catch=ones * model.last_catch())
         for step in range(interim + self.years):
             year, level = true.first_year + step, ones
             if step >= interim:
                 if monitor is None or assessor is None:
-                    good, (advice, perceived) = (
-                        ones > 0,
-                        self._advice(true, state, step, year, {year - 1: last_catch}, members),
-                    )
+                    good = ones > 0
+                    advice, perceived = self._advice(true, state, step, year, {}, last, members)
                 else:
                     seen, good = assessor.assess(monitor.data(step - interim), monitor.record())
-                    advice, perceived = self._advice(seen, seen.start, 0, year, quotas, members)
+                    known = last._replace(f=seen.unit_f(0))
+                    advice, perceived = self._advice(seen, seen.start, 0, year, quotas, known, members)
                 good = good & advice.isfinite()
-                quotas[year] = torch.where(good, advice, quotas.get(year - 1, last_catch))
+                quotas[year] = torch.where(good, advice, quotas.get(year - 1, last.catch))
                 level = level_for_catch(true, state, step, quotas[year] * errors[:, step], self.highest_f)
                 level = torch.maximum(level, _LOWEST_F * (monitor is not None) / true.unit_f(step))
             found, following = true.advance(state, step, level)
             if monitor is not None:
                 monitor.note(true, state, step, level, found, following)
-            state, last_catch = following, found.catch
+            state, last = following, found
             if step >= interim:
                 rows.append(torch.stack([*found, quotas[year], perceived.masked_fill(~good, torch.nan), 1.0 * ~good]))
                 metrics = {
@@ -122,8 +126,19 @@ class Loop:
         return outcomes | {"values": model.theta.values.detach().expand(len(members), -1), "horizon": ones * torch.inf}
 
 
+def _fingerprint(rule: Rule, year: int) -> str:
+    """A function has no name that tells it from another, so a resumed study compares what it does, every 0.05%."""
+    stocks = np.geomspace(1e-3, 1e12, 70_000)
+    is_f, values = _target(rule, Perception(year, stocks, np.arange(len(stocks)) % 997 / 500, np.roll(stocks, 3000)))
+    code = getattr(getattr(rule, "__code__", None), "co_consts", ())
+    own = [is_f, repr(rule) if is_dataclass(rule) else [x for x in code if isinstance(x, int | float)]]
+    return hashlib.sha256(
+        repr(own).encode() + values.astype(np.float32).tobytes() * (not is_dataclass(rule))
+    ).hexdigest()
+
+
 def _performance(paths: pd.DataFrame, stock: str, limit: float | None, start: int) -> dict[str, float]:
-    """Of one rule, from the year `start`."""
+    """Of one rule, from the year `start`. The counts are of all years."""
     wide = {name: paths.pivot(index="replicate", columns="year", values=name) for name in (stock, "catch")}
     catch, size = (wide[name].loc[:, start:] for name in ("catch", stock))
     changes = wide["catch"].diff(axis=1).loc[:, start:].abs()
@@ -136,7 +151,7 @@ def _performance(paths: pd.DataFrame, stock: str, limit: float | None, start: in
         "catch": catch.mean(axis=1).median(),
         stock: size.mean(axis=1).median(),
         "catch_variability": (changes.mean(axis=1) / catch.mean(axis=1)).median(),
-        "assessment_error": (paths["perceived"] / paths[stock] - 1).median(),
+        "assessment_error": (paths["perceived"] / paths[stock] - 1)[paths["year"] >= start].median(),
         "assessments": len(paths),
         "failed": int(paths["failed"].sum()),
     }
@@ -191,29 +206,12 @@ def closed_loop(
     highest_f, first = min(highest_f, central.highest_f), central.first_year + has_ages(outlook.model)
     loop = Loop(outlook, list(rules.values()), years, seed, estimation, implementation_sd, highest_f, not noise_free)
 
-    # A function has no name that would tell it from another, so a resumed study compares what it does.
-    probe = Perception(first, *(np.geomspace(1e-3, 1e12, 46),) * 3)
-    options = {
-        "rules": {
-            str(name): np.nan_to_num(_target(x, probe)[1]).astype(np.float32).tolist() for name, x in rules.items()
-        }
-    }
-    options |= {name: getattr(loop, name) for name in ("years", "seed", "implementation_sd", "highest_f", "noisy")}
-    options |= {"replicates": replicates, "recruitment": outlook.recruitment, "perfect": estimation == PERFECT}  # type: ignore[dict-item]
-    data = (
-        outlook.model.stock()
-        if isinstance(outlook.model, SAM)
-        else None
-        if has_ages(outlook.model)
-        else outlook.model.catches()
-    )
-    arm = Arm(
-        outlook.model,
-        range(replicates * len(rules)),
-        None,
-        sources=[estimation(data)] if callable(estimation) else [],
-        work=loop,
-    )
+    options = {name: getattr(loop, name) for name in ("years", "seed", "implementation_sd", "highest_f", "noisy")}
+    options |= {"replicates": replicates, "recruitment": outlook.recruitment, "perfect": estimation == PERFECT}
+    options["rules"] = [[str(name), _fingerprint(rule, first)] for name, rule in rules.items()]
+    data = "stock" if has_ages(outlook.model) else "catches"
+    sources = [estimation(getattr(outlook.model, data)())] if callable(estimation) else []
+    arm = Arm(outlook.model, range(replicates * len(rules)), None, sources=sources, work=loop)
     where = Run(**run)
     settings = replace(fit._settings, standard_errors=False, memory_gb=where.memory_gb or fit._settings.memory_gb)
     (batch,), watcher = run_arms("closed-loop", [arm], options, settings, where)

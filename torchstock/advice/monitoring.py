@@ -23,18 +23,9 @@ from torchstock.fitting.protocol import Model
 from torchstock.fitting.result import Settings
 from torchstock.models.biomass.base import BiomassModel, observation_list
 from torchstock.models.sam.model import SAM
+from torchstock.studies.matching import picked, places_in, with_data_of
 
-_CELL = ["fleet", "year", "age"]
 _RECENT_RECRUITS, _RECENT_BIOLOGY = 10, 3
-
-
-def _places(table: pd.DataFrame, wanted: pd.DataFrame) -> list[int]:
-    """Of the wanted cells in the table; −1 for none."""
-    return pd.MultiIndex.from_frame(table[_CELL]).get_indexer(pd.MultiIndex.from_frame(wanted[_CELL])).tolist()
-
-
-def _picked(values: Tensor, places: list[int]) -> Tensor:
-    return torch.nn.functional.pad(values, (0, 1), value=torch.nan)[:, places]
 
 
 class Record(Model):
@@ -55,7 +46,7 @@ class AgeMonitor:
         self.stock, self.first = model.stock(), len(model.years) - 1
         longer = SAM(self.data(years), replace(model.config, parameters={}))
         self.table = longer.observation_table()
-        self.real = _picked(model.observed, places := _places(model.observation_table(), self.table))
+        self.real = picked(model.observed, places := places_in(model.observation_table(), self.table))
         self.is_real = torch.tensor(places) >= 0
         self.states = torch.cat([model.states, model.states[:, -1:].expand(-1, years, -1)], 1).repeat(
             len(replicates), 1, 1
@@ -69,7 +60,9 @@ class AgeMonitor:
 
     def note(self, dynamics: Any, state: Any, year: int, level: Tensor, found: Year, following: Any) -> None:
         count, row = len(self.stock.ages), self.states[:, self.first + year]
-        row[:, :count] = torch.cat([found.recruits[:, None], state.n[:, 1:]], 1).clamp(min=1e-30).log()
+        row[:, :count] = (
+            torch.cat([found.recruits[:, None], state.n[:, 1:].expand(len(row), -1)], 1).clamp(min=1e-30).log()
+        )
         row[:, count:] = dynamics.f_states[:, min(year, dynamics.f_states.shape[1] - 1), count:] + level.log()[:, None]
 
     def record(self) -> Record:
@@ -84,8 +77,8 @@ class BiomassMonitor:
         self.catches, self.first = model.catches(), int(model.first_forecast_year())
         self.table = observation_list(self.data(years), with_catches=True)
         real = observation_list(self.catches, with_catches=True)
-        self.is_real = torch.tensor(places := _places(real, self.table)) >= 0
-        self.observed = _picked(torch.tensor(real["value"].to_numpy())[None], places).repeat(len(replicates), 1)
+        self.is_real = torch.tensor(places := places_in(real, self.table)) >= 0
+        self.observed = picked(torch.tensor(real["value"].to_numpy())[None], places).repeat(len(replicates), 1)
         self.noise = noise.draws([seed, 4], replicates, lambda x: x.standard_normal(len(self.table)), self.observed)
 
     def data(self, years: int) -> Any:
@@ -121,6 +114,7 @@ class Assessor:
         self, build: Callable[[Any], Model] | None, operating: Model, settings: Settings, device: torch.device
     ) -> None:
         self.build, self.settings, self.device = build or same_again(operating), settings, device
+        self.operating = operating
         self.last: Model | None = operating if build is None else None
 
     def _carried_over(self, model: Model) -> Model:
@@ -133,7 +127,7 @@ class Assessor:
             tensors["theta.values"] = last.theta.values.detach().expand(len(model), -1)
         else:
             names = [[x.theta.describe(n).partition(" ")[2] for n in range(len(x.theta.names))] for x in (last, model)]
-            known = _picked(last.theta.values.detach(), [names[0].index(x) if x in names[0] else -1 for x in names[1]])
+            known = picked(last.theta.values.detach(), [names[0].index(x) if x in names[0] else -1 for x in names[1]])
             tensors["theta.values"] = torch.where(
                 known.isnan() | ~model.theta.free(), model.theta.values.detach(), known
             )
@@ -146,23 +140,21 @@ class Assessor:
         template = self.build(data)
         if not isinstance(template, Model) or len(template) != 1 or has_ages(template) != hasattr(data, "fleets"):
             raise InputError("the estimation must be a function from the stock's data to one model of the same kind")
-        observed = _picked(record.observed, _places(record.table, template.observation_table()))
-        summed = torch.tensor(template.observation_table()["fleet"].isin(template.summed_fleets).to_numpy(bool))
-        observed = torch.where(summed | template.observed.isnan(), template.observed, observed)
-        model = template.select([0] * len(observed)).with_observed(observed).with_inputs_of(record)
-        start = self._carried_over(model)
+        start = self._carried_over(with_data_of(record, template))
         (batch,) = fit_models([start], self.settings, self.device)._batches
         found, fitted = {name: x.cpu() for name, x in batch.estimates.items()}, batch.model.to("cpu")
         good = found["status"] == Status.CONVERGED
         kept = {"theta.values": torch.where(good[:, None], found["values"], start.theta.values.detach())}
         self.last = fitted.replace(kept | {"states": torch.where(good[:, None, None], found["states"], start.states)})
         if isinstance(fitted, BiomassModel):
-            first = fitted.years.index(fitted.first_forecast_year())
-            return BiomassDynamics(
-                fitted, found["value.log_biomass"][:, first], found["value.log_f"][:, first - 1], None
-            ), good
+            log_biomass, log_f = fitted.last_estimates(found).T
+            return BiomassDynamics(fitted, log_biomass, log_f, None), good
         population = age_structure(fitted)
         recent = Resampled(numbers_and_f(population, fitted.states, slice(-_RECENT_RECRUITS, None))[0][..., 0])
-        return AgeDynamics(
+        seen = AgeDynamics(
             fitted, fitted.states, Biology.of(population, slice(-_RECENT_BIOLOGY, None), 8, True), recent
-        ), good
+        )
+        # A rule's F is the operating model's Fbar, whatever ages the assessment would choose.
+        seen.fbar_ages = age_structure(self.operating).fbar_ages
+        seen.last_catch_year = max(fleet.years[-1] for fleet in data.catches)
+        return seen, good

@@ -31,8 +31,8 @@ from torchstock.models.sam.model import SAM
 from torchstock.models.sam.population import Population
 from torchstock.models.sam.recruitment import CURVES
 
-MAX_YEARS = 1000
-MAX_CELLS = 10**8
+MAX_YEARS, MAX_REPLICATES = 1000, 100_000
+MAX_CELLS = 5 * 10**7
 """Of replicates × years × options × ages."""
 
 
@@ -67,6 +67,8 @@ class Outlook:
         self.model: Any = self.fit._single("advice").model.replace({}).to("cpu")
         if not has_ages(self.model) and not isinstance(self.model, BiomassModel):
             raise InputError(f"this advice needs one stock by age, or a biomass model, not {self.model.family}")
+        if getattr(self.model, "buried_mortality", 1) != 1:
+            raise InputError("advice does not support buried_mortality, which changes M; fit with it at 1")
         for name in ("recruitment_years", "biology_years", "selection_years"):
             check_number(name, getattr(self, name), 1, whole=True)
         if has_ages(self.model):
@@ -84,6 +86,7 @@ class Outlook:
 
     def check_size(self, years: int, replicates: int, options: int = 1) -> None:
         check_number("years", years, 1, MAX_YEARS, whole=True)
+        check_number("replicates", replicates, 0, MAX_REPLICATES, whole=True)
         if years * replicates * options * len(getattr(self.model, "ages", [0])) > MAX_CELLS:
             raise InputError(f"that is over the limit of {MAX_CELLS:,} cells; ask for fewer years or replicates")
 
@@ -99,7 +102,7 @@ class Outlook:
             names += [
                 *model.theta.names,
                 ("biomass", model.first_forecast_year()),
-                ("f", model.first_forecast_year() - 1),
+                ("f", model.last_f_year()),
             ]
         if not model.has_likelihood:
             warn(f"{model.family} has no standard errors, so the limits leave out the error of the assessment")
@@ -124,10 +127,7 @@ class Outlook:
         model, errors = self.model, self._errors(seed, replicates)
         if not has_ages(model):
             found = self.fit._batches[0].estimates
-            first, size = model.years.index(model.first_forecast_year()), len(model.theta.names)
-            centre = torch.cat(
-                [found["values"], found["value.log_biomass"][:, [first]], found["value.log_f"][:, [first - 1]]], 1
-            ).cpu()
+            centre, size = torch.cat([found["values"], model.last_estimates(found)], 1).cpu(), len(model.theta.names)
             drawn = centre if replicates is None else centre + errors
             many = model.replace(
                 {
@@ -167,9 +167,8 @@ class Outlook:
         if self.recruitment == "model":
             theta = model.theta.unpack()
             drawn = theta["rec_pars"] if replicates is None else theta["rec_pars"] + errors
-            return recruits.OnCurve(
-                model._design.recruitment, drawn.unbind(1), theta["logSdLogN"][:, model.numbers.sd_keys[0]].exp()
-            )
+            sd = theta["logSdLogN"][:, model.numbers.sd_keys[0]].exp()
+            return recruits.OnCurve(model._design.recruitment, drawn.unbind(1), sd, model.numbers.shifts[0])
         lag, log_ssb = model.ages[0], evaluate(self.population.log_ssb(), model.states)[0, :, 0]
         count = len(log_ssb) - lag
         counts = born.new_ones(1, max(count, 0))

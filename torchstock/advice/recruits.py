@@ -32,15 +32,19 @@ class Resampled:
 
 @dataclass
 class OnCurve:
-    """Lognormal about a curve, which is their median. `parameters` and `sd` are each [draw or 1]."""
+    """Lognormal about a curve, which is their median unless their log has a `shift` times its variance.
+
+    `parameters` and `sd` are each [draw or 1].
+    """
 
     name: str
     parameters: tuple[Tensor, ...]
     sd: Tensor
+    shift: float = 0.0
 
     def __call__(self, ssb: Tensor, noise: Tensor | None) -> Tensor:
         logs = CURVES[self.name].function(ssb.clamp(min=1e-100).log(), *self.parameters)
-        return torch.exp(logs if noise is None else logs + self.sd * noise)
+        return torch.exp(logs if noise is None else logs + self.sd * (noise + self.shift * self.sd))
 
 
 Recruits = Resampled | OnCurve

@@ -108,7 +108,7 @@ def _simulated(dynamics: Dynamics, years: int) -> tuple[list[list[object]], pd.D
     best, shares = int(np.median(catch, 1).argmax()), [0.5, 0.025, 0.975]
     rows: list[list[object]] = [["fmsy", fs[best].item(), *np.quantile(fs.numpy()[catch.argmax(0)], shares[1:])]]
     rows += [[name, *np.quantile(each[best], shares)] for name, each in (("bmsy", stock), ("msy", catch))]
-    if best == len(fs) - 1:
+    if fs[best] >= fs[-1]:
         rows = [[row[0], np.nan, np.nan, np.nan] for row in rows]
     curves = [
         pd.DataFrame(np.quantile(each, shares, axis=1).T, columns=["estimate", "low", "high"]).assign(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -25,3 +26,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
         except (InputError, ChildProcessError) as error:
             print(f"error: {error}", file=sys.stderr)
             raise SystemExit(2 if isinstance(error, InputError) else 3) from None
+        except (MemoryError, RuntimeError) as error:
+            # torch has no class of its own for this on a CPU.
+            if isinstance(error, RuntimeError) and not re.search("can't allocate memory|out of memory", str(error)):
+                raise
+            print("error: the memory ran out; lower --memory-gb or --devices, or fit less at once", file=sys.stderr)
+            raise SystemExit(3) from None

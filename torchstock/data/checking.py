@@ -56,7 +56,7 @@ def folder_faults(path: Path) -> list[str]:
     known = [each for each in spans if each is not None]
     for stem, name in folder.BIOLOGY_FILES.items():
         own = table(stem)
-        if known and (ages := [age for each in known for age in each.columns if age >= 0]):
+        if len(known) == len(spans) and known and (ages := [age for each in known for age in each.columns if age >= 0]):
             years = range(min(each.index[0] for each in known), max(each.index[-1] for each in known) + 1)
             compare(own, name, list(years), list(range(min(ages), max(ages) + 1)), "the catches and surveys span", True)
     table("la")

@@ -68,7 +68,7 @@ def toml_text(settings: dict[str, Any], heading: str = "", depth: int = 2) -> st
     def value(item: Any) -> str:
         if isinstance(item, dict):
             return "{ " + ", ".join(f"{key(name)} = {value(each)}" for name, each in item.items()) + " }"
-        if isinstance(item, list):
+        if isinstance(item, list | tuple):
             return "[" + ", ".join(map(value, item)) + "]"
         return (
             repr(item) if isinstance(item, float) else json.dumps(item, ensure_ascii=False).replace("\x7f", "\\u007f")

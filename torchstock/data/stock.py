@@ -242,6 +242,10 @@ class Stock:
                 values = (
                     longer(fleet.values, last) if sampled else fleet.values.reindex(range(fleet.years[0], last + 1))
                 )
+                if sampled:
+                    supplied = (x for x in ("weights", "variances") if getattr(fleet, x) is not None)
+                    tables |= {x: longer(getattr(fleet, x), last) for x in supplied}
+                    tables["covariances"] = _with_later_matrices(fleet, last)
                 fleet = replace(fleet, values=values, **tables)
             fleets.append(fleet)
         return replace(self, fleets=fleets, **{x: longer(getattr(self, x), end) for x in BIOLOGY if count})
@@ -255,6 +259,12 @@ class Stock:
                 reason = "zero" if values[row, column] == 0 else "negative" if values[row, column] < 0 else "NA"
                 rows.append((fleet.name, fleet.years[row], fleet.ages[column], reason))
         return pd.DataFrame(rows, columns=["fleet", "year", "age", "reason"])
+
+
+def _with_later_matrices(fleet: Fleet, last: int) -> dict[int, np.ndarray]:
+    recent = [matrix for year, matrix in fleet.covariances.items() if year in fleet.years[-3:]]
+    later = range(fleet.years[-1] + 1, last + 1) if recent else ()
+    return {**fleet.covariances, **{year: np.mean(recent, 0) for year in later}}
 
 
 def _place(table: pd.DataFrame, part: str | int) -> tuple[str | None, int | None]:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchstock.errors import InputError
 
-MAX_BLOCK_ENTRIES = 100_000_000
+MAX_BLOCK_ENTRIES = 25_000_000
 """Most numbers in one member's diagonal blocks: a dense Hessian of 10,000 latent values."""
 
 

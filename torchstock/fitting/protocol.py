@@ -122,6 +122,8 @@ class Model(LatentModel):
         """A row for each column of `observed`: its fleet, kind ("catch" or "index"), year and age (-1 for none)."""
         if hasattr(self, "_table"):
             return self._table.copy()
+        if not hasattr(self, "observed"):
+            raise InputError(f"this needs data named `observed`, by fleet and year, which {self.family} lacks")
         count = self.observed.shape[1]
         years = self.years if len(self.years) == count else range(count)
         return pd.DataFrame({"fleet": "observed", "kind": "index", "year": years, "age": -1})

@@ -22,11 +22,12 @@ def fitted_values(fit: Fit) -> pd.DataFrame:
     if len(fit) != 1:
         raise InputError("the fit to the data is of a single member; pick one, as in fit[0]")
     model = fit.model
+    table = model.observation_table()
     expected = torch.full_like(model.observed, torch.nan)
     for each in model.observations(model.theta.unpack()):
         if hasattr(density := each.density(model.observed), "expected"):
             expected[:, each.cells] = density.expected(model.states)
-    table = model.observation_table().assign(observed=to_numpy(model.observed)[0], expected=to_numpy(expected)[0])
+    table = table.assign(observed=to_numpy(model.observed)[0], expected=to_numpy(expected)[0])
     return table[np.isfinite(table["expected"])]
 
 

@@ -168,15 +168,27 @@ def checksums(inputs: Sequence[PathLike]) -> list[tuple[str, str]]:
     return found
 
 
+def _constraints(fit: Fit) -> dict[str, dict[str, Any]]:
+    """The fixed and tied parameters and the priors."""
+    theta, found = fit.model.theta, dict[str, Any]()
+    for place, name in enumerate(theta.names):
+        own: dict[str, Any] = {"fix": theta.values[0, place].item()} if theta.fixed[0, place] else {}
+        own |= {"tie": theta.names[theta.leader[0, place]]} if theta.leader[0, place] != place else {}
+        if theta.prior_sd[0, place].isfinite():
+            own["prior"] = [theta.prior_mean[0, place].item(), theta.prior_sd[0, place].item()]
+        found |= {name: own} if own else {}
+    return {"parameters": found} if found else {}
+
+
 def _configuration(fit: Fit) -> str:
     structure = fit.model.structure()
-    areas = (
-        {"areas": {name: each["config"] for name, each in structure["areas"].items()}} if "areas" in structure else {}
-    )
-    settings = structure.get(
-        "config", areas | {name: structure[name] for name in ("shares", "split_sd") if name in structure}
-    )
-    return toml_text({name: value for name, value in settings.items() if value is not None}).strip()
+    mixed: dict[str, Any] = {name: structure[name] for name in ("shares", "split_sd") if name in structure}
+    mixed |= {"areas": {name: x["config"] for name, x in structure["areas"].items()}} if "areas" in structure else {}
+    return toml_text(_without_none(structure.get("config", mixed) | _constraints(fit))).strip()
+
+
+def _without_none(item: Any) -> Any:
+    return {name: _without_none(x) for name, x in item.items() if x is not None} if isinstance(item, dict) else item
 
 
 def write_report(

@@ -64,7 +64,7 @@ def residual_pools(model: Model) -> list[tuple[np.ndarray, np.ndarray]]:
 
     Fitted states absorb part of the errors, so without the rescaling every replicate would be too quiet.
     """
-    residuals = np.full(model.observed.shape[1], np.nan)
+    residuals = np.full(len(model.observation_table()), np.nan)
     with torch.no_grad():
         for each in model.observations(model.theta.unpack()):
             residuals[to_numpy(each.cells)] = to_numpy(each.density(model.observed).standardised(model.states))[0]

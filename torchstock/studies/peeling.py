@@ -34,6 +34,8 @@ def retro(fit: Fit, peels: int = 5, *, cut: str = "time", intervals: bool = Fals
     if cut not in ("time", "fleet"):
         raise InputError(f"cut is {cut!r}; choose time or fleet")
     table = base.observation_table()
+    if table.empty:
+        raise InputError(f"a retrospective needs observations to peel, and {base.family} is fitted to none")
     year = np.floor(table["year"])
     most = int(year.max() - year.min()) + 1 - _FEWEST_YEARS
     if not isinstance(peels, int | np.integer) or not 1 <= peels <= most:

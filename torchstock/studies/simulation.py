@@ -9,21 +9,19 @@ from typing import Unpack
 
 import numpy as np
 import pandas as pd
-import torch
 from torch import Tensor
 
-from torchstock.engine.batched import to_numpy
 from torchstock.errors import InputError
 from torchstock.fitting import noise
 from torchstock.fitting.protocol import Model
 from torchstock.fitting.result import Fit
 from torchstock.fitting.runner import Arm, RunOptions
 from torchstock.fitting.tables import Z95, Batch
+from torchstock.studies.matching import matching_cells, with_data_of
 from torchstock.studies.outcomes import Outcome, outcomes, truth_of
 from torchstock.studies.study import Study, base_of, converged, run_study
 
 Source = Fit | Model
-_CELL = ["fleet", "year", "age"]
 
 
 def selftest(
@@ -64,7 +62,7 @@ def crosstest(
     arms = []
     for truth_name, truth in truths.items():
         for fitter_name, fitter in fitters.items():
-            _matching_cells(truth, fitter)
+            matching_cells(truth, fitter)
             make = partial(simulated_for, truth, fitter, seed, states)
             arms.append(Arm(fitter, range(replicates), make, f"{truth_name} / {fitter_name}", [truth]))
     given = estimation.values() if isinstance(estimation, Mapping) else [estimation]
@@ -86,22 +84,6 @@ def _named(sources: Source | Mapping[str, Source], role: str) -> dict[str, Model
     return models
 
 
-def _matching_cells(truth: Model, fitter: Model) -> list[int]:
-    """For each of the fitter's observations, its place among the truth's."""
-    wanted = fitter.observation_table()
-    places = pd.MultiIndex.from_frame(truth.observation_table()[_CELL]).get_indexer(
-        pd.MultiIndex.from_frame(wanted[_CELL])
-    )
-    needed = np.isfinite(to_numpy(fitter.observed)[0]) & ~wanted["fleet"].isin(fitter.summed_fleets)
-    lacking = wanted[(places < 0) & needed]
-    if len(lacking):
-        fleet, year, age = lacking[_CELL].iloc[0]
-        raise InputError(
-            f"the operating model does not simulate {fleet} in {year} at age {age}; give both the same fleets"
-        )
-    return places.tolist()
-
-
 def simulated_for(
     truth: Model, fitter: Model | None, seed: int, states: str, replicates: range
 ) -> tuple[Model, dict[str, Tensor]]:
@@ -109,8 +91,8 @@ def simulated_for(
     simulated = noise.simulate(truth, replicates, seed, states)
     if fitter is None:
         return simulated, truth_of(simulated, simulated)
-    observed = torch.where(fitter.observed.isnan(), torch.nan, simulated.observed[:, _matching_cells(truth, fitter)])
-    model = fitter.select([0] * len(replicates), replicates).with_observed(observed).with_inputs_of(simulated)
+    model = with_data_of(simulated, fitter)
+    model.labels = list(replicates)
     if truth.times == fitter.times and model.states.numel() and simulated.states.numel():
         # States that both models have start from the truth.
         start, places = model.member_states().clone(), pd.Index(truth.state_names()).get_indexer(fitter.state_names())

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
@@ -150,6 +151,23 @@ class BiomassModel(Model):
     def first_forecast_year(self) -> float:
         """The first year that begins after all the data."""
         return self.years[-1]
+
+    def last_f_year(self) -> float:
+        """The one whose F is the status quo."""
+        return self.first_forecast_year() - 1
+
+    def last_estimates(self, found: Mapping[str, Tensor]) -> Tensor:
+        """[member, 2]: the log biomass and log F from which a forecast starts."""
+        first, fished = self.years.index(self.first_forecast_year()), self.years.index(self.last_f_year())
+        return torch.stack([found["value.log_biomass"][:, first], found["value.log_f"][:, fished]], 1)
+
+    def last_catch(self) -> float:
+        """The first member's latest, per year."""
+        if not (cells := (self._table["fleet"] == CATCH).to_numpy()).any():
+            return self.get_buffer("catch")[0, -1].item()
+        logs = pd.Series(to_numpy(self.observed[0])[cells], self._table["year"][cells]).dropna()
+        times, lengths = self._structure["catch"]
+        return math.exp(logs.iloc[-1]) / lengths[times.index(logs.index[-1])]
 
     highest_rate = 1.0
     """The most that a projection may fish: a harvest rate, or an F in continuous time."""

@@ -13,6 +13,7 @@ from torch import Tensor
 from torchstock.checks import check_choice, check_flags
 from torchstock.data.stock import NO_AGE, Stock
 from torchstock.engine.batched import tensor_of, to_numpy
+from torchstock.engine.densities import Density
 from torchstock.engine.parameters import Parameter
 from torchstock.engine.terms import Expression
 from torchstock.fitting.protocol import Observed
@@ -133,6 +134,10 @@ class Forwards(AgeModel):
     def observations(self, theta: dict[str, Tensor]) -> Sequence[Observed]:
         cells = torch.arange(len(self.sources), device=self.observed.device)
         return [Observed(cells, self._expected(theta), theta["log_sd"][:, self.sources])]
+
+    def terms_so_far(self, theta: dict[str, Tensor], observed: Tensor, included: Tensor) -> Sequence[Density]:
+        """Given θ the stock is known, whichever observations are left out."""
+        return [each.density(torch.where(included, observed, torch.nan)) for each in self.observations(theta)]
 
     def weighted_sources(self) -> dict[str, str]:
         return {name: f"log_sd[{place}]" for place, name in enumerate(self._sources)}

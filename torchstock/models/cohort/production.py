@@ -126,7 +126,11 @@ class AgeProduction(Forwards, family="aspm"):
             "logistic": logistic,
             "first_year": first_year,
             "recruitment": recruitment,
-            "f_cv": 1.0 if f_cv else 0,
+            "f_cv": f_cv or 0,
+            "landings_cv": landings_cv,
+            "index_cv": named or index_cv,
+            "recruitment_cv": recruitment_cv,
+            "selection": selection,
         }
         options |= {"plus_group": plus_group, "index_of": index_of, "fbar": fbar}
         table = (

@@ -1,0 +1,51 @@
+"""One model's simulated observations as another model's data."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchstock.engine.batched import to_numpy
+from torchstock.errors import InputError
+from torchstock.fitting.protocol import Model
+
+CELL = ["fleet", "year", "age"]
+
+
+def places_in(table: pd.DataFrame, wanted: pd.DataFrame) -> list[int]:
+    """Of the wanted cells in the table; −1 for none."""
+    return pd.MultiIndex.from_frame(table[CELL]).get_indexer(pd.MultiIndex.from_frame(wanted[CELL])).tolist()
+
+
+def picked(values: Tensor, places: list[int]) -> Tensor:
+    """Those columns, and NaN for −1."""
+    return torch.nn.functional.pad(values, (0, 1), value=torch.nan)[:, places]
+
+
+def matching_cells(source: Model, fitter: Model) -> list[list[int]]:
+    """[addend, cell]: the places of the fitter's observations. Its only catch fleet is the sum of several."""
+    table, wanted = source.observation_table(), fitter.observation_table()
+    theirs, is_catch = table["fleet"][table["kind"] == "catch"].unique(), (wanted["kind"] == "catch").to_numpy()
+    places = np.array([places_in(table, wanted)])
+    if len(theirs) > 1 and wanted["fleet"][is_catch].nunique() == 1:
+        parts = np.array([places_in(table, wanted.assign(fleet=name)) for name in theirs])
+        places = np.where(is_catch, parts, np.pad(places, ((0, len(theirs) - 1), (0, 0)), constant_values=-1))
+    needed = np.isfinite(to_numpy(fitter.observed)[0]) & ~wanted["fleet"].isin(fitter.summed_fleets)
+    if len(lacking := wanted[(places < 0).all(0) & needed]):
+        fleet, year, age = lacking[CELL].iloc[0]
+        problem = f"the operating model does not simulate {fleet} in {year} at age {age}"
+        raise InputError(f"{problem}; give both the same fleets")
+    return places.tolist()
+
+
+def with_data_of(source: Model, fitter: Model) -> Model:
+    """A member of the single `fitter` for each row of the source's observations, missing where its own are."""
+    observed, *others = (picked(source.observed, each) for each in matching_cells(source, fitter))
+    for other in others:
+        total = torch.where(observed.isnan(), other, torch.logaddexp(observed, other))
+        observed = torch.where(other.isnan(), observed, total)
+    summed = observed.new_tensor(fitter.observation_table()["fleet"].isin(fitter.summed_fleets).tolist()) > 0
+    observed = torch.where(fitter.observed.isnan() | (summed & observed.isnan()), fitter.observed, observed)
+    return fitter.select([0] * len(observed)).with_observed(observed).with_inputs_of(source)
