@@ -36,6 +36,10 @@ def read_text(path: PathLike) -> str:
     try:
         with Path(path).open("rb") as file:
             raw = file.read(MAX_TEXT_BYTES + 1)
+    except IsADirectoryError:
+        raise InputError(
+            "is a folder, where a file is needed; give the table, or a model that reads folders", path
+        ) from None
     except OSError as error:
         raise InputError(f"cannot be read ({error.strerror}); check the path", path) from None
     if len(raw) > MAX_TEXT_BYTES:

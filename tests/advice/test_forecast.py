@@ -131,6 +131,8 @@ def test_a_model_without_standard_errors_says_what_its_limits_lack():
         ({"options": [("effort", 1)]}, "choose from"),
         ({"options": {"a": [("f", 1)], "b": [("f", 1)] * 2}}, "same years"),
         ({"options": [("f", 0.1)] * 1001}, "from 1 to 1000"),
+        ({"recruitment": "ricker", "recruitment_years": 3}, "remove it"),
+        ({"biology_years": 300}, "from 1 to 35"),
         ({"recruitment": "model"}, "not supported"),
     ],
 )

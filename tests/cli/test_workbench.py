@@ -54,6 +54,18 @@ def test_check_lists_every_problem_at_once(folder, capsys):
     assert all(each in said for each in ("sw.dat, line 8", "nm.dat", "mo.dat", "3 problem(s)"))
 
 
+def test_check_notes_a_slipped_decimal_point(folder, capsys):
+    edit(folder / "cn.dat", lambda lines: [*lines[:8], "4e9 " + lines[8].split(None, 1)[1], *lines[9:]])
+    assert run("check", folder) == 0 and "catch at age 1 in 1993 is over 100 times" in capsys.readouterr().out
+
+
+def test_a_model_that_was_only_evaluated_gives_no_advice_and_no_other_stock_replaces_it(tmp_path, capsys):
+    assert run("fit", EXAMPLE, "--no-optimise", "--out", tmp_path) == 0 and "NOT FITTED" in capsys.readouterr().out
+    assert run("advice", "forecast", tmp_path) == 1 and "Nothing was done" in capsys.readouterr().err
+    assert run("fit", CATCHES, "--out", tmp_path) == 2 and "would be lost" in capsys.readouterr().err
+    assert run("fit", tmp_path, "--out", tmp_path) == 0 and ts.load(tmp_path).summary()["n_parameters"][0] == 15
+
+
 def test_the_report_is_whole_by_itself_and_names_stay_text(folder, tmp_path):
     for old, new in zip(ts.read_stock(folder).fleets[1:], ("<script>", "=1+1"), strict=True):
         edit(folder / "survey.dat", lambda lines, old=old, new=new: [new if x == old.name else x for x in lines])

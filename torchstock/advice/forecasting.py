@@ -35,7 +35,7 @@ def _checked(options: Any) -> tuple[list[str], np.ndarray, Tensor]:
     except (TypeError, ValueError):
         rows = []
     if len({len(row) for row in rows}) != 1 or not rows[0]:
-        raise InputError('each option needs a target for each of the same years, as in [("multiplier", 1), ("f", 0.3)]')
+        raise InputError("each option needs a kind and a value for each of the same years; make them equally long")
     for kind, value in (target for row in rows for target in row):
         check_choice("a target", kind, KINDS)
         check_number(kind, value, 0)
@@ -110,8 +110,8 @@ def forecast(
     seed: int = 1,
     limit: float | None = None,
     recruitment: str | None = None,
-    recruitment_years: int = 10,
-    biology_years: int = 5,
+    recruitment_years: int | None = None,
+    biology_years: int | None = None,
 ) -> Study:
     """The tables are `options`, with medians and the risk, and `forecast`, with 95% limits.
 
@@ -122,8 +122,9 @@ def forecast(
             By default, multiples of the last F.
         replicates: 0 gives the forecast without any noise.
         limit: the risk is the probability that the next year's SSB or biomass is under it.
-        recruitment: "recent", the default, resamples the last `recruitment_years`. See `reference_points` for others.
-        biology_years: weights, maturity and M are the means of so many last years.
+        recruitment: "recent", the default, resamples the last `recruitment_years`, 10.
+            See `reference_points` for the others.
+        biology_years: weights, maturity and M are the means of so many last years; by default 5.
     """
     noise.check_replicates(replicates, seed, fewest=0)
     by_age = isinstance(fit, Fit) and has_ages(fit._batches[0].model)

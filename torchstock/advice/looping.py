@@ -194,9 +194,12 @@ def closed_loop(
         raise InputError('rules must give each name a rule, as in {"ices": HockeyStick(0.3, 150_000)}')
     if not (estimation is None or estimation == PERFECT or callable(estimation)):
         raise InputError(f'estimation is {estimation!r}; give a function from the data to a model, or "perfect"')
-    outlook = Outlook(fit, recruitment, biology_years=3)
+    outlook = Outlook(fit, recruitment, usual_biology_years=3)
     if has_ages(outlook.model) and not isinstance(outlook.model, SAM) and estimation != PERFECT:
-        raise InputError(f"{outlook.model.family} cannot simulate its future data; let SAM operate, and it estimate")
+        raise InputError(
+            f"a fit of {outlook.model.family} cannot simulate future data; give a fit of SAM, "
+            f"with {outlook.model.family} as the estimation model (--estimation)"
+        )
     outlook.check_size(years, 1)
     check_flags(noise_free=noise_free)
     check_number("settling_years", settling_years, 0, years - 1, whole=True)

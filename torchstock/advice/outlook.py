@@ -56,10 +56,11 @@ class Outlook:
 
     fit: Fit
     recruitment: str | None = None
-    recruitment_years: int = 10
-    biology_years: int = 5
-    selection_years: int = 1
+    recruitment_years: Any = None
+    biology_years: Any = None
+    selection_years: Any = None
     long_term: bool = False
+    usual_biology_years: int = 5
 
     def __post_init__(self) -> None:
         if not isinstance(self.fit, Fit):
@@ -69,8 +70,16 @@ class Outlook:
             raise InputError(f"this advice needs one stock by age, or a biomass model, not {self.model.family}")
         if getattr(self.model, "buried_mortality", 1) != 1:
             raise InputError("advice does not support buried_mortality, which changes M; fit with it at 1")
-        for name in ("recruitment_years", "biology_years", "selection_years"):
-            check_number(name, getattr(self, name), 1, whole=True)
+        if self.recruitment_years is not None and self.recruitment != "recent":
+            raise InputError('recruitment_years is for the recruitment "recent" of a model by age; remove it')
+        usual = {"recruitment_years": 10, "biology_years": self.usual_biology_years, "selection_years": 1}
+        for name, default in usual.items():
+            if getattr(self, name) is None:
+                setattr(self, name, default)
+            elif not has_ages(self.model):
+                raise InputError(f"{name} is not supported by a biomass model; remove it")
+            else:
+                check_number(name, getattr(self, name), 1, len(self.model.years), whole=True)
         if has_ages(self.model):
             own = isinstance(self.model, SAM) and self.model._design.recruitment in CURVES
             self.recruitment = self.recruitment or ("model" if own else "hockey-stick")

@@ -10,15 +10,16 @@ import torch
 from torch import Tensor
 
 from torchstock.advice.dynamics import AgeDynamics, Dynamics
-from torchstock.advice.outlook import Outlook
+from torchstock.advice.outlook import Outlook, has_ages
 from torchstock.advice.targets import crossing
 from torchstock.checks import check_number
-from torchstock.errors import warn
+from torchstock.errors import InputError, warn
 from torchstock.fitting import noise
 from torchstock.fitting.result import Fit
 from torchstock.studies.study import Study
 
 _GRID = 41
+_COLLAPSED = 1e-3  # of the median stock
 _STEP = 1e-6
 _SIMULATED_DRAWS = 400
 
@@ -108,6 +109,9 @@ def _simulated(dynamics: Dynamics, years: int) -> tuple[list[list[object]], pd.D
     best, shares = int(np.median(catch, 1).argmax()), [0.5, 0.025, 0.975]
     rows: list[list[object]] = [["fmsy", fs[best].item(), *np.quantile(fs.numpy()[catch.argmax(0)], shares[1:])]]
     rows += [[name, *np.quantile(each[best], shares)] for name, each in (("bmsy", stock), ("msy", catch))]
+    if (lost := np.mean(stock[best] < _COLLAPSED * np.median(stock[best]))) > shares[1]:
+        warn(f"the stock collapses at the simulated Fmsy in {lost:.0%} of the replicates, so the lower limits are 0")
+        rows = [[name, estimate, 0.0 if name != "fmsy" else low, high] for name, estimate, low, high in rows]
     if fs[best] >= fs[-1]:
         rows = [[row[0], np.nan, np.nan, np.nan] for row in rows]
     curves = [
@@ -137,11 +141,11 @@ def _per_recruit_curves(central: AgeDynamics, drawn: AgeDynamics) -> pd.DataFram
 def reference_points(
     fit: Fit,
     *,
-    spr: Sequence[float] = (35,),
+    spr: Sequence[float] | None = None,
     recruitment: str | None = None,
-    recruitment_years: int = 10,
-    biology_years: int = 10,
-    selection_years: int = 1,
+    recruitment_years: int | None = None,
+    biology_years: int | None = None,
+    selection_years: int | None = None,
     years: int = 100,
     replicates: int = _SIMULATED_DRAWS,
     seed: int = 1,
@@ -149,15 +153,20 @@ def reference_points(
     """The tables are `reference_points` and `curves`. Limits are the central 95% of the replicates.
 
     Args:
-        spr: percentages of the unfished SSB per recruit.
+        spr: percentages of the unfished SSB per recruit; by default 35.
         recruitment: "model" is SAM's own curve, and the default where it has one. "hockey-stick", the default
             otherwise, "beverton-holt" and "ricker" are fitted to the estimates. "recent" ignores the SSB.
-        biology_years, selection_years: how many years up to the last catch are averaged.
+        biology_years, selection_years: how many years up to the last catch are averaged; by default 10 and 1.
         years: of the long-term simulation, whose second half counts.
     """
     noise.check_replicates(replicates, seed, fewest=2)
-    outlook = Outlook(fit, recruitment, recruitment_years, biology_years, selection_years, long_term=True)
+    outlook = Outlook(
+        fit, recruitment, recruitment_years, biology_years, selection_years, long_term=True, usual_biology_years=10
+    )
     outlook.check_size(years, replicates)
+    if spr is not None and not has_ages(outlook.model):
+        raise InputError("spr is not supported by a biomass model; remove it")
+    spr = (35,) if spr is None else spr
     for percentage in spr:
         check_number("spr", percentage, 1, 99)
     central, drawn = outlook.dynamics(1), outlook.dynamics(years, seed, range(replicates))

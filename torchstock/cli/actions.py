@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import sys
 import time
 import warnings
 from collections.abc import Callable, Mapping, Sequence
@@ -18,10 +19,12 @@ from torchstock import gadget
 from torchstock.cli import printing
 from torchstock.cli.building import build, saved_fit
 from torchstock.cli.options import FitOptions, ModelOptions, OutputOptions, RefitOptions, SearchOptions
+from torchstock.data.records import read_records
 from torchstock.data.supplied import refuse_stock_folder
+from torchstock.engine.status import Status
 from torchstock.errors import InputError
 from torchstock.files import prepare_folder, write_csv, write_json
-from torchstock.fitting.fit import fit
+from torchstock.fitting.fit import fit, quick_fit
 from torchstock.fitting.launching import is_leader
 from torchstock.fitting.protocol import Model
 from torchstock.fitting.result import Fit, Settings
@@ -84,7 +87,7 @@ def fitted(
         for model in models:
             if not model.is_minimised:
                 raise InputError(f"--no-optimise is not supported by the model {model.family}; remove it")
-            model.theta.fixed = torch.ones_like(model.theta.fixed)
+        return _evaluated(models, run, logdir)
     elif len(models) == len(first) == 1 and isinstance(first, Gadget):
         how = replace(how, starts=first.free_starts())
     with warnings.catch_warnings():
@@ -99,6 +102,18 @@ def fitted(
     return found[0].renamed(first.labels)
 
 
+def _evaluated(models: Sequence[Model], run: FitOptions, logdir: Path | None) -> Fit:
+    """At the given parameters. The result keeps its model's free parameters, so that it can be fitted later."""
+    parts = []
+    for model in models:
+        held = model.replace({"theta.fixed": torch.ones_like(model.theta.fixed)})
+        (batch,) = (found := quick_fit(held, **fit_keywords(run, logdir)))._batches
+        batch.model.theta.fixed = model.theta.fixed.to(batch.model.theta.fixed)
+        batch.estimates["status"].masked_fill_(batch.estimates["status"] == Status.CONVERGED, Status.NOT_OPTIMISED)
+        parts.append(found)
+    return Fit.join(parts)
+
+
 def distinct_names(paths: Sequence[Path]) -> list[str]:
     """The shortest ends of the paths that tell them apart."""
     parts = [path.resolve().parts for path in paths]
@@ -106,6 +121,14 @@ def distinct_names(paths: Sequence[Path]) -> list[str]:
         if len(set(names := ["/".join(each[-depth:]) for each in parts])) == len(paths):
             return names
     raise InputError("the same path was given twice; give each once")
+
+
+def _refuse_other_stock(out: Path, labels: Sequence[Any]) -> None:
+    """A new fit replaces an earlier one of the same stock, but not another's."""
+    if (path := out / "members.csv").exists() and (out / "fit.npz").exists():
+        held = [x.cells["member"] for x in read_records(path, lambda names: "member" in names, "the column member")]
+        if not set(held) & set(map(str, labels)):
+            raise InputError(f"holds a fit of {held[0]}, which would be lost; choose another --out, or remove it", out)
 
 
 def fit_and_report(
@@ -118,6 +141,7 @@ def fit_and_report(
         models = [model.select([0], [name]) for model, name in zip(models, distinct_names(paths), strict=True)]
     if run.out is not None:
         refuse_study_folder(prepare_folder(run.out))
+        _refuse_other_stock(run.out, [label for model in models for label in model.labels])
     result = fitted(models, run, run.logdir, how)
     if run.out is not None:
         write_fit(result, run.out, options.model)
@@ -170,6 +194,7 @@ def base_fit(path: Path, options: ModelOptions, run: FitOptions, logdir: Path | 
     if is_leader():
         printing.show_status(result)
     if len(result) == 1 and not result.converged[0]:
+        print("Nothing was done, because this needs a converged fit.", file=sys.stderr)
         raise typer.Exit(1)
     return result
 

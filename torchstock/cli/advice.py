@@ -23,8 +23,8 @@ def _run(name: str, file: str, path: Source, model: ModelOptions, run: FitOption
 
 
 Recruitment = Annotated[str | None, Option(help="recent, model, hockey-stick, beverton-holt or ricker.")]
-RecruitmentYears = Annotated[int, Option(help="How many of the last recruitments are resampled.")]
-BiologyYears = Annotated[int, Option(help="How many of the last years' weights, maturity and M are averaged.")]
+RecruitmentYears = Annotated[int | None, Option(help="How many of the last recruitments are resampled; by default 10.")]
+BiologyYears = Annotated[int | None, Option(help="Of weights, maturity and M to average: 5 in a forecast, or else 10.")]
 
 
 def _study(name: str, path: Path, model: ModelOptions, run: FitOptions, *arguments: object, **keywords: object) -> None:
@@ -55,9 +55,9 @@ def reference_points(
         list[float] | None, Option(help="A percentage of the unfished SSB per recruit; by default 35.")
     ] = None,
     recruitment: Recruitment = None,
-    recruitment_years: RecruitmentYears = 10,
-    biology_years: BiologyYears = 10,
-    selection_years: Annotated[int, Option(help="How many of the last catch years' F are averaged.")] = 1,
+    recruitment_years: RecruitmentYears = None,
+    biology_years: BiologyYears = None,
+    selection_years: Annotated[int | None, Option(help="Of F to average, up to the last catch; by default 1.")] = None,
     years: Annotated[int, Option(help="Of the long-term simulation.")] = 100,
     replicates: Replicates = 400,
     seed: Seed = 1,
@@ -65,7 +65,7 @@ def reference_points(
     """Fmax, F0.1, F at a %SPR, and Fmsy, Bmsy and MSY, with their limits."""
     past = {"recruitment_years": recruitment_years, "biology_years": biology_years, "selection_years": selection_years}
     future = {"recruitment": recruitment, "years": years, "replicates": replicates, "seed": seed}
-    _study("reference_points", path, model, run, spr=spr or (35,), **past, **future)
+    _study("reference_points", path, model, run, spr=spr or None, **past, **future)
 
 
 @app.command()
@@ -83,8 +83,8 @@ def forecast(
     ] = None,
     limit: Limit = None,
     recruitment: Recruitment = None,
-    recruitment_years: RecruitmentYears = 10,
-    biology_years: BiologyYears = 5,
+    recruitment_years: RecruitmentYears = None,
+    biology_years: BiologyYears = None,
     replicates: Annotated[int, Option(help="0 gives the forecast without noise.")] = 1000,
     seed: Seed = 1,
 ) -> None:

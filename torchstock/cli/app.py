@@ -42,7 +42,7 @@ def fit(paths: Sources, model: ModelOptions, search: SearchOptions, run: FitOpti
     from torchstock.cli import actions
 
     result = actions.fit_and_report(paths, model, run, search)
-    if len(result) == 1 and not result.converged[0]:
+    if len(result) == 1 and result.summary()["status"][0] not in ("converged", "not-optimised"):
         raise typer.Exit(1)
 
 

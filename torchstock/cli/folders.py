@@ -33,6 +33,7 @@ _COMMENTS = {
     "supplied_correlation": "Whether a matrix of matrices.csv replaces the correlation in its year.",
     "index_of": "What the index is proportional to.",
 }
+_OTHER_DATA = (".csv", ".tsv", ".xlsx", ".zip", ".in")
 _HEADING = """# SAM's settings for this folder, which every command reads. All are at their defaults.
 # A list of groups such as [1, 2, "3-6"] gives each group one parameter.
 """
@@ -50,11 +51,14 @@ def start_folder(folder: Path) -> list[str]:
     top, files = located(prepare_folder(folder))
     texts, source = {}, folder
     if not any(each.suffix.casefold() == ".dat" for each in files.paths) and not files.listed:
+        for other in (each for each in top.paths if each.is_dir() or each.suffix.casefold() in _OTHER_DATA):
+            if not other.name.startswith("."):
+                raise InputError(f"holds {other.name}, but no Lowestoft files; init is only needed for those", folder)
         source = EXAMPLES / "simulated_cod"
         texts = {each.name: read_text(each) for each in sorted(source.glob("*.dat"))}
     stock = read_stock(source)
     if held := top.find("model.cfg") or top.find("model.toml") or (source == folder and stock.config_path):
-        raise InputError("already configures this folder; edit it, or remove it first", held)
+        raise InputError("already configures this folder, so there is nothing to start; go on with check", held)
     texts["model.toml"] = _commented(toml_text(to_mapping(SAM(replace(stock, config_path=None)).config)))
     if not (folder / ".gitignore").exists():
         texts[".gitignore"] = "results/\nruns/\n"

@@ -69,7 +69,7 @@ class ModelOptions:
 
 @dataclass(frozen=True)
 class OutputOptions:
-    out: Annotated[Path | None, _run_option(help="The folder for the results. Without it nothing is written.")] = None
+    out: Annotated[Path | None, _run_option(help="The folder for the results.")] = None
     device: Annotated[str, _run_option(help="auto, cpu, cuda or cuda:N.")] = "auto"
     logdir: Annotated[Path | None, _run_option(help="Start a TensorBoard run in this folder.")] = None
 

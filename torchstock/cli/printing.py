@@ -53,6 +53,8 @@ def show_status(fit: Fit) -> None:
         if pd.isna(row.aic) and pd.notna(row.nll):
             total = f"total {row.nll:.10g}, {row.n_parameters} parameters, largest gradient {row.max_gradient:.0e}"
             details = f"{row.evaluations} iteration(s)" if pd.isna(row.max_gradient) else total
+        if row.status == "not-optimised":
+            outcome, details = "NOT FITTED", f"objective {row.nll:.10g}"
         _say(f"{row.member}: {outcome}; {details}", "bold" if row.converged else "bold red")
         if row.message:
             _say(f"  {row.message}", "yellow")

@@ -16,6 +16,7 @@ from torchstock.data.tags import read_tags
 from torchstock.errors import InputError
 
 _JUMP = 20  # from one year to the next, in a weight or a mortality
+_SPIKE = 100  # in a catch or an index
 _MOST_CELLS = 5  # that are listed for one file
 _SUMS_AGREE = 0.1
 
@@ -77,6 +78,13 @@ def oddities(stock: Stock) -> Iterator[str]:
         jumps = np.log(table.where(table > 0)).diff().abs() > np.log(_JUMP)
         if years := table.index[jumps.any(axis=1)].tolist():
             yield f"The {name} changes more than {_JUMP}-fold in {span(years)}; check its units there."
+    for fleet in stock.fleets:
+        logs = pd.DataFrame(fleet.log_values(), fleet.years, fleet.ages)
+        before, after = logs.diff(), logs.diff(-1)
+        spikes = ((np.minimum(before.abs(), after.abs()) > np.log(_SPIKE)) & (before * after > 0)).stack()
+        for year, age in spikes.index[spikes][:_MOST_CELLS]:
+            where = f"{fleet.name}{f' at age {age}' * (age >= 0)} in {year}"
+            yield f"{where} is over {_SPIKE} times apart from the years on both sides; check its decimal point."
     weights = stock.catches[0].catch_weight
     if weights is not None and abs(
         np.log(weights.mean().sum() / max(stock.stock_weight.mean().sum(), 1e-300))

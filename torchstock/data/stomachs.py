@@ -17,6 +17,7 @@ from torchstock.errors import InputError
 MAX_IN_A_STOMACH = 1000
 _DATE = r"(?:[0-9]{1,4}[-./][0-9]{1,2}[-./][0-9]{1,4}[ t]+)?"
 _CLOCK = re.compile(_DATE + r"([0-9]{1,2}):([0-5][0-9])(?::([0-5][0-9](?:\.[0-9]{1,9})?))? ?([ap]m)?")
+_LONGEST = 250
 _TELLING = 15  # so many different times show what form they have
 _LIMITS = {"length": (0.01, 1000), "mass": (1e-9, 1e6), "fresh_mass": (1e-9, 1e6), "energy": (0.01, 50)}
 _LIMITS |= {"resistance": (1e-9, 1)}
@@ -91,11 +92,16 @@ def read_stomachs(predators: Source, prey: Source) -> Stomachs:
             raise _error(table, wrong, "predator", problem)
     if counted := [name for name in ("count", "number") if name in eaten and (eaten[name] != 1).any()]:
         raise InputError(f"the column {counted[0]} is not supported; give each prey a row", eaten.attrs["path"])
-    own = {"length": numbers_in(eaters, "length", 0.1, 1000), "temperature": numbers_in(eaters, "temperature", -3, 40)}
+    own = {"length": numbers_in(eaters, "length", 0.1), "temperature": numbers_in(eaters, "temperature", -3, 40)}
     theirs = {
         name: numbers_in(eaten[eaten[name].notna()], name, *limits) if name in eaten else math.nan
         for name, limits in _LIMITS.items()
     }
+    sizes = pd.Series(own["length"].to_numpy(), names)
+    if (wrong := own["length"] > _LONGEST).any():
+        raise _error(eaters, wrong, "length", f"a length of {{}} is over the limit of {_LONGEST} cm; give it in cm")
+    if (wrong := pd.Series(theirs["length"], eaten.index) > owners.map(sizes)).any():
+        raise _error(eaten, wrong, "length", "this prey of length {} is longer than its predator; give both in cm")
     found = Stomachs(
         pd.DataFrame({"predator": names, **own, "time": _times(eaters)}),
         pd.DataFrame({"predator": owners, **theirs}, eaten.index),

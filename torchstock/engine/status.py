@@ -17,6 +17,7 @@ class Status(IntEnum):
     NOT_IDENTIFIED = 5
     UNRELIABLE = 6
     LAPLACE_FAILS = 7
+    NOT_OPTIMISED = 8
 
     @property
     def label(self) -> str:
@@ -28,13 +29,14 @@ class Status(IntEnum):
         return {
             Status.RUNNING: "the fit has not finished",
             Status.CONVERGED: "",
+            Status.NOT_OPTIMISED: "the model was only evaluated, at the given parameters; fit it to use the numbers",
             Status.LAPLACE_FAILS: f"the search, led by {parameters}, reached parameters at which the states have no "
             f"clear mode, so the Laplace approximation does not hold; {advice}",
             Status.UNRELIABLE: "an optimum was found, but it is no basis for advice",
             Status.EVALUATION_LIMIT: f"the evaluations ran out with the gradient still steep in {parameters}; "
-            f"allow more, or {advice}"
+            f"raise max_evaluations (--max-evaluations), or {advice}"
             if parameters
-            else "the iterations ran out before the estimates settled; allow more",
+            else "the iterations ran out before the estimates settled; raise maxit",
             Status.STALLED: f"no step lowers the objective, though the gradient is steep in {parameters}; "
             f"start elsewhere, or {advice}",
             Status.NOT_FINITE: f"the objective or its gradient is not finite at the start{named}; "

@@ -56,7 +56,7 @@ class FeedingScenario:
         for each in self.intensity:
             check_number("an intensity", each, 0, 100)
         for each in (*self.predator_lengths, self.prey_length):
-            check_number("a length", each, 0.1, 1000)
+            check_number("a length", each, 0.1, 250)
         check_number("temperature", self.temperature, -3, 40)
         check_number("prey_length_sd", self.prey_length_sd, 0, 1)
         if None in (self.evacuation.resistance, self.evacuation.energy, self.evacuation.length_weight):

@@ -84,7 +84,7 @@ def _with_areas(survey: Survey, areas: Areas) -> Survey:
     if (column.astype(object) == WHOLE).any() and column.nunique() > 1:
         raise InputError(f"an area is named {WHOLE}, which stands for the whole survey; rename it")
     if _MOST_OUTSIDE < (outside := column.isna().mean()) < 1:
-        warn(f"{outside:.0%} of the hauls are in none of the areas, and are left out; give the survey's own strata")
+        warn(f"{outside:.0%} of the hauls are in no area, and are left out; give strata (--strata FILE or none)")
     reasons = {
         "the haul is in none of the areas": column.isna(),
         "the duration is zero or missing": ~(hauls["HaulDur"] > 0),

@@ -177,6 +177,8 @@ def test_times_and_files_as_people_save_them(times, tmp_path):
         ({}, {"predator": ["a", "z", "b", "b"]}, "prey.csv, line 3: the predator 'z'"),
         ({"time": ["06:30", "dusk", "1:15"]}, {}, "predators.csv, line 3: the time 'dusk' cannot be read"),
         ({"time": [630, 2300, 115]}, {}, "predators.csv, line 2: the time '630' cannot be read"),
+        ({"length": [400, 500, 450]}, {}, "predators.csv, line 2: a length of '400' is over the limit"),
+        ({}, {"length": [120, 140, 100, None]}, "prey.csv, line 2: this prey of length '120' is longer"),
         ({"time": [0.27, 0.96, 0.05]}, {}, "fraction of a day"),
         ({"predator": ["a", "b", "A"]}, {}, "predators.csv, line 4: the predator 'A' is listed twice"),
     ],

@@ -142,6 +142,11 @@ class AgeProduction(Forwards, family="aspm"):
         )
         count = len(stock.years)
         super().__init__(stock, table, options, own, np.full(count, level), np.full(count, math.log(_FIRST_F)))
+        if selection is None and not logistic:
+            self._notes.append(
+                "Selection is taken to be the mean maturity. F and SSB depend strongly on that, and on the landings "
+                "being all of the catch; set selection if you know it."
+            )
         self.first_year, self.curve = first_year, recruitment
         self.register_members("selection", self.observed.new_tensor(pattern)[None])
         self.theta.fix("log_sd", np.log(np.array([cvs], dtype=float))).fix(

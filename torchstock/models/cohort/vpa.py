@@ -118,7 +118,7 @@ class VPA(FromTerminalF, family="vpa"):
         fbar = fbar_of(checked_stock(stock, "VPA"), fbar)
         stock = with_one_catch(replace(stock, fleets=stock.catches))
         if terminal_f is None:
-            raise InputError("a VPA needs terminal_f, the last year's F; to estimate it choose adapt or xsa")
+            raise InputError("a VPA needs the last year's F, as in --set terminal_f=0.4; adapt and xsa estimate it")
         logs = np.log(by_age("terminal_f", terminal_f, stock.ages)).tolist()
         options = {
             "terminal_f": 1.0,

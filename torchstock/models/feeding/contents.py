@@ -51,7 +51,7 @@ def from_tables(stomachs: Stomachs, evacuation: Evacuation, heavier: float) -> t
     for name, default in defaults.items():
         values = table[name].fillna(np.nan if default is None else default)
         if (lacking := values.isna() & measured).any():
-            setting = "length_weight" if name == "fresh_mass" else name
+            setting = "length_weight (--length-weight A B)" if name == "fresh_mass" else f"it for all (--{name})"
             raise InputError(f"this prey has no {name}; give it in a column, or set {setting}", path, lacking.idxmax())
         known[name] = values.fillna(values.mean())
     excess = (table["mass"] / known["fresh_mass"] - 1).where(measured)
@@ -59,7 +59,7 @@ def from_tables(stomachs: Stomachs, evacuation: Evacuation, heavier: float) -> t
         line = heavy.idxmax()
         problem = f"this prey weighs {table['mass'][line]:g} g, but only {known['fresh_mass'][line]:.4g} g when fresh"
         more = f" ({heavy.sum() - 1} more are too heavy)" * bool(heavy.sum() > 1)
-        remedy = f"correct it, or set heavier to {np.ceil(100 * excess.max()) / 100:g} to take them as just eaten"
+        remedy = f"correct it, or allow it with --heavier {np.ceil(100 * excess.max()) / 100:g}"
         raise InputError(f"{problem}{more}; {remedy}", path, line)
     eaters = stomachs.predators
     rate = evacuation.of_predator(eaters["length"], eaters["temperature"])

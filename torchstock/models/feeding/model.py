@@ -198,7 +198,7 @@ class Feeding(Model, family="feeding"):
     def doubts(self, estimates: Mapping[str, Tensor]) -> list[Doubt]:
         text = (
             f"over {_MANY_UNTIMED:.0%} of the prey are only counted, as if they were as old as the timed ones. Those "
-            'of crowded stomachs and well-digested ones are older, and make the ration too high; see unmeasured="skip"'
+            "of crowded stomachs and well-digested ones are older, and make the ration too high; see `unmeasured`"
         )
         untimed = self.untimed.sum(1).expand(len(self))
         return [Doubt(untimed > _MANY_UNTIMED * (untimed + self.observed.isfinite().sum(1)), text)]
