@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import cache
+
 import torch
 
 from torchstock.engine.estimation import working_bytes
@@ -10,6 +12,7 @@ from torchstock.errors import InputError
 
 _CPU_WORKING_BYTES = 500e6  # past this a larger working batch only falls out of the cache
 _CPU_MEMBERS, _CPU_ROW = 640, 2**17  # enough to pay for the calls; and latent values whose rows stay in the cache
+_LARGEST_REUSED = 31 * 2**20
 
 
 def resolve_device(device: str | torch.device) -> torch.device:
@@ -27,6 +30,12 @@ def resolve_device(device: str | torch.device) -> torch.device:
             f"device {device} was asked for, but PyTorch finds {found} CUDA GPU(s); use device cpu or auto"
         )
     return chosen
+
+
+@cache
+def keep_freed_memory() -> None:
+    """After one large block has been freed, glibc reuses smaller ones instead of faulting in new pages each time."""
+    torch.empty(_LARGEST_REUSED, dtype=torch.uint8, device="cpu")
 
 
 def working_size(model: LatentModel, memory_gb: float) -> int:

@@ -13,7 +13,7 @@ from torchstock.engine.estimation import Observer, concatenate, estimate, pieces
 from torchstock.engine.status import Status
 from torchstock.errors import InputError, warn
 from torchstock.files import PathLike
-from torchstock.fitting.devices import chunk_size, resolve_device, working_size
+from torchstock.fitting.devices import chunk_size, keep_freed_memory, resolve_device, working_size
 from torchstock.fitting.protocol import Model, join_models
 from torchstock.fitting.result import Fit, Settings
 from torchstock.fitting.tables import Batch
@@ -107,6 +107,7 @@ def fit_models(
 
 
 def _fit_batch(model: Model, settings: Settings, observe: Observer | None) -> Batch:
+    keep_freed_memory()
     working = working_size(model, settings.memory_gb)
     parts = []
     for members in pieces(model, chunk_size(model, settings.memory_gb)):
