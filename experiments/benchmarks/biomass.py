@@ -7,7 +7,7 @@ import sys
 import warnings
 from pathlib import Path
 
-from timing import SHARED, in_new_process, measured, peer, report
+from timing import SHARED, beside_tmb, in_new_process, measured, peer, report
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 SPICT_IN_PLAIN_COD = 0.7  # SPiCT's own albacore refit, in units of TMB's plain cod refit
@@ -40,12 +40,7 @@ def prepare(task: str):
 
 def main(parts: list[str]) -> None:
     if "speed" in parts:
-        report(
-            "theta-logistic, 2,000 refits",
-            in_new_process(__file__, "theta-logistic"),
-            2000,
-            peer("theta_logistic", 200),
-        )
+        beside_tmb("theta-logistic, 2,000 refits", "theta_logistic", 100, 2000, __file__, "theta-logistic")
         spict, cost = SPICT_IN_PLAIN_COD * peer("sam_cod", 30)["plain_ms"], in_new_process(__file__, "spict")
         report(f"SPiCT self-test, 1,024 refits, {spict * 1.024 / cost['cpu']:.1f} x SPiCT's {spict:.0f} ms", cost, 1024)
     if "stocks" in parts:

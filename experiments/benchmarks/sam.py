@@ -8,7 +8,7 @@ import tempfile
 import warnings
 from pathlib import Path
 
-from timing import SHARED, in_new_process, measured, peer, report
+from timing import SHARED, beside_tmb, in_new_process, measured, report
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
@@ -48,8 +48,7 @@ def prepare(task: str, count: str = "1", option: str = "1"):
 
 def main(parts: list[str]) -> None:
     if "speed" in parts:
-        tmb = peer("sam_cod", 30)
-        report("self-test, 1,024 replicates", in_new_process(__file__, "selftest", 1024), 1024, tmb)
+        tmb = beside_tmb("self-test, 1,024 replicates", "sam_cod", 20, 1024, __file__, "selftest", 1024)
         for task, name in (
             ("cold", "cold fit with standard errors"),
             ("retro", "five peels"),

@@ -45,3 +45,14 @@ def report(name: str, cost: dict, count: int, tmb: dict | None = None) -> None:
     print(
         f"{name}: {each:.2f} ms each{ratios}; {cost['converged']:.1%} converged; peak {cost['gb']:.2f} GB", flush=True
     )
+
+
+def beside_tmb(name: str, model: str, replicates: int, count: int, *task: object) -> dict:
+    """Three rounds of TMB and then us, because a shared machine's speed drifts. Gives TMB's last figures."""
+    ratios = []
+    for _ in range(3):
+        tmb, cost = peer(model, replicates), in_new_process(*task)
+        report(name, cost, count, tmb)
+        ratios.append(tmb["plain_ms"] * count / 1000 / cost["cpu"])
+    print(f"{name}: the median is {sorted(ratios)[1]:.1f} x plain", flush=True)
+    return tmb

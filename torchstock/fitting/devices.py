@@ -11,7 +11,7 @@ from torchstock.engine.model import LatentModel
 from torchstock.errors import InputError
 
 _CPU_WORKING_BYTES = 500e6  # past this a larger working batch only falls out of the cache
-_CPU_MEMBERS, _CPU_ROW = 640, 2**17  # enough to pay for the calls; and latent values whose rows stay in the cache
+_CPU_MEMBERS, _CPU_ROW = 1024, 2**17  # enough to pay for the calls; and latent values whose rows stay in the cache
 _LARGEST_REUSED = 31 * 2**20
 
 
