@@ -165,9 +165,10 @@ def minimise(
     while len(members := (search.status == Status.RUNNING).nonzero()[:working, 0]):
         part = search.select(members)
         trial = (part.point + part.length[:, None] * part.direction).clamp(part.lower, part.upper)
-        # The gradient's error grows with the skew, for a mode that is missed by the same distance.
         accuracy = (part.steepness() / 100).nan_to_num(_LOOSEST).clamp(max=_LOOSEST)
-        accuracy = (accuracy / (part.skew / 2).clamp(min=1) ** 2).clamp(min=TIGHT)
+        # A large skew magnifies the error that a missed mode leaves in the gradient, which matters near the optimum.
+        closer = accuracy / (part.skew / 2).clamp(min=1) ** 2
+        accuracy = torch.where(accuracy < _LOOSEST, closer, accuracy).clamp(min=TIGHT)
         found = objective(members, trial, torch.where(part.restarted, TIGHT, accuracy))
         _advance(part, trial, found, stopping)
         answered = (~found.pending).nonzero()[:, 0]
