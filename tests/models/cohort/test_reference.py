@@ -60,7 +60,7 @@ def test_xsa_reruns(reference, name, case):
     summary = fit.summary().iloc[0]
     assert summary["converged"] == (case != "one_iteration" and theirs["final_change"] < 1e-6)
     assert ("maxit" in summary["message"]) == (
-        summary["converged"] and theirs["final_change"] > theirs["settings"]["tol"]
+        not summary["converged"] or theirs["final_change"] > theirs["settings"]["tol"]
     )
 
 
