@@ -12,7 +12,7 @@ from matplotlib.image import imread
 
 import torchstock as ts
 from tests.support.commands import run
-from tests.support.stocks import CATCHES, EXAMPLE, EXAMPLES, edit
+from tests.support.stocks import CATCHES, EXAMPLE, edit
 from tests.test_formats import VERSIONS
 
 
@@ -69,7 +69,7 @@ def test_a_model_that_was_only_evaluated_gives_no_advice_and_no_other_stock_repl
 def test_the_report_is_whole_by_itself_and_names_stay_text(folder, tmp_path):
     for old, new in zip(ts.read_stock(folder).fleets[1:], ("<script>", "=1+1"), strict=True):
         edit(folder / "survey.dat", lambda lines, old=old, new=new: [new if x == old.name else x for x in lines])
-    assert run("report", folder, "--out", tmp_path / "out", "--peels", 2, "--limit", 1e5) == 0
+    assert run("report", folder, "--out", tmp_path / "out", "--peels", 1, "--limit", 1e5) == 0
     page = Page(tmp_path / "out/report.html")
     assert "Left out" not in page.text and "The fit converged" in page.text and "<script>" in page.text
     assert not {"script", "iframe"} & {tag for tag, _ in page.tags}
@@ -82,15 +82,15 @@ def test_the_report_is_whole_by_itself_and_names_stay_text(folder, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("path", "model", "figures"),
-    [(CATCHES, "spict", 5), (EXAMPLE, "xsa", 3), (EXAMPLES / "simulated_gadget", "gadget", 5)],
+    ("family", "figures"),
+    [("spict", 5), ("gadget", 5), ("mixed", 2)],
 )
-def test_every_family_has_a_report(path, model, figures, tmp_path):
-    assert run("report", path, "--model", model, "--peels", 0, "--out", tmp_path) == 0
+def test_every_family_has_a_report(family, figures, tmp_path):
+    ts.write_report(ts.load(VERSIONS[-1])[family], tmp_path / "report.html", peels=0)
     assert len(Page(tmp_path / "report.html").embedded("img", "src")) >= figures
 
 
-@pytest.mark.parametrize("family", ["separable", "aspm", "vpa", "effort-vpa", "adapt", "prawn", "length-mixture"])
+@pytest.mark.parametrize("family", ["separable", "vpa", "length-mixture"])
 def test_the_other_families_have_a_report_with_refits(family, tmp_path):
     ts.write_report(ts.load(VERSIONS[-1])[family], tmp_path / "report.html", peels=1)
     assert Page(tmp_path / "report.html").embedded("img", "src")

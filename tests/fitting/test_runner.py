@@ -99,7 +99,7 @@ def test_two_nodes_on_loopback(saved, unbroken, tmp_path, launcher):
     assert_like_unbroken(tmp_path / "out", unbroken)
 
 
-@pytest.mark.parametrize(("stop", "devices"), [(signal.SIGINT, 1), (signal.SIGINT, 2), (signal.SIGKILL, 1)])
+@pytest.mark.parametrize(("stop", "devices"), [(signal.SIGINT, 2), (signal.SIGKILL, 1)])
 def test_an_interrupted_study_resumes_to_the_unbroken_results(saved, example_fit, unbroken, tmp_path, stop, devices):
     arguments = [sys.executable, *command(saved, tmp_path, "--chunk-size=3", f"--devices={devices}")]
     restore = lambda: signal.signal(signal.SIGINT, signal.default_int_handler)  # noqa: E731

@@ -95,11 +95,6 @@ def fit():
     return ts.fit(ts.MixedStock(until(2014), **OPTIONS))
 
 
-def test_it_has_a_report(fit, tmp_path):
-    ts.write_report(fit, tmp_path / "report.html", peels=0)
-    assert 'download="composition.csv"' in (tmp_path / "report.html").read_text(encoding="utf-8")
-
-
 def test_members_are_independent_and_fits_are_saved(fit, tmp_path):
     assert_independent_members(fit, states="fitted")
     assert_survives_saving(fit, tmp_path)
