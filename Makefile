@@ -1,11 +1,15 @@
 PYTHON ?= python3
 BIN := .venv/bin
+MARKS := not slow
 
-.PHONY: demo test lint
+# Only the modules that get imported are compiled, once each, instead of all of torch at installation.
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: demo test test-all lint pytest
 
 .venv/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[dev]'
+	$(BIN)/pip install --quiet --no-compile --constraint constraints.txt --editable '.[dev]'
 	touch $@
 
 demo: .venv/installed
@@ -18,5 +22,11 @@ lint: .venv/installed
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-test: lint
-	$(BIN)/pytest --numprocesses 2 --dist loadfile
+pytest: .venv/installed
+	$(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder -m "$(MARKS)"
+
+test: .venv/installed
+	$(MAKE) --no-print-directory --jobs 2 lint pytest
+
+test-all:
+	$(MAKE) --no-print-directory test MARKS=

@@ -7,6 +7,7 @@ import matplotlib
 import pytest
 import torch
 from hypothesis import HealthCheck, settings
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 import torchstock as ts
 from tests.support.stocks import EXAMPLE
@@ -20,6 +21,11 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def pytest_collection_modifyitems(items):
+    # The longest file starts first, so that no worker is left alone with it at the end.
+    items.sort(key=lambda item: item.path.name != "test_docs.py")
+
+
 def pytest_collection_finish():
     # The imports leave a million objects, which every full collection would otherwise visit.
     gc.freeze()
@@ -29,6 +35,12 @@ def pytest_collection_finish():
 def pytest_runtest_setup(item):
     if item.get_closest_marker("cuda") and not torch.cuda.is_available():
         pytest.skip("there is no CUDA GPU")
+
+
+@pytest.fixture
+def quick_plots(monkeypatch):
+    """Plots are drawn but not laid out, which is half of their cost."""
+    monkeypatch.setattr(ConstrainedLayoutEngine, "execute", lambda *_: None)
 
 
 @pytest.fixture(scope="session")

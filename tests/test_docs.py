@@ -26,7 +26,7 @@ def run_commands(text):
 
 @pytest.mark.filterwarnings("ignore::torchstock.TorchstockWarning")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_the_examples_run(page, tmp_path, monkeypatch):
+def test_the_examples_run(page, tmp_path, monkeypatch, quick_plots):
     shutil.copytree(ROOT / "torchstock/examples", tmp_path / "torchstock/examples")
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "example"}

@@ -83,6 +83,7 @@ def test_failed_assessments_leave_the_quota_standing_and_are_counted(example_fit
     assert (study.tables["paths"].groupby("replicate")["advice"].nunique() == 1).all()
 
 
+@pytest.mark.slow
 def test_other_models_can_assess(example_fit, schaefer):
     for fit, estimation, name in ((example_fit, ts.Separable, "ssb"), (schaefer, None, "biomass")):
         paths = closed_loop(fit, {"f": ConstantF(0.15)}, 3, 3, seed=1, estimation=estimation).tables["paths"]

@@ -163,6 +163,7 @@ def test_spicts_status_quo_is_that_of_its_scenarios():
     )
 
 
+@pytest.mark.slow
 def test_the_centre_of_the_process_does_not_change_msy():
     def msy(centre):
         fit = ts.fit(

@@ -75,6 +75,7 @@ def test_the_catch_by_hand():
     np.testing.assert_allclose(found.table.filter(like="_share").iloc[0], parts / parts.sum(), atol=0.01)
 
 
+@pytest.mark.slow
 def test_the_delta_method_and_the_bootstrap_agree_and_cover(composition):
     with torch.device("meta"):
         delta, drawn = caught(composition), caught(composition, replicates=40)

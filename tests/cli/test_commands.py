@@ -68,6 +68,7 @@ def test_each_study_writes_its_table_and_plot(saved, tmp_path, name):
     assert run("fit", EXAMPLE, "--out", tmp_path) == 2
 
 
+@pytest.mark.slow
 def test_compare_and_a_grid_of_scenarios(tmp_path):
     (tmp_path / "flat.toml").write_text('fbar = [3, 5]\n[fleets.catch]\nf_correlation = "independent"')
     assert run("study", "compare", EXAMPLE, "--against", tmp_path / "flat.toml", "--out", tmp_path / "a") == 0

@@ -28,7 +28,8 @@ def test_cpue_with_own_strata(tmp_path):
     assert {path.name for path in tmp_path.glob("*.png")} == {"index.png", "key.png", "key-maps.png", "hauls.png"}
 
 
-def test_from_exchange_files_to_an_assessment_in_two_commands(tmp_path):
+@pytest.mark.slow
+def test_from_exchange_files_to_an_assessment_in_two_commands(tmp_path, quick_plots):
     options = ("--ages", "1-3", "--key", "glm", "--replicates", 12, "--years", "2021-2024")
     assert run("survey", "index", FILE, *COD, *options, "--name", "New", "--out", tmp_path / "index") == 0
     table, nll = pd.read_csv(tmp_path / "index/index.csv"), set()

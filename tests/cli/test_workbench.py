@@ -12,6 +12,7 @@ from matplotlib.image import imread
 
 import torchstock as ts
 from tests.support.commands import run
+from tests.support.marks import slow
 from tests.support.stocks import CATCHES, EXAMPLE, edit
 from tests.test_formats import VERSIONS
 
@@ -81,17 +82,15 @@ def test_the_report_is_whole_by_itself_and_names_stay_text(folder, tmp_path):
     assert hashlib.sha256((folder / "cn.dat").read_bytes()).hexdigest() in page.text
 
 
-@pytest.mark.parametrize(
-    ("family", "figures"),
-    [("spict", 5), ("gadget", 5), ("mixed", 2)],
-)
-def test_every_family_has_a_report(family, figures, tmp_path):
+@pytest.mark.parametrize(("family", "figures"), [("gadget", 5), *slow(("spict", 5), ("xsa", 3), ("mixed", 2))])
+def test_every_family_has_a_report(family, figures, tmp_path, quick_plots):
     ts.write_report(ts.load(VERSIONS[-1])[family], tmp_path / "report.html", peels=0)
     assert len(Page(tmp_path / "report.html").embedded("img", "src")) >= figures
 
 
-@pytest.mark.parametrize("family", ["separable", "vpa", "length-mixture"])
-def test_the_other_families_have_a_report_with_refits(family, tmp_path):
+@pytest.mark.parametrize("family", ["separable", "aspm", "vpa", "effort-vpa", "adapt", "prawn", "length-mixture"])
+@pytest.mark.slow
+def test_the_other_families_have_a_report_with_refits(family, tmp_path, quick_plots):
     ts.write_report(ts.load(VERSIONS[-1])[family], tmp_path / "report.html", peels=1)
     assert Page(tmp_path / "report.html").embedded("img", "src")
 

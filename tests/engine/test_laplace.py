@@ -78,6 +78,7 @@ def test_a_torch_optimiser_can_fit_a_model():
     assert model().item() == pytest.approx(ts.fit(Level(level_series(1))).nll[0], abs=1e-6)
 
 
+@pytest.mark.slow
 def test_a_point_gives_the_same_value_after_hundreds_of_calls_with_flat_memory():
     model = Counts(1)
     first, counts = (model().item(), gradient_of(model).clone()), []

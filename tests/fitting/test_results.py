@@ -51,6 +51,7 @@ def unusual():
     return ts.fit(model, tolerance=5e-4)
 
 
+@pytest.mark.slow
 def test_a_batch_past_the_memory_budget_is_split_with_the_same_numbers(example_fit, batch):
     assert_same_tables(ts.fit(example_fit.simulate(6, seed=2), memory_gb=2e-4), batch, rtol=1e-6)
 

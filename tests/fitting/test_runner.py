@@ -11,6 +11,7 @@ import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torchstock as ts
+from tests.support.marks import slow
 
 REPLICATES = 24
 
@@ -49,6 +50,7 @@ def test_two_processes_from_a_script_without_a_main_guard(saved, unbroken, tmp_p
     assert_like_unbroken(tmp_path / "b", unbroken)
 
 
+@pytest.mark.slow
 def test_two_processes_from_an_interactive_session(saved, unbroken, tmp_path):
     lines = f"from torchstock import load, studies\nfit = load({str(saved)!r})\n"
     lines += f"studies.selftest(fit, {REPLICATES}, seed=1, devices=2, out='a')\n"
@@ -62,7 +64,7 @@ def free_port():
         return probe.getsockname()[1]
 
 
-@pytest.mark.parametrize("launcher", ["torchrun", "slurm"])
+@pytest.mark.parametrize("launcher", ["slurm", *slow("torchrun")])
 def test_two_nodes_on_loopback(saved, unbroken, tmp_path, launcher):
     port, nodes = str(free_port()), []
     for rank in "01":
@@ -99,7 +101,7 @@ def test_two_nodes_on_loopback(saved, unbroken, tmp_path, launcher):
     assert_like_unbroken(tmp_path / "out", unbroken)
 
 
-@pytest.mark.parametrize(("stop", "devices"), [(signal.SIGINT, 2), (signal.SIGKILL, 1)])
+@pytest.mark.parametrize(("stop", "devices"), [(signal.SIGINT, 1), *slow((signal.SIGINT, 2), (signal.SIGKILL, 1))])
 def test_an_interrupted_study_resumes_to_the_unbroken_results(saved, example_fit, unbroken, tmp_path, stop, devices):
     arguments = [sys.executable, *command(saved, tmp_path, "--chunk-size=3", f"--devices={devices}")]
     restore = lambda: signal.signal(signal.SIGINT, signal.default_int_handler)  # noqa: E731

@@ -33,6 +33,7 @@ def test_bounds_and_priors_shape_the_posterior():
     np.testing.assert_allclose(table[["mean", "sd"]].T, [[1, 1, 1, 1], [1, 1, 4 / 12**0.5, 0.5**0.5]], atol=0.09)
 
 
+@pytest.mark.slow
 def test_the_draws_carry_no_laplace_error():
     counts = torch.tensor([[0.0, 0, 1, 0, 0, 3, 0, 0]])
 

@@ -4,6 +4,7 @@ import pytest
 import torch
 
 import torchstock as ts
+from tests.support.marks import slow
 from tests.support.surveys import small_survey
 from torchstock.survey import fit_key, index, indices
 from torchstock.survey.abundance import PARTS
@@ -24,7 +25,7 @@ def hauls(key):
     return SURVEY.hauls.assign(young=numbers[:, 0], old=numbers[:, 2])
 
 
-@pytest.mark.parametrize("family", PARTS)
+@pytest.mark.parametrize("family", ["delta-lognormal", *slow(*sorted(PARTS.keys() - {"delta-lognormal"}))])
 def test_each_family_finds_the_trend_within_its_bootstrap_error(key, family):
     with torch.device("meta"):
         found = index(key, family=family, replicates=30)

@@ -92,6 +92,7 @@ def test_saving_and_plotting(fit, tmp_path):
     assert "Production curve" in [axis.get_title("left") for axis in figure_of(loaded).axes]
 
 
+@pytest.mark.slow
 def test_every_study_runs(fit):
     studies, name = ts.studies, fit.model.theta.names[0]
     assert studies.retro(fit, 2).table["rho"].notna().all()
@@ -137,6 +138,7 @@ def test_simulated_truth_is_covered(name, states):
     assert 0.82 < study.table["coverage"][study.table["quantity"] == quantity].mean() <= 1
 
 
+@pytest.mark.slow
 def test_the_kalman_form_agrees_with_the_laplace_form():
     kalman = ts.fit(ts.KalmanSchaefer(DATA, alpha=2, beta=0.5, steps=2))
     laplace = ts.fit(ts.SPiCT(DATA, n=2, alpha=2, beta=0.5))

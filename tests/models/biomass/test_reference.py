@@ -165,12 +165,13 @@ def test_theta_logistic(reference):
 
 
 @pytest.mark.filterwarnings("ignore::torchstock.TorchstockWarning")
+@pytest.mark.slow
 def test_real_stocks_get_a_fit_or_an_honest_status(reference):
     stocks = ts.read_catches_by_stock(reference / "production/many_stocks.csv")
     models = [ts.SPiCT(each) for each in stocks]
     assert len(models) == 124
-    fit = ts.fit(models[::40])
+    fit = ts.fit(models[::20])
     summary = fit.summary()
-    assert summary["member"].tolist() == [each.name for each in stocks[::40]]
+    assert summary["member"].tolist() == [each.name for each in stocks[::20]]
     assert (summary["converged"] | (summary["message"] != "")).all()
     assert fit[fit.converged].quantities().query("quantity == 'msy'")["high"].notna().all()

@@ -60,7 +60,7 @@ def test_the_published_cod_model_gets_a_warning_about_gadgets_defect(reference):
         ts.Gadget(ts.read_gadget(reference / "gadget/cod/main.published", "params.final"))
 
 
-def test_the_command_scores_a_parameter_file(reference, tmp_path):
+def test_the_command_scores_a_parameter_file(reference, tmp_path, quick_plots):
     folder = reference / "gadget/twoarea"
     assert run("fit", folder, "--parameters", folder / "params.true", "--no-optimise", "--out", tmp_path) == 0
     summary, expected = json.loads((tmp_path / "summary.json").read_text()), case_of(reference, "twoarea true")[1]
