@@ -82,10 +82,16 @@ def test_the_report_is_whole_by_itself_and_names_stay_text(folder, tmp_path):
     assert hashlib.sha256((folder / "cn.dat").read_bytes()).hexdigest() in page.text
 
 
-@pytest.mark.parametrize(("family", "figures"), [("gadget", 5), *slow(("spict", 5), ("xsa", 3), ("mixed", 2))])
+@pytest.mark.parametrize(("family", "figures"), [("gadget", 5), *slow(("spict", 5), ("mixed", 2))])
 def test_every_family_has_a_report(family, figures, tmp_path, quick_plots):
     ts.write_report(ts.load(VERSIONS[-1])[family], tmp_path / "report.html", peels=0)
     assert len(Page(tmp_path / "report.html").embedded("img", "src")) >= figures
+
+
+@pytest.mark.slow
+def test_xsa_has_a_report_with_residuals(tmp_path, quick_plots):
+    assert run("report", EXAMPLE, "--model", "xsa", "--peels", 0, "--out", tmp_path) == 0
+    assert len(Page(tmp_path / "report.html").embedded("img", "src")) >= 3
 
 
 @pytest.mark.parametrize("family", ["separable", "aspm", "vpa", "effort-vpa", "adapt", "prawn", "length-mixture"])
