@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
@@ -10,6 +11,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import torchstock as ts
 from tests.support.models import Formula, assert_survives_saving
 from tests.support.stocks import EXAMPLES
+from torchstock.gadget.reweighting import degrees_of_freedom, emphasised_runs
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchstock.TorchstockWarning")
 
@@ -59,6 +61,36 @@ def test_reweighting_floors_the_variance_of_an_index_that_it_can_fit_exactly():
         own["weight"] == pytest.approx(own["degrees"] / minima.loc["lengths.trawl"].min()) and own["degrees"] == 2 * 24
     )
     assert study.base.model.weights[0, 1] == own["weight"]
+
+
+def test_degrees_of_freedom_are_counted_as_in_the_data_file():
+    model = model_of(last=(2024, 4))
+    part, cells = next((part, cells) for _, part, cells in model.data_parts() if part.name == "ages.survey")
+    columns = ["year", "step", "area", "age", "length", "number"]
+    rows = pd.read_csv(EXAMPLES / "simulated_gadget/ages.survey", sep=" ", comment=";", names=columns)
+    seen = rows[rows["number"] > 0].assign(group=lambda x: x["length"].str[3:].astype(int) // 5)
+    spans = seen.groupby(["year", "step", "age"])["group"].agg(lambda x: x.max() - x.min() + 1)
+    expected = {"total": rows.groupby(["year", "step"]).ngroups * 8 * 24, "informative": spans.sum()}
+    expected["positive"] = len(seen)
+    assert expected["total"] > expected["informative"] > expected["positive"]
+    assert {kind: degrees_of_freedom(part, model.observed[0, cells].numpy(), kind) for kind in expected} == expected
+
+
+@pytest.mark.parametrize(
+    ("groups", "together"),
+    [
+        (None, {"index.small", "index.large"}),
+        ({"both": ["ages.survey", "index.large"]}, {"ages.survey", "index.large"}),
+    ],
+)
+def test_a_group_is_emphasised_in_one_run_and_every_other_component_in_its_own(groups, together):
+    model = model_of()
+    runs, _, _ = emphasised_runs(model, groups)
+    scores = {name: x.item() for name, x in model.components(model.theta.unpack()).items()}
+    weighted = (pd.DataFrame(runs.weights.numpy(), columns=list(scores)) * scores).drop(columns="understocking")
+    emphasised = [set(row.index[row > 2]) for _, row in weighted.iterrows()]
+    assert emphasised == [{name} for name in weighted if name not in together] + [together]
+    np.testing.assert_allclose(weighted, np.where(weighted > 2, 10_000, 1))
 
 
 @pytest.mark.parametrize("steps", [{"annealing": 600}, {"pattern": 60}], ids=str)
