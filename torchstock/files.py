@@ -120,8 +120,20 @@ def csv_text(table: pd.DataFrame, header: bool = True) -> str:
     def guarded(cell: Any) -> Any:
         return "'" + cell if isinstance(cell, str) and cell.startswith(("=", "+", "-", "@", "\t", "\r")) else cell
 
-    texts = {name: column.map(guarded) for name, column in table.items() if column.dtype.kind not in "biuf"}
-    return table.assign(**texts).rename(columns=guarded).to_csv(index=False, header=header, lineterminator="\n")
+    def cells(column: pd.Series) -> pd.Series:
+        # A study writes millions of cells in one process. Python prints a double as NumPy does, but faster.
+        if column.dtype == "float64":
+            return column.astype(object)
+        if column.dtype.kind in "biuf":
+            return column
+        if column.dtype == "string" and all(guarded(cell) is cell for cell in column.unique()):
+            return column
+        return column.map(guarded)
+
+    safe = table.rename(columns=guarded)
+    for position, (_, column) in enumerate(table.items()):
+        safe.isetitem(position, cells(column))
+    return safe.to_csv(index=False, header=header, lineterminator="\n")
 
 
 def write_csv(path: PathLike, table: pd.DataFrame) -> None:

@@ -62,8 +62,12 @@ def main(parts: list[str]) -> None:
         for years in (35, 350):
             report(f"256 refits of {years} simulated years", in_new_process(__file__, "years", 256, years), 256)
     if "processes" in parts:
-        one, two = (in_new_process(__file__, "written", 2000, devices) for devices in (1, 2))
-        print(f"2,000 replicates: {one['wall']:.1f} s, and in two processes {one['wall'] / two['wall']:.2f} x as fast")
+        ratios = []
+        for _ in range(7):  # the machine's drift between two runs is as large as the loss to be measured
+            one, two = (in_new_process(__file__, "written", 2000, devices)["wall"] for devices in (1, 2))
+            ratios.append(one / two)
+            print(f"2,000 replicates: {one:.1f} s, and in two processes {one / two:.2f} x as fast", flush=True)
+        print(f"two processes: the median is {sorted(ratios)[3]:.2f} x")
         for count in (1000, 10_000):
             report(f"{count:,} replicates, written to files", in_new_process(__file__, "written", count), count)
 

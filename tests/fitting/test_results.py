@@ -151,6 +151,16 @@ def test_a_failed_write_leaves_the_old_file(tmp_path):
     assert [(each.name, each.read_text()) for each in tmp_path.iterdir()] == [("a.txt", "old")]
 
 
+def test_csv_holds_numbers_as_pandas_prints_them_and_leaves_the_table_alone():
+    random = np.random.default_rng(1)
+    numbers = random.normal(size=2000) * 10.0 ** random.integers(-300, 300, 2000)
+    numbers[:9] = np.nan, np.inf, -np.inf, -0.0, 1e16, 1e15, 1e-4, 1e-5, 5e-324
+    table = pd.DataFrame({"quantity": "ssb", "estimate": numbers, 3: np.float32(0.1), 4: 0.1, "converged": True})
+    before = table.copy()
+    assert ts.files.csv_text(table) == before.to_csv(index=False, lineterminator="\n")
+    pd.testing.assert_frame_equal(table, before)
+
+
 def test_names_stay_text_in_csv():
     assert (
         ts.files.csv_text(pd.DataFrame({"member": ["=1+1", "a,b"], "x": [-1, 2]})) == 'member,x\n\'=1+1,-1\n"a,b",2\n'
