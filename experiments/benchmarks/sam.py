@@ -7,6 +7,7 @@ import sys
 import tempfile
 import warnings
 from pathlib import Path
+from statistics import median
 
 from timing import SHARED, beside_tmb, in_new_process, measured, report
 
@@ -67,7 +68,7 @@ def main(parts: list[str]) -> None:
             one, two = (in_new_process(__file__, "written", 2000, devices)["wall"] for devices in (1, 2))
             ratios.append(one / two)
             print(f"2,000 replicates: {one:.1f} s, and in two processes {one / two:.2f} x as fast", flush=True)
-        print(f"two processes: the median is {sorted(ratios)[3]:.2f} x")
+        print(f"two processes: the median is {median(ratios):.2f} x")
         for count in (1000, 10_000):
             report(f"{count:,} replicates, written to files", in_new_process(__file__, "written", count), count)
 

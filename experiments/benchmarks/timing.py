@@ -7,6 +7,7 @@ import subprocess
 import sys
 import time
 from pathlib import Path
+from statistics import median
 
 SHARED = Path(os.environ.get("TORCHSTOCK_SHARED") or Path(__file__).resolve().parents[3] / "shared")
 ONE_THREAD = os.environ | {"OMP_NUM_THREADS": "1", "MKL_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
@@ -54,5 +55,5 @@ def beside_tmb(name: str, model: str, replicates: int, count: int, *task: object
         tmb, cost = peer(model, replicates), in_new_process(*task)
         report(name, cost, count, tmb)
         ratios.append(tmb["plain_ms"] * count / 1000 / cost["cpu"])
-    print(f"{name}: the median is {sorted(ratios)[1]:.1f} x plain", flush=True)
+    print(f"{name}: the median is {median(ratios):.1f} x plain", flush=True)
     return tmb
