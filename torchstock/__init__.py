@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from torchstock.data.folder import read_fleets, read_stock, write_stock
     from torchstock.data.gadget.reading import read_gadget
     from torchstock.data.mixed import MixedStocks, read_mixed_stocks
+    from torchstock.data.sam.config import FleetConfig, SAMConfig
     from torchstock.data.stock import Fleet, Stock
     from torchstock.errors import InputError, TorchstockWarning
     from torchstock.fitting.fit import fit
@@ -33,7 +34,6 @@ if TYPE_CHECKING:
     from torchstock.models.cohort.xsa import XSA
     from torchstock.models.gadget.model import Gadget
     from torchstock.models.mixed.model import MixedStock
-    from torchstock.models.sam.config import FleetConfig, SAMConfig
     from torchstock.models.sam.model import SAM
     from torchstock.report.page import write_report
     from torchstock.report.plots import plot
@@ -110,7 +110,7 @@ _HOMES = {
     "fitting.protocol": ("Model", "Observed"),
     "fitting.result": ("Fit",),
     "models": ("load",),
-    "models.sam.config": ("FleetConfig", "SAMConfig"),
+    "data.sam.config": ("FleetConfig", "SAMConfig"),
     "models.sam.model": ("SAM",),
     "report.plots": ("plot",),
 }

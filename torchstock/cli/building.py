@@ -17,6 +17,8 @@ from torchstock.data.folder import read_fleets, read_stock
 from torchstock.data.gadget.reading import main_file, read_gadget
 from torchstock.data.index_file import is_index_file
 from torchstock.data.mixed import MIXING, read_mixed_stocks
+from torchstock.data.sam.cfg_file import read_cfg
+from torchstock.data.sam.config import from_mapping, to_mapping
 from torchstock.data.settings import Origin, read_toml
 from torchstock.data.stock import Stock
 from torchstock.errors import InputError
@@ -36,8 +38,6 @@ from torchstock.models.cohort.vpa import VPA, EffortVPA
 from torchstock.models.cohort.xsa import XSA
 from torchstock.models.gadget.model import Gadget
 from torchstock.models.mixed.model import MixedStock
-from torchstock.models.sam.cfg_file import read_cfg
-from torchstock.models.sam.config import from_mapping, to_mapping
 from torchstock.models.sam.model import SAM
 from torchstock.models.settings import apply_settings
 

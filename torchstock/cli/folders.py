@@ -11,10 +11,10 @@ from torchstock.cli.building import build, family_of
 from torchstock.cli.options import EXAMPLES, ModelOptions
 from torchstock.data.checking import folder_faults, oddities
 from torchstock.data.folder import located, read_stock
+from torchstock.data.sam.config import to_mapping
 from torchstock.data.settings import toml_text
 from torchstock.errors import InputError, TorchstockWarning
 from torchstock.files import prepare_folder, read_text, write_text
-from torchstock.models.sam.config import to_mapping
 from torchstock.models.sam.model import SAM
 
 _FROM_LOWESTOFT = ("sam", "xsa", "seasonal-xsa", "vpa", "effort-vpa", "adapt", "separable", "aspm", "cohort-sde")

@@ -10,35 +10,14 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
+from torchstock.data.axes import MAX_AGES, MAX_FLEETS, MAX_YEARS, NO_AGE, same_name, span
 from torchstock.data.tags import checked_tags
 from torchstock.errors import InputError, warn
-
-MAX_YEARS = 2000
-MAX_AGES = 100
-MAX_FLEETS = 100
-NO_AGE = -1
-"""The one column of an index that is not by age."""
 
 BIOLOGY = ("stock_weight", "maturity", "natural_mortality", "f_before_spawning", "m_before_spawning")
 CATCH_TABLES = ("catch_weight", "landing_weight", "discard_weight", "landed_fraction")
 _ORDER = {"catch": 0, "survey": 1, "aggregate": 1, "sum": 2}
 _FRACTIONS = ("maturity", "f_before_spawning", "m_before_spawning", "landed_fraction")
-
-
-def span(values: Sequence[int]) -> str:
-    """Whole numbers as runs, such as "1-3, 5"."""
-    runs: list[list[int]] = []
-    for value in sorted(values):
-        if runs and value == runs[-1][1] + 1:
-            runs[-1][1] = value
-        else:
-            runs.append([value, value])
-    return ", ".join(str(low) if low == high else f"{low}-{high}" for low, high in runs)
-
-
-def same_name(one: str, other: str) -> bool:
-    """Whether two fleet names agree but for spaces, which SAM drops, and letter case."""
-    return "".join(one.split()).casefold() == "".join(other.split()).casefold()
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,6 +12,8 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchstock.data.sam.cfg_file import read_config
+from torchstock.data.sam.config import to_mapping
 from torchstock.data.settings import Origin
 from torchstock.data.stock import BIOLOGY, NO_AGE, Fleet, Stock, same_name
 from torchstock.engine.batched import tensor_of, to_numpy
@@ -19,8 +21,6 @@ from torchstock.engine.parameters import Parameter
 from torchstock.engine.terms import Expression, evaluate
 from torchstock.errors import InputError, TorchstockWarning
 from torchstock.fitting.protocol import Model
-from torchstock.models.sam.cfg_file import read_config
-from torchstock.models.sam.config import to_mapping
 from torchstock.models.sam.population import Population
 from torchstock.models.sam.resolving import fbar_ages
 

@@ -12,13 +12,13 @@ import torch
 from torch import Tensor
 
 from torchstock.data.mixed import MIXING, MixedStocks
+from torchstock.data.sam.config import SAMConfig, from_mapping
+from torchstock.data.sam.groups import members_of
 from torchstock.data.settings import Origin
 from torchstock.engine.batched import to_numpy
 from torchstock.engine.parameters import Parameter
 from torchstock.errors import InputError
 from torchstock.models.mixed.areas import check_supported
-from torchstock.models.sam.config import SAMConfig, from_mapping
-from torchstock.models.sam.groups import members_of
 from torchstock.models.sam.model import SAM
 from torchstock.models.sam.starts import ages_phrase
 from torchstock.models.sam.unpacking import stock_from

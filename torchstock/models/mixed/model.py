@@ -15,6 +15,8 @@ from torch import Tensor
 
 from torchstock.checks import check_flags
 from torchstock.data.mixed import MIXING, MixedStocks
+from torchstock.data.sam.config import Groups, SAMConfig
+from torchstock.data.sam.groups import NO_KEY, groups_of, key_array, labels_of, members_of, number_labels
 from torchstock.data.settings import Origin
 from torchstock.data.stock import same_name
 from torchstock.engine.batched import tensor_of, to_numpy
@@ -24,9 +26,7 @@ from torchstock.errors import InputError
 from torchstock.fitting.protocol import WIDE_SD, Model, Observed, Process
 from torchstock.models.mixed.areas import Area, log_overall_f, log_part, logit_share
 from torchstock.models.mixed.building import by_name, data_of, options_of, parameters_of, sams_of, starts_of
-from torchstock.models.sam.config import Groups, SAMConfig
 from torchstock.models.sam.equations import Cohort, log_total
-from torchstock.models.sam.groups import NO_KEY, groups_of, key_array, labels_of, members_of, number_labels
 from torchstock.models.sam.model import SAM
 from torchstock.models.sam.population import EVERY_YEAR, Population, Years
 from torchstock.models.sam.starts import ages_phrase

@@ -7,16 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from torchstock.models.sam.config import FleetConfig, SAMConfig
-from torchstock.models.sam.groups import (
+from torchstock.data.sam.config import KEYED, TOTALS, FleetConfig, SAMConfig
+from torchstock.data.sam.groups import (
     NO_KEY,
     groups_of,
     key_array,
 )
 
-KEYED = ("f_states", "f_sd", "catchability", "sd", "correlation_steps", "catchability_power", "sd_link")
-TOTALS = ("total-catch", "total-landings")
-"""Aggregate indices that have neither a catchability nor an sd of their own."""
 OWN_SETTINGS = {
     "f_states": ("catch",),
     "f_sd": ("catch",),

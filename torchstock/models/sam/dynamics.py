@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchstock.data.sam.groups import key_array, members_of
 from torchstock.engine.batched import Batched, tensor_of
 from torchstock.engine.densities import Autoregression, Normal
 from torchstock.engine.terms import Expression, Latent, Term, shape_of
@@ -16,7 +17,6 @@ from torchstock.engine.whitened import Whitened
 from torchstock.fitting.protocol import Process
 from torchstock.models.sam import equations
 from torchstock.models.sam.design import Design
-from torchstock.models.sam.groups import key_array, members_of
 from torchstock.models.sam.population import Population
 from torchstock.models.sam.recruitment import CURVES, log_autoregressive
 

@@ -13,6 +13,9 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchstock.data.sam.cfg_file import read_config
+from torchstock.data.sam.config import SAMConfig, from_mapping, to_mapping
+from torchstock.data.sam.groups import NO_KEY, key_array, members_of
 from torchstock.data.settings import Origin
 from torchstock.data.stock import Stock, span
 from torchstock.data.tags import COLUMNS
@@ -23,12 +26,9 @@ from torchstock.errors import InputError
 from torchstock.files import PathLike
 from torchstock.fitting.protocol import WIDE_SD, Model, Observed, Process
 from torchstock.models.sam import starts, tagging
-from torchstock.models.sam.cfg_file import read_config
-from torchstock.models.sam.config import SAMConfig, from_mapping, to_mapping
 from torchstock.models.sam.design import Design
 from torchstock.models.sam.dynamics import Fishing, Numbers
 from torchstock.models.sam.errors import Unusual
-from torchstock.models.sam.groups import NO_KEY, key_array, members_of
 from torchstock.models.sam.observing import Observer
 from torchstock.models.sam.population import Population
 from torchstock.models.sam.recruitment import CURVES

@@ -11,6 +11,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchstock.data.sam.config import TOTALS
+from torchstock.data.sam.groups import NO_KEY, key_array
 from torchstock.data.stock import Fleet
 from torchstock.engine.batched import Batched, tensor_of
 from torchstock.engine.densities import Density, Normal
@@ -19,9 +21,8 @@ from torchstock.engine.whitened import columns_of
 from torchstock.errors import InputError, warn
 from torchstock.fitting.protocol import Observed
 from torchstock.models.sam import equations
-from torchstock.models.sam.design import TOTALS, Design, FleetDesign
+from torchstock.models.sam.design import Design, FleetDesign
 from torchstock.models.sam.errors import Unusual
-from torchstock.models.sam.groups import NO_KEY, key_array
 from torchstock.models.sam.population import Population
 
 

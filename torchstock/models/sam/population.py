@@ -10,12 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchstock.data.sam.groups import NO_KEY
 from torchstock.data.stock import BIOLOGY, CATCH_TABLES, Stock
 from torchstock.engine.batched import Batched, tensor_of
 from torchstock.engine.terms import Expression, Latent, Term, take
 from torchstock.models.sam import equations
 from torchstock.models.sam.equations import Cohort
-from torchstock.models.sam.groups import NO_KEY
 
 Years = slice | Tensor
 EVERY_YEAR = slice(None)

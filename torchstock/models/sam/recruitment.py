@@ -59,7 +59,6 @@ def log_autoregressive(log_recruits: Tensor, r0: Tensor, r1: Tensor) -> Tensor:
 class Curve(NamedTuple):
     """`start` gives parameters that are mildly bent at, and pass near, the mean log SSB and mean log recruitment."""
 
-    code: int
     function: Callable[..., Tensor]
     meanings: tuple[str, ...]
     start: Callable[[float, float], list[float]]
@@ -74,27 +73,20 @@ def _bent(b: float, r: float) -> list[float]:
 
 
 CURVES = {
-    "ricker": Curve(1, _ricker, (_SLOPE, _CROWDING), _bent),
-    "beverton-holt": Curve(2, _beverton_holt, (_SLOPE, _CROWDING), _bent),
-    "hockey-stick": Curve(
-        61, _hockey_stick, ("log recruits on the plateau", "log SSB at the corner"), lambda b, r: [r, b]
-    ),
+    "ricker": Curve(_ricker, (_SLOPE, _CROWDING), _bent),
+    "beverton-holt": Curve(_beverton_holt, (_SLOPE, _CROWDING), _bent),
+    "hockey-stick": Curve(_hockey_stick, ("log recruits on the plateau", "log SSB at the corner"), lambda b, r: [r, b]),
     "bent-hyperbola": Curve(
-        63,
         _bent_hyperbola,
         ("log SSB at the corner", "log half the slope", "log width of the corner"),
         lambda b, r: [b, r - b - 0.5, b - 1],
     ),
-    "power": Curve(64, _power, ("log factor", "logit power"), lambda b, r: [r - b / 2, 0.0]),
-    "convex-power": Curve(65, _convex_power, ("log factor", "log(power - 1)"), lambda b, r: [r - 1.135 * b, -2.0]),
+    "power": Curve(_power, ("log factor", "logit power"), lambda b, r: [r - b / 2, 0.0]),
+    "convex-power": Curve(_convex_power, ("log factor", "log(power - 1)"), lambda b, r: [r - 1.135 * b, -2.0]),
     "shepherd": Curve(
-        66, _shepherd, (_SLOPE, "log SSB at half the slope", _SHAPE), lambda b, r: [r - b + 0.5, b + _HALF, 0.0]
+        _shepherd, (_SLOPE, "log SSB at half the slope", _SHAPE), lambda b, r: [r - b + 0.5, b + _HALF, 0.0]
     ),
-    "hassell": Curve(67, _hassell, (_SLOPE, _CROWDING, _SHAPE), lambda b, r: [*_bent(b, r), 0.0]),
-    "saila-lorda": Curve(68, _saila_lorda, ("log factor", _CROWDING, _SHAPE), lambda b, r: [*_bent(b, r), 0.0]),
-    "sigmoidal-beverton-holt": Curve(
-        69, _sigmoidal, ("log factor", _CROWDING, _SHAPE), lambda b, r: [*_bent(b, r), 0.0]
-    ),
+    "hassell": Curve(_hassell, (_SLOPE, _CROWDING, _SHAPE), lambda b, r: [*_bent(b, r), 0.0]),
+    "saila-lorda": Curve(_saila_lorda, ("log factor", _CROWDING, _SHAPE), lambda b, r: [*_bent(b, r), 0.0]),
+    "sigmoidal-beverton-holt": Curve(_sigmoidal, ("log factor", _CROWDING, _SHAPE), lambda b, r: [*_bent(b, r), 0.0]),
 }
-CODES = {0: "random-walk", 3: "constant", 62: "ar1", **{curve.code: name for name, curve in CURVES.items()}}
-"""By SAM's stockRecruitmentModelCode."""

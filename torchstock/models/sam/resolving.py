@@ -9,13 +9,9 @@ from typing import Any, get_args
 import numpy as np
 import pandas as pd
 
-from torchstock.data.settings import Origin
-from torchstock.data.stock import Fleet, Stock, span
-from torchstock.errors import InputError
-from torchstock.models.sam import config as choices
-from torchstock.models.sam.config import FleetConfig, SAMConfig
-from torchstock.models.sam.design import KEYED, OWN_SETTINGS, TOTALS, Design, FleetDesign
-from torchstock.models.sam.groups import (
+from torchstock.data.sam import config as choices
+from torchstock.data.sam.config import KEYED, RECRUITMENT_CODES, TOTALS, FleetConfig, SAMConfig
+from torchstock.data.sam.groups import (
     NO_KEY,
     NONE,
     Labels,
@@ -23,7 +19,10 @@ from torchstock.models.sam.groups import (
     number_labels,
     parse_span,
 )
-from torchstock.models.sam.recruitment import CODES
+from torchstock.data.settings import Origin
+from torchstock.data.stock import Fleet, Stock, span
+from torchstock.errors import InputError
+from torchstock.models.sam.design import OWN_SETTINGS, Design, FleetDesign
 
 _CHOICES: dict[str, tuple[Any, ...]] = {
     "correlation": get_args(choices.Correlation),
@@ -54,8 +53,8 @@ def design_of(stock: Stock, config: SAMConfig) -> Design:
     for fleet in (fleet for fleet in fleets if fleet.parts):
         fleet.ages = [age for age in fleet.ages if any(age in fleets[part].ages for part in fleet.parts)]
 
-    if config.recruitment not in list(CODES.values()):
-        raise origin.error("recruitment", _not_among(config.recruitment, list(CODES.values())))
+    if config.recruitment not in list(RECRUITMENT_CODES.values()):
+        raise origin.error("recruitment", _not_among(config.recruitment, list(RECRUITMENT_CODES.values())))
     process_sd = [ages[0], span(ages[1:])] if config.process_sd is None else config.process_sd
     process_labels = labels_of(process_sd, "", ages, ages, partial(origin.error, "process_sd"))
     if NONE in process_labels.values():

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from torchstock.data.sam.groups import NO_KEY, key_array, members_of
 from torchstock.data.stock import NO_AGE, Stock, span
 from torchstock.engine.parameters import Parameter
 from torchstock.errors import InputError
 from torchstock.models.sam.design import Design
 from torchstock.models.sam.dynamics import WITH_RHO
-from torchstock.models.sam.groups import NO_KEY, key_array, members_of
 from torchstock.models.sam.recruitment import CURVES
 
 _TERMINAL_F = 0.4

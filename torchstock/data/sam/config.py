@@ -20,6 +20,26 @@ IndexOf = Literal["ssb", "catch", "fishable-biomass", "tsb", "numbers", "fbar", 
 Likelihood = Literal["lognormal", "logistic-normal"]
 Centre = Literal["median", "mean", "mode"]
 
+KEYED = ("f_states", "f_sd", "catchability", "sd", "correlation_steps", "catchability_power", "sd_link")
+TOTALS = ("total-catch", "total-landings")
+"""Aggregate indices that have neither a catchability nor an sd of their own."""
+RECRUITMENT_CODES = {
+    0: "random-walk",
+    1: "ricker",
+    2: "beverton-holt",
+    3: "constant",
+    61: "hockey-stick",
+    62: "ar1",
+    63: "bent-hyperbola",
+    64: "power",
+    65: "convex-power",
+    66: "shepherd",
+    67: "hassell",
+    68: "saila-lorda",
+    69: "sigmoidal-beverton-holt",
+}
+"""By SAM's stockRecruitmentModelCode."""
+
 
 @dataclass(frozen=True, kw_only=True)
 class FleetConfig:

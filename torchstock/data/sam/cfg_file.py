@@ -10,14 +10,12 @@ from typing import Any
 import numpy as np
 
 from torchstock.data.cells import as_integer, is_missing, is_number, shown
+from torchstock.data.sam.config import KEYED, RECRUITMENT_CODES, TOTALS, FleetConfig, SAMConfig
+from torchstock.data.sam.groups import NO_KEY, NONE
 from torchstock.data.settings import Origin
 from torchstock.data.stock import Fleet, Stock, span
 from torchstock.errors import InputError, warn
 from torchstock.files import read_text
-from torchstock.models.sam.config import FleetConfig, SAMConfig
-from torchstock.models.sam.design import KEYED, TOTALS
-from torchstock.models.sam.groups import NO_KEY, NONE
-from torchstock.models.sam.recruitment import CODES
 
 _NAMES = {
     "plus_group": "maxAgePlusGroup",
@@ -48,7 +46,7 @@ _NAMES = {
 _CODES: dict[str, dict[Any, Any]] = {
     "corFlag": {0: "independent", 1: "compound-symmetric", 2: "ar1", 3: "separable", 4: "parallel"},
     "obsCorStruct": {"ID": "independent", "AR": "ar", "US": "unstructured"},
-    "stockRecruitmentModelCode": CODES,
+    "stockRecruitmentModelCode": RECRUITMENT_CODES,
     "keyBiomassTreat": {NO_KEY: None, 0: "ssb", 1: "catch", 2: "fishable-biomass", 5: "tsb", 6: "numbers", 10: "fbar"}
     | {3: "total-catch", 4: "total-landings"},
     "obsLikelihoodFlag": {"LN": None, "ALN": "logistic-normal"},

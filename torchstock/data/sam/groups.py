@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from torchstock.data.stock import MAX_YEARS, NO_AGE, span
+from torchstock.data.axes import MAX_YEARS, NO_AGE, span
 from torchstock.errors import InputError
 
 NONE = "none"

@@ -1,0 +1,1 @@
+"""SAM's configuration: its settings, and the files that hold them."""
