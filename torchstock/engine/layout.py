@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,6 +13,15 @@ from torchstock.errors import InputError
 
 MAX_BLOCK_ENTRIES = 25_000_000
 """Most numbers in one member's diagonal blocks: a dense Hessian of 10,000 latent values."""
+_FEWEST_APART = 2  # states; a single one costs less where it is than in a factor of its own
+
+
+class Part(NamedTuple):
+    """Latent values that no entry couples to the others, with their places and their entries' in the whole layout."""
+
+    layout: Layout
+    latent: Tensor
+    entries: Tensor
 
 
 class Layout:
@@ -63,6 +73,39 @@ class Layout:
     @cached_property
     def band(self) -> Band:
         return Band(self)
+
+    @cached_property
+    def parts(self) -> list[Part]:
+        """None, unless the states fall into independent groups. Groups of one size follow each other in one part."""
+        groups = self._independent_states()
+        sizes = sorted({len(group) for group in groups}) if len(groups) > 1 else []
+        return [self._part([group for group in groups if len(group) == size]) for size in sizes]
+
+    def _independent_states(self) -> list[list[int]]:
+        pairs = torch.unique(self.rows % self.width * self.width + self.columns % self.width)
+        group_of = [frozenset([state]) for state in range(self.width)]
+        for pair in pairs.tolist():
+            one, other = divmod(pair, self.width)
+            if other not in group_of[one]:
+                merged = group_of[one] | group_of[other]
+                group_of = [merged if state in merged else group for state, group in enumerate(group_of)]
+        groups = list(dict.fromkeys(group_of))
+        apart = [group for group in groups[1:] if len(group) >= _FEWEST_APART]
+        rest = set(range(self.width)).difference(*apart)
+        return [sorted(group) for group in (rest, *apart)]
+
+    def _part(self, groups: list[list[int]]) -> Part:
+        places = torch.arange(self.size, device=self.rows.device).view(-1, self.width)
+        latent = torch.cat([places[:, group] for group in groups])
+        renumbered = self.rows.new_full((self.size,), -1)
+        renumbered[latent.flatten()] = torch.arange(latent.numel(), device=latent.device)
+        own = (renumbered[self.rows] >= 0).nonzero()[:, 0]
+        rows = renumbered[self.rows[own]]
+        columns = renumbered[self.columns[own]]
+        layout = Layout(len(latent), latent.shape[1], rows, columns)
+        entries = own.new_full((layout.entries,), self.entries - 1)
+        entries[layout.find(rows, columns)] = own
+        return Part(layout, latent.flatten(), entries)
 
 
 class Band:

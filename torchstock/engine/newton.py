@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchstock.engine.factor import Factor, put_members, take_members
 from torchstock.engine.joint import Joint
-from torchstock.engine.structures import structure_for
+from torchstock.engine.structures import Structure, structure_for
 
 TIGHT = 1e-8
 """The Newton decrement at which a mode counts as exact."""
@@ -156,7 +156,7 @@ def _backtrack(joint: Joint, point: Point, step: Tensor) -> tuple[Point, Tensor]
     return point.where(stuck, trial), stuck
 
 
-def _positive_factor(structure: type[Factor], joint: Joint, point: Point, previous: Tensor) -> tuple[Factor, Tensor]:
+def _positive_factor(structure: Structure, joint: Joint, point: Point, previous: Tensor) -> tuple[Factor, Tensor]:
     """Factor the Hessian, adding to its diagonal where it is not positive definite. Also gives what was added."""
     layout = joint.plan.layout
     entries = joint.hessian(point.states)
