@@ -5,7 +5,7 @@ from __future__ import annotations
 import csv
 import math
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -14,6 +14,9 @@ from torchstock.errors import InputError
 _MISSING = {"", "na", "nan", "n/a", "#n/a", "null"}
 _NUMBER = re.compile(r"[+-]?(?:[0-9]+(?:[.,][0-9]*)?|[.,][0-9]+)(?:[eEdD][+-]?[0-9]+)?")
 _GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2},[0-9]{3}")
+_GROUPED_BY_POINT = re.compile(r"[+-]?[1-9][0-9]{0,2}\.[0-9]{3}")
+_THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2}([,.'’ \u00a0\u202f])[0-9]{3}(?:\1[0-9]{3})*(?:(?!\1)[.,][0-9]+)?")
+_WORD = re.compile(r'"[^"]*"(?!\S)|\S+')
 _SPREADSHEET_ERROR = re.compile(r"#(?:N/A|NAME\?|[A-Z/0]+!|#{3,}[,;\t])")
 
 
@@ -29,7 +32,10 @@ class Row:
 def split(text: str, separator: str | None) -> list[str]:
     """Cells without quotes or padding, and without empty ones at the end. None splits at any white space."""
     if separator is None:
-        cells = [cell.strip("\"'") for cell in text.split()]
+        # A spreadsheet that held the whole line in one cell puts quotes round all of it.
+        is_one_cell = _WORD.fullmatch(text.strip()) is not None
+        words = text.split() if is_one_cell else _WORD.findall(text)
+        cells = [word.strip("\"'") for word in words]
     else:
         try:
             cells = [cell.strip() for cell in next(csv.reader([text], delimiter=separator, skipinitialspace=True), [])]
@@ -64,23 +70,38 @@ def number(cell: str, path: Path, line: int, remedy: str = "correct it, or write
     if is_missing(cell):
         return math.nan
     value = float(cell.lower().replace(",", ".").replace("d", "e")) if is_number(cell) else math.inf
+    if math.isinf(value) and _THOUSANDS.fullmatch(cell):
+        raise _thousands_error(cell, path, line)
     if math.isinf(value):
         raise InputError(f"{shown(cell)} is not a number; {remedy}", path, line)
     return value
 
 
+def _thousands_error(cell: str, path: Path, line: int) -> InputError:
+    return InputError(f"{shown(cell)} has a thousands separator; save the file without them", path, line)
+
+
 def check_decimal_commas(rows: Iterable[Row], path: Path) -> None:
-    """Refuse commas that may just as well separate thousands."""
-    numbers: Sequence[tuple[int, str]] = [(row.line, cell) for row in rows for cell in row.cells if is_number(cell)]
-    commas = [(line, cell) for line, cell in numbers if "," in cell]
-    if commas and (any("." in cell for _, cell in numbers) or all(_GROUPED.fullmatch(cell) for _, cell in commas)):
+    """Refuse commas and points that may just as well separate thousands, and name the cell that is at fault."""
+    cells = [(row.line, cell) for row in rows for cell in row.cells]
+    commas = [(line, cell) for line, cell in cells if "," in cell and is_number(cell)]
+    if not commas:
+        return
+    points = [(line, cell) for line, cell in cells if "." in cell and is_number(cell)]
+    commas_may_group = all(_GROUPED.fullmatch(cell) for _, cell in commas)
+    if not points and not commas_may_group:
+        return
+    for line, cell in cells:
+        if _THOUSANDS.fullmatch(cell) and not is_number(cell):
+            raise _thousands_error(cell, path, line)
+    points_may_group = all(_GROUPED_BY_POINT.fullmatch(cell) for _, cell in points)
+    if not commas_may_group and (points_may_group or len(points) < len(commas)):
+        line, cell = points[0]
+        problem = f"the point in {shown(cell)} could be a decimal mark or a separator, as others have decimal commas"
+    else:
         line, cell = commas[0]
-        raise InputError(
-            f"the comma in {shown(cell)} could be a decimal mark or a separator; "
-            "save the file with decimal points and no thousands separators",
-            path,
-            line,
-        )
+        problem = f"the comma in {shown(cell)} could be a decimal mark or a separator"
+    raise InputError(f"{problem}; save the file with decimal points and no thousands separators", path, line)
 
 
 def is_comment(text: str) -> bool:

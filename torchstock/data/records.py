@@ -7,29 +7,43 @@ import math
 import re
 import warnings
 import zipfile
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, TypeAlias
 
 import pandas as pd
 
-from torchstock.data.cells import Row, as_integer, check_decimal_commas, is_comment, is_missing, number, shown, split
+from torchstock.data.cells import (
+    Row,
+    as_integer,
+    check_decimal_commas,
+    is_comment,
+    is_missing,
+    is_number,
+    number,
+    shown,
+    split,
+)
+from torchstock.data.headers import (
+    HEADER_WITHIN,
+    IsHeader,
+    column_key,
+    find_header,
+    full_width,
+    has_row_names,
+    quotes_text_only,
+)
 from torchstock.errors import InputError
 from torchstock.files import MAX_TEXT_BYTES, PathLike, read_text
 
-_HEADER_WITHIN = 30  # lines
 _MAX_COLUMNS = 500
 _MAX_SHEET_ROWS = 1_048_576
 _MAX_UNPACKED = 10 * MAX_TEXT_BYTES
+_MOST_LINES_NAMED = 5
+_THOUSANDS_APART = re.compile(r"(?:^|,) *([1-9][0-9]{0,2},[0-9]{3}(?:\.[0-9]+)?) *(?=,|$)")
 
 Source: TypeAlias = PathLike | pd.DataFrame
-IsHeader = Callable[[set[str]], bool]
-
-
-def column_key(name: str) -> str:
-    """A column's name without letter case, and without a unit in brackets: "Catch (t)" is "catch". A space is _."""
-    return "_".join(re.sub(r"\s*[(\[][^()\[\]]*[)\]]$", "", name.strip()[:200]).casefold().split())
 
 
 @dataclass(frozen=True)
@@ -57,6 +71,28 @@ class Record:
         return value
 
 
+@dataclass(frozen=True)
+class Table:
+    """What was read. A `Ledger` takes it from here.
+
+    Attributes:
+        titles: by column key, the names as they were typed. Row names are no column.
+        remarks: on what looked like data but is not among the records.
+    """
+
+    path: Path
+    titles: dict[str, str]
+    records: Sequence[Record] = ()
+    remarks: Sequence[str] = ()
+
+
+def lines_text(lines: Sequence[int]) -> str:
+    listed = ", ".join(map(str, lines[:_MOST_LINES_NAMED]))
+    if len(lines) > _MOST_LINES_NAMED:
+        return f"lines {listed}, ..."
+    return f"line {listed}" if len(lines) == 1 else f"lines {listed}"
+
+
 def check_spelling(given: Iterable[str], optional: Iterable[str], path: Path) -> None:
     """A column that is nearly an optional one would be passed over, and its default used in silence."""
     given, optional = list(given), list(optional)
@@ -71,32 +107,95 @@ def source_name(source: Source) -> Path:
 
 
 def read_records(source: Source, is_header: IsHeader, expected: str) -> Iterator[Record]:
-    """The rows under the first line whose column keys satisfy `is_header`; `expected` describes that line."""
+    """Just the rows of `read_table`, for a file that torchstock wrote itself."""
+    return iter(read_table(source, is_header, expected).records)
+
+
+def read_table(source: Source, is_header: IsHeader, expected: str) -> Table:
+    """The rows under the line whose column keys satisfy `is_header`; `expected` describes that line."""
     path = source_name(source)
     if isinstance(source, pd.DataFrame):
         frame = source.reset_index(drop=not any(source.index.names))
-        sheets = [_cell_rows([list(frame.columns), *frame.itertuples(index=False)])]
+        table = _sheet_table(path, {"": _cell_rows([list(frame.columns), *frame.itertuples(index=False)])}, is_header)
     elif path.suffix.casefold() in (".xlsx", ".xlsm"):
-        sheets = _sheets(path)
+        table = _sheet_table(path, _sheets(path), is_header)
     else:
-        lines = read_text(path).split("\n")
-        for start, text in enumerate(lines[:_HEADER_WITHIN]):
-            for separator in (",", ";", "\t", "|", None) if not text.startswith("# ") else ():
-                if is_header({column_key(cell) for cell in split(text, separator)}):
-                    rows = [Row(n, split(x, separator), x) for n, x in enumerate(lines[start:], start + 1)]
-                    return _records(path, rows, spaced=separator is None)
-        sheets = []
+        table = _text_table(path, is_header)
+    if table is None:
+        raise InputError(f"has no header with {expected}; add one", path, 1)
+    return table
+
+
+def _text_table(path: Path, is_header: IsHeader) -> Table | None:
+    lines = read_text(path).split("\n")
+    found = find_header(lines, is_header)
+    if found is None:
+        return None
+    rows = [Row(line, split(text, found.separator), text) for line, text in enumerate(lines, 1)]
+    header = rows[found.place]
+    body = _data_rows(rows[found.place + 1 :])
+    remarks = _passed_over(rows, found.place)
+    if has_row_names(header, body, found.separator):
+        header = replace(header, cells=["", *header.cells])
+        if not quotes_text_only(body):
+            remarks.append("each row has one cell more than the header, so the first is taken as the row's name")
+    elif found.separator == ",":
+        _refuse_split_thousands(header, body, path)
+    return _table(path, header, body, remarks, spaced=found.separator is None)
+
+
+def _sheet_table(path: Path, sheets: dict[str, list[Row]], is_header: IsHeader) -> Table | None:
     found = [
-        rows[i:]
-        for rows in sheets
-        for i, row in enumerate(rows[:_HEADER_WITHIN])
+        (name, place)
+        for name, rows in sheets.items()
+        for place, row in enumerate(rows[:HEADER_WITHIN])
         if is_header({*map(column_key, row.cells)})
     ]
     if len(found) > 1:
         raise InputError("has more than one table with these columns; keep one sheet and one header", path)
     if not found:
-        raise InputError(f"has no header with {expected}; add one", path, 1)
-    return _records(path, found[0])
+        return None
+    name, place = found[0]
+    rows = sheets[name]
+    remarks = _passed_over(rows, place)
+    for other, own in sheets.items():
+        if other != name and any(_holds_numbers(row) for row in own):
+            remarks.append(f"the sheet {shown(other)} is not used")
+    return _table(path, rows[place], _data_rows(rows[place + 1 :]), remarks)
+
+
+def _data_rows(rows: Sequence[Row]) -> list[Row]:
+    return [row for row in rows if row.cells and not is_comment(row.text)]
+
+
+def _holds_numbers(row: Row) -> bool:
+    """Unlike prose, in which a year or two may occur."""
+    numbers = sum(is_number(cell.lstrip("# ")) for cell in row.cells)
+    return numbers >= 2 and numbers >= sum(map(bool, row.cells)) / 3
+
+
+def _passed_over(rows: Sequence[Row], header: int) -> list[str]:
+    """Titles and comments need no mention, unless they look like data: a sample may be named #12."""
+    above = [row.line for row in _data_rows(rows[:header]) if _holds_numbers(row)]
+    commented = [row.line for row in rows[header + 1 :] if is_comment(row.text) and _holds_numbers(row)]
+    return [
+        f"{len(lines)} row(s) {reason} are not used ({lines_text(lines)})"
+        for reason, lines in (("of numbers above the header", above), ("of numbers that start with #", commented))
+        if lines
+    ]
+
+
+def _refuse_split_thousands(header: Row, rows: Sequence[Row], path: Path) -> None:
+    """1,200 without quotes is two cells. If the row ends in an empty cell, it would even seem to fit the header."""
+    width = full_width(header, ",")
+    widths = [full_width(row, ",") for row in rows]
+    # Some programs end every row with a separator.
+    is_padded = all(own > width and len(row.cells) < own for row, own in zip(rows, widths, strict=True))
+    usual = min(widths, default=width) if is_padded else width
+    for row, own in zip(rows, widths, strict=True):
+        if own > usual and (grouped := _THOUSANDS_APART.search(row.text)):
+            problem = f"this row has {own} cells but the header has {width}, and {shown(grouped[1])} may be one number"
+            raise InputError(f"{problem}; save the file without thousands separators", path, row.line)
 
 
 def _cell_rows(values: Sequence[Sequence[Any]]) -> list[Row]:
@@ -109,7 +208,7 @@ def _cell_rows(values: Sequence[Sequence[Any]]) -> list[Row]:
     return rows
 
 
-def _sheets(path: Path) -> list[list[Row]]:
+def _sheets(path: Path) -> dict[str, list[Row]]:
     import openpyxl
 
     try:
@@ -117,9 +216,8 @@ def _sheets(path: Path) -> list[list[Row]]:
             if sum(item.file_size for item in archive.infolist()) > _MAX_UNPACKED:
                 raise InputError(f"unpacks to over the limit of {_MAX_UNPACKED // 10**6} MB; keep only the data", path)
         with warnings.catch_warnings(action="ignore"), path.open("rb") as file:
-            return [
-                _sheet(sheet, path) for sheet in openpyxl.load_workbook(file, read_only=True, data_only=True).worksheets
-            ]
+            book = openpyxl.load_workbook(file, read_only=True, data_only=True)
+            return {sheet.title: _sheet(sheet, path) for sheet in book.worksheets}
     except InputError:
         raise
     except OSError as error:
@@ -138,8 +236,7 @@ def _sheet(sheet: Any, path: Path) -> list[Row]:
     return _cell_rows(values)
 
 
-def _records(path: Path, rows: list[Row], spaced: bool = False) -> Iterator[Record]:
-    header, *rows = rows
+def _keys(header: Row, path: Path) -> list[str]:
     if len(header.cells) > _MAX_COLUMNS:
         raise InputError(f"has over the limit of {_MAX_COLUMNS} columns; use the long form", path, header.line)
     keys = [column_key(name) for name in header.cells]
@@ -147,17 +244,33 @@ def _records(path: Path, rows: list[Row], spaced: bool = False) -> Iterator[Reco
     keys = [name.casefold() if keys.count(key) > 1 else key for key, name in zip(keys, header.cells, strict=True)]
     if repeated := [key for place, key in enumerate(keys) if key and key in keys[:place]]:
         raise InputError(f"two columns are named {shown(repeated[0])}; rename or remove one", path, header.line)
-    titles = dict(zip(keys, header.cells, strict=True))
-    rows = [row for row in rows if row.cells and not is_comment(row.text)]
+    return keys
+
+
+def _cells(row: Row, keys: Sequence[str], path: Path, spaced: bool) -> dict[str, str]:
+    if len(row.cells) > len(keys) or (spaced and len(row.cells) < len(keys)):
+        problem = f"this row has {len(row.cells)} cells but the header has {len(keys)}"
+        raise InputError(f"{problem}; check its separators and decimal commas", path, row.line)
+    # An apostrophe is what `csv_text` puts before text that looks like a formula.
+    cells = [cell[1:] if cell[:2] in ("'=", "'+", "'-", "'@") else cell for cell in row.cells]
+    if any(cell and not key for key, cell in zip(keys[1:], cells[1:], strict=False)):
+        raise InputError("this row has a value in a column without a name; name it or clear it", path, row.line)
+    cells += [""] * (len(keys) - len(cells))
+    return {key: cell for key, cell in zip(keys, cells, strict=True) if key}
+
+
+def _table(path: Path, header: Row, rows: list[Row], remarks: list[str], spaced: bool = False) -> Table:
+    keys = _keys(header, path)
     if not rows:
         raise InputError("has no rows under its header; add them, or remove the file", path, header.line)
-    check_decimal_commas(rows, path)
-    for row in rows:
-        if len(row.cells) > len(keys) or (spaced and len(row.cells) < len(keys)):
-            problem = f"this row has {len(row.cells)} cells but the header has {len(keys)}"
-            raise InputError(f"{problem}; check its separators and decimal commas", path, row.line)
-        # An apostrophe is what `csv_text` puts before text that looks like a formula.
-        cells = [cell[1:] if cell[:2] in ("'=", "'+", "'-", "'@") else cell for cell in row.cells]
-        if any(cell and not key for key, cell in zip(keys[1:], cells[1:], strict=False)):
-            raise InputError("this row has a value in a column without a name; name it or clear it", path, row.line)
-        yield Record(path, row.line, dict(zip(keys, cells + [""] * (len(keys) - len(cells)), strict=True)), titles)
+    if keys[0]:
+        check_decimal_commas(rows, path)
+    else:
+        # R names a repeated row 1.1, whatever the decimal mark.
+        check_decimal_commas([replace(row, cells=row.cells[1:]) for row in rows], path)
+        names = [row.cells[0] for row in rows if row.cells[0]]
+        if not all(map(is_number, names)) and len(set(names)) < len(rows):
+            remarks = [*remarks, "the first column has no name, and is not used"]
+    titles = {key: title for key, title in zip(keys, header.cells, strict=True) if key}
+    records = [Record(path, row.line, _cells(row, keys, path, spaced), titles) for row in rows]
+    return Table(path, titles, records, remarks)
