@@ -3,24 +3,22 @@
 from __future__ import annotations
 
 import math
-import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 
-from torchstock.data.cells import shown
-from torchstock.data.records import Record, Source, column_key, read_records, source_name
+from torchstock.data import catch_table
+from torchstock.data.accounting import Ledger, listing
+from torchstock.data.catch_table import CATCH, COVARIATES, TIMES, Series
+from torchstock.data.cells import is_missing, shown
+from torchstock.data.records import Record, Source, read_table, source_name
 from torchstock.data.stock import MAX_FLEETS, MAX_YEARS
-from torchstock.errors import InputError
+from torchstock.errors import InputError, warn
 
-CATCH = "catch"
-COVARIATES = ("recruitment", "predation")
 MAX_STEPS = 100_000
-_TIMES = ("year", "time", "yr", "t")
-_CATCHES = ("catch", "catches", "landings", "yield", "c", "ct", "obsc")
-_UNSUPPORTED = re.compile(r"(?:.*[\W_])?(?:effort|cv|sd|se|stdev\w*|month|quarter|season)(?:[\W_\d].*)?")
+_ABUNDANCES = ("y", "abundance", "index")
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +30,7 @@ class Catches:
         indices: by name, indices of biomass at each time; 2001.5 is the middle of 2001.
         durations: of each catch period, in years. By default 1, or the spacing of evenly spaced shorter periods.
         covariates: "recruitment" and "predation", by year, for the prawn model.
+        notes: what was not used, and what was assumed. A model shows them with its own.
     """
 
     name: str
@@ -39,6 +38,7 @@ class Catches:
     indices: Mapping[str, pd.Series]
     durations: pd.Series | None = None
     covariates: Mapping[str, pd.Series] = field(default_factory=dict)
+    notes: Sequence[str] = ()
 
     def extended(self, first: int, count: int) -> Catches:
         """With `count` years from `first` on, in which the catch and each current index repeat their last value."""
@@ -60,6 +60,7 @@ class Catches:
             indices,
             longer(self.durations, years.tolist(), 1.0),
             covariates,
+            self.notes,
         )
 
     def __post_init__(self) -> None:
@@ -69,11 +70,15 @@ class Catches:
             raise InputError(f"the catch of {self.name} is negative in {listed.idxmin():g}; give 0 or more, or none")
         if not (listed > 0).any():
             raise InputError(f"{self.name} has no catch above zero; check the catch column")
+        empty = [shown(name) for name, series in indices.items() if series.notna().any() and not (series > 0).any()]
         indices = {name: series.dropna() for name, series in indices.items() if (series > 0).any()}
         if not 1 <= len(indices) <= MAX_FLEETS or CATCH in indices:
             raise InputError(
                 f"{self.name} has {len(indices) or 'no'} index with a value above zero; give 1 to {MAX_FLEETS}"
             )
+        if empty:
+            warn(note := f"{self.name}: an index without a value above zero is not used: {listing(empty)}")
+            object.__setattr__(self, "notes", [*self.notes, f"{note}."])
         durations = self._durations(listed).loc[listed.first_valid_index() : listed.last_valid_index()]
         object.__setattr__(self, "catch", listed[durations.index])
         object.__setattr__(self, "durations", durations)
@@ -120,95 +125,82 @@ class Catches:
         return float(max(self.catch_ends[-1], *(series.index[-1] for series in self.indices.values())))
 
 
-def _first_of(names: tuple[str, ...], record: Record) -> str:
-    found = [name for name in names if name in record.cells]
-    if len(found) > 1:
-        raise InputError(f"has both the columns {found[0]} and {found[1]}; keep one", record.path)
-    return found[0]
+@dataclass
+class _Values:
+    """One stock's values so far: `series` by name and time, and the catch's `durations` by time."""
+
+    series: dict[str, dict[float, float]] = field(default_factory=dict)
+    durations: dict[float, float] = field(default_factory=dict)
+    lines: dict[tuple[str, float], int] = field(default_factory=dict)
+
+    def add(self, series: Series, record: Record, duration_column: str | None) -> None:
+        value = record.number(series.column)
+        own = self.series.setdefault(series.name, {})
+        if math.isnan(value):
+            if not is_missing(record.cells[series.time_column]):
+                own.setdefault(series.time(record), value)
+            return
+        time = series.time(record)
+        if series.name == CATCH and value < 0:
+            raise record.error(f"the catch is {value:g}; give 0 or more, or leave it empty if it is missing")
+        first = self.lines.setdefault((series.name, time), record.line)
+        if first != record.line:
+            remedy = "keep one, add a column stock, or give each season its own time, as in 2001.25"
+            raise record.error(f"{series.name} for {time:g} was already given on line {first}; {remedy}")
+        own[time] = value
+        if series.name == CATCH and duration_column and not math.isnan(duration := record.number(duration_column)):
+            self.durations[time] = duration
+
+    def catches(self, name: str, notes: Sequence[str]) -> Catches:
+        series = {key: pd.Series(values, dtype=float) for key, values in self.series.items()}
+        catch = series.pop(CATCH, pd.Series(dtype=float)).sort_index()
+        durations = pd.Series(self.durations) if self.durations else None
+        # An empty catch cell is a missing period only if it keeps the rhythm of the others; else its row is an index's.
+        known = catch.dropna()
+        if durations is not None or (np.diff(known.index) > 1 - 1e-6).all():
+            catch = known
+        covariates = {key: series.pop(key) for key in COVARIATES if key in series}
+        return Catches(name, catch, series, durations, covariates, notes)
 
 
-def _time(record: Record) -> float:
-    if math.isnan(time := record.number(_first_of(_TIMES, record))):
-        raise record.error("this row has no year; add it or remove the row")
-    return time
-
-
-def _is_long(names: set[str]) -> bool:
-    return {"series", "value"} <= names and bool(names & {*_TIMES})
-
-
-def _values(record: Record) -> Iterator[tuple[str, float]]:
-    """A row's series and their values."""
-    keys = [key for key in record.cells if key and key not in (*_TIMES, "stock", "duration")]
-    if _is_long({*record.cells}):
-        if extra := [key for key in keys if key not in ("series", "value")]:
-            raise InputError(f"the column {shown(extra[0])} is not supported in the long form; remove it", record.path)
-        named = [(record.cells["series"], "value")]
-    else:
-        _first_of(_CATCHES, record)
-        named = [(record.titles[key], key) for key in keys]
-    for name, column in named:
-        key = column_key(name)
-        if not key or _UNSUPPORTED.fullmatch(key):
-            problem = f"the series {shown(name)} is not supported, and would pass for an index; remove it"
-            raise record.error(f"{problem} (for effort, give catch over effort as an index)")
-        yield CATCH if key in _CATCHES else key if key in COVARIATES else name, record.number(column)
-
-
-def read_catches_by_stock(source: Source) -> list[Catches]:
+def read_catches_by_stock(source: Source, *, indices: str | Sequence[str] | None = None) -> list[Catches]:
     """Every stock of a CSV, TSV or xlsx file or a DataFrame, in the order of its column `stock`, if it has one.
 
     The wide form has a column year, a column catch and a column for each index. The long form has the columns series,
     time and value, where one series is named catch.
+
+    Args:
+        indices: the columns or series that are indices of biomass. By default all but those that are evidently
+            something else, such as errors, counts, effort, discards, quotas and remarks. A warning names those.
     """
-    path = source_name(source)
-    stocks: dict[str, dict[str, dict[float, float]]] = {}
-    lines: dict[tuple[str, str, float], int] = {}
-    spellings: dict[str, str] = {}
-    expected = "the columns year, catch and an index, or series, time and value"
-    for record in read_records(source, lambda x: _is_long(x) or bool(x & {*_TIMES} and x & {*_CATCHES}), expected):
-        stock, time = (
-            record.cells.get("stock", "stock" if isinstance(source, pd.DataFrame) else path.stem),
-            _time(record),
-        )
-        if not stock:
-            raise record.error("this row names no stock; fill in the column stock on every row")
-        own = stocks.setdefault(stock, {})
-        for typed, value in _values(record):
-            name = spellings.setdefault(typed.casefold(), typed)
-            if name == CATCH and value < 0:
-                raise record.error(f"the catch is {value:g}; give 0 or more, or leave it empty if it is missing")
-            if not math.isnan(value) and lines.setdefault((stock, name, time), record.line) != record.line:
-                first = lines[stock, name, time]
-                raise record.error(
-                    f"{name} for {time:g} was already given on line {first}; keep one, or add a column stock"
-                )
-            if math.isnan(own.setdefault(name, {}).get(time, math.nan)):
-                own[name][time] = value
-            if name == CATCH and not math.isnan(value + (duration := record.number("duration"))):
-                own.setdefault("", {})[time] = duration
-    if not stocks:
-        raise InputError("has no rows under its header", path)
+    chosen = _chosen(indices)
+    table = read_table(source, catch_table.is_header, "the columns year, catch and an index, or series, time and value")
+    ledger = Ledger(table)
+    names = catch_table.stock_names(table, ledger, "stock" if isinstance(source, pd.DataFrame) else table.path.stem)
+    duration_column = ledger.use_one("the length of a catch period", "duration", "dtc")
+    stocks = {name: _Values() for name in names.values()}
+    for series in catch_table.used_series(table, ledger, chosen):
+        for record in series.records:
+            stocks[names[record.line]].add(series, record, duration_column)
+    notes = ledger.close()
     try:
-        return [_stock(name, own) for name, own in stocks.items()]
+        return [values.catches(name, notes) for name, values in stocks.items()]
     except InputError as error:
-        raise InputError(str(error), path) from None
+        raise InputError(str(error), table.path) from None
 
 
-def _stock(name: str, found: dict[str, dict[float, float]]) -> Catches:
-    series = {key: pd.Series(values, dtype=float) for key, values in found.items()}
-    catch, durations = series.pop(CATCH, pd.Series(dtype=float)).sort_index(), series.pop("", None)
-    # An empty catch cell is a missing period only if it keeps the rhythm of the others; else its row is an index's.
-    known = catch.dropna()
-    if durations is not None or (np.diff(known.index) > 1 - 1e-6).all():
-        catch = known
-    covariates = {key: series.pop(key) for key in COVARIATES if key in series}
-    return Catches(name, catch, series, durations, covariates)
+def _chosen(indices: str | Iterable[str] | None) -> list[str] | None:
+    if indices is None:
+        return None
+    names = list(indices) if isinstance(indices, Iterable) and not isinstance(indices, str) else [indices]
+    if not names or not all(isinstance(name, str) for name in names):
+        raise InputError(f"indices is {indices!r}; give the names of one or more columns or series, as in ['cpue']")
+    return names
 
 
-def read_catches(source: Source, stock: str | None = None) -> Catches:
+def read_catches(source: Source, stock: str | None = None, *, indices: str | Sequence[str] | None = None) -> Catches:
     """One stock's catches and indices; see `read_catches_by_stock`."""
-    found = {each.name: each for each in read_catches_by_stock(source)}
+    found = {each.name: each for each in read_catches_by_stock(source, indices=indices)}
     if stock in found or (stock is None and len(found) == 1):
         return found[stock or next(iter(found))]
     listed = ", ".join(list(found)[:8]) + (", ..." if len(found) > 8 else "")
@@ -219,18 +211,23 @@ def read_catches(source: Source, stock: str | None = None) -> Catches:
 
 def read_abundances(source: Source) -> dict[str, pd.Series]:
     """By stock, log abundance at every whole time step. The column y holds logs; abundance or index holds numbers."""
-    path, columns = source_name(source), ("y", "abundance", "index")
+    table = read_table(source, lambda x: bool(x & {*TIMES} and x & {*_ABUNDANCES}), "the columns t and y")
+    ledger = Ledger(table)
+    time_column = ledger.use_one("the time", *TIMES)
+    column = ledger.use_one("the abundance", *_ABUNDANCES)
+    assert time_column is not None and column is not None
+    names = catch_table.stock_names(table, ledger, table.path.stem)
     found: dict[str, dict[int, float]] = {}
-    for record in read_records(source, lambda x: bool(x & {*_TIMES} and x & {*columns}), "the columns t and y"):
-        column, time = _first_of(columns, record), record.integer(_first_of(_TIMES, record))
-        if extra := set(record.cells) - {"", "stock", column, *_TIMES}:
-            raise InputError(f"the column {shown(min(extra))} has no use in this model; remove it", path)
-        own, value = found.setdefault(record.cells.get("stock", path.stem), {}), record.number(column)
+    for record in table.records:
+        time = record.integer(time_column)
+        value = record.number(column)
+        own = found.setdefault(names[record.line], {})
         if time in own:
             raise record.error(f"the time {time} is repeated; keep one row, or add a column stock")
         if column != "y" and value <= 0:
             raise record.error(f"the {column} is {value:g}; give a number above zero, or leave it empty")
         own[time] = value if column == "y" else math.log(value)
-    if not found or any(max(own) - min(own) >= MAX_STEPS for own in found.values()):
-        raise InputError(f"must have from 1 to {MAX_STEPS:,} time steps", path)
+    if any(max(own) - min(own) >= MAX_STEPS for own in found.values()):
+        raise InputError(f"must have from 1 to {MAX_STEPS:,} time steps", table.path)
+    ledger.close()
     return {name: pd.Series(own, name=name).reindex(range(min(own), max(own) + 1)) for name, own in found.items()}

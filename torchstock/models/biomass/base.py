@@ -82,7 +82,7 @@ class BiomassModel(Model):
             "covariates": [[name, series.index.tolist()] for name, series in data.covariates.items()],
             "config": options,
         }
-        self._notes = [f"Indices: {', '.join(data.indices)}."]
+        self._notes = [f"Indices: {', '.join(data.indices)}.", *data.notes]
         for name, series in {**({CATCH: data.catch} if len(rows) < len(table) else {}), **data.indices}.items():
             if len(dropped := series.index[series <= 0]):
                 listed = ", ".join(f"{time:g}" for time in dropped)
