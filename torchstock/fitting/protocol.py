@@ -6,7 +6,7 @@ import math
 import uuid
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -22,6 +22,7 @@ from torchstock.engine.whitened import Whitened
 from torchstock.errors import InputError
 
 Label = int | str
+Notes = tuple[str, ...]
 Process = Normal | Autoregression | Whitened
 
 WIDE_SD = 10.0
@@ -72,11 +73,16 @@ class Model(LatentModel):
     """Those whose observations `with_inputs_of` makes from another model's, where that has no such fleet."""
     draws_itself: ClassVar[bool] = False
     """Whether its simulated data come from `drawn_from`, because their number is random."""
+    yearly_quantities: tuple[str, ...] | Literal["all"] | None = None
+    """The names in `derived` that have a value for each of `years`, or "all" for every vector. Declare it beside
+    `derived`. With None, a vector is taken to be by year if it has that length."""
     observed: Tensor
+    _member_notes: list[Notes] | None = None
+    """Once members are joined or loaded, each one's own in place of `_notes`. A single entry is shared by all."""
     _table: pd.DataFrame
     """For a family that lists its observations once, when it is built."""
     horizon: Tensor
-    """[member], the last year to report; a retrospective peel ends early."""
+    """[member], the year in which each one ends, as if its files did; a retrospective peel ends early."""
 
     def __init_subclass__(cls, family: str | None = None) -> None:
         super().__init_subclass__()
@@ -119,7 +125,7 @@ class Model(LatentModel):
         return [Normal(self.latent[0], 0.0, log_sd)] if self.states.numel() else []
 
     def observation_table(self) -> pd.DataFrame:
-        """A row for each column of `observed`: its fleet, kind ("catch" or "index"), year and age (-1 for none)."""
+        """A row for each column of `observed`: its fleet, kind (as "catch" or "index"), year and age (-1 for none)."""
         if hasattr(self, "_table"):
             return self._table.copy()
         if not hasattr(self, "observed"):
@@ -132,8 +138,44 @@ class Model(LatentModel):
         return [f"state {number}" for number in range(self.states.shape[2])]
 
     def notes(self) -> list[str]:
-        """What a reader of the results should know of how the input was understood."""
-        return self._notes
+        """What a reader of the results should know of how the input was understood.
+
+        A note that holds for only some of the members is given for each of them, after its label.
+        """
+        if self._member_notes is None:
+            return self._notes
+        by_member = self.member_notes()
+        distinct = set(by_member)
+        shared = [note for note in by_member[0] if all(note in own for own in distinct)]
+        if len(distinct) == 1:
+            return shared
+        labelled = zip(self.labels, by_member, strict=True)
+        return shared + [f"{label}: {note}" for label, own in labelled for note in own if note not in shared]
+
+    def member_notes(self) -> list[Notes]:
+        """Each member's notes on its own input."""
+        stored = self._member_notes or [tuple(self._notes)]
+        return stored * len(self) if len(stored) == 1 else stored
+
+    def last_input_year(self) -> float:
+        """Of the catches that the model takes as known. They are data too, though `observed` does not hold them."""
+        return -math.inf
+
+    def scored_observations(self) -> Tensor | None:
+        """`observed`, with NaN for any value that the likelihood is conditional on."""
+        return getattr(self, "observed", None)
+
+    def why_no_aic(self) -> str:
+        """Why the objective is not the marginal likelihood of the observations. Empty if it is, priors apart."""
+        return "" if self.has_likelihood else "it has no likelihood"
+
+    def priors_in_terms(self) -> Mapping[str, tuple[float, float]]:
+        """The mean and sd of each prior that `terms` holds, beside those of `theta`."""
+        return {}
+
+    def definitions(self) -> dict[str, str]:
+        """What a derived quantity is here, where other families use its name for something else."""
+        return {}
 
     def doubts(self, estimates: Mapping[str, Tensor]) -> list[Doubt]:
         """What the family knows to look for in a converged fit."""
@@ -179,15 +221,24 @@ class Model(LatentModel):
                 states.flatten(1)[:, index] = density.draw(states, noise.flatten(1)[:, index])
         return states
 
+    def drawn_observations(self, theta: dict[str, Tensor], states: Tensor, noise: Tensor) -> Tensor:
+        """New `observed` at `states` [member, time, state], from standard normal noise [member, observation].
+
+        A model whose `terms` give the observations another density than `observations` does must define this.
+        """
+        observed = self.observed.expand(len(self), -1).clone()
+        for each in self.observations(theta):
+            observed[:, each.cells] = each.density(self.observed).draw(states, noise[:, each.cells])
+        return observed
+
     def simulated(self, state_noise: Tensor | None, observation_noise: Tensor) -> Self:
         """A copy with observations drawn at its parameters, and new states too if there is noise for them."""
         theta = self.theta.unpack(self.theta.values.detach())
-        densities, states = self.observations(theta), self.member_states()
+        states = self.member_states()
         if state_noise is not None and states.numel():
             states = self.drawn_states(theta, state_noise)
-        observed = self.observed.expand(len(self), -1).clone()
-        for each in densities:
-            observed[:, each.cells] = each.density(self.observed).draw(states, observation_noise[:, each.cells])
+        drawn = self.drawn_observations(theta, states, observation_noise)
+        observed = torch.where(self.observed.isnan(), torch.nan, drawn)
         # NaN would pass for a missing value; infinity makes the member's fit fail, as it should.
         observed = torch.where(observed.isnan() & ~self.observed.isnan(), torch.inf, observed)
         return self.with_observed(observed).replace({"states": states})
@@ -200,6 +251,8 @@ class Model(LatentModel):
         """A copy with the members at these positions, which may repeat, under their own or new labels."""
         part = self.take(torch.as_tensor(np.asarray(members, dtype=np.int64), device=self.states.device))
         part.labels = [self.labels[member] for member in members] if labels is None else list(labels)
+        if self._member_notes is not None and len(self._member_notes) > 1:
+            part._member_notes = [self._member_notes[member] for member in members]
         return part
 
     def structure(self) -> dict[str, Any]:
@@ -230,4 +283,5 @@ def join_models(models: Sequence[Model]) -> Model:
     tensors = {name: join_tensors([x[name].to(first.states.device) for x in tables], counts) for name in tables[0]}
     joined = first.replace(tensors | {"theta.values": tensors["theta.values"].expand(sum(counts), -1)})
     joined.labels = [label for model in models for label in model.labels]
+    joined._member_notes = [notes for model in models for notes in model.member_notes()]
     return joined

@@ -16,7 +16,7 @@ import torch
 from torchstock.engine.batched import to_numpy
 from torchstock.errors import InputError
 from torchstock.files import PathLike, replacing
-from torchstock.fitting.protocol import REGISTRY, Model
+from torchstock.fitting.protocol import REGISTRY, Model, Notes
 from torchstock.fitting.tables import Batch
 
 FORMAT = "torchstock-fit"
@@ -29,13 +29,32 @@ def save(path: PathLike, batches: Sequence[Batch], settings: dict[str, Any]) -> 
     described = []
     for number, batch in enumerate(batches):
         model = batch.model
-        described.append({"family": model.family, "structure": model.structure(), "labels": model.labels})
+        described.append(_described(model))
         arrays |= {f"{number}/model/{name}": to_numpy(tensor) for name, tensor in model.member_tensors()}
         arrays |= {f"{number}/estimates/{name}": to_numpy(tensor) for name, tensor in batch.estimates.items()}
     manifest = {"format": FORMAT, "version": VERSION, "settings": settings, "batches": described}
     arrays["manifest"] = np.frombuffer(json.dumps(manifest).encode(), dtype=np.uint8)
     with replacing(path) as temporary, temporary.open("wb") as file:
         np.savez(file, **arrays)  # type: ignore[arg-type]
+
+
+def _described(model: Model) -> dict[str, Any]:
+    notes = model.member_notes()
+    are_shared = len(set(notes)) == 1
+    return {
+        "family": model.family,
+        "structure": model.structure(),
+        "labels": model.labels,
+        "notes": notes[:1] if are_shared else notes,
+    }
+
+
+def _saved_notes(described: dict[str, Any]) -> list[Notes]:
+    """The first release saved none."""
+    notes = [tuple(map(str, own)) for own in described.get("notes", [[]])]
+    if len(notes) not in (1, len(described["labels"])):
+        raise ValueError("notes")
+    return notes
 
 
 def load(path: PathLike, device: torch.device, template: Model | None) -> tuple[list[Batch], dict[str, Any]]:
@@ -93,4 +112,5 @@ def _batch(described: dict[str, Any], prefix: str, arrays: dict[str, np.ndarray]
         raise ValueError("estimates")
     model = template.replace(tensors)
     model.labels = labels
+    model._member_notes = _saved_notes(described)
     return Batch(model, estimates)

@@ -4,15 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from torch import Tensor
 
 from torchstock.engine.batched import to_numpy
 from torchstock.engine.estimation import Estimates, Role
 from torchstock.engine.status import Status
+from torchstock.fitting.by_year import series_names
 from torchstock.fitting.protocol import Model
 
 Z95 = 1.96
@@ -78,7 +79,7 @@ class Batch:
                 "status": [Status(code).label for code in status],
                 "nll": nll,
                 "n_parameters": count,
-                "aic": 2 * nll + 2 * count if self.model.has_likelihood else np.nan,
+                "aic": np.nan if self.model.why_no_aic() else 2 * nll + 2 * count,
                 "max_gradient": self.array("steepness")[:, 0],
                 "evaluations": self.array("evaluations")[:, 0],
                 "message": [". ".join(filter(None, parts)) for parts in zip(messages, *remarks, strict=True)],
@@ -114,8 +115,15 @@ class Batch:
 
     def derived_names(self, series: bool) -> list[str]:
         """The quantities with a value for every year, or the others."""
-        found = {name[6:]: tensor for name, tensor in self.estimates.items() if name.startswith("value.")}
-        return [name for name, tensor in found.items() if _is_series(self.model, tensor) == series]
+        return [name for name in self._derived_shapes() if (name in self._series_names) == series]
+
+    def _derived_shapes(self) -> dict[str, Sequence[int]]:
+        derived = (name for name in self.estimates if name.startswith("value."))
+        return {name.removeprefix("value."): self.estimates[name].shape for name in derived}
+
+    @cached_property
+    def _series_names(self) -> list[str]:
+        return series_names(self.model, self._derived_shapes())
 
     def _interval(self, name: str) -> dict[str, np.ndarray]:
         value, sd = self.array(f"value.{name}"), self.array(f"sd.{name}", like=f"value.{name}")
@@ -142,7 +150,3 @@ class Batch:
         keys = {"state": np.tile(names, len(years)), "year": np.repeat(years, len(names))}
         table = long_table(self.model, keys, {"estimate": values, "sd": self.array("sd.states", like="states")})
         return within_horizon(self.model, table)
-
-
-def _is_series(model: Model, tensor: Tensor) -> bool:
-    return tensor.shape[1:] == (len(model.years),)
