@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import codecs
+import errno
 import json
 import math
 import os
+import shutil
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -78,22 +81,138 @@ def _decode(raw: bytes) -> str | None:
     return None
 
 
+_Changes = dict[Path, Path | None]
+"""For each file, the finished temporary one that takes its place, or None if it is to be removed."""
+
+_pending: ContextVar[_Changes | None] = ContextVar("pending changes of files", default=None)
+
+
+@contextmanager
+def written_together() -> Iterator[None]:
+    """Every file that this module writes or removes in the block changes at its end, or none does.
+
+    So a folder never holds parts of two results. A block within another is part of the outer one.
+    """
+    if _pending.get() is not None:
+        yield
+        return
+    changes: _Changes = {}
+    token = _pending.set(changes)
+    try:
+        yield
+        _apply(changes)
+    finally:
+        _pending.reset(token)
+        for temporary in changes.values():
+            _discard(temporary)
+
+
 @contextmanager
 def replacing(path: PathLike) -> Iterator[Path]:
     """A temporary path to write to, which takes the place of `path` only if the block succeeds."""
     target = Path(path)
-    temporary = target.with_name(f".partial-{uuid.uuid4().hex[:12]}{target.suffix}")
-    try:
-        target.parent.mkdir(parents=True, exist_ok=True)
+    temporary = _hidden_beside(target, "partial")
+    with written_together():
         try:
+            target.parent.mkdir(parents=True, exist_ok=True)
             yield temporary
+            if target.suffix.casefold() == ".csv":
+                _mark_for_excel(temporary)
             with temporary.open("rb+") as written:
                 os.fsync(written.fileno())
-            temporary.replace(target)
-        finally:
-            temporary.unlink(missing_ok=True)
-    except OSError as error:
-        raise InputError(f"cannot be written ({error.strerror}); choose another place", target) from None
+        except BaseException as error:
+            _discard(temporary)
+            if isinstance(error, OSError):
+                raise _cannot_write(target, error) from None
+            raise
+        _schedule(target, temporary)
+
+
+def remove(path: PathLike) -> None:
+    """A file of an earlier result, if there is one."""
+    with written_together():
+        _schedule(Path(path), None)
+
+
+def _schedule(target: Path, temporary: Path | None) -> None:
+    changes = _pending.get()
+    assert changes is not None
+    _discard(changes.get(target))
+    changes[target] = temporary
+
+
+def _hidden_beside(target: Path, purpose: str) -> Path:
+    return target.with_name(f".{purpose}-{uuid.uuid4().hex[:12]}{target.suffix}")
+
+
+def _discard(path: Path | None) -> None:
+    if path is not None:
+        with suppress(OSError):
+            path.unlink()
+
+
+def _apply(changes: _Changes) -> None:
+    """Windows renames no file that Excel has open. So the old files step aside first, and return if one cannot."""
+    set_aside: dict[Path, Path] = {}
+    placed: list[Path] = []
+    try:
+        for target, temporary in changes.items():
+            # A single file is replaced in one step, so that another process never finds it missing.
+            in_one_step = len(changes) == 1 and temporary is not None
+            if target.is_file() and not in_one_step:
+                # Another task of the same job may be writing the same result.
+                with suppress(FileNotFoundError):
+                    set_aside[target] = target.replace(_hidden_beside(target, "earlier"))
+        for target, temporary in changes.items():
+            if temporary is not None:
+                placed.append(temporary.replace(target))
+    except BaseException as error:
+        for new in placed:
+            _discard(new)
+        for original, earlier in set_aside.items():
+            earlier.replace(original)
+        if isinstance(error, PermissionError) and target.is_file():
+            problem = "is open in another program, such as Excel, or is read-only, so nothing was replaced"
+            raise InputError(f"{problem}; close it and run again", target) from None
+        if isinstance(error, OSError):
+            raise _cannot_write(target, error) from None
+        raise
+    for earlier in set_aside.values():
+        _discard(earlier)
+
+
+def is_disk_full(error: OSError) -> bool:
+    return error.errno in (errno.ENOSPC, errno.EDQUOT)
+
+
+def _cannot_write(target: Path, error: OSError) -> InputError:
+    remedy = "free some space, or choose another place" if is_disk_full(error) else "choose another place"
+    return InputError(f"cannot be written ({error.strerror}); {remedy}", target)
+
+
+def csv_bytes(table: pd.DataFrame) -> bytes:
+    """What `write_csv` writes."""
+    text = csv_text(table)
+    return text.encode("ascii" if text.isascii() else "utf-8-sig")
+
+
+def _mark_for_excel(path: Path) -> None:
+    """Excel takes a CSV file for UTF-8 only if it starts with a byte-order mark. Plain ASCII needs none."""
+    marked = _hidden_beside(path, "partial")
+    try:
+        with path.open("rb") as plain:
+            if plain.read(len(codecs.BOM_UTF8)) == codecs.BOM_UTF8:
+                return
+            plain.seek(0)
+            if all(block.isascii() for block in iter(lambda: plain.read(2**20), b"")):
+                return
+            plain.seek(0)
+            with marked.open("wb") as file:
+                file.write(codecs.BOM_UTF8)
+                shutil.copyfileobj(plain, file)
+        marked.replace(path)
+    finally:
+        _discard(marked)
 
 
 def write_text(path: PathLike, text: str) -> None:
