@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 import warnings
 
 
@@ -20,3 +21,13 @@ class TorchstockWarning(UserWarning):
 
 def warn(message: str) -> None:
     warnings.warn(message, TorchstockWarning, stacklevel=3)
+
+
+# torch has no class of its own for this on a CPU, and words it differently on Linux, on Windows and on a GPU.
+_NO_MEMORY = re.compile("can't allocate memory|not enough memory|out of memory|bad_alloc|bad allocation|ALLOC_FAILED")
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    if isinstance(error, RuntimeError):
+        return _NO_MEMORY.search(str(error)) is not None
+    return isinstance(error, MemoryError)

@@ -2,22 +2,54 @@
 
 from __future__ import annotations
 
-import re
+import codecs
+import io
 import sys
+import unicodedata
 import warnings
 from collections.abc import Sequence
 from typing import Any
 
 from torchstock.cli.app import app
-from torchstock.errors import InputError, TorchstockWarning
+from torchstock.errors import InputError, TorchstockWarning, is_out_of_memory
+
+_SPELL_OUT = "torchstock.spell-out"
+_SYMBOLS = {"−": "-", "–": "-", "×": "x", "≥": ">=", "≤": "<=", "≈": "~", "±": "+-", "λ": "lambda", "…": "..."}
 
 
 def _show_warning(message: Any, *_: Any, **__: Any) -> None:
     print(f"warning: {message}", file=sys.stderr)
 
 
+def _in_ascii(character: str) -> str:
+    if character in _SYMBOLS:
+        return _SYMBOLS[character]
+    name = unicodedata.name(character, "")
+    if name.startswith("GREEK"):
+        letter = name.partition(" WITH ")[0].split()[-1]
+        return letter.capitalize() if character.isupper() else letter.lower()
+    unaccented = unicodedata.normalize("NFKD", character).encode("ascii", "ignore")
+    return (unaccented or character.encode("ascii", "backslashreplace")).decode()
+
+
+def _spell_out(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeEncodeError)
+    lacking = error.object[error.start : error.end]
+    return "".join(map(_in_ascii, lacking)), error.end
+
+
+def _tolerate_any_code_page() -> None:
+    """On Windows redirected output is in a code page such as cp1252, which has no Greek letters."""
+    codecs.register_error(_SPELL_OUT, _spell_out)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors=_SPELL_OUT)
+
+
 def main(arguments: Sequence[str] | None = None) -> None:
-    """Exit with 0 when done, 1 if a single fit did not converge, 2 on bad input and 130 when interrupted."""
+    """The exit status is 0 when done, 1 if a single fit did not converge, 2 on bad input, 3 if a worker died or the
+    memory ran out, and 130 when interrupted."""
+    _tolerate_any_code_page()
     with warnings.catch_warnings():
         warnings.simplefilter("default", TorchstockWarning)
         warnings.showwarning = _show_warning
@@ -27,8 +59,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
             print(f"error: {error}", file=sys.stderr)
             raise SystemExit(2 if isinstance(error, InputError) else 3) from None
         except (MemoryError, RuntimeError) as error:
-            # torch has no class of its own for this on a CPU.
-            if isinstance(error, RuntimeError) and not re.search("can't allocate memory|out of memory", str(error)):
+            if not is_out_of_memory(error):
                 raise
             print("error: the memory ran out; lower --memory-gb or --devices, or fit less at once", file=sys.stderr)
             raise SystemExit(3) from None
