@@ -13,8 +13,9 @@ from torch import Tensor
 from torchstock.engine.batched import to_numpy
 from torchstock.engine.lbfgs import Search
 from torchstock.engine.status import Status
-from torchstock.files import PathLike, prepare_folder
+from torchstock.files import PathLike
 from torchstock.fitting.figures import DRAWERS
+from torchstock.fitting.logs import Log
 
 _QUANTILES = {"q05": 0.05, "median": 0.5, "q95": 0.95}
 _COMPONENTS_EVERY = 5  # steps; each time costs an evaluation
@@ -28,14 +29,8 @@ class Watcher:
 
     def __init__(self, name: str, total: int, logdir: PathLike | None, progress: bool) -> None:
         self.name, self.total, self._wants_bar = name, total, progress
-        self._logger: Any = None
+        self._log = Log(logdir, name)
         self._bar: Any = None
-        if logdir is not None:
-            # Lightning takes seconds to import, so only a tracked fit pays for it.
-            from lightning.fabric.loggers import TensorBoardLogger
-
-            self._logger = TensorBoardLogger(prepare_folder(logdir), name=name, default_hp_metric=False)
-            prepare_folder(self._logger.log_dir)
         self._started, self._step = time.time(), 0
         self._resumed = self._done = self._stored = 0
         self._processes = 1
@@ -61,11 +56,12 @@ class Watcher:
         if self._bar is not None:
             self._bar.stop()
         self._bar = self._search = None
-        self._close()
+        self._log.close()
 
-    def _close(self) -> None:
-        if self._logger is not None:
-            self._logger.finalize("finished")
+    def _log_step(self, metrics: Mapping[str, float]) -> None:
+        numbers = {name: float(value) for name, value in metrics.items()}
+        self._log.write(lambda logger: logger.log_metrics(numbers, self._step))
+        self._step += 1
 
     def _advance(self) -> None:
         unstored = int(self._earlier[0] + self._current[0] - self._counted) * self._processes
@@ -74,14 +70,14 @@ class Watcher:
             self._bar.update(self._bar.task_ids[0], completed=self._done)
 
     def observe(self, search: Search, components: Callable[[], Mapping[str, Tensor]] = dict) -> None:
-        if self._logger is None and self._bar is None:
+        if not self._log.is_on and self._bar is None:
             return
         if search is not self._search:
             self._search, self._earlier = search, self._earlier + self._current
         status = to_numpy(search.status)
         self._current = np.array([(status != Status.RUNNING).sum(), (status == Status.CONVERGED).sum()])
         self._advance()
-        if self._logger is None:
+        if not self._log.is_on:
             return
         finished, converged = self._earlier + self._current
         metrics = {"share_finished": self._done / self.total, "fits_per_second": self._rate(self._done)}
@@ -95,16 +91,13 @@ class Watcher:
                 metrics |= {f"{name}/{key}": np.quantile(values, share) for key, share in _QUANTILES.items()}
         if self._step % _COMPONENTS_EVERY == 0 or self._current[0] == len(status):
             metrics |= {f"components/{name}": np.median(to_numpy(score)) for name, score in components().items()}
-        self._logger.log_metrics({name: float(value) for name, value in metrics.items()}, self._step)
-        self._step += 1
+        self._log_step(metrics)
 
     def report(self, metrics: Mapping[str, float], done: int) -> None:
         """For work other than one search: what to log, and how many members' worth of its chunk is done."""
         self._current = np.array([self._counted + done, 0])
         self._advance()
-        if self._logger is not None:
-            self._logger.log_metrics({**metrics, "share_finished": self._done / self.total}, self._step)
-            self._step += 1
+        self._log_step({**metrics, "share_finished": self._done / self.total})
 
     def _rate(self, done: int) -> float:
         return (done - self._resumed) / max(time.time() - self._started, 1e-9)
@@ -113,24 +106,31 @@ class Watcher:
         self, result: Any, members: pd.DataFrame, parameters: Callable[[], pd.DataFrame], settings: Mapping[str, Any]
     ) -> None:
         """Log the outcome: hparams beside final metrics, a histogram of each parameter, and the result's figure."""
-        if self._logger is None:
+        if not self._log.is_on:
             return
         good = members[members["converged"]]
         metrics = {"final/share_converged": len(good) / len(members), "final/fits_per_second": self._rate(self.total)}
         if len(good):
             metrics |= {f"final/{name}": float(good[name].median()) for name in ("nll", "aic")}
-        self._logger.log_hyperparams({"members": self.total, **settings}, metrics)
-        writer = self._logger.experiment
-        for name, values in parameters().groupby("parameter", sort=False)["estimate"]:
-            if len(finite := values[np.isfinite(values)].to_numpy()):
-                writer.add_histogram(f"parameters/{name}", finite, self._step, bins=30)
+
+        def outcome(logger: Any) -> None:
+            logger.log_hyperparams({"members": self.total, **settings}, metrics)
+            for name, values in parameters().groupby("parameter", sort=False)["estimate"]:
+                if len(finite := values[np.isfinite(values)].to_numpy()):
+                    logger.experiment.add_histogram(f"parameters/{name}", finite, self._step, bins=30)
+
+        self._log.write(outcome)
         self.draw(result)
 
     def draw(self, result: Any) -> None:
         """Log the result's figure, and end the run."""
-        for draw in DRAWERS if self._logger is not None else ():
-            self._logger.experiment.add_figure(self.name, draw(result), self._step)
-        self._close()
+
+        def figures(logger: Any) -> None:
+            for draw in DRAWERS:
+                logger.experiment.add_figure(self.name, draw(result), self._step)
+
+        self._log.write(figures)
+        self._log.close()
 
 
 def _progress_bar(name: str, total: int, done: int) -> Any:
