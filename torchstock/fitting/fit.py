@@ -35,7 +35,7 @@ def fit(
 
     Args:
         model: a model, or a list of any models; those of the same structure share a batch.
-        device: "auto", "cpu", "cuda" or "cuda:N".
+        device: "auto", "cpu", "cuda" or "cuda:N". "auto" takes a GPU for 256 members or more, if one works.
         logdir: a folder in which to start a TensorBoard run.
         standard_errors: also compute them, and check that the parameters are identified. This costs two more
             evaluations per parameter, several times a refit itself.
@@ -48,8 +48,9 @@ def fit(
     if not models or not all(isinstance(each, Model) for each in models):
         raise InputError("fit takes a model or a list of models, as in fit(SAM(read_stock(folder)))")
     settings = Settings(standard_errors, tolerance, max_evaluations, memory_gb)
-    place = resolve_device(device)
-    with Watcher("fit", sum(map(len, models)), logdir, progress) as watcher:
+    members = sum(map(len, models))
+    place = resolve_device(device, members)
+    with Watcher("fit", members, logdir, progress) as watcher:
         result = fit_models(_distinctly_labelled(models), settings, place, watcher.observe)
     watcher.finish(result, result.summary(), result.parameters, described(models[0], settings))
     failed = result.summary().query("~converged")
@@ -65,6 +66,20 @@ def quick_fit(model: Model, **options: Any) -> Fit:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", r"\d+ of \d+ member")
         return fit(model, **options)
+
+
+def on_device(result: Fit, device: torch.device) -> Fit:
+    """The same fit, whose later computations run on `device`."""
+    if not isinstance(result, Fit):
+        raise InputError("this takes a fit, as from torchstock.fit(model)")
+    places = {batch.model.states.device for batch in result._batches}
+    if all(place.type == device.type and device.index in (None, place.index) for place in places):
+        return result
+    batches = []
+    for batch in result._batches:
+        estimates = {name: tensor.to(device) for name, tensor in batch.estimates.items()}
+        batches.append(Batch(batch.model.replace({}).to(device), estimates))
+    return Fit(batches, result._settings)
 
 
 def described(model: Model, settings: Settings) -> dict[str, Any]:
