@@ -152,6 +152,7 @@ def test_a_rule_with_another_threshold_is_another_study(schaefer, tmp_path):
     def run(threshold):
         return closed_loop(schaefer, {"r": lambda x: ("f", 0.2 * (x.stock > threshold))}, 2, 1, out=tmp_path, **PERFECT)
 
-    assert run(200).table.equals(run(200).table)
+    start = schaefer.series("biomass")["estimate"].iloc[-1]
+    assert run(0.9999 * start).table.equals(run(0.9999 * start).table)
     with pytest.raises(ts.InputError, match="another study"):
-        run(201)
+        run(1.0001 * start)

@@ -13,7 +13,7 @@ import torch
 from torchstock import studies
 from torchstock.cli import actions, printing
 from torchstock.cli.options import ModelOptions, RefitOptions
-from torchstock.fitting.devices import resolve_device
+from torchstock.fitting.launching import place_for
 from torchstock.fitting.noise import check_replicates
 
 
@@ -24,13 +24,16 @@ def measure(path: Path, options: ModelOptions, run: RefitOptions, sizes: Sequenc
     actions.prepare_output(run)
     start = time.perf_counter()
     fit = actions.base_fit(path, options, run)
-    device, rows = resolve_device(run.device), []
-    name = torch.cuda.get_device_name(device) if device.type == "cuda" else "CPU"
-    print(f"{run.devices} × {name}; the first fit, with standard errors, took {time.perf_counter() - start:.2f} s.")
+    print(f"The first fit, with standard errors, took {time.perf_counter() - start:.2f} s.")
+    rows = []
     for size in sizes:
         start = time.perf_counter()
         study = studies.selftest(fit, size, seed=1, **replace(run, out=None).keywords())
-        seconds, converged = time.perf_counter() - start, study.tables["convergence"]["converged"][0]
-        rows.append({"replicates": size, "converged": converged, "seconds": seconds, "fits_per_second": size / seconds})
+        seconds = time.perf_counter() - start
+        converged = study.tables["convergence"]["converged"][0]
+        device = place_for(run.device, run.devices, size)
+        name = torch.cuda.get_device_name(device) if device.type == "cuda" else "CPU"
+        speed = {"seconds": seconds, "fits_per_second": size / seconds}
+        rows.append({"replicates": size, "converged": converged, **speed, "device": f"{run.devices} x {name}"})
     printing.show_table(table := pd.DataFrame(rows), "Self-test")
     actions.write_results(run, {"benchmark": table}, {})

@@ -1,72 +1,105 @@
-"""Running one function in several processes, placed and launched by Lightning Fabric."""
+"""Running one function in several processes: our own, or those that torchrun or SLURM started."""
 
 from __future__ import annotations
 
-import logging
 import os
+import pickle
 import sys
+import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from datetime import timedelta
-from typing import Any
+from pathlib import Path
+from typing import Any, Literal, TypeVar
 
 import torch
 
-from torchstock.errors import InputError
-from torchstock.fitting.devices import resolve_device
+from torchstock.errors import InputError, is_out_of_memory
+from torchstock.files import replacing
+from torchstock.fitting.cluster import outside_placement
+from torchstock.fitting.devices import CPU, gpu_count, named_device, resolve_device
 
 MAX_DEVICES = 1024
-_PATIENCE = timedelta(days=7)  # a process may wait at the end for another's last chunk
+_KEPT = "finished chunks are kept"
+
+Result = TypeVar("Result")
 
 
 @dataclass(frozen=True)
 class Team:
-    """This process's place among those that share a job."""
+    """This process's place among those that share a job. Only those of an outside launcher are `connected`."""
 
     device: torch.device
     rank: int = 0
     size: int = 1
-    fabric: Any = None
+    connected: bool = False
 
-    def wait(self) -> None:
-        if self.fabric is not None:
-            self.fabric.barrier()
-
-    def from_leader(self, work: Callable[[], Any]) -> Any:
-        """What `work` gives in the first process, or its error, in every process."""
-        if self.fabric is None:
-            return work()
+    def each(self, work: Callable[[], Result]) -> list[Result]:
+        """What `work` gives in every process, once all have done it. If one fails, all raise its error."""
+        if not self.connected:
+            return [work()]
+        outcome: Result | Exception
         try:
-            outcome = work() if self.rank == 0 else None
-        except InputError as error:
-            outcome = error
-        outcome = self.fabric.broadcast(outcome)
-        if isinstance(outcome, InputError):
-            raise outcome
-        return outcome
+            outcome = work()
+        except Exception as error:
+            expected = _expected(error)
+            if expected is None:
+                raise
+            outcome = expected
+        outcomes: list[Any] = [None] * self.size
+        try:
+            torch.distributed.all_gather_object(outcomes, outcome)
+        except RuntimeError:
+            raise ChildProcessError(f"another process of this job has stopped; {_KEPT}") from None
+        failures = [each for each in outcomes if isinstance(each, Exception)]
+        if failures:
+            raise failures[0]
+        return outcomes
+
+    def from_leader(self, work: Callable[[], Result]) -> Result:
+        """What `work` gives in the first process, or its error, in every process."""
+        outcomes: list[Any] = self.each(work if self.rank == 0 else lambda: None)
+        return outcomes[0]
 
 
-def outside_size() -> int:
-    """The number of processes that torchrun or srun started for this program; 1 if neither did."""
-    if "TORCHELASTIC_RUN_ID" in os.environ:
-        return int(os.environ["WORLD_SIZE"])
-    # A batch script that does not call srun has the allocation's SLURM_NTASKS, but is one process.
-    return int(os.environ.get("SLURM_STEP_NUM_TASKS", 1))
+def _expected(error: Exception) -> Exception | None:
+    """The error as another process should raise it, if it is one that has an exit status and needs no traceback."""
+    if isinstance(error, InputError):
+        return InputError(str(error))
+    if is_out_of_memory(error):
+        return MemoryError(f"a worker ran out of memory; lower memory_gb or devices; {_KEPT}")
+    return None
 
 
 def is_leader() -> bool:
     """Whether this is the process that prints and writes."""
-    return outside_size() == 1 or int(os.environ.get("RANK", os.environ.get("SLURM_PROCID", 0))) == 0
+    placement = outside_placement()
+    return placement is None or placement.rank == 0
 
 
-def check_devices(device: str | torch.device, devices: int) -> torch.device:
-    place = resolve_device(device)
+def check_devices(device: str | torch.device, devices: int) -> None:
+    named = named_device(device)
     if not isinstance(devices, int) or not 1 <= devices <= MAX_DEVICES:
         raise InputError(f"devices is {devices}; give a whole number from 1 to {MAX_DEVICES}")
-    if place.type == "cuda" and devices > 1 and (place.index is not None or devices > torch.cuda.device_count()):
-        raise InputError(f"devices is {devices}; use device cuda and at most its {torch.cuda.device_count()} GPU(s)")
-    return place
+    if named is None or named.type == "cpu" or devices == 1:
+        return
+    # Under a launcher a task may see only its own card.
+    if outside_placement() is None and (named.index is not None or devices > gpu_count()):
+        raise InputError(f"devices is {devices}; use device cuda and at most its {gpu_count()} GPU(s)")
+
+
+def place_for(device: str | torch.device, devices: int, members: int) -> torch.device:
+    """Where `devices` processes of our own fit so many members. To "auto", more processes than cards mean cores."""
+    if device == "auto" and devices > gpu_count():
+        return CPU
+    return resolve_device(device, members // devices)
+
+
+def _own_device(place: torch.device, local_rank: int) -> torch.device:
+    """The processes of a node take its cards in turn. One that is shown a single card takes that."""
+    if place.type == "cpu" or place.index is not None:
+        return place
+    return torch.device(place.type, local_rank % gpu_count())
 
 
 @contextmanager
@@ -80,59 +113,91 @@ def one_thread() -> Iterator[None]:
         torch.set_num_threads(before)
 
 
-def _fabric(place: torch.device, devices: int, nodes: int, start_method: str, environment: Any = None) -> Any:
-    from lightning.fabric import Fabric
-    from lightning.fabric.strategies import DDPStrategy
-
-    for name in ("lightning.fabric", "lightning.pytorch"):
-        logging.getLogger(name).setLevel(logging.WARNING)
-    # Only barriers and small messages pass between processes, so gloo serves for GPUs too.
-    method: Any = start_method
-    strategy = DDPStrategy(process_group_backend="gloo", timeout=_PATIENCE, start_method=method)
-    return Fabric(accelerator=place.type, devices=devices, num_nodes=nodes, strategy=strategy, plugins=environment)
-
-
-def _team(fabric: Any) -> Team:
-    return Team(fabric.device, fabric.global_rank, fabric.world_size, fabric)
-
-
-def outside_team(place: torch.device, devices: int) -> Team | None:
-    """Join the processes that torchrun or srun started, if they did."""
-    size = outside_size()
-    if size == 1:
+def outside_team(device: str | torch.device, devices: int, members: int) -> Team | None:
+    """Join the processes that torchrun or srun started to fit so many members, if they did."""
+    placement = outside_placement()
+    if placement is None:
         return None
-    local = int(os.environ.get("LOCAL_WORLD_SIZE") or size // int(os.environ.get("SLURM_STEP_NUM_NODES", 1)))
-    if devices not in (1, local):
-        raise InputError(f"devices is {devices}, but the launcher started {local} process(es) a node; leave it out")
-    fabric = _fabric(place, local, size // local, "popen")
-    fabric.launch()
-    return _team(fabric)
+    if devices > placement.size:
+        raise InputError(f"devices is {devices}, but the launcher started {placement.size} processes; leave it out")
+    place = _own_device(resolve_device(device, members // placement.size), placement.local_rank)
+    from torchstock.fitting import fabric
+
+    fabric.joined(placement)
+    return Team(place, placement.rank, placement.size, connected=True)
 
 
-def _start(fabric: Any, work: Callable[[Team], None]) -> InputError | None:
+def start_method() -> Literal["fork", "spawn"]:
+    """A fork needs no second import and no main guard, but only Linux has a safe one, and CUDA does not survive it."""
+    return "fork" if sys.platform == "linux" and gpu_count() == 0 else "spawn"
+
+
+class _SentWork:
+    """Work for spawned processes. cloudpickle also takes lambdas and closures, which harvest rules often are.
+
+    It goes through a file of our own, because a parent that writes more than a pipe holds to a child that has already
+    died waits for ever.
+    """
+
+    def __init__(self, work: Callable[[Team], None], folder: Path) -> None:
+        import cloudpickle
+
+        self.path = folder / "work"
+        try:
+            packed = cloudpickle.dumps(work)
+        except (pickle.PicklingError, TypeError, AttributeError, RuntimeError) as error:
+            problem = f"a rule or model holds something that cannot be sent to another process ({error})"
+            raise InputError(f"{problem}; remove it, or use one device") from None
+        with replacing(self.path) as temporary:
+            temporary.write_bytes(packed)
+
+    def __call__(self, team: Team) -> None:
+        pickle.loads(self.path.read_bytes())(team)
+
+
+def _in_worker(fabric: Any, work: Callable[[Team], None], place: torch.device, failures: Any) -> None:
     try:
-        work(_team(fabric))
-    except InputError as error:
-        return error
-    return None
+        work(Team(_own_device(place, fabric.local_rank), fabric.global_rank, fabric.world_size))
+    except Exception as error:
+        expected = _expected(error)
+        if expected is None:
+            raise
+        failures.put(expected)
+        # A status other than 0 has the other workers stopped.
+        raise SystemExit(1) from None
+
+
+@contextmanager
+def _environment_restored() -> Iterator[None]:
+    """Fabric leaves variables behind, which a later launch would take for a launcher's."""
+    before = dict(os.environ)
+    try:
+        yield
+    finally:
+        for name in set(os.environ) - set(before):
+            del os.environ[name]
+        os.environ.update({name: text for name, text in before.items() if os.environ.get(name) != text})
 
 
 def launch(work: Callable[[Team], None], place: torch.device, devices: int) -> None:
     """Run `work` in `devices` new processes on this machine, and wait for them."""
-    from lightning.fabric.plugins.environments import LightningEnvironment
     from torch.multiprocessing.spawn import ProcessExitedException
 
-    # A fork needs no second import and no main guard, but CUDA does not survive one.
-    can_fork = sys.platform == "linux" and not torch.cuda.is_available()
-    if not can_fork and (hasattr(sys, "ps1") or sys.flags.interactive):
+    from torchstock.fitting import fabric
+
+    method = start_method()
+    if method == "spawn" and (hasattr(sys, "ps1") or sys.flags.interactive):
         raise InputError("several devices from a notebook need Linux without a GPU; run a script or the command line")
-    before = dict(os.environ)
-    try:
-        error = _fabric(place, devices, 1, "fork" if can_fork else "spawn", LightningEnvironment()).launch(_start, work)
-    except ProcessExitedException as stopped:
-        raise ChildProcessError(f"a worker {str(stopped).split(' ', 2)[-1]}; finished chunks are kept") from None
-    finally:
-        for name in set(os.environ) - set(before):
-            del os.environ[name]
-    if error is not None:
-        raise error
+    failures = torch.multiprocessing.get_context(method).SimpleQueue()
+    with _environment_restored(), tempfile.TemporaryDirectory(prefix="torchstock-") as folder:
+        sent = work if method == "fork" else _SentWork(work, Path(folder))
+        workers: Any = fabric.for_own_workers(devices, method)
+        try:
+            workers.launch(_in_worker, sent, place, failures)
+        except ProcessExitedException as stopped:
+            if not failures.empty():
+                raise failures.get() from None
+            if stopped.signal_name == "SIGKILL":
+                raise ChildProcessError(f"a worker was killed, as happens when the memory runs out; {_KEPT}") from None
+            ending = stopped.signal_name or f"status {stopped.exit_code}"
+            raise ChildProcessError(f"a worker stopped with {ending}; {_KEPT}") from None

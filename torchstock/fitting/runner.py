@@ -6,34 +6,37 @@ import hashlib
 import json
 import math
 import tempfile
-from collections.abc import Callable, Mapping, Sequence
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass
 from functools import partial
+from itertools import pairwise
 from typing import Any, TypedDict
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from torchstock.engine.batched import to_numpy
 from torchstock.errors import InputError
 from torchstock.files import PathLike
-from torchstock.fitting.devices import chunk_size
-from torchstock.fitting.fit import fit_models
-from torchstock.fitting.launching import Team, check_devices, launch, one_thread, outside_team
-from torchstock.fitting.protocol import Label, Model
+from torchstock.fitting.arms import Arm, Report, Stored
+from torchstock.fitting.cluster import outside_placement
+from torchstock.fitting.devices import FEWEST_FOR_GPU, chunk_size
+from torchstock.fitting.launching import Team, check_devices, launch, one_thread, outside_team, place_for
+from torchstock.fitting.protocol import Model
 from torchstock.fitting.result import Settings
 from torchstock.fitting.store import Chunk, Store
 from torchstock.fitting.tables import Batch
 from torchstock.fitting.watching import Watcher
 
+__all__ = ["Arm", "Report", "Run", "RunOptions", "run_arms"]
+
 _LARGEST_CPU_CHUNK = 1024  # members; about what an interruption may cost
+_LARGEST_GPU_CHUNK = 8192
+_FEWEST_SAVES = 4  # by each process, where a chunk of the largest size would be most of a long study
 _BULKY = ("states", "sd.states", "hessian", "covariance", "gradient")
 _STARTS = ("theta.values", "states", "hessian")
-
-Report = Callable[[Mapping[str, float], int], None]
-"""Takes numbers to log, and how many members' worth of the chunk is done."""
 
 
 class RunOptions(TypedDict, total=False):
@@ -55,6 +58,7 @@ class Run:
     Attributes:
         out: a folder for the tables and the finished chunks. Running the same study there again resumes it.
         device, devices: "auto", "cpu" or "cuda", and the number of processes, each with a core or a GPU.
+            "auto" takes GPUs if each process has one that works, and 256 members or more.
         logdir: a folder in which to start a TensorBoard run.
         progress: show a progress bar, if the output is a terminal or notebook.
         chunk_size: the most members in a chunk.
@@ -75,35 +79,6 @@ class Run:
             raise InputError(f"the chunk size is {self.chunk_size}; give a whole number above zero")
 
 
-@dataclass(frozen=True)
-class Arm:
-    """Refits of one model.
-
-    Attributes:
-        template: a single member like them all, on the CPU.
-        make: from positions among `labels` to their model, and to tensors [member, ...] to keep with its estimates.
-        sources: other models on which the members depend.
-        work: in place of `make` and one fit, for members that take many. It gives all the tensors to keep.
-    """
-
-    template: Model
-    labels: Sequence[Label]
-    make: Callable[[range], tuple[Model, Mapping[str, Tensor]]] | None
-    scenario: str = ""
-    sources: Sequence[Model] = field(default=())
-    work: Callable[[range, Settings, torch.device, Report], Mapping[str, Tensor]] | None = None
-
-    def done(
-        self, members: range, settings: Settings, device: torch.device, watcher: Watcher | None
-    ) -> Mapping[str, Tensor]:
-        if self.work is not None:
-            return self.work(members, settings, device, (lambda *_: None) if watcher is None else watcher.report)
-        assert self.make is not None
-        model, kept = self.make(members)
-        (batch,) = fit_models([model], settings, device, None if watcher is None else watcher.observe)._batches
-        return {**batch.estimates, **kept, "horizon": model.horizon.expand(len(model))}
-
-
 def _digest(models: Sequence[Model]) -> str:
     """Of all that defines these models but their starting values."""
     digest = hashlib.sha256()
@@ -117,79 +92,141 @@ def _digest(models: Sequence[Model]) -> str:
     return digest.hexdigest()
 
 
-def _cut(arms: Sequence[Arm], run: Run, settings: Settings, processes: int) -> list[Chunk]:
+def _largest_chunk(arm: Arm, run: Run, settings: Settings, place: torch.device, processes: int) -> int:
+    if run.chunk_size is not None:
+        return run.chunk_size
+    on_cpu = place.type == "cpu"
+    largest = min(chunk_size(arm.template, settings.memory_gb), _LARGEST_CPU_CHUNK if on_cpu else _LARGEST_GPU_CHUNK)
+    takes_many_fits = arm.work is not None
+    if run.out is not None and (takes_many_fits or not on_cpu):
+        share = math.ceil(len(arm.labels) / (_FEWEST_SAVES * processes))
+        largest = min(largest, max(share, FEWEST_FOR_GPU))
+    return largest
+
+
+def _split(chunk: Chunk, count: int) -> list[Chunk]:
+    ends = [chunk.first + len(chunk.members) * part // count for part in range(count + 1)]
+    return [Chunk(chunk.arm, first, end) for first, end in pairwise(ends)]
+
+
+def _cut(arms: Sequence[Arm], run: Run, settings: Settings, place: torch.device, processes: int) -> list[Chunk]:
     """Chunks of even size, as many for each process."""
+    multiple = processes // math.gcd(processes, len(arms))
     chunks = []
     for number, arm in enumerate(arms):
-        largest = chunk_size(arm.template, settings.memory_gb)
-        if check_devices(run.device, run.devices).type == "cpu":
-            largest = min(largest, _LARGEST_CPU_CHUNK)
-        size, share = len(arm.labels), processes // math.gcd(processes, len(arms))
-        count = min(math.ceil(size / (run.chunk_size or largest) / share) * share, size)
-        chunks += [(number, size * part // count, size * (part + 1) // count) for part in range(count)]
+        size = len(arm.labels)
+        largest = _largest_chunk(arm, run, settings, place, processes)
+        count = math.ceil(size / largest / multiple) * multiple
+        chunks += _split(Chunk(number, 0, size), min(count, size))
     return chunks
 
 
-def _work(
-    arms: Sequence[Arm],
-    settings: Settings,
-    store: Store,
-    chunks: list[Chunk],
-    todo: list[Chunk],
-    watcher: Watcher,
-    team: Team,
+@dataclass(frozen=True)
+class _Plan:
+    """All of a study's chunks, and those of them that are still to do."""
+
+    chunks: list[Chunk]
+    todo: list[Chunk]
+
+
+def _resumed(store: Store, held: list[Chunk], finished: set[Chunk], wanted: list[Chunk]) -> _Plan:
+    """Unfinished chunks are cut down to this run's size, which may be smaller because the last ran out of memory."""
+    largest: dict[int, int] = {}
+    for chunk in wanted:
+        largest[chunk.arm] = max(largest.get(chunk.arm, 0), len(chunk.members))
+    todo = []
+    for chunk in held:
+        if chunk not in finished:
+            todo += _split(chunk, math.ceil(len(chunk.members) / largest[chunk.arm]))
+    chunks = sorted([*finished, *todo])
+    if chunks != held:
+        store.recut(chunks)
+    return _Plan(chunks, todo)
+
+
+def _refuse_stale(
+    arms: Sequence[Arm], store: Store, finished: set[Chunk], settings: Settings, device: torch.device
 ) -> None:
+    for number, arm in enumerate(arms):
+        own = sorted(chunk for chunk in finished if chunk.arm == number)
+        stored = (Stored(chunk.members, store.read(chunk)) for chunk in own)
+        if own and not arm.still_gives(stored, settings, device):
+            results = f"its results for {arm.scenario}" if arm.scenario else "its results"
+            problem = f"holds another study: {results} are not what the models or rules give now, as after an edit"
+            raise InputError(f"{problem}; choose another output folder, or remove this one", store.folder)
+
+
+def _refuse_different_studies(team: Team, identity: Mapping[str, Any]) -> None:
+    """Tasks with a seed of their own, say, would fill one folder with the chunks of several studies."""
+    identities = team.each(lambda: json.dumps(identity, sort_keys=True))
+    if len(set(identities)) > 1:
+        problem = "the processes of this job were given different studies, but they share the work of one"
+        raise InputError(f"{problem}; give all the same data, options and seed, or start each as a job of its own")
+
+
+def _work(arms: Sequence[Arm], settings: Settings, store: Store, plan: _Plan, watcher: Watcher, team: Team) -> None:
     with ExitStack() as stack:
         stack.enter_context(one_thread())
-        if team.rank == 0:
-            stack.enter_context(watcher)
-        for chunk in todo[team.rank :: team.size]:
-            tensors = arms[chunk[0]].done(range(*chunk[1:]), settings, team.device, watcher if team.rank == 0 else None)
+        watching = stack.enter_context(watcher) if team.rank == 0 else None
+        for chunk in plan.todo[team.rank :: team.size]:
+            tensors = arms[chunk.arm].done(chunk.members, settings, team.device, watching)
             store.write(chunk, {name: to_numpy(tensor) for name, tensor in tensors.items() if name not in _BULKY})
-            watcher.stored(sum(each[2] - each[1] for each in chunks if store.exists(each)))
-        team.wait()
+            watcher.stored(sum(len(each.members) for each in plan.chunks if store.exists(each)))
 
 
 def run_arms(
     name: str, arms: Sequence[Arm], options: Mapping[str, Any], settings: Settings, run: Run
 ) -> tuple[list[Batch], Watcher]:
     """Each arm's estimates, without states and covariances. `options` is what else tells this study from others."""
-    place = check_devices(run.device, run.devices)
-    outside = outside_team(place, run.devices)
-    team = outside or Team(place)
-    if outside and run.out is None:
+    if outside_placement() is not None and run.out is None:
         raise InputError("under torchrun or SLURM a study needs an output folder that every process can reach")
-    processes = team.size if outside else run.devices
+    largest_arm = max(len(arm.labels) for arm in arms)
+    team = outside_team(run.device, run.devices, largest_arm) or Team(place_for(run.device, run.devices, largest_arm))
+    processes = team.size if team.connected else run.devices
     models = [model for arm in arms for model in (arm.template, *arm.sources)]
     identity = {"kind": name, **options, "scenarios": [arm.scenario for arm in arms]}
     identity |= {key: value for key, value in asdict(settings).items() if key != "memory_gb"}
     identity["data or configuration"] = _digest(models)
     anchor = [value for model in models for value in model.theta.values.detach().flatten().tolist()]
+    _refuse_different_studies(team, identity)
 
     with ExitStack() as stack:
         store = Store(run.out or stack.enter_context(tempfile.TemporaryDirectory(prefix="torchstock-")))
-        chunks = team.from_leader(lambda: store.claim(identity, anchor, _cut(arms, run, settings, processes)))
-        todo = team.from_leader(lambda: [chunk for chunk in chunks if not store.is_whole(chunk)])
+
+        def planned() -> _Plan:
+            wanted = _cut(arms, run, settings, team.device, processes)
+            held = store.claim(identity, anchor, wanted)
+            finished = {chunk for chunk in held if store.is_whole(chunk)}
+            with one_thread():
+                _refuse_stale(arms, store, finished, settings, team.device)
+            return _resumed(store, held, finished, wanted)
+
+        plan = team.from_leader(planned)
+        busy = min(processes, len(plan.todo))
         total = sum(len(arm.labels) for arm in arms)
         watcher = Watcher(name, total, run.logdir if team.rank == 0 else None, run.progress)
-        watcher.resume(total - sum(end - first for _, first, end in todo), max(min(processes, len(todo)), 1))
-        work = partial(_work, arms, settings, store, chunks, todo, watcher)
-        if outside or min(processes, len(todo)) <= 1:
-            work(team)
+        watcher.resume(total - sum(len(chunk.members) for chunk in plan.todo), max(busy, 1))
+        work = partial(_work, arms, settings, store, plan, watcher)
+        if team.connected or busy <= 1:
+            team.each(partial(work, team))
         else:
             with one_thread():
-                launch(work, place, min(processes, len(todo)))
-        return [_collect(arm, [x for x in chunks if x[0] == n], store) for n, arm in enumerate(arms)], watcher
+                launch(work, team.device, busy)
+        by_arm = [[chunk for chunk in plan.chunks if chunk.arm == number] for number in range(len(arms))]
+        return [_collect(arm, chunks, store) for arm, chunks in zip(arms, by_arm, strict=True)], watcher
 
 
 def _collect(arm: Arm, chunks: list[Chunk], store: Store) -> Batch:
     arrays: dict[str, np.ndarray] = {}
+    filled: Counter[str] = Counter()
     for chunk in chunks:
         for name, array in store.read(chunk).items():
             if name not in arrays:
                 arrays[name] = np.empty((len(arm.labels), *array.shape[1:]), array.dtype)
-            arrays[name][chunk[1] : chunk[2]] = array
-    estimates = {name: torch.from_numpy(array) for name, array in arrays.items()}
+            arrays[name][chunk.first : chunk.end] = array
+            filled[name] += 1
+    # An array that the chunks of an earlier release lack would have rows that were never filled.
+    estimates = {name: torch.from_numpy(array) for name, array in arrays.items() if filled[name] == len(chunks)}
     model = arm.template.replace({"theta.values": estimates["values"], "horizon": estimates.pop("horizon")})
     model.labels = list(arm.labels)
     return Batch(model, estimates)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import zipfile
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,8 +15,17 @@ from torchstock.files import PathLike, prepare_folder, read_text, replacing, wri
 VERSION = 1
 MANIFEST = "study.json"
 
-Chunk = tuple[int, int, int]
-"""An arm of a study, and the first and one past the last of some of its members."""
+
+class Chunk(NamedTuple):
+    """An arm of a study, and the first and one past the last of some of its members."""
+
+    arm: int
+    first: int
+    end: int
+
+    @property
+    def members(self) -> range:
+        return range(self.first, self.end)
 
 
 def refuse_study_folder(folder: PathLike) -> None:
@@ -24,12 +33,19 @@ def refuse_study_folder(folder: PathLike) -> None:
         raise InputError("holds a study, which would be overwritten; choose another output folder", folder)
 
 
+def _without_fingerprints(identity: dict[str, Any]) -> dict[str, Any]:
+    """Release 0.1 put a hash beside the name of each harvest rule. Now the stored results tell whether it changed."""
+    if "rules" not in identity:
+        return identity
+    return identity | {"rules": [rule[0] if isinstance(rule, list) else rule for rule in identity["rules"]]}
+
+
 class Store:
     def __init__(self, folder: PathLike) -> None:
         self.folder = Path(folder)
 
     def claim(self, identity: dict[str, Any], anchor: list[float], chunks: list[Chunk]) -> list[Chunk]:
-        """Start this study here or resume it, and give its chunks as they were first cut.
+        """Start this study here or resume it, and give its chunks as they were last cut.
 
         `identity` must agree exactly. `anchor` holds estimates, which may differ in their last digits.
         """
@@ -47,12 +63,11 @@ class Store:
             held = json.loads(read_text(path))
             if held["version"] > VERSION:
                 raise InputError(f"has format version {held['version']}; upgrade torchstock", path)
-            different = [
-                key for key in {**identity, **held["identity"]} if held["identity"].get(key) != identity.get(key)
-            ]
+            earlier = _without_fingerprints(held["identity"])
+            different = [key for key in {**identity, **earlier} if earlier.get(key) != identity.get(key)]
             if not different and not np.allclose(held["anchor"], anchor, rtol=1e-4, atol=1e-4):
                 different = ["base fit"]
-            cut = [(int(arm), int(first), int(end)) for arm, first, end in held["chunks"]]
+            cut = [Chunk(int(arm), int(first), int(end)) for arm, first, end in held["chunks"]]
         except InputError:
             raise
         except (ValueError, LookupError, TypeError, AttributeError, RecursionError):
@@ -61,6 +76,11 @@ class Store:
             problem = f"holds another study, which differs in its {different[0]}; choose another output folder"
             raise InputError(problem, self.folder)
         return cut
+
+    def recut(self, chunks: list[Chunk]) -> None:
+        """Record that the claimed study now has these chunks."""
+        path = self.folder / MANIFEST
+        write_json(path, json.loads(read_text(path)) | {"chunks": chunks})
 
     def _path(self, chunk: Chunk) -> Path:
         return self.folder / "chunks" / "{}-{:08d}-{:08d}.npz".format(*chunk)

@@ -1,0 +1,182 @@
+"""The years of a closed loop: assess, advise, fish and observe, for a batch of replicates under several rules."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchstock.advice.dynamics import Dynamics, Year
+from torchstock.advice.monitoring import AgeMonitor, Assessor, BiomassMonitor
+from torchstock.advice.outlook import Outlook, has_ages
+from torchstock.advice.rules import Perception, Rule
+from torchstock.advice.targets import level_for_catch
+from torchstock.errors import InputError
+from torchstock.fitting import noise
+from torchstock.fitting.arms import Report
+from torchstock.fitting.protocol import Model
+from torchstock.fitting.result import Settings
+
+PERFECT = "perfect"
+OUTCOMES = ("stock", "f", "catch", "recruitment", "advice", "perceived", "failed")
+_LOWEST_F = 1e-3  # a closed fishery still has a bycatch, without which no catch has a log
+
+
+class Decision(NamedTuple):
+    """[member]: what the rules were shown in one year, and the F or catch that they set."""
+
+    shown_stock: np.ndarray
+    shown_f: np.ndarray
+    shown_catch: np.ndarray
+    target: np.ndarray
+    target_is_f: np.ndarray
+
+
+def _target(rule: Rule, perceived: Perception) -> tuple[bool, np.ndarray]:
+    """Whether it is an F, and its values."""
+    found = rule(perceived)
+    problem = InputError('a rule must give ("f", values) or ("catch", values), with a value of 0 or more for each')
+    try:
+        kind = found[0]
+        values = np.broadcast_to(np.asarray(found[1], dtype=float), perceived.stock.shape)
+    except (TypeError, ValueError, IndexError):
+        raise problem from None
+    if kind not in ("f", "catch") or (values < 0).any():
+        raise problem
+    return kind == "f", values
+
+
+@dataclass
+class Loop:
+    """Member m is replicate m // rules under rule m % rules, so that every rule meets the same luck."""
+
+    outlook: Outlook
+    rules: list[Rule]
+    years: int
+    seed: int
+    estimation: Callable[[Any], Model] | str | None
+    implementation_sd: float
+    highest_f: float
+    noisy: bool
+
+    @property
+    def assesses(self) -> bool:
+        """Otherwise the rules know the truth."""
+        return not isinstance(self.estimation, str)
+
+    def decide(self, shown: Perception, members: Sequence[int]) -> Decision:
+        """Each rule is shown its own members."""
+        rule_numbers = np.array(members) % len(self.rules)
+        target = np.zeros(len(members))
+        is_f = np.zeros(len(members), dtype=bool)
+        for number, rule in enumerate(self.rules):
+            own = rule_numbers == number
+            if own.any():
+                perceived = Perception(shown.year, shown.stock[own], shown.f[own], shown.catch[own])
+                is_f[own], target[own] = _target(rule, perceived)
+        return Decision(shown.stock, shown.f, shown.catch, target, is_f)
+
+    def _advice(
+        self,
+        seen: Dynamics,
+        state: Any,
+        now: int,
+        year: int,
+        quotas: dict[int, Tensor],
+        last: Year,
+        members: Sequence[int],
+    ) -> tuple[Tensor, Decision]:
+        """The catch for `year`, from the `state` of the dynamics' own year `now`.
+
+        `last` is the year before, for when no projection leads through it.
+        """
+        level = torch.ones(len(members), dtype=torch.float64)
+        f = last.f * level
+        catch = last.catch * level
+        advice_step = year - seen.first_year
+        for step in range(now, advice_step):
+            between = seen.first_year + step
+            if between > seen.last_catch_year and between in quotas:
+                level = level_for_catch(seen, state, step, quotas[between], self.highest_f)
+            (_, f, catch, _), state = seen.advance(state, step, level)
+
+        def fished_at(rate: Tensor) -> Year:
+            return seen.advance(state, advice_step, rate / seen.unit_f(advice_step))[0]
+
+        shown = Perception(year, fished_at(f).stock.numpy(), f.numpy(), catch.numpy())
+        decision = self.decide(shown, members)
+        target = torch.from_numpy(decision.target)
+        catch_at_f = fished_at(target.clamp(max=self.highest_f)).catch
+        return torch.where(torch.from_numpy(decision.target_is_f), catch_at_f, target), decision
+
+    def _implementation_errors(self, replicates: Sequence[int], like: Tensor) -> Tensor:
+        """[member, step], the catch over the quota, with a mean of 1."""
+        normal = noise.draws([self.seed, 5], replicates, lambda stream: stream.standard_normal(self.years + 1), like)
+        return torch.exp(self.implementation_sd * normal - self.implementation_sd**2 / 2)
+
+    @torch.no_grad()
+    def __call__(
+        self, members: Sequence[int], settings: Settings, device: torch.device, report: Report
+    ) -> dict[str, Tensor]:
+        """The outcomes and the decisions, [member, year]. Only the assessments run on `device`."""
+        model = self.outlook.model
+        replicates = [member // len(self.rules) for member in members]
+        # A model by age starts in its last year, which is fished as estimated.
+        interim = 1 if has_ages(model) else 0
+        ones = torch.ones(len(members), dtype=torch.float64)
+        true = self.outlook.dynamics(self.years + 1, self.seed, replicates if self.noisy else None)
+        errors = self._implementation_errors(replicates, ones)
+        monitor = assessor = None
+        if not isinstance(self.estimation, str):
+            monitor = (AgeMonitor if interim else BiomassMonitor)(model, self.years, self.seed, replicates)
+            assessor = Assessor(self.estimation, self.outlook.fit._base("a closed loop"), settings, device)
+        lowest_f = _LOWEST_F if self.assesses else 0.0
+
+        state = true.start
+        last = true.advance(state, 0, ones)[0]
+        if not interim:
+            last = last._replace(catch=ones * model.last_catch())
+        quotas: dict[int, Tensor] = {}
+        outcomes: list[Tensor] = []
+        decisions: list[Decision] = []
+        for step in range(interim + self.years):
+            year = true.first_year + step
+            level = ones
+            if step >= interim:
+                if monitor is None or assessor is None:
+                    good = torch.ones_like(ones, dtype=torch.bool)
+                    advice, decision = self._advice(true, state, step, year, {}, last, members)
+                else:
+                    seen, good = assessor.assess(monitor.data(step - interim), monitor.record())
+                    known = last._replace(f=seen.unit_f(0))
+                    advice, decision = self._advice(seen, seen.start, 0, year, quotas, known, members)
+                good = good & advice.isfinite()
+                quotas[year] = torch.where(good, advice, quotas.get(year - 1, last.catch))
+                level = level_for_catch(true, state, step, quotas[year] * errors[:, step], self.highest_f)
+                level = torch.maximum(level, lowest_f / true.unit_f(step))
+            last, following = true.advance(state, step, level)
+            if monitor is not None:
+                monitor.note(true, state, step, level, last, following)
+            state = following
+            if step >= interim:
+                perceived = torch.from_numpy(decision.shown_stock).masked_fill(~good, torch.nan)
+                failed = (~good).double()
+                outcomes.append(torch.stack([*last, quotas[year], perceived, failed]))
+                decisions.append(decision)
+                report(_metrics(last, failed), len(members) * len(outcomes) // self.years)
+
+        kept = dict(zip(OUTCOMES, torch.stack(outcomes, 2), strict=True))
+        for name, yearly in zip(Decision._fields, zip(*decisions, strict=True), strict=True):
+            kept[name] = torch.from_numpy(np.stack(yearly, 1))
+        kept["values"] = model.theta.values.detach().expand(len(members), -1)
+        kept["horizon"] = torch.full_like(ones, torch.inf)
+        return kept
+
+
+def _metrics(year: Year, failed: Tensor) -> dict[str, float]:
+    medians = {f"loop/{name}": getattr(year, name).nanmedian().item() for name in ("stock", "f", "catch")}
+    return medians | {"loop/share_failed": failed.mean().item()}
