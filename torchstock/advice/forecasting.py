@@ -113,7 +113,7 @@ def forecast(
     recruitment_years: int | None = None,
     biology_years: int | None = None,
 ) -> Study:
-    """The tables are `options`, with medians and the risk, and `forecast`, with 95% limits.
+    """The tables are `options`, with medians and the risk, and `forecast`, with 95% limits. It runs on the CPU.
 
     Args:
         options: by name, a target for each year, starting with an age model's last year or the year after a biomass

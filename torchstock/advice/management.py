@@ -11,13 +11,15 @@ import torch
 from scipy.special import ndtri
 from torch import Tensor
 
+from torchstock.advice.identified import checked
 from torchstock.advice.projection import rate_for
 from torchstock.engine.batched import to_numpy
 from torchstock.engine.estimation import Role
 from torchstock.engine.laplace import Laplace
 from torchstock.engine.uncertainty import curvature_of, quantities_at, standard_errors
 from torchstock.errors import InputError, warn
-from torchstock.fitting.devices import working_size
+from torchstock.fitting.devices import resolve_device, working_size
+from torchstock.fitting.fit import on_device
 from torchstock.fitting.result import Fit
 from torchstock.fitting.tables import Z95, Batch, long_table
 from torchstock.models.biomass.spict import SPiCT
@@ -29,20 +31,24 @@ _FIXED_FACTORS = {"currentF": 1.0, "noF": _NO_FISHING, "reduceF25": 0.75, "incre
 _ORDER = ("currentCatch", "currentF", "Fmsy", "noF", "reduceF25", "increaseF25", "msyHockeyStick", "ices")
 
 
-def manage(fit: Fit, *, interim_catch: float | None = None) -> pd.DataFrame:
+def manage(fit: Fit, *, interim_catch: float | None = None, device: str | torch.device = "auto") -> pd.DataFrame:
     """For each converged member and scenario: the factor on F, the catch with its limits, and the status at year's end.
 
     Args:
         interim_catch: where an index runs past the last catch, the catch from then until the management year.
             Without it F carries on through that time.
+        device: as in `fit`.
     """
-    if not fit.converged.any():
-        raise InputError("management scenarios need a converged fit")
-    if not fit.converged.all():
-        warn(f"{len(fit) - fit.converged.sum()} member(s) did not converge, and get no scenarios")
-    memory = fit._settings.memory_gb
-    parts = [Fit([batch], fit._settings)._with_errors() for batch in fit[fit.converged]._batches]
-    return pd.concat([_scenarios(batch, interim_catch, memory) for batch in parts], ignore_index=True)
+    fit = on_device(fit, resolve_device(device, len(fit)))
+    verdict = checked(fit)
+    good = fit.converged & verdict.converged
+    if not good.any():
+        failed = verdict if fit.converged[0] else fit
+        raise InputError(f"management scenarios need a converged fit, but {failed.summary()['message'][0]}")
+    if not good.all():
+        warn(f"{(~good).sum()} member(s) did not converge, and get no scenarios")
+    tables = [_scenarios(batch, interim_catch, fit._settings.memory_gb) for batch in verdict[good]._batches]
+    return pd.concat(tables, ignore_index=True)
 
 
 def _settled(model: SPiCT) -> SPiCT:

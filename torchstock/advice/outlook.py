@@ -21,10 +21,13 @@ from torchstock.advice.dynamics import (
     survival_errors,
     wandering_states,
 )
+from torchstock.advice.identified import checked
 from torchstock.checks import check_choice, check_number
 from torchstock.engine.terms import evaluate
 from torchstock.errors import InputError, warn
 from torchstock.fitting import noise
+from torchstock.fitting.devices import CPU
+from torchstock.fitting.fit import on_device
 from torchstock.fitting.result import Fit
 from torchstock.models.biomass.base import BiomassModel
 from torchstock.models.sam.model import SAM
@@ -65,7 +68,8 @@ class Outlook:
     def __post_init__(self) -> None:
         if not isinstance(self.fit, Fit):
             raise InputError("advice takes a fit, as from torchstock.fit(model)")
-        self.model: Any = self.fit._single("advice").model.replace({}).to("cpu")
+        self.fit = on_device(self.fit, CPU)
+        self.model: Any = self.fit._single("advice").model.replace({})
         if not has_ages(self.model) and not isinstance(self.model, BiomassModel):
             raise InputError(f"this advice needs one stock by age, or a biomass model, not {self.model.family}")
         if getattr(self.model, "buried_mortality", 1) != 1:
@@ -116,8 +120,21 @@ class Outlook:
         if not model.has_likelihood:
             warn(f"{model.family} has no standard errors, so the limits leave out the error of the assessment")
             return names, torch.zeros(len(names), len(names), dtype=torch.float64)
-        values, vectors = torch.linalg.eigh(torch.tensor(self.fit.covariance(*names).to_numpy()).nan_to_num())
+        values, vectors = torch.linalg.eigh(self._covariance(names))
         return names, (vectors * values.clamp(min=0).sqrt()) @ vectors.T
+
+    def _covariance(self, names: list[Any]) -> Tensor:
+        estimates = checked(self.fit)._single("advice").estimates
+        table = self.fit.covariance(*names)
+        if not has_ages(self.model) and self.model.last_estimates(estimates)[0, 1] == -torch.inf:
+            # After a catch of zero the last F is exactly zero, and its log has no variance to give.
+            table.iloc[-1, :] = 0.0
+            table.iloc[:, -1] = 0.0
+        unknown = table.index[~np.isfinite(table).all()]
+        if len(unknown):
+            problem = f"the covariance of {unknown[0]} cannot be computed, so the advice would have no limits"
+            raise InputError(f"{problem}; fix the parameters that are at a limit, or simplify the model")
+        return torch.tensor(table.to_numpy())
 
     def _normal(self, seed: int, part: int, replicates: Sequence[int], *shape: int) -> Tensor:
         return noise.draws([seed, part], replicates, lambda stream: stream.standard_normal(shape), self.model.states)

@@ -12,6 +12,8 @@ from torch import Tensor
 from torchstock.advice.targets import crossing
 from torchstock.engine.batched import to_numpy
 from torchstock.errors import InputError, warn
+from torchstock.fitting.devices import CPU
+from torchstock.fitting.fit import on_device
 from torchstock.fitting.result import Fit
 from torchstock.fitting.tables import Batch, long_table
 from torchstock.models.biomass.base import BiomassModel
@@ -29,7 +31,7 @@ def _theta(batch: Batch) -> dict[str, Tensor]:
 def equilibrium(fit: Fit, points: int = 101) -> pd.DataFrame:
     """The production curve: for biomasses from 0 to K, the yield and the fishing rate f that keep each as it is.
 
-    The prawn model has no K, so its line runs to its largest biomass.
+    The prawn model has no K, so its line runs to its largest biomass. It runs on the CPU.
     """
 
     def curve(batch: Batch) -> list[pd.DataFrame]:
@@ -43,7 +45,7 @@ def equilibrium(fit: Fit, points: int = 101) -> pd.DataFrame:
 
     if not 2 <= points <= MAX_YEARS:
         raise InputError(f"the number of points is {points}; give 2 to {MAX_YEARS}")
-    return fit._table(curve)
+    return on_device(fit, CPU)._table(curve)
 
 
 def rate_for(catch_at: Callable[[Tensor], Tensor], target: Tensor, highest: float) -> Tensor:
@@ -62,6 +64,7 @@ def project(
 
     Give one number, or one for each year. `f` is a harvest rate, or an F for a model in continuous time. A catch
     that the stock cannot supply is cut to what the highest rate takes, and the rest is the column `shortfall`.
+    It runs on the CPU.
     """
     if (catch is None) == (f is None):
         raise InputError("a projection takes either catch or f")
@@ -73,7 +76,8 @@ def project(
         or not (np.isfinite(targets) & (targets >= 0)).all()
     ):
         raise InputError(f"a projection takes 1 to {MAX_YEARS} years, and one value of 0 or more, or one for each")
-    table = fit._table(lambda batch: [_projected(batch, np.broadcast_to(targets, years).tolist(), catch is not None)])
+    yearly = np.broadcast_to(targets, years).tolist()
+    table = on_device(fit, CPU)._table(lambda batch: [_projected(batch, yearly, catch is not None)])
     if len(short := table[table["shortfall"] > 0]):
         warn(f"{short['member'].iloc[0]} cannot supply the catch in {short['year'].iloc[0]}; see the column shortfall")
     return table

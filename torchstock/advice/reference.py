@@ -152,6 +152,8 @@ def reference_points(
 ) -> Study:
     """The tables are `reference_points` and `curves`. Limits are the central 95% of the replicates.
 
+    It runs on the CPU.
+
     Args:
         spr: percentages of the unfished SSB per recruit; by default 35.
         recruitment: "model" is SAM's own curve, and the default where it has one. "hockey-stick", the default
@@ -184,7 +186,7 @@ def reference_points(
             [_per_recruit_curves(central, drawn)],
         )
     else:
-        table = Fit([fit._with_errors()], fit._settings).quantities()[columns]
+        table = Fit([outlook.fit._with_errors()], fit._settings).quantities()[columns]
         table = table[table["quantity"].str.match(r"[fb]?msy(_deterministic)?$")]
         stochastic = table["quantity"].str.endswith("_deterministic").any() & ~table["quantity"].str.endswith(
             "_deterministic"
