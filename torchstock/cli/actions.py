@@ -23,8 +23,9 @@ from torchstock.data.records import read_records
 from torchstock.data.supplied import refuse_stock_folder
 from torchstock.engine.status import Status
 from torchstock.errors import InputError
-from torchstock.files import prepare_folder, write_csv, write_json
-from torchstock.fitting.fit import fit, quick_fit
+from torchstock.files import prepare_folder, remove, write_csv, write_json, written_together
+from torchstock.fitting.devices import resolve_device
+from torchstock.fitting.fit import fit, on_device, quick_fit
 from torchstock.fitting.launching import is_leader
 from torchstock.fitting.protocol import Model
 from torchstock.fitting.result import Fit, Settings
@@ -35,6 +36,8 @@ from torchstock.gadget.results import TABLES
 from torchstock.models.gadget.model import Gadget
 from torchstock.studies.searching import search
 from torchstock.studies.study import Study
+
+_GADGET_VIEWS = ("data", "residuals", "scores", "selection")
 
 
 def prepare(run: FitOptions) -> None:
@@ -58,15 +61,32 @@ def prepare_output(run: OutputOptions) -> None:
         refuse_stock_folder(run.out)
 
 
-def write_results(run: OutputOptions, tables: Mapping[str, pd.DataFrame], plots: Mapping[str, tuple[Any, Any]]) -> None:
-    """`plots` gives each one's result and view. The first also goes to the log."""
+def write_results(
+    run: OutputOptions,
+    tables: Mapping[str, pd.DataFrame],
+    plots: Mapping[str, tuple[Any, Any]],
+    optional: Sequence[str] = (),
+    also: Callable[[Path], None] | None = None,
+) -> None:
+    """Write all of a result into --out, or nothing.
+
+    Args:
+        plots: each one's result and view. The first also goes to the log.
+        optional: tables that only some runs make. An earlier run's are removed.
+        also: writes the result's other files into the folder.
+    """
     if run.out is not None:
         from torchstock.report.plots import save_plot
 
-        for name, table in tables.items():
-            write_csv(run.out / f"{name}.csv", table)
-        for name, (result, view) in plots.items():
-            save_plot(result, run.out / f"{name}.png", view)
+        with written_together():
+            for name in optional:
+                remove(run.out / f"{name}.csv")
+            if also is not None:
+                also(run.out)
+            for name, table in tables.items():
+                write_csv(run.out / f"{name}.csv", table)
+            for name, (result, view) in plots.items():
+                save_plot(result, run.out / f"{name}.png", view)
     for name, (result, _) in list(plots.items())[:1]:
         Watcher(name, 1, run.logdir, False).draw(result)
     printing.show_output(run.out)
@@ -150,6 +170,17 @@ def fit_and_report(
     return result
 
 
+def _remove_gadget_files(out: Path) -> None:
+    """Those of an earlier fit in this folder, which a fit of another kind would leave standing."""
+    if (out / "fit.npz").exists() and (out / "components.csv").exists():
+        remove(out / "params.out")
+        for name in TABLES:
+            remove(out / f"{name}.csv")
+        for view in _GADGET_VIEWS:
+            remove(out / f"{view}.png")
+
+
+@written_together()
 def write_fit(result: Fit, out: Path, family: str | None) -> None:
     from torchstock.report.plots import save_plot
 
@@ -163,12 +194,13 @@ def write_fit(result: Fit, out: Path, family: str | None) -> None:
         good = bool(result.converged.all())
         summary = {"model": rows[0]["model"], "converged": good, "status": "converged" if good else "some-failed"}
         summary |= {"nll": float(result.nll.sum()), "n_parameters": int(members["n_parameters"].sum()), "members": rows}
+    _remove_gadget_files(out)
     result.save(out / "fit.npz")
     for name in ("parameters", "series", "quantities", "states"):
         if len(table := getattr(result, name)()) or name == "series":
             write_csv(out / f"{name}.csv", table)
         else:
-            (out / f"{name}.csv").unlink(missing_ok=True)
+            remove(out / f"{name}.csv")
     write_csv(out / "members.csv", members)
     save_plot(result, out / "fit.png")
     if len(result) == 1 and isinstance(result.model, Gadget):
@@ -177,15 +209,17 @@ def write_fit(result: Fit, out: Path, family: str | None) -> None:
             write_csv(out / f"{name}.csv", table := gadget.table(result, name))
             if name == "components":
                 summary["components"] = dict(zip(table["component"], table["score"], strict=True))
-        for view in ("data", "residuals", "scores", "selection"):
+        for view in _GADGET_VIEWS:
             save_plot(result, out / f"{view}.png", view)
     write_json(out / "summary.json", summary)
 
 
 def fit_of(path: Path, options: ModelOptions, run: FitOptions, logdir: Path | None = None) -> Fit:
-    """A saved fit as it is, or a new one of the data."""
+    """A saved fit as it is, or a new one of the data. Either is on the run's device."""
     saved = None if options.fix else saved_fit(path, options)
-    return fitted(build(path, options), run, logdir) if saved is None else saved
+    if saved is None:
+        return fitted(build(path, options), run, logdir)
+    return on_device(saved, resolve_device(run.device, len(saved)))
 
 
 def base_fit(path: Path, options: ModelOptions, run: FitOptions, logdir: Path | None = None) -> Fit:
@@ -231,17 +265,19 @@ def study_and_report(work: Callable[[], Study], run: FitOptions) -> None:
     timing = {"cpu_seconds": _cpu_seconds() - cpu, "wall_seconds": time.perf_counter() - wall}
     if not is_leader():
         return
-    if not isinstance(run, RefitOptions):
-        # A study without refits has no runner to claim its folder, write its tables and log it.
-        if run.out is not None:
-            fingerprint = study.table.select_dtypes("number").fillna(0).to_numpy(float).ravel().tolist()
-            Store(run.out).claim({"kind": study.name, "size": len(fingerprint)}, fingerprint, [])
-            study.write(run.out)
-        Watcher(study.name, 1, run.logdir, False).draw(study)
+    # A study without refits has no runner to claim its folder, write its tables and log it.
+    has_runner = isinstance(run, RefitOptions)
     if run.out is not None:
         from torchstock.report.plots import save_plot
 
-        save_plot(study, run.out / f"{study.name}.png")
-        write_json(run.out / "timing.json", timing)
+        with written_together():
+            if not has_runner:
+                numbers = study.table.select_dtypes("number").fillna(0).to_numpy(float).ravel().tolist()
+                Store(run.out).claim({"kind": study.name, "size": len(numbers)}, numbers, [])
+                study.write(run.out)
+            save_plot(study, run.out / f"{study.name}.png")
+            write_json(run.out / "timing.json", timing)
+    if not has_runner:
+        Watcher(study.name, 1, run.logdir, False).draw(study)
     printing.show_study(study, timing["wall_seconds"])
     printing.show_output(run.out)

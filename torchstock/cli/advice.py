@@ -10,15 +10,25 @@ from typer import Option
 
 import torchstock as ts
 from torchstock.cli.options import FitOptions, Limit, ModelOptions, RefitOptions, Replicates, Seed, Source, with_groups
-from torchstock.errors import InputError
+from torchstock.errors import InputError, warn
 
 app = typer.Typer(no_args_is_help=True, help="Reference points, forecasts, catch scenarios and closed-loop simulation.")
+
+_TAKE_A_DEVICE = ("manage", "catch_composition")
+
+
+def _say_if_on_cpu(name: str, run: FitOptions) -> None:
+    if name not in _TAKE_A_DEVICE and run.device not in ("auto", "cpu"):
+        warn(f"{name.replace('_', '-')} runs on the CPU; --device {run.device} applies only to a fit made for it")
 
 
 def _run(name: str, file: str, path: Source, model: ModelOptions, run: FitOptions, **keywords: object) -> None:
     from torchstock.cli import actions
 
     fit = actions.base_fit(path, model, run, run.logdir)
+    _say_if_on_cpu(name, run)
+    if name in _TAKE_A_DEVICE:
+        keywords["device"] = run.device
     actions.table_and_report(file, lambda: getattr(ts.advice, name)(fit, **keywords), run)
 
 
@@ -31,7 +41,9 @@ def _study(name: str, path: Path, model: ModelOptions, run: FitOptions, *argumen
     from torchstock.cli import actions, printing
 
     actions.prepare_output(run)
-    study = getattr(ts.advice, name)(actions.base_fit(path, model, run), *arguments, **keywords)
+    fit = actions.base_fit(path, model, run)
+    _say_if_on_cpu(name, run)
+    study = getattr(ts.advice, name)(fit, *arguments, **keywords)
     printing.show_table(study.table, study.name.replace("-", " ").capitalize())
     actions.write_results(run, study.tables, {study.name: (study, None)})
 
@@ -62,7 +74,7 @@ def reference_points(
     replicates: Replicates = 400,
     seed: Seed = 1,
 ) -> None:
-    """Fmax, F0.1, F at a %SPR, and Fmsy, Bmsy and MSY, with their limits."""
+    """Fmax, F0.1, F at a %SPR, and Fmsy, Bmsy and MSY, with their limits. Runs on the CPU."""
     past = {"recruitment_years": recruitment_years, "biology_years": biology_years, "selection_years": selection_years}
     future = {"recruitment": recruitment, "years": years, "replicates": replicates, "seed": seed}
     _study("reference_points", path, model, run, spr=spr or None, **past, **future)
@@ -88,7 +100,7 @@ def forecast(
     replicates: Annotated[int, Option(help="0 gives the forecast without noise.")] = 1000,
     seed: Seed = 1,
 ) -> None:
-    """A table of catch options, with the risk of each."""
+    """A table of catch options, with the risk of each. Runs on the CPU."""
     options = {each: _pairs(each, "option", "multiplier=1,f=0.3,catch=50000") for each in option} if option else None
     past = {"recruitment": recruitment, "recruitment_years": recruitment_years, "biology_years": biology_years}
     _study("forecast", path, model, run, options, limit=limit, replicates=replicates, seed=seed, **past)
@@ -169,7 +181,7 @@ def project(
     catch: Annotated[list[float] | None, Option(help="Give it once, or once for each year.")] = None,
     f: Annotated[list[float] | None, Option(help="The fishing rate, in place of a catch.")] = None,
 ) -> None:
-    """Project the biomass under a catch or a fishing rate."""
+    """Project the biomass under a catch or a fishing rate. Runs on the CPU."""
     _run("project", "projection", path, model, run, years=years, catch=catch or None, f=f or None)
 
 
@@ -178,5 +190,5 @@ def project(
 def equilibrium(
     path: Source, model: ModelOptions, run: FitOptions, points: Annotated[int, Option(help="Along the curve.")] = 21
 ) -> None:
-    """The yield that keeps each biomass as it is."""
+    """The yield that keeps each biomass as it is. Runs on the CPU."""
     _run("equilibrium", "equilibrium", path, model, run, points=points)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -207,7 +208,7 @@ def mcmc(
 @app.command()
 @with_groups
 def compare(paths: Sources, model: ModelOptions, run: FitOptions, against: Configs = None) -> None:
-    """AIC and likelihood-ratio tests of several models of the same data."""
+    """AIC and likelihood-ratio tests of several models of the same data. The tests run on the CPU."""
     from torchstock.cli import actions
 
     fits = actions.named_fits(paths, against or [], model, run)
@@ -258,8 +259,7 @@ def reweight(
     options = actions.fit_keywords(run, run.logdir)
     study = ts.gadget.reweight(build(path, model)[0], groups, degrees=degrees, floor=floor, progress=True, **options)
     assert study.base is not None
-    if run.out is not None:
-        actions.write_fit(study.base, run.out, None)
     printing.show_status(study.base)
     printing.show_table(study.table, "Weights")
-    actions.write_results(replace(run, logdir=None), study.tables, {"reweight": (study, None)})
+    write_fit = partial(actions.write_fit, study.base, family=None)
+    actions.write_results(replace(run, logdir=None), study.tables, {"reweight": (study, None)}, also=write_fit)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import shlex
-from dataclasses import fields, replace
+from dataclasses import fields
 from pathlib import Path
 from typing import Annotated
 
@@ -68,9 +68,8 @@ def report(
     printing.show_status(fit)
     given = [model.config, model.weights, model.matrices, model.catch_at_age, model.parameters, *(model.survey or ())]
     inputs = [path / "fit.npz" if (path / "fit.npz").is_file() else path, *(x for x in given if x and x.exists())]
-    ts.write_report(
-        fit, page, peels=peels, limit=limit, inputs=inputs, command=_command(path, model, peels=peels, limit=limit)
-    )
+    command = _command(path, model, peels=peels, limit=limit)
+    ts.write_report(fit, page, peels=peels, limit=limit, inputs=inputs, command=command, device=run.device)
     print(f"Written to {page}")
     if not fit.converged[0]:
         raise typer.Exit(1)
@@ -96,4 +95,4 @@ def compare(paths: Sources, model: ModelOptions, run: FitOptions, against: Confi
         printing.show_table(tables["comparison"], "Comparison")
     except InputError as error:
         warn(f"there is no AIC or test: {error}")
-    actions.write_results(replace(run), tables, {"compare": (joined, None)})
+    actions.write_results(run, tables, {"compare": (joined, None)}, optional=["comparison"])

@@ -15,12 +15,16 @@ from typing import Any
 import jinja2
 import matplotlib as mpl
 import pandas as pd
+import torch
 
 from torchstock import advice, gadget, studies
 from torchstock.checks import check_number
 from torchstock.data.settings import toml_text
 from torchstock.errors import InputError
-from torchstock.files import PathLike, csv_text, write_text
+from torchstock.files import PathLike, csv_bytes, write_text
+from torchstock.fitting.cluster import working_alone
+from torchstock.fitting.devices import resolve_device
+from torchstock.fitting.fit import on_device
 from torchstock.fitting.result import Fit
 from torchstock.models.biomass.spict import SPiCT
 from torchstock.models.gadget.model import Gadget
@@ -59,7 +63,7 @@ class Section:
 
     def offer(self, **tables: pd.DataFrame) -> None:
         self.downloads |= {
-            f"{x}.csv": _embedded("text/csv;charset=utf-8", csv_text(y).encode()) for x, y in tables.items() if len(y)
+            f"{x}.csv": _embedded("text/csv;charset=utf-8", csv_bytes(y)) for x, y in tables.items() if len(y)
         }
 
     def present(self, study: studies.Study, shown: str | None = None) -> None:
@@ -90,11 +94,11 @@ def _data(section: Section, fit: Fit) -> None:
         section.offer(fitted=fitted_values(fit))
 
 
-def _residuals(section: Section, fit: Fit) -> None:
+def _residuals(section: Section, fit: Fit, device: torch.device) -> None:
     if isinstance(fit.model, Gadget):
         section.draw(fit, "residuals")
     else:
-        section.present(studies.residuals(fit), "tests")
+        section.present(studies.residuals(fit, device=device), "tests")
 
 
 def _refits(section: Section, fit: Fit, peels: int, study: Callable[[], studies.Study]) -> None:
@@ -103,14 +107,14 @@ def _refits(section: Section, fit: Fit, peels: int, study: Callable[[], studies.
     section.present(study())
 
 
-def _forecast(section: Section, fit: Fit, limit: float | None) -> None:
+def _forecast(section: Section, fit: Fit, limit: float | None, device: torch.device) -> None:
     if isinstance(fit.model, MixedStock):
-        section.show(table := advice.catch_composition(fit))
+        section.show(table := advice.catch_composition(fit, device=device))
         section.offer(composition=table)
         return
     section.present(advice.forecast(fit, limit=limit))
     if isinstance(fit.model, SPiCT):
-        section.show(table := advice.manage(fit))
+        section.show(table := advice.manage(fit, device=device))
         section.offer(management=table)
 
 
@@ -120,21 +124,23 @@ def _parameters(section: Section, fit: Fit) -> None:
     section.offer(parameters=fit.parameters(), quantities=fit.quantities())
 
 
-def _sections(fit: Fit, peels: int, limit: float | None) -> Iterator[Section]:
+def _sections(fit: Fit, peels: int, limit: float | None, device: torch.device) -> Iterator[Section]:
     """What does not apply to the model says why, and a warning stands where it arose."""
     fillers: dict[str, Callable[[Section], None]] = {
         "Stock summary": lambda x: _summary(x, fit),
         "Fit to the data": lambda x: _data(x, fit),
-        "Residuals": lambda x: _residuals(x, fit),
-        "Retrospective": lambda x: _refits(x, fit, peels, lambda: studies.retro(fit, peels)),
-        "Leaving out an index": lambda x: _refits(x, fit, peels, lambda: studies.leave_out(fit, _several_indices(fit))),
+        "Residuals": lambda x: _residuals(x, fit, device),
+        "Retrospective": lambda x: _refits(x, fit, peels, lambda: studies.retro(fit, peels, device=device)),
+        "Leaving out an index": lambda x: _refits(
+            x, fit, peels, lambda: studies.leave_out(fit, _several_indices(fit), device=device)
+        ),
         "Reference points": lambda x: x.present(advice.reference_points(fit)),
-        "Forecast": lambda x: _forecast(x, fit, limit),
+        "Forecast": lambda x: _forecast(x, fit, limit, device),
         "Parameters": lambda x: _parameters(x, fit),
     }
     for title, fill in fillers.items():
         section = Section(title)
-        with warnings.catch_warnings(record=True, action="always") as caught:
+        with working_alone(), warnings.catch_warnings(record=True, action="always") as caught:
             try:
                 fill(section)
             except InputError as error:
@@ -199,6 +205,7 @@ def write_report(
     limit: float | None = None,
     inputs: Sequence[PathLike] = (),
     command: str = "",
+    device: str | torch.device = "auto",
 ) -> None:
     """Write an HTML page about a single fit of any model. It needs no network and no other file.
 
@@ -206,12 +213,15 @@ def write_report(
         peels: of the retrospective; by default 5, and 0 for Gadget, whose refits are slow. 0 also leaves no index out.
         limit: for the forecast's risk.
         inputs, command: the files and folders whose checksums it lists, and how it was made.
+        device: for the residuals and the refits, as in `fit`. Reference points and the forecast run on the CPU.
     """
     if not isinstance(fit, Fit) or len(fit) != 1:
         raise InputError("a report is of a single fit; pick one, as in fit[0] or with --stock")
     peels = (0 if isinstance(fit.model, Gadget) else 5) if peels is None else peels
     check_number("peels", peels, 0, whole=True)
     check_number("limit", limit or 0, 0)
+    place = resolve_device(device, peels)
+    fit = on_device(fit, place)
     try:
         listed = checksums(inputs)
     except OSError as error:
@@ -228,7 +238,7 @@ def write_report(
         family=fit.model.family,
         facts={name: number(value) for name, value in facts.items() if pd.notna(value)},
         notes=fit.model.notes(),
-        sections=list(_sections(fit, peels, limit)),
+        sections=list(_sections(fit, peels, limit, place)),
         versions=", ".join(f"{name} {metadata.version(name)}" for name in ("torchstock", "torch", "numpy", "pandas")),
         command=command,
         checksums=listed,
