@@ -47,6 +47,11 @@ def _fitted(samples: Path, logits: Logits, run: OutputOptions) -> tuple[Composit
     return found, tables
 
 
+def _show_notes(notes: list[str]) -> None:
+    for note in notes:
+        print(f"note: {note}")
+
+
 @app.command()
 @with_groups
 def composition(
@@ -68,6 +73,7 @@ def composition(
     if cells is not None:
         tables["shares"] = found.predict(cells, by=by or None, ignore=logits.ignore or ()).table
         printing.show_table(tables["shares"], "Shares")
+    _show_notes(found.notes)
     actions.write_results(run, tables, {"composition": (found, None)})
 
 
@@ -95,6 +101,7 @@ def catch_at_age(
         landings, found, weights, species, replicates=replicates, seed=seed, progress=True, **options
     )
     printing.show_table(catch.table, "Catch in numbers")
+    _show_notes(catch.notes)
     if run.out is not None:
         catch.write(run.out)
     actions.write_results(run, tables, {"catch": (catch, None), "sources": (catch, "sources")})

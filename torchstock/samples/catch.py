@@ -16,8 +16,8 @@ import torch
 from torch import Tensor
 
 from torchstock.data import lowestoft, supplied
-from torchstock.data.frames import numbers_in, read_frame
-from torchstock.data.records import Source
+from torchstock.data.frames import frame_and_ledger, numbers_in, remark_on_spellings
+from torchstock.data.records import Source, lines_text
 from torchstock.data.stock import Fleet
 from torchstock.engine.batched import to_numpy
 from torchstock.errors import InputError, warn
@@ -30,7 +30,8 @@ from torchstock.regression.additive import warn_of
 from torchstock.regression.families import FAMILIES
 from torchstock.regression.mixed import Mixed, Prediction, Predictor
 from torchstock.samples.composition import Composition, Proportion, delta_method, needed_formula, shares_from
-from torchstock.samples.tables import SAMPLE, about, column_names, filled_in, right_side
+from torchstock.samples.identity import SAMPLE, with_own_samples
+from torchstock.samples.tables import about, column_names, filled_in, right_side
 
 SOURCES = ("species", "weight", "age")
 _TARGETED = 0.5  # the share over which a sample is from a catch of the species
@@ -45,11 +46,13 @@ class CatchAtAge:
         table: year, age, estimate, sd, the sd of the log, 95% limits, and each source's share of the variance.
         covariance: of the log catches, in the order of the table's rows.
         replicates: how many of the bootstrap's were usable; 0 for the delta method.
+        notes: which columns of the tables were not used, and what was assumed.
     """
 
     table: pd.DataFrame
     covariance: np.ndarray = field(repr=False)
     replicates: int
+    notes: list[str] = field(default_factory=list, repr=False)
 
     def fleet(self, catch: Fleet) -> Fleet:
         """A stock's `catch` fleet with these numbers, and each year's covariance; SAM takes years as independent."""
@@ -87,17 +90,32 @@ def _model(table: pd.DataFrame, terms: str, family: str, response: pd.Series, de
     return model
 
 
-def _read(source: Source, terms: str, column: str, high: float) -> tuple[pd.DataFrame, pd.Series]:
+@dataclass(frozen=True)
+class _Samples:
+    """A table of samples, with the `values` of its response."""
+
+    table: pd.DataFrame
+    values: pd.Series
+    notes: list[str]
+
+
+def _read(source: Source, terms: str, column: str, high: float) -> _Samples:
     names = column_names(right_side(terms))
-    table = filled_in(read_frame(source, [*names, column]), names)
-    return table, numbers_in(table, column, 0, high)
+    table, ledger = frame_and_ledger(source, [*names, column])
+    remark_on_spellings(filled_in(table, names), ledger, names)
+    if SAMPLE in names:
+        table = with_own_samples(table, ledger, names)
+    return _Samples(table, numbers_in(table, column, 0, high), ledger.close(quietly=True))
 
 
 class _Species:
     """The Bernoulli-beta compound (C.4). A catch that is not of the species counts as holding none."""
 
     def __init__(self, source: Source, terms: str, device: torch.device) -> None:
-        table, shares = _read(source, terms, "share", 1)
+        samples = _read(source, terms, "share", 1)
+        table = samples.table
+        shares = samples.values
+        self.notes = samples.notes
         self.targeted = shares[shares > _TARGETED].to_numpy()
         if len(self.targeted) < 2:
             raise InputError("needs two samples with a share of the species above 0.5", table.attrs["path"])
@@ -125,9 +143,15 @@ class _Chain:
         models = [weight, *([species.model] if species and species.model else [])]
         others = column_names(*(needed_formula(model, ignore) for model in models))
         year = next((name for name in (*others, *composition._columns(ignore)) if name.casefold() == "year"), "year")
-        strata = composition._cells(landings, ignore, [*others, year, "landings"])
+        strata, ledger = composition._cells(landings, ignore, [*others, year, "landings"])
         strata = strata[numbers_in(strata, "landings") > 0]
-        codes, years = pd.factorize(numbers_in(strata, year, 0, 10_000).astype(int), sort=True)
+        if (partial := numbers_in(strata, year, 0, 10_000) % 1 > 0).any():
+            raise InputError("the year must be a whole number", ledger.path, partial.idxmax())
+        if (repeated := strata.duplicated()).any():
+            lines = lines_text(strata.index[repeated].tolist())
+            ledger.remark(f"{repeated.sum()} row(s) repeat an earlier one, and are added to it ({lines})")
+        self.notes = ledger.close(quietly=True)
+        codes, years = pd.factorize(numbers_in(strata, year).astype(int), sort=True)
         if not len(years):
             raise InputError("has no landings above zero", strata.attrs["path"])
         self.years, self.species, self.tensor = years.tolist(), species, weight._tensor
@@ -206,11 +230,11 @@ def catch_at_age(
     ignore = [ignore] if isinstance(ignore, str) else ignore
     noise.check_replicates(replicates or len(composition.ages) + 2, seed, fewest=len(composition.ages) + 2)
     device = next(iter(composition.models.values()))._solution.sd.device
-    table, values = _read(weights, weight_formula, "weight", np.inf)
-    weight = _model(table, weight_formula, "gaussian", values, device)
-    chain = _Chain(
-        landings, composition, weight, None if species is None else _Species(species, species_formula, device), ignore
-    )
+    weighed = _read(weights, weight_formula, "weight", np.inf)
+    weight = _model(weighed.table, weight_formula, "gaussian", weighed.values, device)
+    sorted_out = None if species is None else _Species(species, species_formula, device)
+    chain = _Chain(landings, composition, weight, sorted_out, ignore)
+    notes = [*composition.notes, *chain.notes, *weighed.notes, *(sorted_out.notes if sorted_out else ())]
     estimates, covariances = chain.delta()
     logs, sources = to_numpy(estimates), to_numpy(torch.stack(covariances))
     covariance, variances, usable = sources.sum(0), sources.diagonal(0, 1, 2), 0
@@ -225,7 +249,7 @@ def catch_at_age(
     with np.errstate(over="ignore"):
         result["low"], result["high"] = np.exp(logs + margins)
     shares = {f"{name}_share": own / variances.sum(0) for name, own in zip(SOURCES, variances, strict=True)}
-    return CatchAtAge(result.assign(**shares), covariance, usable)
+    return CatchAtAge(result.assign(**shares), covariance, usable, notes)
 
 
 def _bootstrap(chain: _Chain, replicates: int, seed: int, progress: bool, ages: int) -> np.ndarray:

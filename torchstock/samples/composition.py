@@ -14,7 +14,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchstock.data.frames import read_frame
+from torchstock.data.accounting import Ledger, spelt_two_ways
+from torchstock.data.cells import shown
+from torchstock.data.frames import frame_and_ledger, remark_on_spellings
 from torchstock.data.records import Source
 from torchstock.engine.batched import to_numpy
 from torchstock.errors import InputError, warn
@@ -23,7 +25,9 @@ from torchstock.regression.families import FAMILIES
 from torchstock.regression.formula import Formula
 from torchstock.regression.mixed import Mixed, Prediction, Predictor
 from torchstock.regression.mixing import MixedSolution
-from torchstock.samples.tables import SAMPLE, about, column_names, counts_of, filled_in, read_ages, right_side
+from torchstock.samples.counting import counts_of
+from torchstock.samples.identity import SAMPLE
+from torchstock.samples.tables import AgeSamples, about, column_names, filled_in, read_ages, right_side
 
 MAX_OUTPUTS = 10_000
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(24)
@@ -109,19 +113,20 @@ def age_composition(
     extra = right_side(f"(1 | {SAMPLE})").groups * (overdispersion == "sample")
     parsed = {age: right_side(text) for age, text in texts.items()}
     parsed = {age: replace(x, groups=list(dict.fromkeys([*x.groups, *extra]))) for age, x in parsed.items()}
-    table, counts = read_ages(samples, column_names(*parsed.values()), ages)
+    data = read_ages(samples, column_names(*parsed.values()), ages)
+    counts = data.counts
     if -1 not in parsed and set(parsed) != set(counts.columns[:-1]):
         raise InputError(f"give a formula for each of the ages {', '.join(map(str, counts.columns[:-1]))}")
     if overdispersion == "dispersion" and not restricted:
         raise InputError("the pseudo-likelihood is always restricted; remove restricted=False")
     method = "pseudo" if overdispersion == "dispersion" else "reml" if restricted else "laplace"
     place = resolve_device(device)
-    with about(table):
+    with about(data.samples):
         models = {
-            age: _logit(table, counts, age, parsed.get(age) or parsed[-1], logits, method, place)
+            age: _logit(data.samples, counts, age, parsed.get(age) or parsed[-1], logits, method, place)
             for age in counts.columns[:-1].tolist()
         }
-    return Composition(counts.columns.tolist(), logits, models, table, counts)
+    return Composition(logits, models, data)
 
 
 def _logit(
@@ -154,12 +159,18 @@ def _logit(
 
 
 class Composition:
-    """The result of `age_composition`. `models` has each age's `Mixed` fit, and the tables have a column `age`."""
+    """The result of `age_composition`. `models` has each age's `Mixed` fit, and the tables have a column `age`.
 
-    def __init__(
-        self, ages: list[int], kind: str, models: dict[int, Mixed], samples: pd.DataFrame, counts: pd.DataFrame
-    ) -> None:
-        self.ages, self.models, self._kind, self._samples, self._counts = ages, models, kind, samples, counts
+    `notes` say which columns of the samples were not used, and what was assumed.
+    """
+
+    def __init__(self, kind: str, models: dict[int, Mixed], data: AgeSamples) -> None:
+        self.ages: list[int] = data.counts.columns.tolist()
+        self.models = models
+        self.notes = data.notes
+        self._kind = kind
+        self._samples = data.samples
+        self._counts = data.counts
 
     def __repr__(self) -> str:
         return f"<Composition of ages {self.ages[0]} to {self.ages[-1]}+ from {len(self._samples)} rows>"
@@ -198,13 +209,19 @@ class Composition:
         with about(cells):
             return [Proportion(model, cells, ignore) for model in self.models.values()]
 
-    def _cells(self, cells: Source, ignore: Sequence[str], others: Sequence[str] = ()) -> pd.DataFrame:
+    def _cells(self, cells: Source, ignore: Sequence[str], others: Sequence[str] = ()) -> tuple[pd.DataFrame, Ledger]:
+        """With their ledger, which is still open."""
         names = list(dict.fromkeys([*self._columns(ignore), *others]))
-        return filled_in(read_frame(cells, names), names)
+        table, ledger = frame_and_ledger(cells, names)
+        remark_on_spellings(table, ledger, names)
+        for name in self._columns(ignore):
+            _remark_on_unsampled(table[name], self._samples[name], ledger)
+        return filled_in(table, names), ledger
 
     def logits(self, cells: Source, *, ignore: Sequence[str] = ()) -> pd.DataFrame:
         """Each age's logit in each row of `cells`, with its sd."""
-        table = self._cells(cells, ignore)
+        table, ledger = self._cells(cells, ignore)
+        ledger.close(quietly=True)
         with about(table):
             found = self._stacked(lambda model: model.predict(table, ignore=[*ignore, SAMPLE]))
         found = found.drop(columns="mean").rename(columns={"predictor": "estimate"})
@@ -218,9 +235,12 @@ class Composition:
                 count, as a sample of lengths is in equation 4.10, and that sample's multinomial error is included.
             ignore: random effects that are errors and not part of the catch, such as a laboratory's.
         """
-        table = self._cells(cells, ignore, by or ())
+        table, ledger = self._cells(cells, ignore, by or ())
+        cell = list(dict.fromkeys([*self._columns(ignore), *(by or ())]))
+        counts = pd.Series(1.0, table.index) if by is None else counts_of(table, ledger, cell)
+        ledger.close(quietly=True)
         parts = self._proportions(table, ignore)
-        tensor, counts = parts[0].model._tensor, counts_of(table)
+        tensor = parts[0].model._tensor
         names = self._columns(ignore) if by is None else list(by)
         groups = (
             np.arange(len(table)) if by is None else table.groupby(names or np.zeros(len(table))).ngroup().to_numpy()
@@ -254,6 +274,15 @@ class Composition:
             .merge(pd.DataFrame({"age": self.ages}), how="cross")
         )
         return Estimate(labels.assign(estimate=to_numpy(estimate), sd=np.sqrt(covariance.diagonal())), covariance)
+
+
+def _remark_on_unsampled(labels: pd.Series, sampled: pd.Series, ledger: Ledger) -> None:
+    """A level that is only spelt otherwise than in the samples would pass for an unsampled one."""
+    known = {label for label in sampled.unique() if isinstance(label, str)}
+    for label in sorted({label for label in labels.unique() if isinstance(label, str)} - known):
+        for other in sorted(known):
+            if spelt_two_ways([label, other]):
+                ledger.remark(f"the {labels.name} {shown(label)} counts as unsampled; the samples have {shown(other)}")
 
 
 def needed_formula(model: Mixed, ignore: Sequence[str]) -> Formula:

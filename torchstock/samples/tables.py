@@ -5,20 +5,36 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from torchstock.data.frames import numbers_in, read_frame
+from torchstock.data.accounting import Ledger
+from torchstock.data.cells import shown
+from torchstock.data.frames import frame_and_ledger, numbers_in, remark_on_spellings
 from torchstock.data.records import Source
 from torchstock.data.stock import MAX_AGES
 from torchstock.errors import InputError
 from torchstock.regression.formula import Formula, read_formula
 from torchstock.regression.syntax import Node
+from torchstock.samples.counting import counts_of
+from torchstock.samples.identity import SAMPLE, with_own_samples
 
-SAMPLE = "sample"
-_AGE_COLUMN = re.compile(r"(?:age|a|n)?[ _.]?([0-9]{1,2})\+?")
-_COUNTS = ("count", "number", "n", "fish")
+# R's read.csv turns age3+ into age3. and 3+ into X3.
+_AGE_COLUMN = re.compile(r"(?:(?P<prefix>age|a|n)?[ _.-]?|x)(?P<age>[0-9]{1,2})(?P<plus>[ _.]?(?:\+|plus|p|pg)|\.)?")
+_NEARLY_AN_AGE = re.compile(
+    r"age[\W_]*[0-9].*|(?:age)?[\W_]*(?:plus[\W_]*(?:group|grp?)?|pg|older|\+gp)|[0-9]{1,2}\D.*"
+)
+
+
+@dataclass(frozen=True)
+class AgeSamples:
+    """`counts` [sample, age] go with the rows of `samples`. `notes` say what was not used, and what was assumed."""
+
+    samples: pd.DataFrame
+    counts: pd.DataFrame
+    notes: list[str]
 
 
 def right_side(text: str) -> Formula:
@@ -56,49 +72,73 @@ def filled_in(table: pd.DataFrame, columns: Sequence[str]) -> pd.DataFrame:
     return table
 
 
-def counts_of(table: pd.DataFrame) -> pd.Series:
-    """How many fish each row stands for: its count, or else one."""
-    named = [name for name in _COUNTS if name in table]
-    if len(named) > 1:
-        raise InputError(f"has both the columns {named[0]} and {named[1]}; keep one", table.attrs.get("path"))
-    return numbers_in(table, named[0]) if named else pd.Series(1.0, table.index)
-
-
-def read_ages(source: Source, columns: Sequence[str], ages: Sequence[int] | None) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The samples' `columns`, and their numbers [sample, age]. Older fish join the last of `ages`.
+def read_ages(source: Source, columns: Sequence[str], ages: Sequence[int] | None) -> AgeSamples:
+    """The samples' `columns`, and their numbers at age. Older fish join the last of `ages`.
 
     The wide form has a row for each sample, and columns age0, age1 and so on. The long form has a column age, and
     a column count unless each row is one fish.
     """
-    table = read_frame(source, [name for name in columns if name != SAMPLE])
-    path, wide = (
-        table.attrs["path"],
-        {name: int(x[1]) for name in table if (x := _AGE_COLUMN.fullmatch(name.casefold()))},
-    )
+    variables = [name for name in columns if name != SAMPLE]
+    table, ledger = frame_and_ledger(source, variables)
+    remark_on_spellings(table, ledger, variables)
     if "age" in table:
         if SAMPLE in columns and SAMPLE not in table:
-            raise InputError("has no column sample, to say which fish were taken together; add it", path)
-        age = numbers_in(table, "age", 0, MAX_AGES)
-        if (age % 1 > 0).any():
-            raise InputError("the age must be a whole number", path, (age % 1 > 0).idxmax())
-        counts = pd.get_dummies(age.astype(int)).mul(counts_of(table), axis=0)
-    elif len(set(wide.values())) == len(wide) > 1:
-        counts = pd.DataFrame({age: numbers_in(table.fillna({name: 0}), name) for name, age in wide.items()})
-        table = table if SAMPLE in table else table.assign(**{SAMPLE: table.index})
+            raise InputError("has no column sample, to say which fish were taken together; add it", ledger.path)
+        table = with_own_samples(table, ledger, variables)
+        counts = _long_counts(table, ledger, variables)
     else:
-        raise InputError("needs a column age, or one column for each age, named age0, age1 and so on", path)
-    present = counts.columns[counts.sum() > 0]
-    first, last = (present.min(), present.max()) if ages is None else (ages[0], ages[-1])
-    if not (len(present) and first < last <= MAX_AGES and first <= present.min()):
-        raise InputError(f"has the ages {sorted(present)}; the model needs two or more, from the youngest on", path)
-    counts = (
-        counts[present]
-        .T.groupby(np.minimum(present, last))
-        .sum()
-        .T.reindex(columns=range(first, last + 1), fill_value=0)
-    )
-    keys = list(dict.fromkeys([*columns, *[SAMPLE] * (SAMPLE in table)]))
+        counts = _wide_counts(table, ledger)
+        ledger.use("the sample", SAMPLE)
+        table = with_own_samples(table, ledger, [*variables, *ledger.open_columns()])
+        if SAMPLE not in table:
+            table = table.assign(**{SAMPLE: table.index})
+    counts = _with_plus_group(counts, ages, ledger)
+    keys = [*variables, SAMPLE] if SAMPLE in table else variables
     groups = filled_in(table, keys).groupby(keys, sort=False).ngroup() if keys else pd.Series(0, table.index)
-    firsts = ~groups.duplicated()
-    samples = table.loc[firsts, keys]
-    return samples, counts.groupby(groups).sum().set_axis(samples.index).astype(float)
+    samples = table.loc[~groups.duplicated(), keys]
+    summed = counts.groupby(groups).sum().set_axis(samples.index).astype(float)
+    return AgeSamples(samples, summed, ledger.close(quietly=True))
+
+
+def _long_counts(table: pd.DataFrame, ledger: Ledger, variables: Sequence[str]) -> pd.DataFrame:
+    ledger.use("the age", "age")
+    age = numbers_in(table, "age", 0, MAX_AGES)
+    if (age % 1 > 0).any():
+        raise InputError("the age must be a whole number", ledger.path, (age % 1 > 0).idxmax())
+    cell = [name for name in dict.fromkeys([*variables, SAMPLE, "age"]) if name in table]
+    return pd.get_dummies(age.astype(int)).mul(counts_of(table, ledger, cell), axis=0)
+
+
+def _wide_counts(table: pd.DataFrame, ledger: Ledger) -> pd.DataFrame:
+    found = {key: match for key in ledger.open_columns() if (match := _AGE_COLUMN.fullmatch(key))}
+    if sum(match["prefix"] == "age" for match in found.values()) > 1:
+        # Beside age1 and age2, a column n3 or x3 is something else, or should be renamed.
+        for key in [key for key, match in found.items() if match["prefix"] != "age" and not key[0].isdigit()]:
+            ledger.leave(key, "not named as the other ages are")
+            del found[key]
+    ages = {key: int(match["age"]) for key, match in found.items()}
+    if not len(set(ages.values())) == len(ages) > 1:
+        raise InputError("needs a column age, or one column for each age, named age0, age1 and so on", ledger.path)
+    ledger.use("the numbers at an age", *ages)
+    oldest = max(ages.values())
+    for key in ledger.open_columns():
+        if _NEARLY_AN_AGE.fullmatch(key):
+            remedy = f"name it as in age{oldest + 1} or age{oldest + 1}+, or else something quite different"
+            raise InputError(f"the column {shown(ledger.titles[key])} has no clear age; {remedy}", ledger.path)
+    for key, match in found.items():
+        # A point alone may also be what R made of "age1 ".
+        if match["plus"] not in (None, ".") and ages[key] < oldest:
+            problem = f"the plus group {shown(ledger.titles[key])} overlaps age {oldest}; keep one of them"
+            raise InputError(problem, ledger.path)
+    return pd.DataFrame({age: numbers_in(table.fillna({key: 0}), key) for key, age in ages.items()})
+
+
+def _with_plus_group(counts: pd.DataFrame, ages: Sequence[int] | None, ledger: Ledger) -> pd.DataFrame:
+    present = counts.columns[counts.sum() > 0]
+    first = present.min() if ages is None else ages[0]
+    last = present.max() if ages is None else ages[-1]
+    if not (len(present) and first < last <= MAX_AGES and first <= present.min()):
+        problem = f"has the ages {sorted(present)}; the model needs two or more, from the youngest on"
+        raise InputError(problem, ledger.path)
+    pooled = counts[present].T.groupby(np.minimum(present, last)).sum().T
+    return pooled.reindex(columns=range(first, last + 1), fill_value=0)
