@@ -8,22 +8,27 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from torchstock.data.records import check_spelling, read_records
+from torchstock.data.accounting import Ledger
+from torchstock.data.records import read_table
 from torchstock.errors import InputError
 
 COLUMNS = ("start", "end", "age", "catch", "effort")
 MAX_PERIODS = 5000
-_OPTIONAL = re.compile(r"availability|covariance_[0-9]{1,3}")
+_COVARIANCE = re.compile(r"covariance_([0-9]{1,3})")
 
 
 def read_periods(path: Path) -> pd.DataFrame:
-    """By line. Other columns are passed over."""
-    records = list(read_records(path, lambda names: {*COLUMNS} <= names, f"the columns {', '.join(COLUMNS)}"))
-    check_spelling([x for x in records[0].cells if not _OPTIONAL.fullmatch(x)], ["availability", "covariance_1"], path)
-    rows = {
-        record.line: {key: record.number(key) for key in record.cells if key in COLUMNS or _OPTIONAL.fullmatch(key)}
-        for record in records
-    }
+    """By line."""
+    given = read_table(path, {*COLUMNS}.issubset, f"the columns {', '.join(COLUMNS)}")
+    ledger = Ledger(given)
+    ledger.use("the catch of a period", *COLUMNS, "availability")
+    ages = {record.number("age") for record in given.records}
+    ledger.use("the covariance", *(f"covariance_{age:g}" for age in sorted(ages)))
+    for key in ledger.open_columns():
+        if _COVARIANCE.fullmatch(key):
+            ledger.leave(key, "no row has that age")
+    ledger.close()
+    rows = {record.line: {key: record.number(key) for key in ledger.purposes} for record in given.records}
     table = pd.DataFrame(rows.values(), list(rows))
     table.attrs["path"] = path
     return checked_periods(table)

@@ -10,13 +10,14 @@ from typing import Any
 import pandas as pd
 
 from torchstock.data.cells import is_number, shown
-from torchstock.data.frames import numbers_in, read_frame
-from torchstock.data.records import Source, check_spelling
+from torchstock.data.frames import frame_and_ledger, numbers_in
+from torchstock.data.records import Source
 from torchstock.errors import InputError
 
 MAX_IN_A_STOMACH = 1000
 _DATE = r"(?:[0-9]{1,4}[-./][0-9]{1,2}[-./][0-9]{1,4}[ t]+)?"
 _CLOCK = re.compile(_DATE + r"([0-9]{1,2}):([0-5][0-9])(?::([0-5][0-9](?:\.[0-9]{1,9})?))? ?([ap]m)?")
+_COUNTS = ("count", "counts", "number", "n", "freq")
 _LONGEST = 250
 _TELLING = 15  # so many different times show what form they have
 _LIMITS = {"length": (0.01, 1000), "mass": (1e-9, 1e6), "fresh_mass": (1e-9, 1e6), "energy": (0.01, 50)}
@@ -78,9 +79,10 @@ def read_stomachs(predators: Source, prey: Source) -> Stomachs:
         prey: a row for each, with the columns predator, length and mass, and perhaps fresh_mass, energy and
             resistance. One without a length or a mass is counted, but gets no time.
     """
-    eaters = read_frame(predators, ("predator", "length", "temperature", "time"))
-    eaten = read_frame(prey, ("predator", "length", "mass"))
-    check_spelling(eaten.columns, _LIMITS, eaten.attrs["path"])
+    eaters, of_eaters = frame_and_ledger(predators, ("predator", "length", "temperature", "time"))
+    eaten, of_eaten = frame_and_ledger(prey, ("predator", "length", "mass"))
+    of_eaten.use("the prey's own properties", *_LIMITS)
+    of_eaten.refuse_misspellings()
     names, owners = eaters["predator"].map(_name), eaten["predator"].map(_name)
     for table, wrong, problem in (
         (eaters, names == "", "this predator has no name; give it one"),
@@ -90,8 +92,9 @@ def read_stomachs(predators: Source, prey: Source) -> Stomachs:
     ):
         if wrong.any():
             raise _error(table, wrong, "predator", problem)
-    if counted := [name for name in ("count", "number") if name in eaten and (eaten[name] != 1).any()]:
-        raise InputError(f"the column {counted[0]} is not supported; give each prey a row", eaten.attrs["path"])
+    if counted := [name for name in _COUNTS if name in eaten and (eaten[name] != 1).any()]:
+        remedy = "give each prey a row, or name the column id if it only numbers them"
+        raise InputError(f"the column {counted[0]} is not supported; {remedy}", eaten.attrs["path"])
     own = {"length": numbers_in(eaters, "length", 0.1), "temperature": numbers_in(eaters, "temperature", -3, 40)}
     theirs = {
         name: numbers_in(eaten[eaten[name].notna()], name, *limits) if name in eaten else math.nan
@@ -107,4 +110,6 @@ def read_stomachs(predators: Source, prey: Source) -> Stomachs:
         pd.DataFrame({"predator": owners, **theirs}, eaten.index),
     )
     found.prey.attrs["path"] = eaten.attrs["path"]
+    of_eaters.close()
+    of_eaten.close()
     return found

@@ -9,8 +9,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from torchstock.data.accounting import Ledger
 from torchstock.data.cells import as_integer, shown
-from torchstock.data.records import Record, read_records
+from torchstock.data.records import Record, read_table
 from torchstock.data.stock import NO_AGE, Fleet, same_name, span
 from torchstock.errors import InputError
 from torchstock.files import write_csv
@@ -55,9 +56,12 @@ def with_weights(fleets: Sequence[Fleet], path: Path) -> list[Fleet]:
     locate = _Locator(fleets)
     tables = [{name: np.full(fleet.values.shape, np.nan) for name in _TABLES.values()} for fleet in fleets]
     expected = "the columns fleet, year, age, and weight or variance"
-    for record in read_records(
-        path, lambda names: {"fleet", "year", "age"} <= names and bool(names & {*_TABLES}), expected
-    ):
+    given = read_table(path, lambda names: {"fleet", "year", "age"} <= names and bool(names & {*_TABLES}), expected)
+    ledger = Ledger(given)
+    ledger.use("the cell", "fleet", "year", "age")
+    ledger.use("its weight", *_TABLES)
+    ledger.close()
+    for record in given.records:
         fleet, year, age = locate(record, "age")
         for column, name in _TABLES.items():
             tables[fleet][name][year, age] = value = record.number(column)
@@ -74,7 +78,11 @@ def with_matrices(fleets: Sequence[Fleet], path: Path) -> list[Fleet]:
     locate = _Locator(fleets)
     found: list[dict[int, np.ndarray]] = [{} for _ in fleets]
     columns = ("fleet", "year", "age1", "age2", "value")
-    for record in read_records(path, {*columns}.issubset, f"the columns {', '.join(columns)}"):
+    given = read_table(path, {*columns}.issubset, f"the columns {', '.join(columns)}")
+    ledger = Ledger(given)
+    ledger.use("an entry of a matrix", *columns)
+    ledger.close()
+    for record in given.records:
         place, row, first, second = locate(record, "age1", "age2")
         years, ages = locate.ranges[place]
         if years[row] not in found[place]:

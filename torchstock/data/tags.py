@@ -6,7 +6,8 @@ from pathlib import Path
 
 import pandas as pd
 
-from torchstock.data.records import read_records
+from torchstock.data.accounting import Ledger
+from torchstock.data.records import lines_text, read_table
 from torchstock.errors import InputError
 
 COLUMNS = ("release_year", "recapture_year", "year_class", "scanned", "released", "recaptured", "type")
@@ -16,17 +17,22 @@ _SAM_HEADER = ("ReleaseY", "RecaptureY", "Yearclass", "Nscan", "R", "r", "Type")
 def read_tags(path: Path) -> pd.DataFrame:
     """Under our column names. SAM's own R and r differ only in their case, so they must be renamed."""
     spellings = {old.casefold(): new for old, new in zip(_SAM_HEADER[:4], COLUMNS, strict=False)}
-    rows = {}
-    for record in read_records(
-        path,
-        lambda names: {*COLUMNS[:6]} <= {spellings.get(x, x) for x in names},
-        f"the columns {', '.join(COLUMNS[:6])}",
-    ):
-        row = {
-            spellings.get(key, key): record.number(key) for key in record.cells if spellings.get(key, key) in COLUMNS
-        }
-        rows[record.line] = {"type": 1} | row
+    needed = COLUMNS[:6]
+    given = read_table(
+        path, lambda names: {*needed} <= {spellings.get(x, x) for x in names}, f"the columns {', '.join(needed)}"
+    )
+    ledger = Ledger(given)
+    sam_names = {new: old for old, new in spellings.items()}
+    keys = {name: ledger.use_one(name, *dict.fromkeys([name, sam_names.get(name, name)])) for name in COLUMNS}
+    rows = {
+        record.line: {"type": 1} | {name: record.number(key) for name, key in keys.items() if key}
+        for record in given.records
+    }
     table = pd.DataFrame(rows.values(), list(rows), list(COLUMNS))
+    if (repeated := table.duplicated()).any():
+        lines = lines_text(table.index[repeated].tolist())
+        ledger.remark(f"{repeated.sum()} row(s) repeat an earlier one, and count again ({lines})")
+    ledger.close()
     table.attrs["path"] = path
     return table
 

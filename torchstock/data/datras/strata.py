@@ -6,9 +6,10 @@ import math
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from torchstock.data.cells import as_integer, shown
+from torchstock.data.accounting import Ledger, spelt_two_ways
+from torchstock.data.cells import as_integer, is_missing, shown
 from torchstock.data.datras.rectangles import is_rectangle, respelt
-from torchstock.data.records import read_records
+from torchstock.data.records import read_table
 from torchstock.errors import InputError
 
 _RECTANGLE, _AREA = ("rectangle", "statrec", "subarea"), ("area", "roundfish", "stratum")
@@ -24,21 +25,35 @@ class Strata:
 
 
 def read_strata(path: Path) -> Strata:
-    expected = "the columns rectangle and area"
-    records = list(read_records(path, lambda names: bool(names & {*_RECTANGLE} and names & {*_AREA}), expected))
+    table = read_table(path, lambda x: bool(x & {*_RECTANGLE} and x & {*_AREA}), "the columns rectangle and area")
+    ledger = Ledger(table)
+    name_key = ledger.use_one("the rectangle", *_RECTANGLE)
+    area_key = ledger.use_one("the area", *_AREA)
+    assert name_key is not None and area_key is not None
+    ledger.use("the weighting", "weight", "size")
+    ledger.refuse_misspellings()
+    labels = [record.cells[area_key] for record in table.records]
+    if pair := spelt_two_ways(labels):
+        raise InputError(f"an area is spelt both {shown(pair[0])} and {shown(pair[1])}; keep one", path)
+    # R writes NA for a rectangle outside every area, which must not become an area of that name.
+    outside = [record.line for record in table.records if record.cells[area_key] == "NA"]
+    ledger.leave_rows(outside, "whose area is NA")
+    records = [record for record in table.records if record.cells[area_key] != "NA"]
     if not records:
-        raise InputError("has no rows under its header", path)
-    name_key, area_key = (next(key for key in keys if key in records[0].cells) for keys in (_RECTANGLE, _AREA))
-    if extra := set(records[0].cells) - {"", name_key, area_key, "weight", "size"}:
-        raise InputError(f"the column {shown(min(extra))} is not supported; keep {expected}, weight and size", path)
-    numbered, strata = all(as_integer(record.cells[area_key]) is not None for record in records), Strata()
+        raise InputError("gives no rectangle an area; fill in the column", path)
+    numbered = all(as_integer(record.cells[area_key]) is not None for record in records)
+    strata = Strata()
     for record in records:
-        name, area = respelt(record.cells[name_key]), record.integer(area_key) if numbered else record.cells[area_key]
-        if not is_rectangle(name) or name in strata.areas or area == "":
+        name = respelt(record.cells[name_key])
+        if not is_rectangle(name) or name in strata.areas or is_missing(record.cells[area_key]):
             raise record.error(f"{shown(name)} must be a rectangle such as 37E9, given once and with an area")
-        strata.areas[name], weight, size = area, record.number("weight"), record.number("size")
+        area = record.integer(area_key) if numbered else record.cells[area_key]
+        strata.areas[name] = area
+        weight = record.number("weight")
+        size = record.number("size")
         if weight < 0 or size <= 0 or (size > 0 and strata.sizes.setdefault(area, size) != size):
             raise record.error("a weight is 0 or more, and the size is that of the whole area, the same on each row")
         if not math.isnan(weight):
             strata.weights[name] = weight
+    ledger.close()
     return strata
