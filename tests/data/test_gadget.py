@@ -1,6 +1,7 @@
 """Gadget's files and formulas."""
 
 import math
+import random
 import shutil
 from contextlib import suppress
 from functools import reduce
@@ -98,3 +99,46 @@ def test_rows_that_gadget_would_drop_are_reported(model):
     found = ts.Gadget(ts.read_gadget(model))
     assert found().item() == total(EXAMPLE)
     assert "index.small: 1 row(s) with an unknown area are not used, from line 14." in found.notes()
+
+
+def test_rows_that_another_component_uses_are_not_called_unused(reference, tmp_path):
+    folder = shutil.copytree(reference / "../cases/gadget/shared-index-file", tmp_path / "model")
+    found = ts.Gadget(ts.read_gadget(folder))
+    assert found().item() == pytest.approx(1000.3796864801, rel=1e-10)
+    assert found.notes() == []
+    assert ts.Gadget.restore(found.structure(), {}).notes() == []
+    (folder / "index").chmod(0o644)
+    edit(folder / "index", lambda lines: [*lines, "2003 1 all huge 5"])
+    notes = ts.Gadget(ts.read_gadget(folder)).notes()
+    assert notes == ["index: 1 row(s) with an unknown label are not used, from line 7."]
+
+
+def test_a_row_that_a_later_one_replaces_is_reported(model):
+    last = (model / "index.small").read_text().splitlines()[-1]
+    edit(model / "index.small", lambda lines: [" ".join([*last.split()[:-1], "7"]), *lines])
+    found = ts.Gadget(ts.read_gadget(model))
+    assert found().item() == total(EXAMPLE)
+    assert "index.small: 1 row(s) that a later row replaces are not used, from line 1." in found.notes()
+
+
+def test_a_row_that_an_index_lacks_is_reported(model):
+    definition = ts.read_gadget(model)
+    index = next(each for each in definition.components if each.kind == "surveyindices")
+    index.areas["again"] = next(iter(index.areas.values()))
+    note = f"{index.name} lacks {len(index.data)} row(s) at steps that have others; each is an index of 0."
+    assert note in ts.Gadget(definition).notes()
+
+
+def test_the_order_of_data_rows_changes_nothing(model):
+    tables = [path for path in model.iterdir() if path.read_text().splitlines()[-1][:4].isdigit()]
+    tables = [path for path in tables if all(x[:1] in ";12" for x in path.read_text().splitlines())]
+    assert len(tables) >= 4
+    for path in tables:
+        edit(path, lambda lines: random.Random(1).sample(lines, len(lines)))
+    assert total(model) == pytest.approx(total(EXAMPLE), rel=1e-12)
+
+
+def test_an_added_column_stops_the_run(model):
+    edit(model / "index.small", lambda lines: [f"{line} 3" for line in lines])
+    with pytest.raises(ts.InputError, match="this row has 6 cells; give year, step"):
+        total(model)

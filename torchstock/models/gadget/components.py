@@ -83,7 +83,8 @@ class Data(Piece):
             raise component.error(f"{self.name} needs an epsilon above zero, and a weight of zero or more")
         names = [fleet.name for fleet in frame.definition.fleets]
         self.fleets = [frame.find(name, names, component, "fleet") for name in component.fleets]
-        self.rows = rows = frame.indexed(data, component, self.labels | self._other_labels(component))
+        axes = self.labels | self._other_labels(component)
+        self.rows = rows = frame.indexed(data, component, axes, adds_up=self.kind == "catchinkilos")
         if len(bad := rows.index[~(rows["value"] >= 0)]):
             raise component.error(
                 f"{self.name} has a negative or missing value on line {bad[0]} of its data; correct it"
@@ -261,6 +262,8 @@ class Index(Data):
             or self.yearly
         ):
             raise component.error(f"{self.name} needs ages or lengths, and just the slope or intercept that it fixes")
+        if len(self.rows) and (lacking := math.prod(self.shape) - len(self.rows)):
+            frame.notes.append(f"{self.name} lacks {lacking} row(s) at steps that have others; each is an index of 0.")
 
     def _lengths(self, frame: Frame, preys: Preys, component: Component, stock: int) -> np.ndarray:
         whole = super()._lengths(frame, preys, component, stock)

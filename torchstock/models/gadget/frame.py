@@ -14,6 +14,7 @@ import pandas as pd
 from torchstock.data.gadget.definition import Definition, Function, Part, Stock, Value
 from torchstock.data.gadget.formulas import FormulaError, Tree, parse, switches_of
 from torchstock.errors import InputError
+from torchstock.models.gadget.row_use import RowUse
 from torchstock.models.gadget.values import Schedule, Values
 
 MAX_STEPS, MAX_AREAS, MAX_AGES, MAX_LENGTHS = 5000, 100, 200, 1000
@@ -47,12 +48,13 @@ def check_no_finer(fine: np.ndarray, coarse: np.ndarray, owner: Part, what: str)
 
 
 class Frame:
-    """Stocks go by position. It gathers the `switches` that are used, and `notes` on the rows that are not."""
+    """Stocks go by position. It gathers the `switches` that are used, `notes`, and the `row_use` of its tables."""
 
     def __init__(self, definition: Definition) -> None:
         self.definition, self.stocks, self.areas = definition, list(definition.stocks), list(definition.areas)
         self.switches: dict[str, float] = {}
         self.notes = list(definition.notes)
+        self.row_use = RowUse()
         count, (first, last) = len(definition.months), (tuple(definition.first), tuple(definition.last))
         total = (last[0] - first[0]) * count + last[1] - first[1] + 1
         if not (
@@ -154,9 +156,17 @@ class Frame:
         return name
 
     def indexed(
-        self, table: pd.DataFrame, owner: Part, labels: Mapping[str, Iterable[Any]], quiet: bool = False
+        self,
+        table: pd.DataFrame,
+        owner: Part,
+        labels: Mapping[str, Iterable[Any]],
+        quiet: bool = False,
+        adds_up: bool = False,
     ) -> pd.DataFrame:
-        """The rows that the model knows, with positions in place of the `labels`, and the step's as `time`."""
+        """The rows that the model knows, with positions in place of the `labels`, and the step's as `time`.
+
+        As in Gadget, a row replaces an earlier one for the same cell, unless the table `adds_up`.
+        """
         if lacking := [name for name in labels if name not in table]:
             raise owner.error(f"a table lacks the column {lacking[0]}; add it")
         found = {}
@@ -167,14 +177,16 @@ class Frame:
         for name, known in labels.items():
             folded = pd.Index([str(each).casefold() for each in known])
             found[name] = folded.get_indexer(table[name].astype(str).str.casefold())
-        kept = np.ones(len(table), dtype=bool)
+        reasons = np.full(len(table), "", dtype=object)
         for name, places in found.items():
-            if len(lines := table.index[kept & (places < 0)]) and not quiet:
-                source = getattr(table.attrs.get("path"), "name", getattr(owner, "name", "a table"))
-                reason = "outside the model's time" if name == "time" else f"with an unknown {name}"
-                self.notes.append(f"{source}: {len(lines)} row(s) {reason} are not used, from line {lines[0]}.")
-            kept &= places >= 0
-        return table.assign(**found)[kept]
+            reason = "outside the model's time" if name == "time" else f"with an unknown {name}"
+            reasons[(reasons == "") & (places < 0)] = reason
+        if not adds_up:
+            is_replaced = pd.DataFrame(found).duplicated(keep="last").to_numpy()
+            reasons[(reasons == "") & is_replaced] = "that a later row replaces"
+        if not quiet:
+            self.row_use.record(table, getattr(owner, "name", "a table"), reasons)
+        return table.assign(**found)[reasons == ""]
 
     def amounts(self, part: Any, quiet: bool = False) -> np.ndarray:
         """A fleet's or a food's formulas [step, area]."""

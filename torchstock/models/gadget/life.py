@@ -29,7 +29,7 @@ class Adding(Process):
         columns = ["number", "mean", "sd", *(["alpha", "beta"] if self.by_power else ["condition"])]
         if not {*columns, *["year", "step"] * (not first)} <= {*arrivals.rows}:
             raise arrivals.error(f"new fish need the columns {', '.join(columns)}, and later ones a year and a step")
-        rows = frame.indexed(arrivals.rows, arrivals, {"area": own.areas, "age": ages})
+        rows = frame.indexed(arrivals.rows, arrivals, {"area": own.areas, "age": ages}, adds_up=not first)
         rows = rows.assign(time=-1).drop_duplicates(["area", "age"], keep="last") if first else rows
         edges = grid(arrivals.lengths or own.lengths, arrivals)
         self.values, self.route = frame.values(rows[columns], arrivals), Route(frame, ages, edges, stock, arrivals)
@@ -70,8 +70,10 @@ class Migrating(Process):
             raise migration.error("migration needs matrices with a row and a column for each of the stock's areas")
         for name in set(migration.steps["matrix"]):
             frame.find(name, names, migration, "migration matrix")
-        rows = frame.indexed(migration.steps, migration, {"matrix": names})
-        self.stock, self.chosen = stock, dict(zip(rows["time"].tolist(), rows["matrix"].tolist(), strict=True))
+        rows = frame.indexed(migration.steps, migration, {})
+        matrices = [frame.find(name, names, migration, "migration matrix") for name in rows["matrix"]]
+        self.stock = stock
+        self.chosen = dict(zip(rows["time"].tolist(), matrices, strict=True))
         self.values = frame.values(list(migration.matrices.values()), migration)
         self.keep(embedding=1.0 * np.equal.outer(frame.areas, areas))
 

@@ -252,7 +252,7 @@ class Gadget(Model, family="gadget"):
         return min(max(_CELLS_FOR_FREE // self.frame.cells, 1), 12)
 
     def notes(self) -> list[str]:
-        return self.frame.notes
+        return [*self.frame.notes, *self.frame.row_use.notes()]
 
     def extra_numbers(self) -> int:
         return 25 * self.frame.cells
