@@ -98,6 +98,7 @@ def test_numbered_series_that_follow_each_other_are_two_indices():
     assert list(ts.read_catches(table).indices) == ["index1", "index2"]
 
 
+@pytest.mark.slow
 def test_neither_order_nor_stray_columns_change_a_fit():
     plain = pd.read_csv(CATCHES, comment="#")
     cluttered = plain.assign(X=range(len(plain)), discards=plain["catch"] / 10, tac=200, sdev=0.3, ntrips=900)
@@ -106,3 +107,19 @@ def test_neither_order_nor_stray_columns_change_a_fit():
     assert "'discards'" in model.notes()[1]
     fit = ts.fit([model, ts.Production(ts.read_catches(plain))], standard_errors=False)
     assert fit.nll[0] == pytest.approx(fit.nll[1], abs=1e-6)
+
+
+def test_the_tables_of_the_trials(reference):
+    cases = reference / "../cases/spict"
+    for name, index, strays in (
+        ("extra-column-as-index/sdev.csv", "lpue", "'sdev'.*'ntrips'"),
+        ("discards-as-index/catches.csv", "cpue", "'X'.*'discards'.*'tac'"),
+    ):
+        with pytest.warns(ts.TorchstockWarning, match=strays):
+            assert list(ts.read_catches(cases / name).indices) == [index]
+
+
+@pytest.mark.slow
+def test_an_index_with_its_own_times_gives_the_objective_of_spict(reference):
+    data = ts.read_catches(reference / "../cases/spict/extra-column-as-index/data.csv")
+    assert ts.fit(ts.SPiCT(data), standard_errors=False).nll[0] == pytest.approx(-11.43463, abs=1e-4)
