@@ -10,6 +10,7 @@ import torch
 import torchstock as ts
 from tests.support.commands import run
 from torchstock.survey import compare_keys, cpue, fit_key
+from torchstock.survey.abundance import grid_cells
 from torchstock.survey.counted_keys import filled
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchstock.TorchstockWarning")
@@ -112,9 +113,11 @@ def test_cod_indices(reference, family):
     found = ts.survey.index(hauls, columns={age: f"cod{age}" for age in (1, 2, 3, 4)}, family=family)
     check_index(found, theirs)
     assert found.fits["loglik"].sum() == pytest.approx(theirs["loglik_total"], abs=0.5)
-    assert set(found._ages[0].setting.grid["haul_id"]) == set(
-        pd.read_csv(reference / "survey/index/grid.csv")["haul_id"]
-    )
+    ours = hauls["haul_id"].isin(found._ages[0].setting.grid["haul_id"])
+    in_r = hauls["haul_id"].isin(pd.read_csv(reference / "survey/index/grid.csv")["haul_id"])
+    # Of a cell's only two hauls, R takes the one that rounding or the order of the rows favours.
+    is_tied = hauls.groupby(grid_cells(hauls))["lon"].transform("size") == 2
+    assert ours.sum() == in_r.sum() and ours[~is_tied].equals(in_r[~is_tied])
 
 
 def check_index(found, theirs):

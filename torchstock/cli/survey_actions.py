@@ -52,7 +52,16 @@ def _keyed(
         survey = survey.subset(Area=[names[name] for name in chosen.area])
     survey = survey if chosen.all_hauls else survey.valid()
     survey = survey if model is None else survey.without(unusable(survey.hauls, *model))
-    return surveys.fit_key(survey, kind, areas=None if chosen.strata == "none" else "Area", **options), strata
+    return surveys.fit_key(survey, kind, areas=_areas(survey, chosen, is_index=model is not None), **options), strata
+
+
+def _areas(survey: Survey, chosen: Selection, is_index: bool) -> str | None:
+    """The column for `fit_key`. Catch rates are by area, so hauls in none are left out at once, and listed."""
+    if chosen.strata == "none":
+        return None
+    if chosen.strata is None and (is_index or survey.hauls["Roundfish"].isna().all()):
+        return "Roundfish"
+    return "Area"
 
 
 def _finish(survey: Survey, run: OutputOptions, tables: Mapping[str, pd.DataFrame], plots: Mapping[str, Any]) -> None:

@@ -29,18 +29,31 @@ PARTS = {
 }
 """Each family's regressions."""
 _BANDS = 20
+_TIE_BREAKERS = ("lon", "lat", "Year", "Depth", "haul_id")
+_SAME_DISTANCE = 1e-12  # in squared degrees; far above rounding errors
 _MINUTES = 30.0
 _FEWEST_POSITIVE = 10
 _REFIT_TOLERANCE = 1e-2
 
 
-def representative_hauls(hauls: pd.DataFrame) -> pd.DataFrame:
-    """In each cell of 20 bands of longitude, and bands of latitude as wide in km, the haul nearest the cell's mean."""
+def grid_cells(hauls: pd.DataFrame) -> list[pd.Series]:
+    """Each haul's band of longitude, of 20, and its band of latitude, which is as wide in km."""
     width = np.ptp(hauls["lon"]) * math.cos(math.radians(hauls["lat"].mean())) / _BANDS
     bands = int(np.clip(round(np.ptp(hauls["lat"]) / max(width, 1e-6)), 1, 10 * _BANDS))
-    cells = [pd.cut(hauls["lon"], _BANDS, labels=False), pd.cut(hauls["lat"], bands, labels=False)]
+    return [pd.cut(hauls["lon"], _BANDS, labels=False), pd.cut(hauls["lat"], bands, labels=False)]
+
+
+def representative_hauls(hauls: pd.DataFrame) -> pd.DataFrame:
+    """In each of the `grid_cells`, the haul nearest the cell's mean.
+
+    The two hauls of a cell with just two are equally near. The western one is taken, whatever the order of the rows.
+    """
+    hauls = hauls.sort_values([name for name in _TIE_BREAKERS if name in hauls]).reset_index(drop=True)
+    cells = grid_cells(hauls)
     offsets = hauls[["lon", "lat"]] - hauls.groupby(cells)[["lon", "lat"]].transform("mean")
-    return hauls.loc[(offsets**2).sum(axis=1).groupby(cells).idxmin()]
+    distances = (offsets**2).sum(axis=1)
+    is_nearest = distances <= distances.groupby(cells).transform("min") + _SAME_DISTANCE
+    return hauls.loc[is_nearest.groupby(cells).idxmax()]
 
 
 def default_terms(hauls: pd.DataFrame, rank: int) -> str:

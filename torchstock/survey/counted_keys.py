@@ -100,6 +100,7 @@ class HaulKey(AreaKey):
         super().__init__(kind, sample)
         self._width = width
         self._positions = on_sphere(*self.survey.hauls[["lon", "lat"]].to_numpy(float).T)
+        self._ranks = pd.factorize(self.survey.hauls["haul_id"], sort=True)[0]
 
     def _in_area(
         self, period: Period, area: object, points: pd.DataFrame, kind: str, counts: Tensor, streams: Streams | None
@@ -116,8 +117,8 @@ class HaulKey(AreaKey):
             hauls, haul_of = np.unique(points["row"].to_numpy()[wanted], return_inverse=True)
             ranks = list(range(1, min(_DONORS, len(donors)) + 1))
             distances, nearest = KDTree(self._positions[donors]).query(self._positions[hauls], ranks)
-            # A haul's own fish come before those of another at the same position.
-            order = np.lexsort((nearest, distances, donors[nearest] != hauls[:, None]))
+            # A haul's own fish come before those of another at the same position. Other ties go by name, not by row.
+            order = np.lexsort((self._ranks[donors[nearest]], distances, donors[nearest] != hauls[:, None]))
             nearest = tensor(np.take_along_axis(nearest, order, 1), torch.long)
             present, first = (counts[:, tensor(donors, torch.long)] > 0)[:, nearest].max(2)
             borrowed = _normalised(tensor(keys))[nearest[torch.arange(len(hauls), device=first.device), first]]

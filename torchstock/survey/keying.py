@@ -13,7 +13,7 @@ import torch
 
 from torchstock.data.datras.rectangles import respelt
 from torchstock.data.datras.species import species_code, species_name
-from torchstock.data.datras.survey import MAX_CLASSES, Survey
+from torchstock.data.datras.survey import MAX_CLASSES, RAISED_TYPES, Survey
 from torchstock.data.stock import MAX_AGES
 from torchstock.errors import InputError, warn
 from torchstock.fitting.devices import resolve_device
@@ -26,6 +26,7 @@ from torchstock.survey.spatial_key import SpatialKey
 KINDS = ("area", "haul", *ratio_keys.KINDS, "spatial")
 WHOLE = "all"
 _MOST_OUTSIDE = 0.1
+_KINDS_BY_AREA = ("area", "haul", "stratified")
 Areas = str | Mapping[str, Any] | None
 
 
@@ -48,7 +49,8 @@ def fit_key(
             default is 15 to 90 for cod in the first quarter, and otherwise 7 to 110; for the others it is no limit.
         width: of the haul key's classes, in cm; 5 by default.
         areas: a column of the hauls, a mapping from rectangles to areas, or None for a single area. Hauls without an
-            area are dropped.
+            area are dropped. By default, though, a key that needs no areas keeps them, and a survey that is wholly
+            outside the North Sea is one area.
     """
     if kind not in KINDS:
         raise InputError(f"the key {kind!r} is not supported; choose from {', '.join(KINDS)}")
@@ -56,11 +58,13 @@ def fit_key(
         raise InputError("fit_key takes a Survey, as from read_datras(path, species='cod').valid()")
     if width is not None and not (kind == "haul" and isinstance(width, Integral) and width > 0):
         raise InputError("width is for the haul key, and is a whole number of cm above zero")
+    _refuse_unsupported_types(survey.hauls)
     if lengths is None and kind in ("area", "haul"):
         winter_cod = survey.only_species() == species_code("cod") and (survey.hauls["Quarter"] == 1).all()
         lengths = (15, 90) if winter_cod else (7, 110)
     first, last = _ends(ages, "ages", MAX_AGES)
-    sample = _sample(_with_areas(survey, areas), list(range(first, last + 1)), lengths, resolve_device(device))
+    survey = _measured(_with_areas(survey, areas, kind))
+    sample = _sample(survey, list(range(first, last + 1)), lengths, resolve_device(device))
     if kind == "haul":
         return HaulKey(kind, sample, width or 5)
     return {"area": AreaKey, "spatial": SpatialKey}.get(kind, RatioKey)(kind, sample)
@@ -73,8 +77,30 @@ def _ends(given: Sequence[int], name: str, most: int) -> tuple[int, int]:
     return int(given[0]), int(given[-1])
 
 
-def _with_areas(survey: Survey, areas: Areas) -> Survey:
+def _refuse_unsupported_types(hauls: pd.DataFrame) -> None:
+    if "DataType" in hauls and len(odd := hauls[hauls["DataType"].notna() & ~hauls["DataType"].isin(RAISED_TYPES)]):
+        first = odd.iloc[0]
+        problem = f"DataType {first['DataType']} is not supported, and {len(odd)} haul(s) have it"
+        raise InputError(f"{problem}; use C, R or S, or leave out those hauls or their years: {first['haul_id']}")
+
+
+def _measured(survey: Survey) -> Survey:
+    """Without the hauls whose fish were not all measured, which would otherwise count as empty or too small."""
+    lacking = survey._lacks_lengths()
+    if lacking.any():
+        problem = f"{lacking.sum()} haul(s) caught {species_name(survey.only_species())} that were not measured"
+        first = survey.hauls["haul_id"][lacking].min()
+        warn(f"{problem}, such as {first}; they are left out, so the mean catch may be too low")
+    return survey.without({"some of the catch was not measured": lacking})
+
+
+def _with_areas(survey: Survey, areas: Areas, kind: str) -> Survey:
     hauls = survey.hauls
+    is_default = isinstance(areas, str) and areas == "Roundfish"
+    if is_default and "Roundfish" in hauls and hauls["Roundfish"].isna().all():
+        if kind in _KINDS_BY_AREA:
+            warn("no haul is in a North Sea roundfish area, so all are one area; give strata (--strata FILE or none)")
+        areas = None
     if isinstance(areas, Mapping):
         column = hauls["StatRec"].map({respelt(str(name)): area for name, area in areas.items()}).convert_dtypes()
     elif areas is None or areas in hauls:
@@ -83,10 +109,11 @@ def _with_areas(survey: Survey, areas: Areas) -> Survey:
         raise InputError(f"the hauls have no column {areas} to take the areas from")
     if (column.astype(object) == WHOLE).any() and column.nunique() > 1:
         raise InputError(f"an area is named {WHOLE}, which stands for the whole survey; rename it")
-    if _MOST_OUTSIDE < (outside := column.isna().mean()) < 1:
-        warn(f"{outside:.0%} of the hauls are in no area, and are left out; give strata (--strata FILE or none)")
+    outside = column.isna() & (kind in _KINDS_BY_AREA or not is_default)
+    if _MOST_OUTSIDE < outside.mean() < 1:
+        warn(f"{outside.mean():.0%} of the hauls are in no area, and are left out; give strata (--strata FILE or none)")
     reasons = {
-        "the haul is in none of the areas": column.isna(),
+        "the haul is in none of the areas": outside,
         "the duration is zero or missing": ~(hauls["HaulDur"] > 0),
         "the position is missing": hauls[["lon", "lat", "StatRec"]].isna().any(axis=1),
     }

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchstock.data.datras.rectangles import DEPTH_WEIGHTS, ROUNDFISH_AREAS, on_sphere, rectangle_size, respelt
 from torchstock.engine.batched import to_numpy
-from torchstock.errors import InputError
+from torchstock.errors import InputError, warn
 from torchstock.fitting.noise import check_replicates
 from torchstock.survey import resampling
 from torchstock.survey.keying import WHOLE
@@ -61,10 +61,12 @@ def cpue(
             those of your own area that were ever sampled.
     """
     kind = _bootstrap(key, bootstrap, replicates, seed)
-    hauls = key.survey.hauls
+    hauls = _within_areas(key.survey.hauls)
     hauls = hauls.assign(share=_shares(hauls, rectangle_weights), size=_sizes(hauls, sizes))
-    rates = key.numbers_at_age().to_numpy() * 60 / hauls[["HaulDur"]].to_numpy()
-    tables, draws, caught = [], [], dict(by_period(key._sample.catch))
+    rates = key.numbers_at_age().to_numpy() * 60 / key.survey.hauls[["HaulDur"]].to_numpy()
+    caught = dict(by_period(key._sample.catch.dropna(subset="Area")))
+    tables = []
+    draws = []
     for period, own in by_period(hauls):
         areas, weights = _area_weights(own)
         estimates = weights @ (own[["share"]].to_numpy() * rates[own.index])
@@ -81,10 +83,18 @@ def cpue(
     index = index.assign(sd=spread[1], low=spread[2], high=spread[3], bootstrap_mean=spread[0])
 
     names = {"Year": "year", "Quarter": "quarter", "Area": "area", "StatRec": "rectangle", "haul_id": "haul_id"}
-    by_haul = pd.DataFrame(rates, pd.MultiIndex.from_frame(hauls[list(names)].rename(columns=names)), key.ages)
+    places = pd.MultiIndex.from_frame(hauls[list(names)].rename(columns=names))
+    by_haul = pd.DataFrame(rates[hauls.index], places, key.ages)
     by_haul = by_haul.rename_axis(columns="age").stack().rename("estimate").reset_index()
     rectangles = by_haul.groupby(["year", "quarter", "area", "rectangle", "age"], as_index=False)["estimate"].mean()
     return CatchRates(index, by_haul, rectangles, values, key)
+
+
+def _within_areas(hauls: pd.DataFrame) -> pd.DataFrame:
+    """A key that needs no areas also covers hauls that are in none. The index stays their place in its survey."""
+    if outside := hauls["Area"].isna().sum():
+        warn(f"{outside} of {len(hauls)} hauls are in no area, and are left out of the rates; give fit_key its areas")
+    return hauls.dropna(subset="Area")
 
 
 def _bootstrap(key: Key, bootstrap: str | None, replicates: int, seed: int) -> str:

@@ -134,7 +134,7 @@ def test_other_species_are_never_held(tmp_path, tables, monkeypatch):
         (lambda x: x[x.index("\n") :], "rows before any header"),
         (lambda x: x.replace("HaulDur", "Other"), "line 1: the HH header lacks the column HaulDur or HaulDuration"),
         (lambda x: x.replace(",30.0,", ",thirty,", 1), r"line \d: HaulDur is 'thirty'; give a number of 0 or more"),
-        (lambda x: x.replace(",V,1,R", ",V,1,P", 1), "line 2: DataType P is not supported"),
+        (lambda x: x.replace("\nHL,", "\n,", 1), "this row has no RecordType"),
         (lambda x: x.replace("126436,1,", "126436,7,", 1), "LngtCode is '7'"),
         (lambda x: x.replace("\nHL,", "\nCA,", 1), "each go under their own header"),
         (lambda x: x.replace(",GOV,2,2,", ",GOV,1,1,", 1).replace("SIM2", "SIM1").replace("SIM3", "SIM1"), "differs"),

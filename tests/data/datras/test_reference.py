@@ -34,6 +34,10 @@ def test_counts_and_raised_numbers(reference, name):
     by_length = pd.read_csv(folder / f"{name}_lengths.csv").set_index(["species", "quarter", "LngtCm"])["n"]
     for species in counts["species"]:
         own = survey.subset(species=species)
+        # R counts a haul as empty if its fish were not measured.
+        unmeasured = own.unmeasured[own.unmeasured["AphiaID"] == species_code(species)]["haul_id"]
+        assert len(unmeasured) <= 3
+        theirs.loc[unmeasured, f"{species}_n_rounded"] = np.nan
         fish = own.lengths.assign(moment=own.lengths["Count"] * own.lengths["LngtCm"])
         for column, values in (
             ("n", fish.groupby("haul_id")["Count"].sum()),

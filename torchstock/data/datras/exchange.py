@@ -8,7 +8,7 @@ import re
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import IO, Any
@@ -17,13 +17,15 @@ import numpy as np
 import pandas as pd
 
 from torchstock.data.cells import is_comment, is_missing, is_number, number, shown, split
+from torchstock.data.datras import headerless
 from torchstock.errors import InputError
 from torchstock.files import marked_encoding, tidied
 
 MAX_BYTES = 20 * 10**9
 MAX_COLUMNS = 500
 _PIECE = 8_000_000  # characters
-_HEADER = re.compile(r"\n[ \t\"]*record(?:type|header)[ \"]*([,;\t|])[^\n]*", re.IGNORECASE)
+_HEADER_WORD = re.compile(r"record(?:type|header)", re.IGNORECASE)
+_SEPARATORS = ",;\t| "
 
 HAUL_KEYS = ("Year", "Quarter", "Country", "Ship", "Gear", "StNo", "HaulNo")
 NEEDED = {
@@ -58,6 +60,9 @@ _ALIASES = {
     "SpecCodeType": "SpeciesCodeType",
     "SpecCode": "SpeciesCode",
     "SpecVal": "SpeciesValidity",
+    "TotalNo": "TotalNumber",
+    "DevStage": "DevelopmentStage",
+    "LenMeasType": "LengthType",
     "Sex": "SpeciesSex IndividualSex",
     "CatIdentifier": "SpeciesCategory",
     "SubFactor": "SubsamplingFactor",
@@ -71,9 +76,16 @@ _ALIASES = {
     "IndWgt": "IndividualWeight",
     "AphiaID": "Valid_Aphia ValidAphiaID",
     **dict.fromkeys(("Survey", "Year", "Quarter", "Month", "Day", "Country", "Gear", "DataType", "DayNight"), ""),
-    **dict.fromkeys(("Distance", "DoorSpread", "WingSpread", "Netopening", "AreaType", "AreaCode"), ""),
+    **dict.fromkeys(("Distance", "DoorSpread", "WingSpread", "Netopening", "AreaType", "AreaCode", "FishID"), ""),
 }
 _NAMES = {alias.casefold(): name for name, others in _ALIASES.items() for alias in (name, *others.split())}
+
+
+@dataclass(frozen=True)
+class _Header:
+    titles: list[str]
+    separator: str
+    line: int
 
 
 @dataclass
@@ -161,24 +173,74 @@ def _pieces(opener: Callable[[], IO[bytes]], path: Path) -> Iterator[str]:
 
 
 def _blocks(opener: Callable[[], IO[bytes]], path: Path) -> Iterator[Block]:
-    line, header = 0, None
+    line = 0
+    header = None
+    is_empty = True
     for piece in _pieces(opener, path):
-        start = 0
-        for found in (*_HEADER.finditer(piece), None):
-            body = piece[start : found.start() if found else None]
-            if header is not None and (block := _block(body, line + 1, *header, path)) is not None:
+        for body, following in _sections(piece):
+            for block in _blocks_under(header, body, line + 1, path):
+                is_empty = False
                 yield block
-            elif header is None and re.search(r"\n\"?(HH|HL|CA)\"?[,;\t]", body):
-                raise InputError("has rows before any header; add the line that starts with RecordType", path, line + 1)
-            line += body.count("\n") + bool(found)
-            if found:
-                header, start = (split(found[0].strip(), found[1]), found[1], line), found.end()
-    if header is None:
+            line += body.count("\n")
+            if following is not None:
+                line += 1
+                header = replace(following, line=line)
+    if header is None and is_empty:
         raise InputError("has no header that starts with RecordType or RecordHeader; give a DATRAS exchange file", path)
 
 
-def _block(body: str, first: int, titles: list[str], separator: str, title_line: int, path: Path) -> Block | None:
-    raw = body[1:].encode() + b"\n"
+def _sections(piece: str) -> Iterator[tuple[str, _Header | None]]:
+    """The lines up to each header, with that header, and then the rest."""
+    start = 0
+    for word in _HEADER_WORD.finditer(piece):
+        if word.start() < start:
+            continue
+        first = piece.rfind("\n", 0, word.start())
+        last = piece.find("\n", word.end())
+        last = len(piece) if last < 0 else last
+        if header := _as_header(piece[first + 1 : last]):
+            yield piece[start:first], header
+            start = last
+    yield piece[start:], None
+
+
+def _as_header(text: str) -> _Header | None:
+    """A title may hold the word RecordType too, but not as one of several names that we know."""
+    for separator in _SEPARATORS:
+        titles = split(text, separator)
+        known = {_NAMES.get(title.casefold()) for title in titles} - {None}
+        if "RecordType" in known and len(known) > 2 and not is_comment(text):
+            return _Header(titles, separator, 0)
+    return None
+
+
+def _blocks_under(header: _Header | None, body: str, first: int, path: Path) -> Iterator[Block]:
+    """`first` is the number of the body's first line."""
+    if header is not None:
+        lines = first + np.arange(max(body.count("\n"), 1))
+        found = [_block(body[1:], lines, header, path)]
+    else:
+        found = [
+            _block(
+                "\n".join(rows.texts), np.array(rows.lines), _Header(rows.titles, rows.separator, rows.lines[0]), path
+            )
+            for rows in headerless.rows_by_record(body[1:], first, path)
+        ]
+    yield from (block for block in found if block is not None)
+
+
+def _has_row_names(body: str, header: _Header) -> bool:
+    """R's write.table starts each row with its name, and gives that column no place in the header."""
+    cells = split(body.lstrip("\n").partition("\n")[0], header.separator)
+    place = [_NAMES.get(title.casefold()) for title in header.titles].index("RecordType")
+    records = [cell.upper() in NEEDED for cell in cells[place : place + 2]]
+    return records == [False, True]
+
+
+def _block(body: str, lines: np.ndarray, header: _Header, path: Path) -> Block | None:
+    titles = ["", *header.titles] if _has_row_names(body, header) else header.titles
+    separator = header.separator
+    raw = body.encode() + b"\n"
     codes = np.frombuffer(raw, np.uint8)
     ends = np.flatnonzero(codes == ord("\n"))
     starts = np.append(0, ends[:-1] + 1)
@@ -188,7 +250,7 @@ def _block(body: str, first: int, titles: list[str], separator: str, title_line:
         titles = titles[:-3] if np.median(widths) < len(titles) else titles
         widths = np.minimum(widths, len(titles))
     if len(titles) > MAX_COLUMNS:
-        raise InputError(f"has over the limit of {MAX_COLUMNS} columns; give a DATRAS exchange file", path, title_line)
+        raise InputError(f"has over the limit of {MAX_COLUMNS} columns; give a DATRAS exchange file", path, header.line)
     kept = np.ones(len(ends), dtype=bool)
     quoted = np.diff(np.searchsorted(np.flatnonzero(codes == ord('"')), ends), prepend=0) % 2 == 1
     for row in np.flatnonzero((widths != len(titles)) | quoted | (ends - starts <= widths)):
@@ -196,28 +258,30 @@ def _block(body: str, first: int, titles: list[str], separator: str, title_line:
         cells = split(text, separator)
         kept[row] = bool(cells) and not is_comment(text)
         if kept[row] and (quoted[row] or len(cells) > len(titles) or widths[row] < len(titles)):
-            problem = f"this row has {len(cells)} cells but the header on line {title_line} has {len(titles)}"
+            problem = f"this row has {len(cells)} cells but line {header.line} has {len(titles)}"
             remedy = "check its separators and quotes, and that the file is not cut short"
-            raise InputError(f"{problem}; {remedy}", path, first + int(row))
+            raise InputError(f"{problem}; {remedy}", path, int(lines[row]))
     if not kept.any():
         return None
     if not kept.all():
         raw = codes[np.repeat(kept, ends - starts + 1)].tobytes()
     names = {place: _NAMES[title.casefold()] for place, title in enumerate(titles) if title.casefold() in _NAMES}
     if len(set(names.values())) < len(names):
-        raise InputError("has the same column twice, under one name or two; remove one", path, title_line)
+        raise InputError("has the same column twice, under one name or two; remove one", path, header.line)
     try:
         options = {"usecols": list(names), "dtype": object, "na_filter": False, "skipinitialspace": True}
         cells = pd.read_csv(io.BytesIO(raw), sep=separator, header=None, low_memory=False, **options)
         coded = {name: pd.Categorical.from_codes(*pd.factorize(cells[place])) for place, name in names.items()}
-        cells = pd.DataFrame(coded, first + np.flatnonzero(kept))
+        cells = pd.DataFrame(coded, lines[kept])
     except (ValueError, csv.Error):
-        raise InputError("has a quotation mark out of place after this line; remove it", path, first) from None
-    return _checked(Block("", path, cells), title_line)
+        raise InputError("has a quotation mark out of place after this line; remove it", path, int(lines[0])) from None
+    return _checked(Block("", path, cells), header.line)
 
 
 def _checked(block: Block, title_line: int) -> Block | None:
     records = block.text("RecordType")
+    if (untyped := pd.isna(records) & pd.notna(block.text("HaulNo"))).any():
+        raise InputError("this row has no RecordType; fill it in", block.path, block.cells.index[untyped][0])
     if not len((block := block.where(pd.notna(records))).cells):
         return None
     records = records[pd.notna(records)]

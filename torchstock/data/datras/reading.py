@@ -10,14 +10,22 @@ import numpy as np
 import pandas as pd
 
 from torchstock.data.datras.exchange import HAUL_KEYS, NEEDED, Block, blocks_of
+from torchstock.data.datras.joining import (
+    PLACE,
+    attached_ages,
+    check_hauls_are_known,
+    distinct_hauls,
+    with_hauls_spelling,
+)
+from torchstock.data.datras.repeats import Dropped, refuse_overlapping_files, without_repeats
 from torchstock.data.datras.species import species_code, species_name
-from torchstock.data.datras.survey import Survey, dropped_table, listed
+from torchstock.data.datras.survey import RAISED_TYPES, Survey, dropped_table, listed
 from torchstock.data.datras.tables import fish_of, hauls_of, species_of
 from torchstock.errors import InputError
 from torchstock.files import PathLike
 
-_PLACE = ["path", "line"]
-_VESSEL = ["Survey", "Year", "Quarter", "Country", "Ship"]
+_CAUGHT_WITHOUT_LENGTHS = (4, 5, 6, 7)
+"""The values of SpecVal for a species that was only counted, seen, weighed, or counted and weighed."""
 
 
 def read_datras(paths: PathLike | Iterable[PathLike], species: int | str | Sequence[int | str] | None = None) -> Survey:
@@ -43,21 +51,33 @@ def read_datras(paths: PathLike | Iterable[PathLike], species: int | str | Seque
     if hauls["Survey"].nunique() > 1:
         for table in (hauls, lengths, ages):
             table["haul_id"] = table["Survey"].fillna("NA") + ":" + table["haul_id"]
-    dropped: dict[tuple[str, str], int] = {}
-    hauls = _distinct_hauls(hauls, dropped)
-    for table in (lengths, ages):
-        _refuse_repeats(table)
-    lengths, ages = _raised(lengths, hauls, dropped), _attached(ages, hauls, dropped)
-    shared = ["Survey", *HAUL_KEYS, *_PLACE]
+    return _joined(hauls, lengths, ages)
+
+
+def _joined(hauls: pd.DataFrame, lengths: pd.DataFrame, ages: pd.DataFrame) -> Survey:
+    dropped: Dropped = {}
+    hauls = distinct_hauls(hauls, dropped)
+    lengths = with_hauls_spelling(lengths, hauls)
+    ages = with_hauls_spelling(ages, hauls)
+    check_hauls_are_known(lengths, hauls)
+    refuse_overlapping_files(lengths)
+    refuse_overlapping_files(ages)
+    lengths, ages = without_repeats(lengths, ages, dropped)
+    unmeasured = _unmeasured(lengths)
+    lengths = _raised(lengths.drop(columns="has_categories"), hauls, dropped)
+    ages = attached_ages(ages, hauls, dropped)
+    shared = ["Survey", *HAUL_KEYS, *PLACE]
     lengths, ages = (table.drop(columns=shared).astype({"AphiaID": "Int64"}) for table in (lengths, ages))
-    return Survey(hauls.drop(columns=_PLACE), lengths, ages, dropped_table(dropped))
+    return Survey(hauls.drop(columns=PLACE), lengths, ages, dropped_table(dropped), unmeasured)
 
 
 def _files(paths: Sequence[PathLike]) -> list[Path]:
     files = []
     for path in map(Path, paths):
         own = sorted(x for x in path.iterdir() if x.suffix.casefold() in (".csv", ".zip")) if path.is_dir() else [path]
-        if not own:
+        # macOS leaves a file ._name beside each file on a shared disk.
+        own = [file for file in own if not file.name.startswith("._")]
+        if not own and path.is_dir():
             raise InputError("holds no CSV or zip file; give the exchange files", path)
         files += own
     if not files or len({file.resolve() for file in files}) < len(files):
@@ -71,62 +91,36 @@ def _wanted_fish(block: Block, wanted: list[int] | None) -> pd.DataFrame:
     return fish_of(block.where(kept), species[kept])
 
 
-def _distinct_hauls(hauls: pd.DataFrame, dropped: dict[tuple[str, str], int]) -> pd.DataFrame:
-    """Files for different species repeat their hauls, which is harmless."""
-    same = hauls.duplicated(["haul_id", "lon", "lat", "HaulDur", "HaulVal", "DataType"])
-    dropped["HH", "repeats an earlier row"] = int(same.sum())
-    hauls = hauls[~same]
-    if (twice := hauls["haul_id"].duplicated()).any():
-        row = hauls[twice].iloc[0]
-        first = hauls[hauls["haul_id"] == row["haul_id"]].iloc[0]
-        problem = f"the haul {row['haul_id']} differs from that on line {first['line']} of {first['path']}; keep one"
-        raise InputError(problem, *row[_PLACE])
-    return hauls
+def _unmeasured(lengths: pd.DataFrame) -> pd.DataFrame:
+    """The catches with fish that are in no length class, which are not the same as no fish."""
+    number = lengths["HLNoAtLngt"]
+    has_length = lengths["LngtCm"].notna()
+    is_usable = has_length & number.notna() & (lengths["SubFactor"] != 0)
+    has_total = (lengths["TotalNo"] > 0) | (lengths["CatCatchWgt"] > 0)
+    was_caught = has_total | lengths["SpecVal"].isin(_CAUGHT_WITHOUT_LENGTHS)
+    # A category's totals are repeated on each of its rows, so they only tell of a category without usable rows.
+    category = [lengths[name] for name in ("haul_id", "AphiaID", "Sex", "CatIdentifier", "SpecVal")]
+    is_covered = is_usable.groupby(category, dropna=False).transform("any").astype(bool)
+    has_fish = (number > 0) | (was_caught & ~is_covered)
+    found = lengths.loc[has_fish & ~is_usable, ["haul_id", "AphiaID"]]
+    return found.drop_duplicates().astype({"AphiaID": "Int64"})
 
 
-def _refuse_repeats(fish: pd.DataFrame) -> None:
-    if fish["path"].nunique() > 1:
-        firsts = fish.dropna(subset="AphiaID").drop_duplicates(["haul_id", "AphiaID", "path"])
-        if (twice := firsts.duplicated(["haul_id", "AphiaID"])).any():
-            row = firsts[twice].iloc[0]
-            problem = f"the {species_name(int(row['AphiaID']))} of haul {row['haul_id']} is also in an earlier file"
-            raise InputError(f"{problem}, and would count twice; give files that do not overlap", *row[_PLACE])
-
-
-def _raised(lengths: pd.DataFrame, hauls: pd.DataFrame, dropped: dict[tuple[str, str], int]) -> pd.DataFrame:
+def _raised(lengths: pd.DataFrame, hauls: pd.DataFrame, dropped: Dropped) -> pd.DataFrame:
     """`Count` is the number caught in the haul. Type C is reported per hour, and R and S as caught."""
     place = pd.Index(hauls["haul_id"]).get_indexer(lengths["haul_id"])
-    if len(place) and (place < 0).all():
-        problem = (
-            f"no HH row has the haul {lengths['haul_id'][0]}, nor any other of the HL rows; give the matching file"
-        )
-        raise InputError(problem, *lengths.loc[0, _PLACE])
-    kinds = hauls["DataType"].to_numpy()
-    used = np.isin(np.arange(len(hauls)), place) & pd.notna(kinds)
-    if (unknown := used & ~np.isin(kinds, ("C", "R", "S"))).any():
-        row = hauls[unknown].iloc[0]
-        problem = f"DataType {row['DataType']} is not supported; use C, R or S, or remove the haul {row['haul_id']}"
-        raise InputError(problem, *row[_PLACE])
-    factor = np.where(kinds == "C", hauls["HaulDur"] / 60, np.where(pd.isna(kinds), np.nan, 1.0))[place]
+    kinds = hauls["DataType"]
+    is_raised = kinds.isin(RAISED_TYPES)
+    factor = np.where(kinds == "C", hauls["HaulDur"] / 60, np.where(is_raised, 1.0, np.nan))[place]
     lengths = lengths.assign(Count=lengths["HLNoAtLngt"] * lengths["SubFactor"].fillna(1.0) * factor)
     lost = np.zeros(len(lengths), dtype=bool)
     for reason, rows in (
         ("has no haul", place < 0),
         ("has no length", lengths["LngtCm"].isna()),
         ("has no number", lengths["HLNoAtLngt"].isna()),
+        ("its haul's DataType is not supported", (kinds.notna() & ~is_raised).to_numpy()[place]),
         ("its haul has no DataType, or no duration to raise by", np.isnan(factor)),
     ):
-        dropped["HL", reason], lost = int((rows & ~lost).sum()), lost | rows
+        dropped["HL", reason] = int((rows & ~lost).sum())
+        lost = lost | rows
     return lengths[~lost]
-
-
-def _attached(ages: pd.DataFrame, hauls: pd.DataFrame, dropped: dict[tuple[str, str], int]) -> pd.DataFrame:
-    """A row without a haul gets the one that its ship made in its rectangle, if there is just one."""
-    known = ages["haul_id"].isin(hauls["haul_id"])
-    lone = hauls.dropna(subset="StatRec").drop_duplicates([*_VESSEL, "StatRec"], keep=False)
-    candidates = dict(zip(lone[[*_VESSEL, "StatRec"]].itertuples(index=False), lone["haul_id"], strict=True))
-    strays = [candidates.get(row) for row in ages.loc[~known, [*_VESSEL, "AreaCode"]].itertuples(index=False)]
-    identifiers = ages["haul_id"].to_numpy(object, copy=True)
-    identifiers[~known] = strays
-    dropped["CA", "has no haul, nor a single one in its rectangle"] = int(pd.isna(identifiers).sum())
-    return ages.assign(haul_id=identifiers)[pd.notna(identifiers)]

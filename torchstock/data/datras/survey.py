@@ -14,6 +14,7 @@ from torchstock.data.datras.species import species_code, species_name
 from torchstock.errors import InputError
 
 MAX_CLASSES = 5000
+RAISED_TYPES = ("C", "R", "S")
 _FEWEST_FOR_OUTLIERS = 20
 
 
@@ -35,18 +36,21 @@ class Survey:
         lengths: AphiaID, LngtCm (the lower edge of the class) and Count, the raised number caught in the haul.
         ages: AphiaID, LngtCm, Age and NoAtALK, the number of fish that the row stands for.
         dropped: how many rows of each record were left out, and why.
+        unmeasured: the haul_id and AphiaID of each catch with fish that were counted or weighed, but not measured.
     """
 
     hauls: pd.DataFrame
     lengths: pd.DataFrame
     ages: pd.DataFrame
     dropped: pd.DataFrame = field(default_factory=lambda: dropped_table({}))
+    unmeasured: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=["haul_id", "AphiaID"]))
 
     def __post_init__(self) -> None:
         for name, needed in (
             ("hauls", ("Year", "Quarter", "lon", "lat", "HaulDur", "StatRec")),
             ("lengths", ("AphiaID", "LngtCm", "Count")),
             ("ages", ("AphiaID", "LngtCm", "Age", "NoAtALK")),
+            ("unmeasured", ("AphiaID",)),
         ):
             table = getattr(self, name)
             if lacking := [column for column in ("haul_id", *needed) if column not in table]:
@@ -113,7 +117,9 @@ class Survey:
         if not surveys:
             raise InputError("there are no surveys to combine")
         tables = [pd.concat([getattr(each, name) for each in surveys]) for name in ("hauls", "lengths", "ages")]
-        return Survey(tables[0], tables[1], tables[2], _summed([each.dropped for each in surveys]))
+        dropped = _summed([each.dropped for each in surveys])
+        unmeasured = pd.concat([each.unmeasured.astype({"AphiaID": "Int64"}) for each in surveys])
+        return Survey(tables[0], tables[1], tables[2], dropped, unmeasured)
 
     def summary(self) -> pd.DataFrame:
         """By year and quarter: the hauls, ships, rectangles and species, and the fish caught and aged."""
@@ -136,6 +142,7 @@ class Survey:
         """One species' numbers caught [haul, class], in classes `width` cm wide from `start`, by their lower edges.
 
         By default they start with the class of the smallest length caught. Smaller fish join the first class.
+        A haul whose catch cannot be raised, or was not all measured, has NaN.
         """
         self.only_species()
         lengths = self.lengths["LngtCm"].to_numpy()
@@ -145,9 +152,16 @@ class Survey:
         classes = np.floor((lengths - start) / width + 1e-9).astype(int).clip(0)
         numbers = np.zeros((len(self.hauls), classes.max() + 1))
         np.add.at(numbers, (self.rows_of(self.lengths), classes), self.lengths["Count"].to_numpy())
-        numbers[self.hauls.get("DataType", self.hauls["Year"]).isna()] = np.nan  # unknown, which is not none
+        numbers[self._lacks_lengths()] = np.nan  # unknown, which is not none
+        if "DataType" in self.hauls:
+            numbers[~self.hauls["DataType"].isin(RAISED_TYPES)] = np.nan
         edges = pd.Index(np.round(start + width * np.arange(numbers.shape[1]), 9), name="LngtCm")
         return pd.DataFrame(numbers, self.hauls["haul_id"], edges)
+
+    def _lacks_lengths(self) -> np.ndarray:
+        """[haul], whether it caught some of the one species without measuring them."""
+        own = self.unmeasured[self.unmeasured["AphiaID"].isin([self.only_species()])]
+        return self.hauls["haul_id"].isin(own["haul_id"]).to_numpy()
 
     def rows_of(self, fish: pd.DataFrame) -> np.ndarray:
         """The position in `hauls` of each row's haul."""

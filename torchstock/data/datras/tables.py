@@ -11,18 +11,11 @@ from torchstock.data.datras.species import ACCEPTED, APHIA_OF_TSN
 from torchstock.errors import InputError
 
 _UNITS_PER_CM = {".": 10, "0": 10, "1": 1, "2": 1, "5": 1}
-_MEASURES = ("Month", "Day", "Depth", "StdSpecRecCode", "BycSpecRecCode", "SweepLngt", "Distance", "DoorSpread")
-_MEASURES += (
-    "WingSpread",
-    "Netopening",
-    "GroundSpeed",
-    "HaulLat",
-    "HaulLong",
-    "SurTemp",
-    "BotTemp",
-    "SurSal",
-    "BotSal",
-)  # type: ignore[assignment]
+_MEASURES = (
+    *("Month", "Day", "Depth", "StdSpecRecCode", "BycSpecRecCode", "SweepLngt", "Distance", "DoorSpread"),
+    *("WingSpread", "Netopening", "GroundSpeed", "HaulLat", "HaulLong", "SurTemp", "BotTemp", "SurSal", "BotSal"),
+)
+_OF_A_CATCH = ("SpecVal", "CatIdentifier", "CatCatchWgt", "TotalNo")
 
 
 def _code(cell: str) -> str:
@@ -92,7 +85,9 @@ def fish_of(block: Block, species: np.ndarray) -> pd.DataFrame:
     table = table.assign(LngtCode=codes, LngtCm=length)
     if block.record == "HL":
         table = table.assign(HLNoAtLngt=block.numbers("NoAtLngt", 0), SubFactor=block.numbers("SubFactor", 0))
-        return table.assign(**{name: block.numbers(name) for name in ("SpecVal", "CatIdentifier", "CatCatchWgt")})
+        table = table.assign(**{name: block.numbers(name) for name in _OF_A_CATCH})
+        table = table.assign(DevStage=block.text("DevStage"), LenMeasType=block.text("LenMeasType", _code))
+        return table.assign(has_categories="Sex" in block.cells and "CatIdentifier" in block.cells)
     table = table.assign(Age=block.numbers("Age", 0, 200, whole=True), NoAtALK=block.numbers("NoAtLngt", 0))
     table = table.assign(IndWgt=block.numbers("IndWgt"), AreaCode=block.text("AreaCode", respelt))
-    return table.assign(PlusGr=block.text("PlusGr"), Maturity=block.text("Maturity"))
+    return table.assign(PlusGr=block.text("PlusGr"), Maturity=block.text("Maturity"), FishID=block.text("FishID"))
