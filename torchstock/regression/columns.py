@@ -10,12 +10,15 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import null_space
 
-from torchstock.errors import InputError
+from torchstock.data.accounting import spelt_two_ways
+from torchstock.data.cells import as_integer, is_number, shown
+from torchstock.errors import InputError, warn
 from torchstock.regression.formula import Product, SmoothTerm, numbers_of
 from torchstock.regression.splines import Cyclic, ThinPlate
 from torchstock.regression.syntax import Node, column_of, is_factor
 
 MAX_COLUMNS = 2000
+_MOSTLY = 0.8
 Knots = Mapping[str, Sequence[float]]
 
 
@@ -33,6 +36,8 @@ class Factor:
         self.levels = pd.Index(dict.fromkeys(map(level_name, present.cat.categories)))
         if len(self.levels) < 2:
             raise InputError(f"the factor {node.source} has only the level {self.levels[0]}; leave it out of the model")
+        if pair := spelt_two_ways(self.levels):
+            warn(f"{node.source} has both {shown(pair[0])} and {shown(pair[1])}, which are taken as different levels")
 
     def codes(self, data: pd.DataFrame, strict: bool) -> np.ndarray:
         """[row]; a new level is −1 or, if `strict`, an error."""
@@ -43,6 +48,20 @@ class Factor:
             problem = f"{self.node.source} is {level_name(given[places[row]])} in row {data.index[row]}"
             raise InputError(f"{problem}, but no fitted row has that level; merge it with another, or make it random")
         return codes
+
+
+def _warn_of_numbers_as_text(node: Node, column: pd.Series) -> None:
+    """One cell such as "<5", or decimal commas, would turn a slope into a level for each value."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return
+    rows = column.astype(str).str.strip().value_counts()
+    labels = sorted(rows.index)
+    words = [label for label in labels if not is_number(label)]
+    # Whole numbers alone may well be names, as of years or ships.
+    odd = words or [label for label in labels if as_integer(label) is None]
+    if odd and 1 - rows[words].sum() / len(column) >= _MOSTLY:
+        problem = f"{node.source} is text, as in {shown(odd[0])}, so it is taken as a factor"
+        warn(f"{problem}; make it numbers, or write factor({node.source})")
 
 
 class Interaction:
@@ -56,6 +75,8 @@ class Interaction:
         if math.prod(len(factor.levels) for factor in self.factors.values()) > MAX_COLUMNS:
             label = ":".join(node.source for node in product)
             raise InputError(f"{label} has over the limit of {MAX_COLUMNS} columns; is a number stored as text?")
+        for node in self.factors if strict else ():
+            _warn_of_numbers_as_text(node, column_of(node, data))
         self.names = [""]
         for node in product:
             levels = self.factors[node].levels[node in contrasted :] if node in self.factors else [""]
