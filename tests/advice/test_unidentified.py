@@ -32,7 +32,7 @@ def test_leaving_out_the_standard_errors_does_not_get_an_unidentified_fit_past_t
     unchecked = ts.fit(model, standard_errors=False)
     assert checked.summary()["status"][0] == "not-identified"
     assert unchecked.converged[0]
-    with pytest.raises(ts.InputError, match="advice needs a converged fit, but .* lack contrast"):
+    with pytest.raises(ts.InputError, match=r"advice needs a converged fit, but .* lack contrast"):
         ADVICE[kind](unchecked)
 
 
