@@ -161,6 +161,14 @@ class Model(LatentModel):
         """Of the catches that the model takes as known. They are data too, though `observed` does not hold them."""
         return -math.inf
 
+    def with_inputs_until(self, last_years: Tensor) -> Self:
+        """For a peel: a copy that knows nothing of those catches after each one's last year [member]."""
+        return self
+
+    def assumed_values(self) -> dict[str, float]:
+        """For a parameter that loses all its data in a refit: the value, owing nothing to any data, that it takes."""
+        return {}
+
     def scored_observations(self) -> Tensor | None:
         """`observed`, with NaN for any value that the likelihood is conditional on."""
         return getattr(self, "observed", None)
