@@ -142,10 +142,10 @@ class Model(LatentModel):
 
         A note that holds for only some of the members is given for each of them, after its label.
         """
-        if self._member_notes is None:
-            return self._notes
         by_member = self.member_notes()
         distinct = set(by_member)
+        if distinct == {tuple(self._notes)}:
+            return self._notes
         shared = [note for note in by_member[0] if all(note in own for own in distinct)]
         if len(distinct) == 1:
             return shared
