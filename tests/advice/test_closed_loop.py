@@ -100,6 +100,44 @@ def test_implementation_error_keeps_the_mean_catch_and_risk_counts_the_years_und
     assert 0 < study.table["risk"][0] == pytest.approx((paths["biomass"] < limit).mean())
 
 
+@pytest.mark.parametrize("settling_years", [0, 2])
+def test_every_column_of_the_performance_follows_from_the_paths(settling_years):
+    schaefer = ts.fit(ts.Production(ts.read_catches(CATCHES), estimator="state-space"))
+
+    def silent_in_one_year(seen):
+        return "f", np.nan if seen.year == 2026 else 0.35
+
+    rules = {"steady": ConstantF(0.2), "gap": silent_in_one_year}
+    limit = schaefer.series("biomass")["estimate"].iloc[-1]
+    with pytest.warns(ts.TorchstockWarning, match="7 of 70 assessments failed"):
+        study = closed_loop(schaefer, rules, 5, 7, limit=limit, implementation_sd=0.4, settling_years=settling_years)
+    for row, (rule, failed) in zip(study.table.to_dict("records"), {"steady": 0, "gap": 7}.items(), strict=True):
+        paths = study.tables["paths"].query("rule == @rule")
+        biomass, catch, perceived = (paths[x].to_numpy().reshape(7, 5) for x in ("biomass", "catch", "perceived"))
+        counted = np.s_[:, settling_years:]
+        under = biomass[counted] < limit
+        # The first counted year has a change only if a year comes before it.
+        changes = np.abs(np.diff(catch))[:, max(settling_years - 1, 0) :]
+        expected = {
+            "risk": under.mean(),
+            "risk_se": under.mean(1).std(ddof=1) / np.sqrt(7),
+            "highest_yearly_risk": under.mean(0).max(),
+            "catch": np.median(catch[counted].mean(1)),
+            "biomass": np.median(biomass[counted].mean(1)),
+            "catch_variability": np.median(changes.mean(1) / catch[counted].mean(1)),
+            "assessment_error": np.nanmedian(perceived[counted] / biomass[counted]) - 1,
+            "assessments": 35,
+            "failed": failed,
+        }
+        assert row.pop("rule") == rule
+        assert row == pytest.approx(expected, rel=1e-12)
+        yearly = study.tables["years"].query("rule == @rule and quantity == 'biomass'")[["estimate", "low", "high"]]
+        np.testing.assert_allclose(yearly.T, np.quantile(biomass, [0.5, 0.025, 0.975], axis=0))
+    # No column is right by being zero, or by being equal to another.
+    assert (study.table.drop(columns="rule") != 0).any().all()
+    assert (study.table["risk"] < study.table["highest_yearly_risk"]).any()
+
+
 def test_a_rule_that_gives_no_target_is_refused(schaefer):
     with pytest.raises(ts.InputError, match="a rule must give"):
         closed_loop(schaefer, {"bad": lambda seen: 0.3}, 2, 2, seed=1)
@@ -122,8 +160,13 @@ def test_another_model_gets_the_sum_of_the_fleets_and_their_fbar_ages():
     ]
     fit = ts.fit(ts.SAM(replace(stock, fleets=[*halves, *stock.surveys], config_path=None), ts.SAMConfig(fbar=(1, 3))))
     paths = seen_by(fit, estimation=ts.Separable, noise_free=True)[1]
-    np.testing.assert_allclose(paths["perceived"], paths["ssb"], rtol=0.3)
-    np.testing.assert_allclose(paths["fbar"], 0.2, rtol=0.3)
+    # The first assessment has only the real data, so it can be made by hand.
+    summed = replace(catch, values=halves[0].values + halves[1].values)
+    by_hand = ts.fit(ts.Separable(replace(stock, fleets=[summed, *stock.surveys], config_path=None), fbar=(1, 3)))
+    options = {"on": [("multiplier", 1), ("multiplier", 1)], "rule": [("multiplier", 1), ("f", 0.2)]}
+    expected = ts.advice.forecast(by_hand, options, replicates=0, biology_years=3).table.groupby("option").last()
+    np.testing.assert_allclose(paths["perceived"][0], expected["ssb"]["on"], rtol=1e-3)
+    np.testing.assert_allclose(paths["advice"][0], expected["catch"]["rule"], rtol=1e-3)
     errors = ts.studies.crosstest(fit, ts.Separable(fit.model.stock()), 4, states="fitted").table
     assert abs(errors.query("quantity == 'ssb'")["relative_error"].mean()) < 0.1
 

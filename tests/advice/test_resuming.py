@@ -114,6 +114,7 @@ def test_a_smaller_chunk_size_cuts_up_what_is_left(tmp_path):
     assert finished.items() <= chunks(tmp_path).items()
 
 
+@pytest.mark.slow
 def test_a_closed_loop_that_release_0_1_left_half_done_resumes_unless_a_rule_has_changed(tmp_path):
     out = shutil.copytree(VERSIONS[0] / "loop/study", tmp_path / "study")
     base = ts.load(VERSIONS[0] / "loop/base.npz")

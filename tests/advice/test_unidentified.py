@@ -25,19 +25,19 @@ ADVICE = {
 }
 
 
-@pytest.mark.parametrize("kind", ADVICE)
-def test_leaving_out_the_standard_errors_does_not_get_an_unidentified_fit_past_the_advice(kind):
+def test_leaving_out_the_standard_errors_does_not_get_an_unidentified_fit_past_the_advice():
     model = ts.Production(without_contrast(), initial="free")
     checked = ts.fit(model)
     unchecked = ts.fit(model, standard_errors=False)
     assert checked.summary()["status"][0] == "not-identified"
     assert unchecked.converged[0]
-    with pytest.raises(ts.InputError, match=r"advice needs a converged fit, but .* lack contrast"):
-        ADVICE[kind](unchecked)
+    for advise in ADVICE.values():
+        with pytest.raises(ts.InputError, match=r"advice needs a converged fit, but .* lack contrast"):
+            advise(unchecked)
 
 
 def test_an_identified_fit_has_the_same_limits_with_and_without_standard_errors():
-    model = ts.Production(ts.read_catches(CATCHES))
+    model = ts.Production(ts.read_catches(CATCHES), estimator="state-space")
     with_errors, without = (ADVICE["forecast"](ts.fit(model, standard_errors=x)) for x in (True, False))
     pd.testing.assert_frame_equal(without.tables["forecast"], with_errors.tables["forecast"], rtol=1e-3)
 
@@ -52,7 +52,7 @@ def test_after_a_closed_year_the_limits_are_those_of_the_last_biomass():
 
 
 def test_any_other_gap_in_the_covariance_is_refused(monkeypatch):
-    fit = ts.fit(ts.Production(ts.read_catches(CATCHES)))
+    fit = ts.fit(ts.Production(ts.read_catches(CATCHES), estimator="state-space"))
     whole = ts.Fit.covariance
 
     def with_a_gap(self, *names):

@@ -18,6 +18,9 @@ from torchstock.cli.app import app
 
 pytestmark = pytest.mark.usefixtures("quick_plots")
 
+SCHAEFER = ["--model", "schaefer", "--set", "estimator=state-space"]
+FOX = ["--model", "fox", "--set", "estimator=state-space"]
+
 
 def redirect(monkeypatch, name):
     """As Windows does for `> file`."""
@@ -30,7 +33,7 @@ def test_greek_letters_are_spelt_out_in_a_code_page_that_lacks_them(tmp_path, mo
     catches = shutil.copy(CATCHES, tmp_path / "Færø Δσ.csv")
     output = redirect(monkeypatch, "stdout")
     errors = redirect(monkeypatch, "stderr")
-    arguments = ["fit", catches, "--model", "schaefer", "--out", tmp_path / "out"]
+    arguments = ["fit", catches, *SCHAEFER, "--out", tmp_path / "out"]
     assert run(*arguments) == 0
     assert "Færø Deltasigma" in output.getvalue().decode("cp1252")
     assert (tmp_path / "out/members.csv").read_bytes().startswith(codecs.BOM_UTF8)
@@ -54,14 +57,14 @@ def test_every_command_has_help_in_any_code_page(monkeypatch):
 
 
 def test_a_table_that_is_open_in_excel_leaves_the_earlier_fit_whole(tmp_path, monkeypatch, capsys):
-    assert run("fit", CATCHES, "--model", "schaefer", "--out", tmp_path) == 0
+    assert run("fit", CATCHES, *SCHAEFER, "--out", tmp_path) == 0
     earlier = contents(tmp_path)
     with monkeypatch.context() as patch:
         open_in_excel(patch, tmp_path / "series.csv")
-        assert run("fit", CATCHES, "--model", "fox", "--out", tmp_path) == 2
+        assert run("fit", CATCHES, *FOX, "--out", tmp_path) == 2
     assert "series.csv: is open in another program" in capsys.readouterr().err
     assert contents(tmp_path) == earlier
-    assert run("fit", CATCHES, "--model", "fox", "--out", tmp_path) == 0
+    assert run("fit", CATCHES, *FOX, "--out", tmp_path) == 0
     assert contents(tmp_path).keys() == earlier.keys()
     assert contents(tmp_path)["series.csv"] != earlier["series.csv"]
 
@@ -77,7 +80,8 @@ def test_a_full_disk_under_the_log_costs_only_the_log(tmp_path, monkeypatch, cap
         written.append(record)
 
     monkeypatch.setattr(RecordWriter, "write", write)
-    assert run("fit", CATCHES, "--model", "schaefer", "--out", tmp_path / "out", "--logdir", tmp_path / "runs") == 0
+    assert run("fit", CATCHES, *SCHAEFER, "--out", tmp_path / "out", "--logdir", tmp_path / "runs") == 0
     (line,) = capsys.readouterr().err.splitlines()
     assert "No space left on device); the work goes on without it" in line
-    assert ts.load(tmp_path / "out").nll == pytest.approx(ts.fit(ts.Production(ts.read_catches(CATCHES))).nll)
+    unlogged = ts.fit(ts.Production(ts.read_catches(CATCHES), estimator="state-space"))
+    assert ts.load(tmp_path / "out").nll == pytest.approx(unlogged.nll)

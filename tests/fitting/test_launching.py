@@ -24,7 +24,7 @@ ALLOCATION = {"SLURM_JOB_ID": "7", "SLURM_JOB_NAME": "study", "SLURM_NTASKS": "2
 
 @pytest.fixture(scope="module")
 def schaefer():
-    return ts.fit(ts.Production(ts.read_catches(CATCHES)))
+    return ts.fit(ts.Production(ts.read_catches(CATCHES), estimator="state-space"))
 
 
 @pytest.fixture

@@ -8,6 +8,7 @@ import time
 import numpy as np
 import pandas as pd
 import pytest
+from rich.console import Console
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torchstock as ts
@@ -179,7 +180,7 @@ def test_a_study_is_tracked(example_fit, tmp_path):
 
 @pytest.mark.parametrize("terminal", [True, False])
 def test_progress_shows_the_time_left_only_in_a_terminal(example_fit, monkeypatch, capsys, terminal):
-    monkeypatch.setenv("TTY_COMPATIBLE", str(int(terminal)))
+    monkeypatch.setattr(Console, "is_terminal", terminal)
     monkeypatch.setenv("TERM", "xterm")
     ts.studies.selftest(example_fit, 3, seed=1, progress=True)
     shown = capsys.readouterr().err

@@ -13,14 +13,14 @@ VALUES = np.random.default_rng(0).normal(3, 2, (2, 12))
 
 def test_the_posterior_of_a_normal_sample_is_student_s_and_members_do_not_interact():
     fit = ts.fit(Sample(VALUES))
-    study = ts.studies.mcmc(fit, 200, seed=1, warmup=60, leaps=3)
+    study = ts.studies.mcmc(fit, 200, seed=1, chains=256, warmup=60, leaps=3)
     for values, (_, row) in zip(VALUES, study.table.query("parameter == 'mean'").iterrows(), strict=True):
         exact = stats.t(11, values.mean(), values.std(ddof=1) / 12**0.5)
         np.testing.assert_allclose(
-            row[["low", "median", "high"]].astype(float), exact.ppf([0.025, 0.5, 0.975]), atol=0.2 * exact.std()
+            row[["low", "median", "high"]].astype(float), exact.ppf([0.025, 0.5, 0.975]), atol=0.05 * exact.std()
         )
     assert (study.table["r_hat"] < 1.02).all()
-    alone = ts.studies.mcmc(fit[1], 200, seed=1, warmup=60, leaps=3)
+    alone = ts.studies.mcmc(fit[1], 200, seed=1, chains=256, warmup=60, leaps=3)
     np.testing.assert_allclose(alone.table["mean"], study.table["mean"][2:], atol=1e-6)
 
 
@@ -72,4 +72,4 @@ def test_chains_that_have_not_mixed_are_reported(example_fit):
     with pytest.warns(ts.TorchstockWarning, match="have not mixed"):
         study = ts.studies.mcmc(example_fit, 8, seed=1, chains=3, warmup=20, leaps=2)
     ssb = study.tables["derived"].query("quantity == 'ssb'")
-    np.testing.assert_allclose(ssb["median"], example_fit.series("ssb")["estimate"], rtol=0.2)
+    np.testing.assert_allclose(ssb["median"], example_fit.series("ssb")["estimate"], rtol=0.1)

@@ -80,7 +80,10 @@ def test_years_with_no_positive_haul_with_one_and_with_only_positive_ones(hauls,
     assert found.fleet().values.isna().sum(axis=None) == 1
     with pytest.warns(ts.TorchstockWarning, match="no haul caught"):
         drawn = index(hauls, columns=COLUMNS, family=family).index.set_index(["year", "age"])
-    assert drawn["log_sd"][2022, 1] == pytest.approx(table["log_sd"][2022, 1], rel=0.5)
+    with pytest.warns(ts.TorchstockWarning, match="no haul caught"):
+        resampled = index(hauls, columns={1: "young"}, family=family, replicates=300).index.set_index(["year", "age"])
+    # With so few hauls the model's own error is about 15% under the bootstrap's, whose Monte Carlo error is 4%.
+    assert 0.75 < drawn["log_sd"][2022, 1] / resampled["log_sd"][2022, 1] < 1
 
 
 def test_a_duration_of_zero_never_becomes_an_offset(hauls):

@@ -52,8 +52,10 @@ def test_the_filled_area_key(reference):
 @pytest.mark.parametrize(("kind", "bootstrap"), [("area", "datras"), ("area", "stratified"), ("haul", "haul_based")])
 def test_bootstrap_sds_of_table_4(reference, kind, bootstrap):
     theirs = pd.read_csv(reference / "survey/design/table4_published.csv").query("procedure == @bootstrap")
-    ours = cpue(fit_key(winter(reference, 2015, "cod").subset(Roundfish=1), kind), bootstrap=bootstrap).index
-    np.testing.assert_allclose(ours["sd"][:7], theirs["sd"], rtol=0.2)
+    key = fit_key(winter(reference, 2015, "cod").subset(Roundfish=1), kind)
+    ours = cpue(key, bootstrap=bootstrap, replicates=4000).index
+    # What is left is mostly the Monte Carlo error of the published ones.
+    np.testing.assert_allclose(ours["sd"][:7], theirs["sd"], rtol=0.05)
 
 
 @pytest.mark.parametrize(

@@ -173,5 +173,19 @@ def test_real_stocks_get_a_fit_or_an_honest_status(reference):
     fit = ts.fit(models[::20])
     summary = fit.summary()
     assert summary["member"].tolist() == [each.name for each in stocks[::20]]
-    assert (summary["converged"] | (summary["message"] != "")).all()
-    assert fit[fit.converged].quantities().query("quantity == 'msy'")["high"].notna().all()
+    ours = summary.set_index("member")
+    assert ours["status"].to_dict() == {
+        "BOOPBOO_IS": "laplace-fails",  # spict does not converge either
+        "anp-78ab": "converged",
+        "dab-nsea": "laplace-fails",  # spict converges, to an objective that is higher by 3
+        "hke-soth": "converged",
+        "pand-barn": "converged",
+        "smr-arct": "not-identified",  # spict has no MSY
+        "whg-47d": "unreliable",  # the limits of MSY are seven decades apart
+    }
+    theirs = pd.read_csv(reference / "production/many_stocks_spict.csv", index_col="stock")
+    at_optimum = ours.index[ours["status"] != "laplace-fails"]
+    np.testing.assert_allclose(ours["nll"][at_optimum], theirs["objective"][at_optimum], atol=1e-4)
+    msy = fit[fit.converged].quantities().query("quantity == 'msy'").set_index("member")
+    np.testing.assert_allclose(msy["estimate"], theirs["MSY"][msy.index], rtol=1e-4)
+    assert msy["high"].notna().all()
