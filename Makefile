@@ -1,15 +1,26 @@
 PYTHON ?= python3
 BIN := .venv/bin
-MARKS := not slow
+PYTEST := -m pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
+LOWEST := .venv/lowest
+
+# The tests that lean most on other packages: readers, tables, the command line, plots, logs and launches.
+LOWEST_TESTS := tests/data tests/report tests/test_files.py tests/test_formats.py \
+	tests/cli/test_commands.py tests/cli/test_platforms.py tests/cli/test_workbench.py tests/cli/test_survey_commands.py \
+	tests/fitting/test_runner.py tests/advice/test_forecast.py tests/advice/test_resuming.py \
+	tests/catch_samples/test_catch.py tests/survey/test_keys.py
 
 # Only the modules that get imported are compiled, once each, instead of all of torch at installation.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-all lint pytest
+.PHONY: demo lint pytest test test-slow test-device test-lowest test-all
 
 .venv/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --no-compile --constraint constraints.txt --editable '.[dev]'
+	touch $@
+
+$(LOWEST)/installed: .venv/installed .ci/lowest.py
+	$(BIN)/python .ci/lowest.py $(LOWEST)
 	touch $@
 
 demo: .venv/installed
@@ -23,10 +34,20 @@ lint: .venv/installed
 	$(BIN)/lint-imports
 
 pytest: .venv/installed
-	$(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder -m "$(MARKS)"
+	$(BIN)/python $(PYTEST) -m "not slow and not fake_device"
 
 test: .venv/installed
 	$(MAKE) --no-print-directory --jobs 2 lint pytest
 
+test-slow: .venv/installed
+	$(BIN)/python $(PYTEST) -m "slow and not fake_device"
+
+# One file, so its tests are dealt out singly. It needs g++.
+test-device: .venv/installed
+	$(BIN)/python $(PYTEST) --dist load -m fake_device tests/engine/test_fake_device.py
+
+test-lowest: $(LOWEST)/installed
+	$(LOWEST)/bin/python $(PYTEST) -m "not slow" $(LOWEST_TESTS)
+
 test-all:
-	$(MAKE) --no-print-directory test MARKS=
+	$(MAKE) --no-print-directory --keep-going test test-slow test-device test-lowest
