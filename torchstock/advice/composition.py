@@ -22,7 +22,7 @@ def catch_composition(fit: Fit, years: int = 3, *, device: str | torch.device = 
     F, the shares and the recruits go on as their processes have them, and the limits include that noise.
     """
     check_number("years", years, 1, MAX_YEARS, whole=True)
-    place = resolve_device(device, 1)
+    place = resolve_device(device)
     model = on_device(fit, place)._base("a forecast")
     if not isinstance(model, MixedStock):
         raise InputError(f"the composition of the catch needs a mixed-stock model, not {model.family}")

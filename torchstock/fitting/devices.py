@@ -52,7 +52,7 @@ def named_device(device: str | torch.device) -> torch.device | None:
     return chosen
 
 
-def resolve_device(device: str | torch.device, members: int = FEWEST_FOR_GPU) -> torch.device:
+def resolve_device(device: str | torch.device, members: int = 1) -> torch.device:
     """For "auto", a GPU if one works and the job is large. `members` is how many fits or draws it makes at once."""
     chosen = named_device(device)
     if chosen is not None:
