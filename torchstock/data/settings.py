@@ -17,14 +17,21 @@ from torchstock.files import PathLike, read_text
 
 @dataclass(frozen=True)
 class Origin:
-    """The file that a configuration came from, and for each setting its line and its name there."""
+    """The file that a configuration came from, each setting's line and name there, and which were changed since."""
 
     path: Path | None = None
     places: Mapping[str, tuple[int | None, str]] = field(default_factory=dict)
+    changed: frozenset[str] = frozenset()
 
     def error(self, setting: str, problem: str, owner: str = "") -> InputError:
+        if setting in self.changed:
+            return Origin().error(setting, problem, owner)
         line, name = self.places.get(f"{owner}.{setting}", self.places.get(setting, (None, setting)))
         return InputError(f"{name}{f' of {owner}' if owner else ''} {problem}", self.path, line)
+
+    def without(self, settings: Iterable[str]) -> Origin:
+        """For a configuration in which these were changed, so that a fault in them does not blame the file."""
+        return Origin(self.path, self.places, self.changed | set(settings))
 
     def check_names(self, given: Iterable[str], known: Sequence[str], owner: str = "") -> None:
         for name in given:

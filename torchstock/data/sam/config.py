@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, Literal
 
+from torchstock.data.axes import same_name
 from torchstock.data.settings import Origin, read_toml, toml_text
 from torchstock.files import PathLike, write_text
 
@@ -19,10 +20,14 @@ SuppliedSd = Literal["scale", "exact", "add", "ignore"]
 IndexOf = Literal["ssb", "catch", "fishable-biomass", "tsb", "numbers", "fbar", "total-catch", "total-landings"]
 Likelihood = Literal["lognormal", "logistic-normal"]
 Centre = Literal["median", "mean", "mode"]
+BiologyModel = Literal["smooth", "smooth-plus-group"]
 
+MODELLED_TABLES = ("stock_weight", "catch_weight", "maturity", "natural_mortality")
+"""Those that may be noisy observations of a latent field, in SAM's order."""
 KEYED = ("f_states", "f_sd", "catchability", "sd", "correlation_steps", "catchability_power", "sd_link")
 TOTALS = ("total-catch", "total-landings")
 """Aggregate indices that have neither a catchability nor an sd of their own."""
+_ABBREVIATIONS = {"id": "independent", "us": "unstructured", "ln": "lognormal", "aln": "logistic-normal"}
 RECRUITMENT_CODES = {
     0: "random-walk",
     1: "ricker",
@@ -63,6 +68,8 @@ class FleetConfig:
         sd_link: ages that share the power by which the variance follows the prediction.
         likelihood: "logistic-normal" has the proportions at age and the total, in place of the numbers.
         heavy_tails: the share of errors that are Student's t with 3 degrees of freedom.
+        catch_weight_mean, catch_weight_sd: under a `catch_weight_model`, a catch fleet's ages that share the mean of
+            the field, and those that share the sd of the table about it.
     """
 
     sd: Groups | None = None
@@ -82,6 +89,8 @@ class FleetConfig:
     sd_link: Groups | None = None
     likelihood: Likelihood | None = None
     heavy_tails: float | None = None
+    catch_weight_mean: Groups | None = None
+    catch_weight_sd: Groups | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -99,6 +108,11 @@ class SAMConfig:
         initial_state: whether the first year has the process's densities, about parameters, or a flat one.
         parameters: from a parameter's name to any of `start`, `fix`, `lower`, `upper`, `prior` ([mean, sd]) and
             `tie` (another parameter's name).
+        stock_weight_model, catch_weight_model, maturity_model, natural_mortality_model: "smooth" takes the table as
+            noisy observations of a field that is smooth along ages and cohorts; "smooth-plus-group" gives the oldest
+            age a smoothness of its own.
+        stock_weight_mean, maturity_mean, natural_mortality_mean: ages that share the mean of that field.
+        stock_weight_sd, natural_mortality_sd: ages that share the sd of the table about it.
     """
 
     fleets: Mapping[str, FleetConfig] = field(default_factory=dict)
@@ -112,12 +126,34 @@ class SAMConfig:
     process_centre: Sequence[Centre] | None = None
     initial_state: bool | None = None
     parameters: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+    stock_weight_model: BiologyModel | None = None
+    stock_weight_mean: Groups | None = None
+    stock_weight_sd: Groups | None = None
+    catch_weight_model: BiologyModel | None = None
+    maturity_model: BiologyModel | None = None
+    maturity_mean: Groups | None = None
+    natural_mortality_model: BiologyModel | None = None
+    natural_mortality_mean: Groups | None = None
+    natural_mortality_sd: Groups | None = None
     origin: Origin = field(default_factory=Origin, compare=False, repr=False)
 
     @classmethod
     def read(cls, path: PathLike) -> SAMConfig:
-        """From a TOML file. SAM's model.cfg names no fleets, so give that to `SAM` itself, with the stock."""
+        """From a TOML file. SAM's model.cfg names no fleets, so take that from `stock.config`."""
         return from_mapping(*read_toml(path))
+
+    def changed(self, fleet: str | None = None, **settings: Any) -> SAMConfig:
+        """A copy with these settings, and the rest kept. With `fleet`, they are that fleet's."""
+        if fleet is None:
+            Origin().check_names(settings, _settings(SAMConfig))
+            return replace(self, **settings, origin=self.origin.without(settings))
+        Origin().check_names(settings, _settings(FleetConfig), fleet)
+        name = next((name for name in self.fleets if same_name(name, fleet)), fleet)
+        own = self.fleets.get(name, FleetConfig())
+        if "correlation" in settings:
+            own = replace(own, correlation_steps=own.correlation_steps if settings["correlation"] == "ar" else None)
+        fleets = {**self.fleets, name: replace(own, **settings)}
+        return replace(self, fleets=fleets, origin=self.origin.without(settings))
 
     def write(self, path: PathLike) -> None:
         """As a TOML file."""
@@ -135,8 +171,17 @@ def from_mapping(settings: Mapping[str, Any], origin: Origin) -> SAMConfig:
         raise origin.error("fleets", "must have a table for each fleet, as in [fleets.catch]")
     for name, each in fleets.items():
         origin.check_names(each, _settings(FleetConfig), name)
-    built = {name: FleetConfig(**each) for name, each in fleets.items()}
-    return SAMConfig(**{**settings, "fleets": built}, origin=origin)
+    built = {name: FleetConfig(**_in_our_words(each)) for name, each in fleets.items()}
+    return SAMConfig(**{**_in_our_words(settings), "fleets": built}, origin=origin)
+
+
+def _in_our_words(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """Choices in any letter case, and as SAM abbreviates them."""
+    spelt = dict(settings)
+    for name, value in settings.items():
+        if isinstance(value, str):
+            spelt[name] = _ABBREVIATIONS.get(value.casefold(), value.casefold())
+    return spelt
 
 
 def to_mapping(item: Any) -> Any:

@@ -34,6 +34,10 @@ def ages_text(ages: Sequence[int]) -> str:
     return "all" if list(ages) == [NO_AGE] else span(ages)
 
 
+def ages_phrase(ages: list[int]) -> str:
+    return "" if ages == [NO_AGE] else f" age{'s' * (len(ages) > 1)} {span(ages)}"
+
+
 def labels_of(
     groups: Any, owner: Hashable, needed: Sequence[int], allowed: Sequence[int], error: Callable[[str], InputError]
 ) -> Labels:

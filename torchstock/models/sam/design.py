@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,6 +18,8 @@ OWN_SETTINGS = {
     "f_states": ("catch",),
     "f_sd": ("catch",),
     "f_correlation": ("catch",),
+    "catch_weight_mean": ("catch",),
+    "catch_weight_sd": ("catch",),
     "catchability": ("survey", "aggregate"),
     "index_of": ("aggregate",),
     "plus_group": ("catch", "survey"),
@@ -68,6 +70,53 @@ class FleetDesign:
         return sorted(set(self.keys["f_states"].values()) - {NO_KEY})
 
 
+class FieldNames(NamedTuple):
+    """What SAM calls a field and its parameters."""
+
+    state: str
+    phi: str
+    process_sd: str
+    mean: str
+    observation_sd: str
+
+
+FIELD_NAMES = {
+    "stock_weight": FieldNames("logSW", "logPhiSW", "logSdProcLogSW", "meanLogSW", "logSdLogSW"),
+    "catch_weight": FieldNames("logCW", "logPhiCW", "logSdProcLogCW", "meanLogCW", "logSdLogCW"),
+    "maturity": FieldNames("logitMO", "logPhiMO", "logSdProcLogitMO", "meanLogitMO", "logSdMO"),
+    "natural_mortality": FieldNames("logNM", "logPhiNM", "logSdProcLogNM", "meanLogNM", "logSdLogNM"),
+}
+
+
+@dataclass
+class FieldDesign:
+    """A table of biology that is modelled.
+
+    Attributes:
+        fleet: for catch weights, the number of the catch fleet; otherwise 0.
+        name: under which its cells are listed among the observations.
+        plus_group: whether the oldest age has a tie of its own from year to year.
+        years: the table's.
+        mean, sd: parameter numbers by age.
+    """
+
+    table: str
+    fleet: int
+    name: str
+    plus_group: bool
+    years: list[int]
+    mean: dict[int, int]
+    sd: dict[int, int]
+
+    @property
+    def key(self) -> tuple[str, int]:
+        return self.table, self.fleet
+
+    @property
+    def names(self) -> FieldNames:
+        return FIELD_NAMES[self.table]
+
+
 @dataclass
 class Design:
     """`process_sd` has parameter numbers by age, and `catch_scaling` by year and age."""
@@ -84,11 +133,25 @@ class Design:
     n_heavy_tails: list[float]
     process_centre: list[Any]
     initial_state: bool
+    fields: list[FieldDesign]
 
     @property
     def width(self) -> int:
-        """A year's states: log N, log F, and the fleets' extras."""
-        return len(self.ages) + self.f_count + sum(fleet.extras for fleet in self.fleets)
+        """A year's states: log N, log F, the fleets' extras, and the fields."""
+        return len(self.ages) * (1 + len(self.fields)) + self.f_count + sum(fleet.extras for fleet in self.fleets)
+
+    def places_of(self, field: FieldDesign) -> np.ndarray:
+        """[year, age], among the states."""
+        first = self.width - len(self.ages) * (len(self.fields) - self.fields.index(field))
+        return np.arange(len(self.years))[:, None] * self.width + first + np.arange(len(self.ages))
+
+    def field_labels(self) -> list[str]:
+        """SAM's name for each field, with the catch fleet where there are several."""
+        labels = []
+        for each in self.fields:
+            is_by_fleet = each.table == "catch_weight" and len(self.catches) > 1
+            labels.append(f"{each.names.state} {self.catches[each.fleet].name}" if is_by_fleet else each.names.state)
+        return labels
 
     def f_keys(self) -> np.ndarray:
         """[catch fleet, age], the F state of each."""
@@ -122,6 +185,7 @@ class Design:
             settings["heavy_tails"] = fleet.heavy_tails or None
             # Labels, so that a factor stays shared between years and fleets.
             settings["extra_sd"] = {year: dict(keys) for year, keys in fleet.extra_sd.items()} or None
+            settings |= self._catch_weight_settings(place)
             fleets[fleet.name] = FleetConfig(**settings)
         return SAMConfig(
             fleets=fleets,
@@ -134,4 +198,24 @@ class Design:
             n_heavy_tails=self.n_heavy_tails if any(self.n_heavy_tails) else None,
             process_centre=None if self.process_centre == ["median"] * 2 else self.process_centre,
             initial_state=self.initial_state or None,
+            **self._biology_settings(),
         )
+
+    def _biology_settings(self) -> dict[str, Any]:
+        settings: dict[str, Any] = {}
+        for each in self.fields:
+            settings[f"{each.table}_model"] = "smooth-plus-group" if each.plus_group else "smooth"
+            if each.table != "catch_weight":
+                settings[f"{each.table}_mean"] = groups_of([each.mean])[0]
+            if each.table in ("stock_weight", "natural_mortality"):
+                settings[f"{each.table}_sd"] = groups_of([each.sd])[0]
+        return settings
+
+    def _catch_weight_settings(self, fleet: int) -> dict[str, Any]:
+        fields = [each for each in self.fields if each.table == "catch_weight"]
+        if fleet >= len(fields):
+            return {}
+        return {
+            "catch_weight_mean": groups_of([each.mean for each in fields])[fleet],
+            "catch_weight_sd": groups_of([each.sd for each in fields])[fleet],
+        }

@@ -63,7 +63,12 @@ def log_catch(cohort: Cohort, fleet: int) -> Tensor:
     return cohort.log_n + cohort.log_f[fleet] + torch.log(-torch.expm1(-z) / z)
 
 
-def log_biomass(cohorts: Sequence[Cohort], weights: Sequence[Tensor], f_shares: Sequence[Any], time: float) -> Tensor:
+def spawning_weight(maturity: Tensor, weight: Tensor, m_share: Tensor, m: Tensor) -> Tensor:
+    """mo sw e^(−pm M), what a fish on 1 January adds to the SSB if it is not fished."""
+    return maturity * weight * torch.exp(-m_share * m)
+
+
+def log_biomass(cohorts: Sequence[Cohort], weights: Sequence[Any], f_shares: Sequence[Any], time: float) -> Tensor:
     """log Σ N w e^(−pF − τZ). With w = mo sw e^(−pm M) and p = pf it is the SSB."""
     parts = zip(cohorts, weights, f_shares, strict=True)
     return total([weight * (log_alive(cohort, time) - share * cohort.f).exp() for cohort, weight, share in parts]).log()
