@@ -11,8 +11,9 @@ if TYPE_CHECKING:
     from torchstock.data.catches import Catches, read_abundances, read_catches, read_catches_by_stock
     from torchstock.data.datras.reading import read_datras
     from torchstock.data.datras.survey import Survey
-    from torchstock.data.folder import read_fleets, read_stock, write_stock
+    from torchstock.data.folder import read_fleets, read_stock
     from torchstock.data.gadget.reading import read_gadget
+    from torchstock.data.layouts.writing import write_stock
     from torchstock.data.mixed import MixedStocks, read_mixed_stocks
     from torchstock.data.sam.config import FleetConfig, SAMConfig
     from torchstock.data.stock import Fleet, Stock
@@ -103,7 +104,8 @@ _HOMES = {
     "models.biomass.prawn": ("Prawn",),
     "models.biomass.kalman": ("KalmanSchaefer",),
     "data.catches": ("Catches", "read_abundances", "read_catches", "read_catches_by_stock"),
-    "data.folder": ("read_fleets", "read_stock", "write_stock"),
+    "data.folder": ("read_fleets", "read_stock"),
+    "data.layouts.writing": ("write_stock",),
     "data.stock": ("Fleet", "Stock"),
     "errors": ("InputError", "TorchstockWarning"),
     "fitting.fit": ("fit",),

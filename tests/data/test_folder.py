@@ -122,7 +122,7 @@ def at(line, change):
 def test_a_faulty_file_is_explained(folder, file, change, message):
     edit(folder / file, change)
     with pytest.raises(ts.InputError, match=message):
-        ts.read_stock(folder)
+        ts.SAM(ts.read_stock(folder))
 
 
 def test_a_missing_binary_or_huge_file_is_explained(folder):

@@ -17,8 +17,10 @@ import typer
 
 from torchstock import gadget
 from torchstock.cli import printing
-from torchstock.cli.building import build, saved_fit
+from torchstock.cli.building import Built, build, family_of, saved_fit, saved_manifest
 from torchstock.cli.options import FitOptions, ModelOptions, OutputOptions, RefitOptions, SearchOptions
+from torchstock.data.manifest import joined
+from torchstock.data.provenance import SavedFit
 from torchstock.data.records import read_records
 from torchstock.data.supplied import refuse_stock_folder
 from torchstock.engine.status import Status
@@ -34,6 +36,7 @@ from torchstock.fitting.store import Store, refuse_study_folder
 from torchstock.fitting.watching import Watcher
 from torchstock.gadget.results import TABLES
 from torchstock.models.gadget.model import Gadget
+from torchstock.models.sam.model import SAM
 from torchstock.studies.searching import search
 from torchstock.studies.study import Study
 
@@ -151,11 +154,40 @@ def _refuse_other_stock(out: Path, labels: Sequence[Any]) -> None:
             raise InputError(f"holds a fit of {held[0]}, which would be lost; choose another --out, or remove it", out)
 
 
+def _at_saved_estimates(paths: Sequence[Path], options: ModelOptions) -> ModelOptions:
+    """Without optimising, the parameters "as they are given" in SAM's saved fit are its estimates."""
+    if not is_same_model(options) or not all(family_of(path, options) == "sam" for path in paths):
+        return options
+    with warnings.catch_warnings(action="ignore"):
+        saved = _saved_fits([build(path, options) for path in paths])
+    return replace(options, from_saved=True) if None not in saved else options
+
+
+def _saved_fits(inputs: Sequence[Built]) -> list[SavedFit | None]:
+    """For each member."""
+    found: list[SavedFit | None] = []
+    for built in inputs:
+        if built.stocks and isinstance(built.models[0], SAM):
+            found += [stock.origin.saved_fit for stock in built.stocks]
+        else:
+            found += [None] * sum(map(len, built.models))
+    return found
+
+
+def is_same_model(options: ModelOptions) -> bool:
+    """Whether the data and settings are fitted as they were found."""
+    return not any(value for name, value in vars(options).items() if name not in ("stock", "from_saved", "model"))
+
+
 def fit_and_report(
     paths: Sequence[Path], options: ModelOptions, run: FitOptions, how: SearchOptions | None = None
 ) -> Fit:
     prepare(run)
-    models = [model for path in paths for model in build(path, options)]
+    if how is not None and not how.optimise:
+        options = _at_saved_estimates(paths, options)
+    inputs = [build(path, options) for path in paths]
+    models = [model for built in inputs for model in built.models]
+    printing.show_manifests([built.manifest for built in inputs])
     labels = [label for model in models for label in model.labels]
     if len(set(labels)) < len(labels) == len(paths):
         models = [model.select([0], [name]) for model, name in zip(models, distinct_names(paths), strict=True)]
@@ -164,8 +196,11 @@ def fit_and_report(
         _refuse_other_stock(run.out, [label for model in models for label in model.labels])
     result = fitted(models, run, run.logdir, how)
     if run.out is not None:
-        write_fit(result, run.out, options.model)
-    printing.show_fit(result)
+        write_fit(result, run.out, options.model, inputs)
+    printing.show_fit(result, [note for built in inputs for note in built.manifest.assumed])
+    for label, objective, saved in zip(result.members, result.nll, _saved_fits(inputs), strict=True):
+        if saved is not None:
+            printing.show_stored_objective(str(label), objective, saved, is_same_model(options))
     printing.show_output(run.out)
     return result
 
@@ -181,7 +216,7 @@ def _remove_gadget_files(out: Path) -> None:
 
 
 @written_together()
-def write_fit(result: Fit, out: Path, family: str | None) -> None:
+def write_fit(result: Fit, out: Path, family: str | None, inputs: Sequence[Built] = ()) -> None:
     from torchstock.report.plots import save_plot
 
     members = result.summary()
@@ -189,11 +224,17 @@ def write_fit(result: Fit, out: Path, family: str | None) -> None:
         {"model": family or one.model.family, **row}
         for one, row in zip(result, members.to_dict("records"), strict=True)
     ]
+    for row, saved in zip(rows, _saved_fits(inputs), strict=False):
+        if saved is not None:
+            row["stored_nll"] = saved.objective
     summary = rows[0]
     if len(rows) > 1:
         good = bool(result.converged.all())
         summary = {"model": rows[0]["model"], "converged": good, "status": "converged" if good else "some-failed"}
         summary |= {"nll": float(result.nll.sum()), "n_parameters": int(members["n_parameters"].sum()), "members": rows}
+    if inputs:
+        summary["manifest"] = joined([built.manifest for built in inputs]).as_dict()
+    summary["notes"] = [note for batch in result._batches for note in batch.model.notes()]
     _remove_gadget_files(out)
     result.save(out / "fit.npz")
     for name in ("parameters", "series", "quantities", "states"):
@@ -214,11 +255,20 @@ def write_fit(result: Fit, out: Path, family: str | None) -> None:
     write_json(out / "summary.json", summary)
 
 
+def models_of(path: Path, options: ModelOptions) -> list[Model]:
+    built = build(path, options)
+    if is_leader():
+        printing.show_manifests([built.manifest])
+    return built.models
+
+
 def fit_of(path: Path, options: ModelOptions, run: FitOptions, logdir: Path | None = None) -> Fit:
     """A saved fit as it is, or a new one of the data. Either is on the run's device."""
     saved = None if options.fix else saved_fit(path, options)
     if saved is None:
-        return fitted(build(path, options), run, logdir)
+        return fitted(models_of(path, options), run, logdir)
+    if is_leader():
+        printing.show_manifests([saved_manifest(path)])
     return on_device(saved, resolve_device(run.device, len(saved)))
 
 

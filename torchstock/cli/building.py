@@ -5,23 +5,27 @@ from __future__ import annotations
 import difflib
 import inspect
 import tomllib
-from collections.abc import Callable
-from dataclasses import replace
-from functools import partial, reduce
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from torchstock.cli.options import ModelOptions
+from torchstock.data.accounting import listing
 from torchstock.data.catches import read_abundances, read_catches_by_stock
-from torchstock.data.folder import read_fleets, read_stock
-from torchstock.data.gadget.reading import main_file, read_gadget
-from torchstock.data.index_file import is_index_file
+from torchstock.data.cells import is_number
+from torchstock.data.folder import Reading, read_as, top_of
+from torchstock.data.gadget.reading import main_file, read_with_manifest
+from torchstock.data.layouts.finding import holds_tables, is_stock_file
+from torchstock.data.manifest import Manifest
 from torchstock.data.mixed import MIXING, read_mixed_stocks
-from torchstock.data.sam.cfg_file import read_cfg
-from torchstock.data.sam.config import from_mapping, to_mapping
+from torchstock.data.r.serialised import is_r_file
+from torchstock.data.sam.config import SAMConfig, from_mapping, to_mapping
+from torchstock.data.sam.reading import read_config
 from torchstock.data.settings import Origin, read_toml
 from torchstock.data.stock import Stock
-from torchstock.errors import InputError
+from torchstock.errors import InputError, warn
 from torchstock.fitting.protocol import Model
 from torchstock.fitting.result import Fit
 from torchstock.models import load
@@ -40,6 +44,21 @@ from torchstock.models.gadget.model import Gadget
 from torchstock.models.mixed.model import MixedStock
 from torchstock.models.sam.model import SAM
 from torchstock.models.settings import apply_settings
+
+_OF_STOCK_FILES = ("weights", "matrices", "survey", "catch_at_age", "fleets", "ages", "missing", "survey_time")
+
+
+@dataclass
+class Built:
+    """A model for each stock at a path, and an account of their input.
+
+    Attributes:
+        stocks: those that the models were built from, if they are age-structured.
+    """
+
+    models: list[Model]
+    manifest: Manifest
+    stocks: list[Stock] = field(default_factory=list)
 
 
 def _refuse(options: ModelOptions, family: str, *names: str) -> None:
@@ -75,34 +94,68 @@ def _overridden(settings: dict[str, Any], options: ModelOptions) -> dict[str, An
     return settings
 
 
-def _stock(path: Path, options: ModelOptions, surveys: bool = True) -> tuple[Stock, Stock]:
-    """The folder's own stock, and the same with the fleets of --survey and --catch-at-age."""
-    own = read_stock(path, weights=options.weights, matrices=options.matrices, surveys=surveys and not options.survey)
-    fleets = [fleet for file in options.survey or () for fleet in read_fleets(file)]
-    if options.catch_at_age is not None:
-        if sum(fleet.kind == "catch" for fleet in own.fleets) > 1:
-            raise InputError("has several catch fleets; put the new numbers in place of one's cn file instead", path)
-        fleets += read_fleets(options.catch_at_age, own.fleets[0])
-    return own, reduce(Stock.with_fleet, fleets, replace(own, config_path=None))
+def _survey_times(texts: Sequence[str]) -> dict[str, float]:
+    times = {}
+    for text in texts:
+        name, _, time = text.rpartition("=")
+        if not name or not is_number(time.strip()):
+            raise InputError(f"--survey-time {text} needs a name and a fraction of the year, as in IBTS=0.125")
+        times[name.strip()] = float(time.replace(",", "."))
+    return times
 
 
-def _sam(path: Path, options: ModelOptions) -> list[Model]:
-    _refuse(options, "sam", "stock")
-    own, stock = _stock(path, options)
-    file = options.config or own.config_path
-    if file is None or file.suffix.casefold() == ".toml":
-        return [SAM(stock, from_mapping(*_settings(replace(options, config=file))))]
-    config = read_cfg(file, own)
-    if stock.fleets == own.fleets and not options.set:
-        return [SAM(stock, config)]
-    # A model.cfg describes the folder's own fleets. One that was replaced keeps only what still applies.
-    settings = to_mapping(config)
-    for before, after in zip(own.fleets, stock.fleets, strict=False):
-        if before is not after:
-            kept = settings["fleets"].pop(before.name, {}) if before.ages == after.ages else {}
-            settings["fleets"].pop(before.name, None)
-            settings["fleets"][after.name] = kept | ({"plus_group": True} if after.plus_group else {})
-    return [SAM(stock, from_mapping(_overridden(settings, options), Origin(file)))]
+def readings_of(options: ModelOptions, needs_surveys: bool) -> list[Reading]:
+    """How to read each of the age-structured stocks that are asked for."""
+    reading = Reading(
+        weights=options.weights,
+        matrices=options.matrices,
+        needs_surveys=needs_surveys,
+        fleets=options.fleets or None,
+        ages=options.ages,
+        missing=options.missing or (),
+        survey_times=_survey_times(options.survey_time or ()),
+        survey_files=options.survey or (),
+        catch_file=options.catch_at_age,
+    )
+    return [replace(reading, stock=name) for name in dict.fromkeys(options.stock or ())] or [reading]
+
+
+def _account_of(stocks: Sequence[Stock], folder: Path) -> Manifest:
+    manifest = Manifest(folder)
+    for stock in stocks:
+        manifest.include(stock.manifest)
+    return manifest
+
+
+def _sam(path: Path, options: ModelOptions) -> Built:
+    _refuse(options, "sam", "index")
+    stocks = [read_as(path, reading) for reading in readings_of(options, needs_surveys=True)]
+    built = Built([], _account_of(stocks, top_of(path)), stocks)
+    for stock in stocks:
+        model = SAM(stock, _sam_config(stock, options, built.manifest), from_saved=options.from_saved)
+        built.models.append(model)
+        for note in model.notes():
+            if "default" in note:
+                built.manifest.assume(note)
+    return built
+
+
+def _sam_config(stock: Stock, options: ModelOptions, manifest: Manifest) -> SAMConfig | None:
+    if options.config is None and not options.set:
+        return None
+    if options.config is None:
+        config = stock.config
+    else:
+        config = read_config(options.config, stock)
+        if stock.config_path is not None and stock.origin.saved_fit is None:
+            manifest.withdraw(stock.config_path, "--config names another")
+        manifest.use(options.config, "the configuration")
+    if not options.set:
+        return config
+    if config.origin.path is None:
+        warn(f"{manifest.folder}: no configuration was found, so all that --set leaves out takes SAM's default.")
+    changed = [text.partition("=")[0].strip().rpartition(".")[2] for text in options.set]
+    return from_mapping(_overridden(to_mapping(config), options), config.origin.without(changed))
 
 
 def _keywords(kind: type[Model], options: ModelOptions, fixed: dict[str, Any]) -> Callable[[Any], Model]:
@@ -120,48 +173,73 @@ def _keywords(kind: type[Model], options: ModelOptions, fixed: dict[str, Any]) -
     return built
 
 
-def _from_table(kind: type[Model], path: Path, options: ModelOptions, **fixed: Any) -> list[Model]:
+def _with_config(manifest: Manifest, options: ModelOptions) -> Manifest:
+    if options.config is not None:
+        manifest.use(options.config, "the settings")
+    elif not options.set:
+        manifest.assume("The model's settings are its defaults.")
+    return manifest
+
+
+def _from_table(kind: type[Model], path: Path, options: ModelOptions, **fixed: Any) -> Built:
     """A model for each stock of a table."""
-    _refuse(options, options.model or kind.family, "weights", "matrices", "survey", "catch_at_age")
-    built = _keywords(kind, options, fixed)
-    stocks: dict[str, Any] = (
-        read_abundances(path) if kind is ThetaLogistic else {x.name: x for x in read_catches_by_stock(path)}
-    )
-    for name in (name for name in options.stock or () if name not in stocks):
-        close = difflib.get_close_matches(name, stocks, n=3) or list(stocks)[:3]
-        raise InputError(f"has no stock {name!r}; it has, among others, {', '.join(close)}", path)
-    return [built(stocks[name]) for name in dict.fromkeys(options.stock or stocks)]
+    _refuse(options, options.model or kind.family, *_OF_STOCK_FILES, "from_saved")
+    model_of = _keywords(kind, options, fixed)
+    manifest = Manifest(path.parent)
+    stocks: dict[str, Any]
+    if kind is ThetaLogistic:
+        _refuse(options, kind.family, "index")
+        stocks = read_abundances(path)
+        manifest.use(path, "the abundances")
+    else:
+        stocks = {each.name: each for each in read_catches_by_stock(path, indices=options.index or None)}
+        indices = dict.fromkeys(name for each in stocks.values() for name in each.indices)
+        manifest.use(path, f"the catches, and as indices {listing(list(indices)) or 'nothing'}")
+    for name in options.stock or ():
+        if name not in stocks:
+            close = difflib.get_close_matches(name, stocks, n=3) or list(stocks)[:3]
+            raise InputError(f"has no stock {name!r}; it has, among others, {', '.join(close)}", path)
+    models = [model_of(stocks[name]) for name in dict.fromkeys(options.stock or stocks)]
+    return Built(models, _with_config(manifest, options))
 
 
-def _from_folder(kind: type[Model], path: Path, options: ModelOptions, **fixed: Any) -> list[Model]:
-    _refuse(options, kind.family, "stock")
-    own, stock = _stock(path, options, surveys=False)
-    return [
-        _keywords(kind, options, fixed)(
-            replace(stock, config_path=own.config_path if stock.fleets == own.fleets else None)
-        )
-    ]
+def _from_folder(kind: type[Model], path: Path, options: ModelOptions, **fixed: Any) -> Built:
+    _refuse(options, kind.family, "index", "from_saved")
+    model_of = _keywords(kind, options, fixed)
+    stocks = [read_as(path, reading) for reading in readings_of(options, needs_surveys=False)]
+    manifest = _account_of(stocks, top_of(path))
+    for stock in stocks:
+        if stock.config_path is not None and stock.origin.saved_fit is None:
+            manifest.withdraw(stock.config_path, "SAM's settings, of which only the ages of Fbar serve as a default")
+    return Built([model_of(stock) for stock in stocks], _with_config(manifest, options), stocks)
 
 
-def _gadget(path: Path, options: ModelOptions) -> list[Model]:
-    _refuse(options, "gadget", "stock", "weights", "matrices", "survey", "catch_at_age")
-    return [_keywords(Gadget, options, {})(read_gadget(path, options.parameters))]
+def _gadget(path: Path, options: ModelOptions) -> Built:
+    _refuse(options, "gadget", "stock", "index", "from_saved", *_OF_STOCK_FILES)
+    definition, manifest = read_with_manifest(path, options.parameters)
+    if options.config is not None:
+        manifest.use(options.config, "the settings")
+    return Built([_keywords(Gadget, options, {})(definition)], manifest)
+
+
+def _mixed(path: Path, options: ModelOptions) -> Built:
+    _refuse(options, "mixed", "stock", "index", "from_saved", *_OF_STOCK_FILES)
+    stocks = read_mixed_stocks(path)
+    manifest = _with_config(_account_of(stocks.areas, path), options)
+    return Built([_keywords(MixedStock, options, {})(stocks)], manifest)
 
 
 def family_of(path: Path, options: ModelOptions) -> str:
     if options.model is not None:
         return options.model.casefold()
-    if main_file(path) is not None:
+    if main_file(path) is not None and not is_r_file(path):
         return "gadget"
-    return "mixed" if (path / MIXING).is_dir() else "spict" if path.is_file() and not is_index_file(path) else "sam"
+    if (path / MIXING).is_dir():
+        return "mixed"
+    return "spict" if path.is_file() and not is_stock_file(path) else "sam"
 
 
-def _mixed(path: Path, options: ModelOptions) -> list[Model]:
-    _refuse(options, "mixed", "stock", "weights", "matrices", "survey", "catch_at_age")
-    return [_keywords(MixedStock, options, {})(read_mixed_stocks(path))]
-
-
-BUILDERS: dict[str, Callable[[Path, ModelOptions], list[Model]]] = {
+BUILDERS: dict[str, Callable[[Path, ModelOptions], Built]] = {
     "sam": _sam,
     **{x.family: partial(_from_folder, x) for x in (XSA, VPA, EffortVPA, ADAPT, Separable, AgeProduction, CohortSDE)},
     "seasonal-xsa": partial(_from_folder, XSA, seasonal=True),
@@ -177,7 +255,7 @@ BUILDERS: dict[str, Callable[[Path, ModelOptions], list[Model]]] = {
 
 def saved_fit(path: Path, options: ModelOptions) -> Fit | None:
     """The fit at `path`, if that is a saved fit or the output folder of one."""
-    is_output = (path / "fit.npz").is_file() and not any(each.suffix.casefold() == ".dat" for each in path.iterdir())
+    is_output = (path / "fit.npz").is_file() and not holds_tables(path)
     if path.suffix != ".npz" and not is_output:
         return None
     for name, value in vars(options).items():
@@ -188,24 +266,32 @@ def saved_fit(path: Path, options: ModelOptions) -> Fit | None:
     return load(path)
 
 
-def build(path: Path, options: ModelOptions) -> list[Model]:
-    """A model for each stock at `path`."""
+def saved_manifest(path: Path) -> Manifest:
+    manifest = Manifest(top_of(path))
+    manifest.use(path if path.is_file() else path / "fit.npz", "a saved fit, with its data and settings")
+    return manifest
+
+
+def build(path: Path, options: ModelOptions) -> Built:
     family = family_of(path, options)
     if family != "gadget":
         _refuse(options, family, "parameters")
     if family not in BUILDERS:
         raise InputError(f"--model {options.model} is not supported; choose from {', '.join(BUILDERS)}")
     saved = saved_fit(path, options)
-    models = BUILDERS[family](path, options) if saved is None else [batch.model for batch in saved._batches]
+    if saved is None:
+        built = BUILDERS[family](path, options)
+    else:
+        built = Built([batch.model for batch in saved._batches], saved_manifest(path))
     for setting in options.fix or ():
         name, _, text = setting.partition("=")
         try:
             value = float(text)
         except ValueError:
             raise InputError(f"--fix {setting} needs a number, as in --fix 'logSdLogN[1]=-5'") from None
-        for model in models:
+        for model in built.models:
             model.theta.fix(name.strip(), value)
-    return models
+    return built
 
 
 def estimator(family: str, config: Path | None) -> Callable[[Any], Model]:

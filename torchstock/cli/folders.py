@@ -7,19 +7,22 @@ import warnings
 from dataclasses import replace
 from pathlib import Path
 
-from torchstock.cli.building import build, family_of
+from torchstock.cli.building import build, family_of, readings_of
 from torchstock.cli.options import EXAMPLES, ModelOptions
 from torchstock.data.checking import folder_faults, oddities
-from torchstock.data.folder import located, read_stock
-from torchstock.data.sam.config import to_mapping
+from torchstock.data.folder import find, read_stock
+from torchstock.data.layouts.finding import contents
+from torchstock.data.layouts.writing import as_written, stock_texts, write_new_files
+from torchstock.data.manifest import Manifest
+from torchstock.data.sam.config import SAMConfig, to_mapping
 from torchstock.data.settings import toml_text
 from torchstock.errors import InputError, TorchstockWarning
-from torchstock.files import prepare_folder, read_text, write_text
+from torchstock.files import prepare_folder, read_text, write_text, written_together
 from torchstock.models.sam.model import SAM
 
 _FROM_LOWESTOFT = ("sam", "xsa", "seasonal-xsa", "vpa", "effort-vpa", "adapt", "separable", "aspm", "cohort-sde")
 _COMMENTS = {
-    "fbar": "The first and last age of Fbar. This default is a guess: set your working group's.",
+    "fbar": "The first and last age of Fbar. The default is a guess: set your working group's.",
     "process_sd": "Ages that share the sd of recruitment or survival.",
     "recruitment": 'Also "constant", "ricker", "beverton-holt" and others.',
     "f_states": "Ages that share one F.",
@@ -33,52 +36,103 @@ _COMMENTS = {
     "supplied_correlation": "Whether a matrix of matrices.csv replaces the correlation in its year.",
     "index_of": "What the index is proportional to.",
 }
-_OTHER_DATA = (".csv", ".tsv", ".xlsx", ".zip", ".in")
-_HEADING = """# SAM's settings for this folder, which every command reads. All are at their defaults.
+_DATA = (".dat", ".txt", ".csv", ".tsv", ".xlsx", ".zip", ".in", ".rdata", ".rda", ".rds")
+_IGNORED = "results/\nruns/\n"
+_DEFAULTS = "All are at their defaults."
+_HEADING = """# SAM's settings for this folder, which every command reads. {source}
 # A list of groups such as [1, 2, "3-6"] gives each group one parameter.
 """
 
 
-def _commented(settings: str) -> str:
-    """Each setting is explained where it first appears."""
+def _commented(source: str, config: SAMConfig) -> str:
+    """As TOML, with each setting explained where it first appears."""
+    settings = toml_text(to_mapping(config))
     for key, comment in _COMMENTS.items():
         settings = re.sub(rf"^{key} =", f"# {comment}\n{key} =", settings, count=1, flags=re.MULTILINE)
-    return f"{_HEADING}\n{settings}"
+    return f"{_HEADING.format(source=source)}\n{settings}"
+
+
+def _is_empty(folder: Path) -> bool:
+    return not any(each.is_dir() or each.suffix.casefold() in _DATA for each in contents(folder))
+
+
+def _next_steps(folder: Path) -> str:
+    return f"Next: torchstock check {folder}, then torchstock report {folder} --out {folder / 'results'}"
 
 
 def start_folder(folder: Path) -> list[str]:
     """Write what the folder lacks, and say what was done. No file is replaced."""
-    top, files = located(prepare_folder(folder))
-    texts, source = {}, folder
-    if not any(each.suffix.casefold() == ".dat" for each in files.paths) and not files.listed:
-        for other in (each for each in top.paths if each.is_dir() or each.suffix.casefold() in _OTHER_DATA):
-            if not other.name.startswith("."):
-                raise InputError(f"holds {other.name}, but no Lowestoft files; init is only needed for those", folder)
-        source = EXAMPLES / "simulated_cod"
-        texts = {each.name: read_text(each) for each in sorted(source.glob("*.dat"))}
-    stock = read_stock(source)
-    if held := top.find("model.cfg") or top.find("model.toml") or (source == folder and stock.config_path):
-        raise InputError("already configures this folder, so there is nothing to start; go on with check", held)
-    texts["model.toml"] = _commented(toml_text(to_mapping(SAM(replace(stock, config_path=None)).config)))
+    is_new = _is_empty(prepare_folder(folder))
+    example = EXAMPLES / "simulated_cod"
+    if is_new:
+        configs = [each for each in contents(folder) if each.suffix.casefold() in (".cfg", ".toml")]
+        stock = read_stock(example)
+    elif find(folder, None).inventory.has_catches():
+        stock = read_stock(folder)
+        configs = [stock.config_path] if stock.config_path else [*stock.origin.rival_configs]
+    else:
+        held = next(each for each in contents(folder) if each.is_dir() or each.suffix.casefold() in _DATA)
+        raise InputError(f"holds {held.name}, but no Lowestoft files; init is only needed for those", folder)
+    if configs:
+        raise InputError("already configures this folder, so there is nothing to start; go on with check", configs[0])
+
+    texts = {each.name: read_text(each) for each in sorted(example.glob("*.dat"))} if is_new else {}
+    defaults = SAM(replace(stock, config_path=None), SAMConfig()).config
+    texts["model.toml"] = _commented(_DEFAULTS, defaults)
     if not (folder / ".gitignore").exists():
-        texts[".gitignore"] = "results/\nruns/\n"
-    for name, text in texts.items():
-        write_text(folder / name, text)
-    said = ["The .dat files are of a simulated stock: replace them with yours, delete model.toml and run init again."]
-    steps = f"Next: torchstock check {folder}, then torchstock report {folder} --out {folder / 'results'}"
-    return [f"Written to {folder}: {', '.join(texts)}", *said * (source != folder), steps]
+        texts[".gitignore"] = _IGNORED
+    with written_together():
+        for name, text in texts.items():
+            write_text(folder / name, text)
+    said = [f"Written to {folder}: {', '.join(texts)}"]
+    if is_new:
+        said.append(
+            "The .dat files are of a simulated stock: replace them with yours, delete model.toml and run init again."
+        )
+    return [*said, _next_steps(folder)]
 
 
-def examined(path: Path, options: ModelOptions) -> tuple[list[str], list[str]]:
-    """The problems, and the remarks."""
-    faults, remarks = list[str](), list[str]()
+def copy_assessment(folder: Path, source: Path, options: ModelOptions) -> list[str]:
+    """Write an assessment from any layout as a plain folder."""
+    built = build(source, replace(options, model=options.model or "sam"))
+    if len(built.stocks) != 1 or not isinstance(built.models[0], SAM):
+        raise InputError("--from takes one stock for SAM; give its data or SAM's saved fit, and one --stock", source)
+    stock = as_written(built.stocks[0])
+    config = built.models[0].config
+    names = {old.name: new.name for old, new in zip(built.stocks[0].fleets, stock.fleets, strict=True)}
+    config = replace(config, fleets={names[name]: settings for name, settings in config.fleets.items()})
+    texts = stock_texts(stock) | {"model.toml": _commented(f"They come from {source.name!r}.", config)}
+    if not (folder / ".gitignore").exists():
+        texts[".gitignore"] = _IGNORED
+    write_new_files(folder, texts)
+    return [str(built.manifest), f"Written to {folder}: {', '.join(texts)}", _next_steps(folder)]
+
+
+def examined(path: Path, options: ModelOptions) -> tuple[list[str], list[str], Manifest | None]:
+    """The problems, the remarks, and the manifest if the input can be read."""
+    faults: list[str] = []
+    remarks: list[str] = []
+    manifest = None
     with warnings.catch_warnings(record=True, action="always", category=TorchstockWarning) as caught:
-        by_file = family_of(path, options) in _FROM_LOWESTOFT and path.suffix != ".npz"
         try:
-            faults += folder_faults(path) if by_file else []
-            remarks += [note for model in ([] if faults else build(path, options)) for note in model.notes()]
-            remarks += oddities(read_stock(path, surveys=False)) if by_file and not faults else ()
+            built = build(path, options)
+            manifest = built.manifest
+            remarks += [note for model in built.models for note in model.notes()]
+            remarks += [remark for stock in built.stocks for remark in oddities(stock)]
         except InputError as error:
-            faults.append(str(error))
-    remarks += ["The configuration is checked once the files can be read."] * (by_file and len(faults) > 1)
-    return faults, list(dict.fromkeys([*(str(each.message) for each in caught or ()), *remarks]))
+            faults = _all_faults(path, options) or [str(error)]
+    if len(faults) > 1:
+        remarks.append("The configuration is checked once the files can be read.")
+    said = manifest.assumed if manifest else ()
+    remarks = [remark for remark in remarks if remark not in said]
+    return faults, list(dict.fromkeys([*(str(each.message) for each in caught or ()), *remarks])), manifest
+
+
+def _all_faults(path: Path, options: ModelOptions) -> list[str]:
+    """Building a model stops at the first."""
+    if family_of(path, options) not in _FROM_LOWESTOFT or path.suffix == ".npz":
+        return []
+    try:
+        return folder_faults(path, readings_of(options, needs_surveys=False)[0])
+    except InputError:
+        return []

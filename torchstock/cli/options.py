@@ -22,7 +22,7 @@ _MODELS = (
 EXAMPLES = Path(__file__).parents[1] / "examples"
 _MODEL, _RUN = "Model", "Running"
 
-Source = Annotated[Path, Argument(metavar="PATH", help="A folder of Lowestoft files, a catch table, or a saved fit.")]
+Source = Annotated[Path, Argument(metavar="PATH", help="An assessment's folder, a table, an R file, or a saved fit.")]
 Sources = Annotated[list[Path], Argument(metavar="PATH...", help="One or more data sets, or saved fits.")]
 Seed = Annotated[int, Option(help="Replicate i depends on this and i alone.")]
 Replicates = Annotated[int, Option(help="How many data sets to simulate.")]
@@ -58,7 +58,31 @@ class ModelOptions:
     ] = None
     catch_at_age: Annotated[Path | None, _model_option(help="A cn.dat, in place of the folder's.")] = None
     parameters: Annotated[Path | None, _model_option(help="A Gadget parameter file, in place of params.in.")] = None
-    stock: Annotated[list[str] | None, _model_option(help="Of a table with many, a stock to take. Repeatable.")] = None
+    stock: Annotated[
+        list[str] | None, _model_option(help="Of a table, an R file or a folder with many, one to take. Repeatable.")
+    ] = None
+    fleets: Annotated[
+        list[str] | None, _model_option(help="The surveys to keep, by name or number, as in 1,3 or IBTS:1-4.")
+    ] = None
+    ages: Annotated[
+        str | None, _model_option(help="The ages to keep, as in 1-6. Older ones are summed into the last.")
+    ] = None
+    missing: Annotated[
+        list[str] | None,
+        _model_option(
+            help="Treat as missing a value (999, IBTS=999) or cells (IBTS:2004, catch:1978:0-2). Repeatable."
+        ),
+    ] = None
+    survey_time: Annotated[
+        list[str] | None,
+        _model_option(metavar="NAME=TIME", help="Of a survey that is a plain table, from 0 to 1. Repeatable."),
+    ] = None
+    index: Annotated[
+        list[str] | None, _model_option(help="Of a catch table, a column or series that is an index. Repeatable.")
+    ] = None
+    from_saved: Annotated[
+        bool, _model_option("--from-saved", help="Start at the estimates in SAM's saved fit, not at our own starts.")
+    ] = False
     set: Annotated[
         list[str] | None, _model_option(metavar="KEY=VALUE", help="A setting of the TOML file. Repeatable.")
     ] = None

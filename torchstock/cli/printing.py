@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from pathlib import Path
 
 import pandas as pd
@@ -10,13 +11,19 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from torchstock.data.manifest import Manifest
+from torchstock.data.provenance import SavedFit
+from torchstock.errors import warn
 from torchstock.fitting.result import Fit
+from torchstock.models.sam.notes import DEFAULTS_FITTED
 from torchstock.report.numbers import number
 from torchstock.studies.study import Study
 
 _LAST_YEARS = 5
 _MOST_ROWS = 60
 _PIPE_WIDTH = 200
+_MOST_MANIFESTS = 10
+_SAME_OBJECTIVE = 1e-3
 
 
 def _console() -> Console:
@@ -45,6 +52,28 @@ def show_table(table: pd.DataFrame, title: str = "") -> None:
         _say(f"... and {len(table) - _MOST_ROWS} more rows")
 
 
+def show_manifests(manifests: Sequence[Manifest]) -> None:
+    for manifest in manifests:
+        if DEFAULTS_FITTED in manifest.assumed:
+            _say(f"DEFAULTS FITTED for {manifest.folder}. {DEFAULTS_FITTED}", "bold red")
+    for manifest in manifests[:_MOST_MANIFESTS]:
+        _say(f"{manifest}\n")
+    if len(manifests) > _MOST_MANIFESTS:
+        _say(f"... and {len(manifests) - _MOST_MANIFESTS} more inputs, which summary.json lists\n")
+
+
+def show_stored_objective(label: str, ours: float, saved: SavedFit, is_same_model: bool) -> None:
+    stored = f"SAM {saved.version}".strip() + f" stored the objective {saved.objective:.6f}"
+    _say(f"\n{label}: {stored}; ours is {ours:.6f}.", "bold")
+    if not is_same_model:
+        _say("  They are of different models, because the options change the data or the settings.")
+    elif not abs(ours - saved.objective) < _SAME_OBJECTIVE:
+        warn(
+            f"{label}: our objective, {ours:.4f}, is not the {saved.objective:.4f} that SAM stored, so the results are "
+            "not SAM's. The model may have several optima: --from-saved starts at SAM's."
+        )
+
+
 def show_status(fit: Fit) -> None:
     for row in fit.summary()[:_MOST_ROWS].itertuples():
         outcome = "converged" if row.converged else f"DID NOT CONVERGE ({row.status})"
@@ -67,7 +96,7 @@ def show_starts(found: Fit) -> None:
     _say(f"{reached} of {len(found)} start(s) came within 0.01 of the best; {found.converged.sum()} converged.")
 
 
-def show_fit(fit: Fit) -> None:
+def show_fit(fit: Fit, already_said: Sequence[str] = ()) -> None:
     show_status(fit)
     series = fit.series()
     series["text"] = [
@@ -86,7 +115,8 @@ def show_fit(fit: Fit) -> None:
         )
         return
     for note in fit.model.notes():
-        _say(f"  {note}")
+        if note not in already_said:
+            _say(f"  {note}")
     parameters = fit.parameters()
     parameters["role"] = parameters["role"].where(parameters["role"] != "estimated")
     show_table(parameters[["parameter", "meaning", "estimate", "sd", "role"]], "Parameters")

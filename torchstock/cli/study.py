@@ -251,13 +251,14 @@ def reweight(
 ) -> None:
     """Gadget's iterative reweighting, and the fit with the new weights."""
     from torchstock.cli import actions, printing
-    from torchstock.cli.building import build
 
     actions.prepare(run)
     actions.prepare_output(run)
     groups = {each: [name.strip() for name in each.split(",")] for each in group} if group else None
     options = actions.fit_keywords(run, run.logdir)
-    study = ts.gadget.reweight(build(path, model)[0], groups, degrees=degrees, floor=floor, progress=True, **options)
+    study = ts.gadget.reweight(
+        actions.models_of(path, model)[0], groups, degrees=degrees, floor=floor, progress=True, **options
+    )
     assert study.base is not None
     printing.show_status(study.base)
     printing.show_table(study.table, "Weights")

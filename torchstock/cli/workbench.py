@@ -18,11 +18,20 @@ app = typer.Typer()
 
 
 @app.command()
-def init(folder: Annotated[Path, Argument(help="A new folder, or one that holds Lowestoft files.")]) -> None:
-    """Start an assessment folder, with a commented default configuration."""
-    from torchstock.cli.folders import start_folder
+@with_groups
+def init(
+    folder: Annotated[Path, Argument(help="A new folder, or one that holds Lowestoft files.")],
+    model: ModelOptions,
+    source: Annotated[
+        Path | None, Option("--from", help="An assessment to write out as a plain folder, such as SAM's saved fit.")
+    ] = None,
+) -> None:
+    """Start an assessment folder, with a commented configuration."""
+    from torchstock.cli.folders import copy_assessment, start_folder
 
-    for line in start_folder(folder):
+    if source is None and model != ModelOptions():
+        raise InputError("the model's options apply to what --from names; add that, or remove them")
+    for line in start_folder(folder) if source is None else copy_assessment(folder, source, model):
         print(line)
 
 
@@ -32,7 +41,9 @@ def check(path: Source, model: ModelOptions) -> None:
     """Test each file, and the files against each other, and list every problem."""
     from torchstock.cli.folders import examined
 
-    faults, remarks = examined(path, model)
+    faults, remarks, manifest = examined(path, model)
+    if manifest is not None:
+        print(manifest)
     for label, lines in (("problem", faults), ("note", remarks)):
         for line in lines:
             print(f"{label}: {line}")
@@ -44,8 +55,12 @@ def check(path: Source, model: ModelOptions) -> None:
 def _command(path: Path, model: ModelOptions, **others: object) -> str:
     words = ["torchstock", "report", str(path)]
     for name, value in ({x.name: getattr(model, x.name) for x in fields(model)} | others).items():
-        for each in value if isinstance(value, list) else [] if value is None else [value]:
-            words += [f"--{name.replace('_', '-')}", str(each)]
+        option = f"--{name.replace('_', '-')}"
+        if value is True:
+            words.append(option)
+        elif value is not None and value is not False:
+            for each in value if isinstance(value, list) else [value]:
+                words += [option, str(each)]
     return shlex.join(words)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -9,9 +10,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchstock.data import folder, lowestoft, supplied
+from torchstock.data import supplied
+from torchstock.data.folder import Reading, find, top_of
+from torchstock.data.layouts import assembling
+from torchstock.data.layouts.finding import find_configs
+from torchstock.data.layouts.inventory import Inventory
+from torchstock.data.layouts.roles import BIOLOGY_ROLES, CATCH_ROLES
+from torchstock.data.manifest import Manifest
 from torchstock.data.periods import read_periods
-from torchstock.data.stock import Fleet, Stock, alignment_faults, span
+from torchstock.data.sam.config import MODELLED_TABLES
+from torchstock.data.sam.entries import read_entries
+from torchstock.data.sam.keys import NAMES
+from torchstock.data.settings import read_toml
+from torchstock.data.stock import SPANNED, Fleet, Stock, alignment_faults, in_order, outline_of, span
 from torchstock.data.tags import read_tags
 from torchstock.errors import InputError
 
@@ -21,53 +32,87 @@ _MOST_CELLS = 5  # that are listed for one file
 _SUMS_AGREE = 0.1
 
 
-def folder_faults(path: Path) -> list[str]:
-    """Messages with file, line and remedy. A file that cannot be read gives its first fault."""
-    faults: list[str] = []
+class _Faults:
+    """Messages, gathered by going on past each error."""
 
-    def tried(read: Callable[..., Any], *arguments: Any) -> Any:
+    def __init__(self) -> None:
+        self.messages: list[str] = []
+
+    def tried(self, read: Callable[..., Any], *arguments: Any) -> Any:
         try:
             return read(*arguments)
         except InputError as error:
-            faults.append(str(error))
+            self.messages.append(str(error))
             return None
 
-    def table(stem: str, suffix: str = "") -> pd.DataFrame | None:
-        file = tried(files.table, stem, suffix)
-        return None if file is None else tried(lowestoft.read_table, file)
-
-    def compare(own: pd.DataFrame | None, name: str, *span_and_owner: Any) -> None:
-        found = [] if own is None else tried(lambda: list(alignment_faults(own, name, *span_and_owner))) or []
-        faults.extend(map(str, found[:_MOST_CELLS]))
+    def compare(self, table: pd.DataFrame, name: str, *span_and_owner: Any) -> None:
+        found = self.tried(lambda: list(alignment_faults(table, name, *span_and_owner))) or []
+        self.messages += map(str, found[:_MOST_CELLS])
         if len(found) > _MOST_CELLS:
-            faults[-1] += f" (and {len(found) - _MOST_CELLS} more cells)"
+            self.messages[-1] += f" (and {len(found) - _MOST_CELLS} more cells)"
 
-    files, spans, fleets = folder.located(path)[1], [], list[Fleet]()
-    only_others = not files.catch_suffixes() and (files.find("la.dat") or files.find("periods.csv"))
-    for suffix in files.catch_suffixes() or [""] * (not only_others):
-        spans.append(catch := table("cn", suffix))
-        for stem, name in folder.CATCH_FILES.items() if "+" not in suffix else ():
-            own = table(stem, suffix)
-            if catch is not None:
-                compare(own, name, catch.index.tolist(), catch.columns.tolist(), "the catch has", False)
-        fleets += [] if catch is None else [Fleet(suffix[1:] or "catch", "catch", catch, catch_weight=catch * np.nan)]
-    if (tuning := next(filter(None, map(files.find, folder.TUNING_FILES)), None)) is not None:
-        fleets += (surveys := tried(lowestoft.read_surveys, tuning) or [])
-        spans += [] if files.listed else [fleet.values for fleet in surveys]
-    known = [each for each in spans if each is not None]
-    for stem, name in folder.BIOLOGY_FILES.items():
-        own = table(stem)
-        if len(known) == len(spans) and known and (ages := [age for each in known for age in each.columns if age >= 0]):
-            years = range(min(each.index[0] for each in known), max(each.index[-1] for each in known) + 1)
-            compare(own, name, list(years), list(range(min(ages), max(ages) + 1)), "the catches and surveys span", True)
-    table("la")
+
+def folder_faults(path: Path, reading: Reading) -> list[str]:
+    """Messages with file, line and remedy. A file that cannot be read gives its first fault."""
+    found = find(path, reading.stock)
+    if found.parts is not None:
+        return []
+    inventory = found.inventory
+    faults = _Faults()
+    modelled = _modelled_tables(top_of(path), inventory)
+    faults.tried(inventory.table, "la")
     for name, read in (("tags.csv", read_tags), ("periods.csv", read_periods)):
-        if (file := files.find(name)) is not None:
-            tried(read, file)
+        if file := inventory.extras.get(name):
+            faults.tried(read, file)
+    if not inventory.has_catches():
+        faults.messages.append(str(inventory.lacks("cn")))
+
+    catches = [_catch(inventory, name, faults) for name in inventory.catch_fleets()]
+    surveys = faults.tried(assembling.surveys_of, inventory, reading.survey_times, False)
+    fleets = [fleet for fleet in catches if fleet is not None] + (surveys or [])
+    are_read = surveys is not None and None not in catches and bool(catches)
+    # With a choice of fleets or ages, the tables need only agree after it, which reading the stock shows.
+    is_as_chosen = reading.fleets is None and reading.ages is None
+    for role, name in BIOLOGY_ROLES.items():
+        table = faults.tried(assembling.biology_table, inventory, role)
+        if table is not None and are_read and is_as_chosen:
+            spanning = [fleet for fleet in fleets if fleet.kind == "catch" or not inventory.ends_with_biology]
+            years = list(range(min(x.years[0] for x in spanning), max(x.years[-1] for x in spanning) + 1))
+            is_complete = name not in modelled
+            faults.compare(table, name, years, outline_of(spanning, False).ages, SPANNED, is_complete)
     for name, attach in (("weights.csv", supplied.with_weights), ("matrices.csv", supplied.with_matrices)):
-        if (file := files.find(name)) is not None and len(known) == len(spans) and tuning is not None and surveys:
-            tried(attach, fleets, file)
-    return list(dict.fromkeys(faults))
+        if are_read and surveys and (file := inventory.extras.get(name)):
+            faults.tried(attach, in_order(fleets), file)
+    return list(dict.fromkeys(faults.messages))
+
+
+def _modelled_tables(top: Path, inventory: Inventory) -> list[str]:
+    """Those that a configuration beside the files models, and that may therefore have gaps."""
+    tables: list[str] = []
+    with contextlib.suppress(InputError):
+        for path in find_configs(top, inventory.folder, inventory.prefix, Manifest()):
+            if path.suffix.casefold() == ".toml":
+                tables += [name for name in MODELLED_TABLES if f"{name}_model" in read_toml(path)[0]]
+            else:
+                switched_on = [key for key, entry in read_entries(path).items() if any(entry.values())]
+                tables += [name for name in MODELLED_TABLES if NAMES[f"{name}_model"] in switched_on]
+    return tables
+
+
+def _catch(inventory: Inventory, name: str, faults: _Faults) -> Fleet | None:
+    """A catch fleet's numbers, once its other tables have been checked."""
+    numbers = faults.tried(assembling.catch_numbers, inventory, name)
+    for role in CATCH_ROLES:
+        faults.tried(inventory.table, role, name)
+    if numbers is None:
+        return None
+    if faults.tried(assembling.is_sum, name, numbers):
+        return Fleet(name, "sum", numbers)
+    for attribute, table in (faults.tried(assembling.catch_tables, inventory, name, numbers) or {}).items():
+        oldest = table.columns[-1] if name else numbers.columns[-1]
+        ages = list(range(numbers.columns[0], max(oldest, numbers.columns[-1]) + 1))
+        faults.compare(table, attribute, numbers.index.tolist(), ages, "the catch has", False)
+    return faults.tried(lambda: Fleet(name or "catch", "catch", numbers, catch_weight=numbers * np.nan))
 
 
 def oddities(stock: Stock) -> Iterator[str]:

@@ -1,157 +1,220 @@
-"""A stock's folder of Lowestoft files, under the names that SAM's users give them."""
+"""An age-structured stock from wherever its owners keep it."""
 
 from __future__ import annotations
 
-import re
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-import pandas as pd
-
-from torchstock.data import lowestoft, supplied
-from torchstock.data.index_file import is_index_file, listed_files
-from torchstock.data.periods import read_periods, yearly_catch
-from torchstock.data.stock import Fleet, Stock
-from torchstock.data.tags import read_tags
-from torchstock.errors import InputError, warn
-from torchstock.files import PathLike, csv_text, write_text
-
-BIOLOGY_FILES = {
-    "sw": "stock_weight",
-    "mo": "maturity",
-    "nm": "natural_mortality",
-    "pf": "f_before_spawning",
-    "pm": "m_before_spawning",
-}
-CATCH_FILES = {"cw": "catch_weight", "lw": "landing_weight", "dw": "discard_weight", "lf": "landed_fraction"}
-TUNING_FILES = ("survey.dat", "tun.dat", "tuning.dat", "fleet.dat")
-_OPTIONAL = {"la", "pf", "lw", "dw", "lf"}
-_MEANINGS = {"cn": "catch numbers", "survey": "survey indices", **BIOLOGY_FILES, **CATCH_FILES}
+from torchstock.data import lowestoft, selection, supplied
+from torchstock.data.axes import same_name
+from torchstock.data.layouts import assembling, finding
+from torchstock.data.layouts.assembling import Parts
+from torchstock.data.layouts.inventory import Inventory
+from torchstock.data.layouts.named_files import read_any_table
+from torchstock.data.layouts.survey_times import Times
+from torchstock.data.manifest import Manifest
+from torchstock.data.provenance import Provenance, SavedFit
+from torchstock.data.r import choosing, flr, sam_fit
+from torchstock.data.r.serialised import is_r_file
+from torchstock.data.sam.config import SAMConfig
+from torchstock.data.stock import BIOLOGY, Fleet, Stock, in_order, outline_of
+from torchstock.errors import InputError
+from torchstock.files import PathLike
 
 
-class Listing:
-    """A folder's files, whatever the letter case of their names. Those `listed` by an index file go by SAM's names."""
+@dataclass(frozen=True, kw_only=True)
+class Reading:
+    """The arguments of `read_stock`, and these.
 
-    def __init__(self, folder: Path, listed: dict[str, Path] | None = None) -> None:
-        self.folder, self.listed = folder, listed or {}
-        try:
-            self.paths = sorted(folder.iterdir())
-        except OSError as error:
-            problem = f"cannot be opened as a folder ({error.strerror}); give the folder that holds cn.dat"
-            raise InputError(problem, folder) from None
+    Attributes:
+        survey_files: whose fleets replace their namesakes, or else join the stock's.
+        catch_file: new numbers for the only catch fleet.
+        biology_of: a stock whose biology serves in place of the folder's.
+    """
 
-    def find(self, name: str) -> Path | None:
-        if name.removesuffix(".dat") in self.listed:
-            return self.listed[name.removesuffix(".dat")]
-        found = [path for path in self.paths if path.name.casefold() == name.casefold()]
-        if len(found) > 1:
-            raise InputError(f"holds both {found[0].name} and {found[1].name}; keep one", self.folder)
-        return found[0] if found else None
-
-    def table(self, stem: str, suffix: str = "") -> Path | None:
-        """A fleet's own file, such as cw_trawl.dat, or else the common one."""
-        path = self.find(f"{stem}{suffix}.dat") or self.find(f"{stem}.dat")
-        if path is None and stem not in _OPTIONAL:
-            meaning = _MEANINGS[stem].replace("_", " ")
-            raise InputError(f"is missing; add this file, which holds the {meaning}", self.folder / f"{stem}.dat")
-        return path
-
-    def holds_a_stock(self) -> bool:
-        return bool(self.catch_suffixes() or self.find("data"))
-
-    def catch_suffixes(self) -> list[str]:
-        if self.find("cn.dat"):
-            return [""]
-        return [path.stem[2:] for path in self.paths if re.fullmatch(r"cn_.+\.dat", path.name, re.IGNORECASE)]
+    weights: PathLike | None = None
+    matrices: PathLike | None = None
+    needs_surveys: bool = True
+    stock: str | None = None
+    fleets: Sequence[str | int] | None = None
+    ages: Sequence[int] | str | None = None
+    missing: Sequence[str | float] = ()
+    survey_times: Times = field(default_factory=dict)
+    survey_files: Sequence[Path] = ()
+    catch_file: Path | None = None
+    biology_of: Stock | None = None
 
 
-def located(path: Path) -> tuple[Listing, Listing]:
-    """The stock's own folder, and the one with its tables."""
-    if is_index_file(path):
-        top = Listing(path.parent, listed_files(path))
-        return top, top
-    top = Listing(path)
-    inner = top.find("data")
-    files = Listing(inner) if not top.catch_suffixes() and inner is not None and inner.is_dir() else top
-    if not files.catch_suffixes() or not files.find("survey.dat"):
-        indices = [each for each in files.paths if "ind" in each.name.casefold() and is_index_file(each)]
-        if len(indices) > 1:
-            raise InputError(f"holds both {indices[0].name} and {indices[1].name}; give the one to use", files.folder)
-        files.listed = listed_files(indices[0]) if indices else {}
-    return top, files
+@dataclass
+class Found:
+    """Tables that are still to be read; or, of a saved fit, an empty inventory and the stock's parts."""
 
-
-def _surveys(files: Listing, last_year: int, needed: bool) -> list[Fleet]:
-    path = next(filter(None, map(files.find, TUNING_FILES)), None) or (files.table("survey") if needed else None)
-    fleets = [] if path is None else lowestoft.read_surveys(path)
-    # The Lowestoft programs pass over tuning data after the last catch, so their files often have no biology there.
-    if files.listed and any(fleet.years[-1] > last_year for fleet in fleets):
-        warn(f"{path}: the years after {last_year} are left out, because the stock's tables end there")
-        return [fleet.up_to(last_year) for fleet in fleets if fleet.years[0] <= last_year]
-    return fleets
+    inventory: Inventory
+    parts: Parts | None = None
+    saved_fit: SavedFit | None = None
+    own_settings: SAMConfig = field(default_factory=SAMConfig)
 
 
 def read_stock(
-    path: PathLike, *, weights: PathLike | None = None, matrices: PathLike | None = None, surveys: bool = True
+    path: PathLike,
+    *,
+    weights: PathLike | None = None,
+    matrices: PathLike | None = None,
+    surveys: bool = True,
+    stock: str | None = None,
+    fleets: Sequence[str | int] | None = None,
+    ages: Sequence[int] | str | None = None,
+    missing: Sequence[str | float] = (),
+    survey_times: Times | None = None,
 ) -> Stock:
-    """Read a Lowestoft index file, or a folder of Lowestoft files, which may keep them in `data/` and `conf/`.
+    """Read an assessment's folder, a Lowestoft index file, a long table, a workbook or an R file.
+
+    Print the stock's `manifest` to see which file served for what.
 
     Args:
         weights, matrices: files to use in place of the folder's own weights.csv and matrices.csv.
-        surveys: whether the folder must have a survey file.
+        surveys: whether there must be a survey.
+        stock: which to take, of several objects in an R file or several prefixes in a folder.
+        fleets: the surveys to keep, by name or by number from 1. "IBTS:1-4" keeps some of one's ages.
+        ages: the first age, and the last, into which all older ones are summed.
+        missing: values, as in 999 or "IBTS=999", and cells, as in "IBTS:2004" or "catch:1978-1979:0-2".
+        survey_times: for each survey that is a plain table, its time as a fraction of the year.
     """
-    return read_area(Path(path), weights, matrices, surveys)
-
-
-def read_area(
-    path: Path, weights: PathLike | None, matrices: PathLike | None, surveys: bool, like: Stock | None = None
-) -> Stock:
-    """As `read_stock`. With `like`, the biology is that stock's."""
-    top, files = located(path)
-
-    def tables(stems: dict[str, str], suffix: str = "") -> dict:
-        paths = {name: files.table(stem, suffix) for stem, name in stems.items()}
-        return {name: lowestoft.read_table(path) for name, path in paths.items() if path is not None}
-
-    fleets, landings = [], tables({"la": "landings"}).get("landings")
-    periods = None if (file := files.find("periods.csv")) is None else read_periods(file)
-    if periods is not None and not files.catch_suffixes():
-        fleets.append(Fleet("catch", "catch", yearly_catch(periods), **tables(CATCH_FILES)))
-    elif landings is not None and not files.catch_suffixes():
-        own = tables(CATCH_FILES)
-        fleets.append(Fleet("catch", "catch", own["catch_weight"].reindex(landings.index) * float("nan"), **own))
-    for suffix in files.catch_suffixes() or [""] * (not fleets):
-        if "+" in suffix:
-            fleets.append(Fleet(suffix[1:], "sum", **tables({"cn": "values"}, suffix), parts=suffix[1:].split("+")))
-        else:
-            fleets.append(Fleet(suffix[1:] or "catch", "catch", **tables({"cn": "values", **CATCH_FILES}, suffix)))
-    biology = tables(BIOLOGY_FILES) if like is None else {name: getattr(like, name) for name in BIOLOGY_FILES.values()}
-    indices = _surveys(files, min(table.index[-1] for table in biology.values()), surveys)
-    fleets = sorted([*fleets, *indices], key=lambda fleet: fleet.kind == "sum")
-    if (weights := weights or files.find("weights.csv")) is not None:
-        fleets = supplied.with_weights(fleets, Path(weights))
-    if (matrices := matrices or files.find("matrices.csv")) is not None:
-        fleets = supplied.with_matrices(fleets, Path(matrices))
-    conf, tags = top.find("conf"), files.find("tags.csv")
-    places = [top, files, *([Listing(conf)] if conf is not None and conf.is_dir() else [])]
-    configs = [
-        found
-        for name in ("model.cfg", "model.toml")
-        if (found := next(filter(None, (x.find(name) for x in places)), None))
-    ]
-    if len(configs) > 1:
-        raise InputError(
-            "holds both model.cfg and model.toml; keep one, and give the other as a configuration", top.folder
-        )
-    return Stock(
-        top.folder.resolve().name,
-        fleets,
-        **biology,
-        config_path=configs[0] if configs else None,
-        landings=None if landings is None else landings.iloc[:, 0],
-        tags=None if tags is None else read_tags(tags),
-        periods=periods,
+    reading = Reading(
+        weights=weights,
+        matrices=matrices,
+        needs_surveys=surveys,
+        stock=stock,
+        fleets=fleets,
+        ages=ages,
+        missing=missing,
+        survey_times=survey_times or {},
     )
+    return read_as(Path(path), reading)
+
+
+def top_of(path: Path) -> Path:
+    return path.parent if path.is_file() else path
+
+
+def find(path: Path, stock: str | None) -> Found:
+    manifest = Manifest(top_of(path))
+    if is_r_file(path):
+        return _in_r_files([path], manifest, stock, path.stem)
+    if path.is_file():
+        if stock is not None:
+            raise InputError("holds one stock, so there is none to choose; remove --stock", path)
+        return Found(finding.file_inventory(path, manifest))
+    inventory = finding.folder_inventory(path, manifest, stock)
+    if not inventory.has_catches() and (r_files := finding.r_files(path)):
+        return _in_r_files(r_files, Manifest(path), stock, inventory.name)
+    return Found(inventory)
+
+
+def _in_r_files(paths: Sequence[Path], manifest: Manifest, stock: str | None, name: str) -> Found:
+    chosen, indices = choosing.choose(paths, stock, manifest)
+    name = name if stock is None else stock
+    inventory = Inventory(name, chosen.path.parent, manifest)
+    with choosing.explained(chosen):
+        if chosen.kind == choosing.SAM_FIT:
+            parts, saved = sam_fit.read_saved_fit(chosen.item, chosen.path, manifest)
+            manifest.use(chosen.path, f"the data of the SAM fit {chosen.name}")
+            return Found(inventory, parts, saved)
+        own_settings = flr.add_stock(inventory, chosen, indices)
+    return Found(inventory, own_settings=own_settings)
+
+
+def read_as(path: Path, reading: Reading) -> Stock:
+    found = find(path, reading.stock)
+    inventory = found.inventory
+    manifest = inventory.manifest
+    parts = found.parts or _parts_of(inventory, reading)
+    if found.parts and reading.survey_times:
+        raise InputError("is a saved fit, whose surveys have their times; remove --survey-time", path)
+    parts.fleets = _with_supplied(in_order(parts.fleets), inventory, reading)
+    as_read = outline_of(parts.fleets, parts.tags is not None)
+    parts = _as_chosen(parts, reading, inventory)
+
+    top = top_of(path)
+    if found.saved_fit is None:
+        configs = finding.find_configs(top, inventory.folder, inventory.prefix, manifest)
+    else:
+        configs = [found.saved_fit.path]
+    config_path = configs[0] if len(configs) == 1 else None
+    if config_path is not None:
+        manifest.use(config_path, "the configuration")
+    finding.list_the_rest(top, inventory.folder, manifest)
+    origin = Provenance(
+        manifest=manifest,
+        as_read=None if as_read == outline_of(parts.fleets, parts.tags is not None) else as_read,
+        whole_biology=parts.biology,
+        rival_configs=configs if len(configs) > 1 else (),
+        own_settings=found.own_settings,
+        saved_fit=found.saved_fit,
+    )
+    return Stock(
+        inventory.name,
+        parts.fleets,
+        **parts.biology,
+        config_path=config_path,
+        landings=parts.landings,
+        tags=parts.tags,
+        periods=parts.periods,
+        origin=origin,
+    )
+
+
+def _parts_of(inventory: Inventory, reading: Reading) -> Parts:
+    parts = assembling.catch_parts(inventory)
+    if reading.biology_of is None:
+        parts.biology = assembling.biology_of(inventory)
+    else:
+        parts.biology = {name: getattr(reading.biology_of, name) for name in BIOLOGY}
+    surveys = assembling.surveys_of(inventory, reading.survey_times, reading.needs_surveys and not reading.survey_files)
+    last_year = min(table.index[-1] for table in parts.biology.values())
+    parts.fleets += assembling.within_the_biology(surveys, last_year, inventory)
+    return parts
+
+
+def _with_supplied(fleets: list[Fleet], inventory: Inventory, reading: Reading) -> list[Fleet]:
+    if weights := reading.weights or inventory.extras.get("weights.csv"):
+        inventory.manifest.use(Path(weights), "the weights of the observations")
+        fleets = supplied.with_weights(fleets, Path(weights))
+    if matrices := reading.matrices or inventory.extras.get("matrices.csv"):
+        inventory.manifest.use(Path(matrices), "the covariances of the observations")
+        fleets = supplied.with_matrices(fleets, Path(matrices))
+    return fleets
+
+
+def _as_chosen(parts: Parts, reading: Reading, inventory: Inventory) -> Parts:
+    manifest = inventory.manifest
+    fleets = parts.fleets
+    for file in reading.survey_files:
+        fleets = _joined(fleets, _fleets_in(file, None, manifest), manifest)
+    if reading.catch_file is not None:
+        if sum(fleet.kind == "catch" for fleet in fleets) > 1:
+            problem = "has several catch fleets; put the new numbers in place of one's cn file instead"
+            raise InputError(problem, manifest.folder)
+        fleets = _joined(fleets, _fleets_in(reading.catch_file, fleets[0], manifest), manifest)
+    if reading.missing or reading.missing == 0:
+        fleets = selection.with_missing(fleets, reading.missing, manifest)
+    if reading.fleets is not None:
+        fleets = selection.with_surveys(fleets, reading.fleets, manifest)
+    parts = replace(parts, fleets=fleets)
+    return parts if reading.ages is None else selection.with_ages(parts, reading.ages, manifest)
+
+
+def _joined(fleets: Sequence[Fleet], newcomers: Sequence[Fleet], manifest: Manifest) -> list[Fleet]:
+    result = list(fleets)
+    for new in newcomers:
+        place = next((place for place, old in enumerate(result) if same_name(old.name, new.name)), None)
+        if place is None:
+            result.append(new)
+        else:
+            manifest.assume(f"The stock's own {result[place].name} is replaced by the one that was given.")
+            result[place] = new
+    return result
 
 
 def read_fleets(path: PathLike, catch: Fleet | None = None) -> list[Fleet]:
@@ -159,52 +222,20 @@ def read_fleets(path: PathLike, catch: Fleet | None = None) -> list[Fleet]:
 
     `path` is the file, or the folder that holds it as survey.dat or cn.dat.
     """
-    file = Path(path) / ("cn.dat" if catch else "survey.dat") if Path(path).is_dir() else Path(path)
-    if catch is None:
-        fleets = lowestoft.read_surveys(file)
+    return _fleets_in(Path(path), catch, Manifest())
+
+
+def _fleets_in(file: Path, catch: Fleet | None, manifest: Manifest) -> list[Fleet]:
+    if file.is_dir():
+        file /= "cn.dat" if catch else "survey.dat"
+    if catch is not None:
+        numbers = read_any_table(file, manifest)
+        fleets = [replace(catch, values=numbers, weights=None, variances=None, covariances={})]
     else:
-        fleets = [replace(catch, values=lowestoft.read_table(file), weights=None, variances=None, covariances={})]
-    matrices = Listing(file.parent).find("matrices.csv")
-    return fleets if matrices is None else supplied.with_matrices(fleets, matrices)
-
-
-def write_stock(stock: Stock, path: PathLike) -> None:
-    """Write the stock's data as Lowestoft files, in a folder that holds none yet."""
-    folder = Path(path)
-    catches, surveys = stock.catches, stock.surveys
-    tables = {f"{stem}.dat": (name, getattr(stock, name)) for stem, name in BIOLOGY_FILES.items()}
-    suffixes = [""] if len(catches) == 1 else ["_" + re.sub(r"[^\w-]+", "-", fleet.name) for fleet in catches]
-    if len({suffix.casefold() for suffix in suffixes}) < len(suffixes):
-        raise InputError("two catch fleets would share a file name; rename one")
-    for fleet, suffix in zip(catches, suffixes, strict=True):
-        tables[f"cn{suffix}.dat"] = ("catch numbers", fleet.values)
-        tables |= {f"{stem}{suffix}.dat": (name, getattr(fleet, name)) for stem, name in CATCH_FILES.items()}
-    named = {fleet.name: suffix[1:] for fleet, suffix in zip(catches, suffixes, strict=True)}
-    sums = {
-        f"cn_{'+'.join(named[stock.fleet(part).name] for part in fleet.parts)}.dat": fleet
-        for fleet in stock.fleets
-        if fleet.kind == "sum"
-    }
-    tables |= {file: ("catch numbers", fleet.values) for file, fleet in sums.items()}
-    tables["la.dat"] = ("landings", None if stock.landings is None else stock.landings.to_frame(stock.ages[0]))
-    texts = {
-        file: lowestoft.table_text(f"{name.replace('_', ' ').capitalize()} of {stock.name}", table)
-        for file, (name, table) in tables.items()
-        if table is not None
-    }
-    texts |= {"survey.dat": lowestoft.surveys_text(f"Surveys of {stock.name}", surveys)} if surveys else {}
-    # The files number the fleets as they will be read back: catch fleets by file name.
-    ordered = [fleet for _, fleet in sorted(zip([f"{s}.dat" for s in suffixes], catches, strict=True))] + [*surveys]
-    ordered += [sums[file] for file in sorted(sums)]
-    extras = {"weights.csv": supplied.weights_table(ordered), "matrices.csv": supplied.matrices_table(ordered)}
-    extras |= {
-        f"{x}.csv": pd.DataFrame() if getattr(stock, x) is None else getattr(stock, x) for x in ("tags", "periods")
-    }
-    texts |= {file: csv_text(table) for file, table in extras.items() if len(table)}
-
-    if folder.is_dir():
-        for held in Listing(folder).paths:
-            if held.suffix.casefold() == ".dat" or held.name.casefold() in extras:
-                raise InputError(f"already holds {held.name}; write to a new folder", folder)
-    for file, text in texts.items():
-        write_text(folder / file, text)
+        fleets = flr.read_indices(file) if is_r_file(file) else lowestoft.read_surveys(file)
+    manifest.use(file, "the catch numbers" if catch else f"the survey(s) {', '.join(x.name for x in fleets)}")
+    for matrices in finding.files_in(file.parent):
+        if matrices.name.casefold() == "matrices.csv":
+            manifest.use(matrices, "the covariances of the observations")
+            return supplied.with_matrices(fleets, matrices)
+    return fleets

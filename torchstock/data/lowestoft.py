@@ -18,13 +18,27 @@ from torchstock.files import read_text
 _HEADER_WITHIN = 30  # lines
 _PAIR = re.compile(r'\s*"?[0-9]+"?\s*([,;])\s*"?[0-9]+"?[\s,;]*')
 _OLDEST = 300
+_SUM_OF = re.compile(
+    r"#' ?@sumof\s{1,9}#{1,2}' *([0-9]{1,3} *: *[0-9]{1,3}|c\([0-9]{1,3}L?(?:, *[0-9]{1,3}L?)+\)) *$", re.M
+)
 # The format has no way to say this, so it goes into the title, which other programs pass over.
 _PLUS_GROUPS = re.compile(r"\[plus group in survey ([0-9 ]+)\]", re.IGNORECASE)
 
 
-def _rows(path: Path) -> list[Row]:
+def _summed_fleets(text: str) -> tuple[str, list[int]]:
+    """The text without SAM's mark of a sum of catch fleets, and the numbers of those from 1."""
+    found = _SUM_OF.search(text)
+    if found is None:
+        return text, []
+    numbers = [int(each) for each in re.findall("[0-9]+", found[1])]
+    if ":" in found[1]:
+        numbers = list(range(numbers[0], numbers[1] + 1))
+    return text.replace(found[0], "\n" * found[0].count("\n")), numbers
+
+
+def _rows(text: str, path: Path) -> list[Row]:
     """The lines that hold anything. A comment is a row without cells."""
-    lines = read_text(path).split("\n")
+    lines = text.split("\n")
     # The first lines of a header are pairs of whole numbers, so what stands between two is the separator.
     plain = next((line for line in lines[:_HEADER_WITHIN] if re.fullmatch(r"[0-9]+\s+[0-9]+", line.strip())), None)
     marks = [found[1] for line in lines[:_HEADER_WITHIN] if len(line) < 2000 and (found := _PAIR.fullmatch(line))]
@@ -61,6 +75,17 @@ def _range(row: Row, what: str, limit: int, path: Path) -> list[int]:
     return list(range(pair[0], pair[1] + 1))
 
 
+def _without_notes(rows: list[Row], count: int, path: Path) -> list[Row]:
+    """Without lines of words after the `count` rows that the header calls for."""
+    for row in rows[count:]:
+        words = [cell for cell in row.cells if not is_number(cell) and not is_missing(cell)]
+        if 2 * len(words) < len(row.cells):
+            return rows
+    if notes := rows[count:]:
+        warn(f"{path}, line {notes[0].line}: the note under the table, {shown(notes[0].text)}, is not used")
+    return rows[:count]
+
+
 def _body(rows: Sequence[Row], count: int, width: int, header: Row, owner: str, path: Path) -> np.ndarray:
     """[count, width] numbers. Surplus columns are dropped, as SAM does, if every row has them."""
     remedy = "correct it, or write NA for a missing value"
@@ -88,7 +113,8 @@ def _frame(values: np.ndarray, years: list[int], ages: list[int], path: Path, li
 
 def read_table(path: Path) -> pd.DataFrame:
     """A table with a row per year and a column per age, from any of the format codes 1, 2, 3 and 5."""
-    rows = [row for row in _rows(path) if row.cells]
+    text, summed_fleets = _summed_fleets(read_text(path))
+    rows = [row for row in _rows(text, path) if row.cells]
     candidates = range(min(len(rows) - 2, _HEADER_WITHIN))
     starts = (i for i in candidates if [len(_leading(row)) for row in rows[i : i + 3]] == [2, 2, 1])
     start = next(starts, next((i for i in candidates if rows[i].line > 2), None))
@@ -101,17 +127,20 @@ def read_table(path: Path) -> pd.DataFrame:
     if code not in shapes:
         choices = "1 (by year and age), 2 (by age), 3 (one value) or 5 (by year)"
         raise InputError(f"the format code is {shown(code_row.text)}; use {choices}", path, code_row.line)
+    data = _without_notes(data, shapes[code][0], path)
     check_decimal_commas(data, path)
     values = _body(data, *shapes[code], year_row, "the table", path)
     if code != 1 and len(data[0].cells) > shapes[code][1] == 1:
         raise InputError(f"format code {code} takes one value a row; correct the code", path, code_row.line)
     lines = {year: data[min(row, len(data) - 1)].line for row, year in enumerate(years)}
-    return _frame(values, years, ages, path, {"years": year_row.line, "ages": age_row.line, **lines})
+    table = _frame(values, years, ages, path, {"years": year_row.line, "ages": age_row.line, **lines})
+    table.attrs["summed_fleets"] = summed_fleets
+    return table
 
 
 def read_surveys(path: Path) -> list[Fleet]:
     """The fleets of a survey file, as index over effort."""
-    rows = _rows(path)
+    rows = _rows(read_text(path), path)
 
     def numeric(row: Row) -> bool:
         return bool(row.cells) and (is_missing(row.cells[0]) or len(_leading(row)) == len(row.cells))
@@ -150,6 +179,7 @@ def _survey(block: list[Row], path: Path, plus_group: bool) -> Fleet:
         raise InputError(problem, path, timing_row.line)
     aggregate = (_integers(age_row, 2) or _integers(age_row, 1) or [0])[0] < 0
     ages = [NO_AGE] if aggregate else _range(age_row, "age", MAX_AGES, path)
+    data = _without_notes(data, len(years), path)
     values = _body(data, len(years), 1 + len(ages), year_row, name, path)
     effort = np.where(values[:, :1] > 0, values[:, :1], np.nan)
     with np.errstate(over="ignore"):

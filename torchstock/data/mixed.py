@@ -10,7 +10,9 @@ import numpy as np
 import pandas as pd
 
 from torchstock.data import lowestoft
-from torchstock.data.folder import Listing, read_area, read_stock
+from torchstock.data.folder import Reading, read_as, read_stock
+from torchstock.data.layouts.finding import contents, files_in
+from torchstock.data.layouts.named_files import prefixes_of
 from torchstock.data.stock import Stock, span
 from torchstock.errors import InputError
 from torchstock.files import PathLike
@@ -58,17 +60,28 @@ class MixedStocks:
 
 def read_mixed_stocks(path: PathLike) -> MixedStocks:
     """The first stock is the one that names mixing/split_NAME.dat. The mixing area needs no biology or survey."""
-    top = Listing(Path(path))
-    if (middle := top.find(MIXING)) is None:
-        raise InputError(f"has no folder {MIXING}; add it, with the catches and surveys of the mixing area", top.folder)
-    folders = [x for x in top.paths if x != middle and x.is_dir() and Listing(x).holds_a_stock()]
+    top = Path(path)
+    middle = _inside(top, MIXING)
+    if middle is None:
+        raise InputError(f"has no folder {MIXING}; add it, with the catches and surveys of the mixing area", top)
+    folders = [each for each in contents(top) if each != middle and each.is_dir() and _holds_a_stock(each)]
     if len(folders) != 2:
-        raise InputError(f"holds {len(folders)} stock folder(s) beside {MIXING}; it needs two", top.folder)
-    splits = [(x, file) for x in folders if (file := Listing(middle).find(f"split_{x.name}.dat"))]
+        raise InputError(f"holds {len(folders)} stock folder(s) beside {MIXING}; it needs two", top)
+    splits = [(each, file) for each in folders if (file := _inside(middle, f"split_{each.name}.dat"))]
     if len(splits) != 1:
-        either = " or ".join(f"split_{x.name}.dat" for x in folders)
+        either = " or ".join(f"split_{each.name}.dat" for each in folders)
         raise InputError(f"needs one of {either}, with that stock's share of the fish by year and age", middle)
     ((first, split),) = splits
-    stocks = [replace(read_stock(x, surveys=False), name=x.name) for x in sorted(folders, key=lambda x: x != first)]
-    mixing = read_area(middle, None, None, False, like=stocks[0])
-    return MixedStocks(top.folder.resolve().name, stocks, mixing, lowestoft.read_table(split))
+    folders.sort(key=lambda folder: folder != first)
+    stocks = [replace(read_stock(folder, surveys=False), name=folder.name) for folder in folders]
+    mixing = read_as(middle, Reading(needs_surveys=False, biology_of=stocks[0]))
+    mixing.manifest.use(split, f"the share of {first.name} in the mixing area")
+    return MixedStocks(top.resolve().name, stocks, mixing, lowestoft.read_table(split))
+
+
+def _inside(folder: Path, name: str) -> Path | None:
+    return next((each for each in contents(folder) if each.name.casefold() == name.casefold()), None)
+
+
+def _holds_a_stock(folder: Path) -> bool:
+    return bool(prefixes_of(files_in(folder)) or _inside(folder, "data"))

@@ -5,17 +5,24 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
 from torchstock.data.axes import MAX_AGES, MAX_FLEETS, MAX_YEARS, NO_AGE, same_name, span
+from torchstock.data.manifest import Manifest
+from torchstock.data.outline import FleetOutline, Outline
+from torchstock.data.provenance import Provenance
+from torchstock.data.sam.config import SAMConfig
+from torchstock.data.sam.reading import own_config
 from torchstock.data.tags import checked_tags
 from torchstock.errors import InputError, warn
 
 BIOLOGY = ("stock_weight", "maturity", "natural_mortality", "f_before_spawning", "m_before_spawning")
 CATCH_TABLES = ("catch_weight", "landing_weight", "discard_weight", "landed_fraction")
+MAY_HAVE_GAPS = ("stock_weight", "maturity", "natural_mortality")
+SPANNED = "the catches and surveys span"
 _ORDER = {"catch": 0, "survey": 1, "aggregate": 1, "sum": 2}
 _FRACTIONS = ("maturity", "f_before_spawning", "m_before_spawning", "landed_fraction")
 
@@ -68,7 +75,10 @@ class Fleet:
             raise InputError(f"the catch fleet {self.name} needs catch_weight")
         for name in CATCH_TABLES:
             if getattr(self, name) is not None:
-                table = _aligned(getattr(self, name), name, self.years, self.ages, "the catch has", complete=False)
+                # Further years and ages stay until the stock is known: other fleets may be fishing there.
+                table = _labelled(getattr(self, name), name.replace("_", " "))
+                ages = list(range(self.ages[0], max(self.ages[-1], table.columns[-1]) + 1))
+                _aligned(table, name, self.years, ages, "the catch has")
                 object.__setattr__(self, name, table)
         for name in ("weights", "variances"):
             if getattr(self, name) is not None:
@@ -123,9 +133,9 @@ class Stock:
     Attributes:
         stock_weight: mean weight in the stock. Its unit times that of the catch numbers is the unit of biomass.
         maturity: proportion mature.
-        natural_mortality: M, per year.
+        natural_mortality: M, per year. These three may have gaps if SAM is to model them.
         f_before_spawning, m_before_spawning: fractions of the year's F and M; none if omitted.
-        config_path: the model.cfg found with the files, which SAM uses unless it is given a configuration.
+        config_path: the file that holds `config`, which SAM uses unless it is given another.
         landings: the total catch in weight by year, for a model without catches at age.
         periods: catches and effort within the years, with the columns of periods.csv.
         tags: releases and recaptures, with the columns of tags.csv.
@@ -142,9 +152,10 @@ class Stock:
     landings: pd.Series | None = None
     tags: pd.DataFrame | None = None
     periods: pd.DataFrame | None = None
+    origin: Provenance = field(default_factory=Provenance, repr=False)
 
     def __post_init__(self) -> None:
-        fleets = tuple(sorted(self.fleets, key=lambda fleet: _ORDER[fleet.kind]))
+        fleets = tuple(in_order(self.fleets))
         object.__setattr__(self, "fleets", fleets)
         if not fleets or fleets[0].kind != "catch" or len(fleets) > MAX_FLEETS:
             raise InputError(f"a stock needs a catch fleet, and may have up to {MAX_FLEETS} fleets")
@@ -154,16 +165,59 @@ class Stock:
         if len(self.years) > MAX_YEARS or len(self.ages) > MAX_AGES:
             limits = f"{MAX_YEARS} years and {MAX_AGES} ages"
             raise InputError(f"the fleets span {span(self.years)} and ages {span(self.ages)}; the limit is {limits}")
+        object.__setattr__(self, "fleets", tuple(map(self._with_tables_cut, fleets)))
         for name in BIOLOGY:
             table = getattr(self, name)
-            table = pd.DataFrame(0.0, self.years, self.ages) if table is None else table
-            object.__setattr__(self, name, _aligned(table, name, self.years, self.ages, "the catches and surveys span"))
+            if table is None:
+                table = pd.DataFrame(0.0, self.years, self.ages)
+            object.__setattr__(self, name, _aligned(table, name, self.years, self.ages, SPANNED))
+        self.check_complete(but=MAY_HAVE_GAPS)
         for fleet in fleets:
             kinds = [self.fleet(part).kind for part in fleet.parts]
             if (fleet.kind == "sum") != (len(kinds) > 1) or set(kinds) - {"catch"}:
                 raise InputError(f"{fleet.name} must be of kind sum to have parts, and those two catch fleets or more")
         if self.tags is not None:
             object.__setattr__(self, "tags", checked_tags(self.tags, self.years, self.ages))
+
+    def _with_tables_cut(self, fleet: Fleet) -> Fleet:
+        """A catch fleet's tables reach as far as any catch does, and no further."""
+        caught = [each for each in self.fleets if each.kind in ("catch", "sum")]
+        oldest = max(each.ages[-1] for each in caught)
+        youngest = min(each.ages[0] for each in caught)
+        cut = {}
+        for name in CATCH_TABLES:
+            table = getattr(fleet, name)
+            if table is None:
+                continue
+            years = [year for year in self.catch_years if year in table.index]
+            ages = list(range(max(youngest, table.columns[0]), min(oldest, table.columns[-1]) + 1))
+            if table.shape != (len(years), len(ages)):
+                cut[name] = _aligned(table, name, years, ages, "the catch has")
+        return replace(fleet, **cut) if cut else fleet
+
+    def check_complete(self, but: Sequence[str] = ()) -> None:
+        """Refuse a gap in the biology, except in these tables."""
+        for name in BIOLOGY:
+            if name not in but:
+                _aligned(getattr(self, name), name, self.years, self.ages, SPANNED, complete=True)
+
+    @property
+    def config(self) -> SAMConfig:
+        """SAM's settings as they came with the files, or the defaults. `changed` gives a copy with others."""
+        return own_config(self)
+
+    @property
+    def manifest(self) -> Manifest:
+        """Which file served for what when the stock was read, what was assumed, and what was not used."""
+        return self.origin.manifest
+
+    def outline(self) -> Outline:
+        return outline_of(self.fleets, self.tags is not None)
+
+    @property
+    def catch_years(self) -> list[int]:
+        caught = [fleet for fleet in self.fleets if fleet.kind in ("catch", "sum")]
+        return list(range(min(x.years[0] for x in caught), max(x.years[-1] for x in caught) + 1))
 
     @property
     def catches(self) -> list[Fleet]:
@@ -199,7 +253,17 @@ class Stock:
         same = [each.ages for each in fleets] == [each.ages for each in self.fleets]
         if self.config_path is not None and not same:
             warn(f"{self.config_path} does not describe {fleet.name}; give SAM a SAMConfig, or it takes the defaults")
-        return replace(self, fleets=fleets, config_path=self.config_path if same else None)
+        biology = {name: self._with_spare_years(name) for name in BIOLOGY}
+        return replace(self, fleets=fleets, config_path=self.config_path if same else None, **biology)
+
+    def _with_spare_years(self, name: str) -> Any:
+        """A table with all the years of its file, unless it has been changed since it was read."""
+        table = getattr(self, name)
+        whole = self.origin.whole_biology.get(name)
+        if whole is None:
+            return None if name not in MAY_HAVE_GAPS and not table.any(axis=None) else table
+        as_read = whole.reindex(index=table.index, columns=table.columns)
+        return whole if np.array_equal(as_read, table, equal_nan=True) else table
 
     def extended(self, count: int, sampled: bool = False) -> Stock:
         """With more years, in which every table has the mean of its last three.
@@ -238,6 +302,16 @@ class Stock:
                 reason = "zero" if values[row, column] == 0 else "negative" if values[row, column] < 0 else "NA"
                 rows.append((fleet.name, fleet.years[row], fleet.ages[column], reason))
         return pd.DataFrame(rows, columns=["fleet", "year", "age", "reason"])
+
+
+def in_order(fleets: Sequence[Fleet]) -> list[Fleet]:
+    """As SAM has them: catches, surveys, sums of catches."""
+    return sorted(fleets, key=lambda fleet: _ORDER[fleet.kind])
+
+
+def outline_of(fleets: Sequence[Fleet], has_tags: bool) -> Outline:
+    outlines = [FleetOutline(fleet.name, fleet.kind, fleet.ages, fleet.plus_group) for fleet in in_order(fleets)]
+    return Outline([*outlines, FleetOutline("tags", "tags", [])] if has_tags else outlines)
 
 
 def _with_later_matrices(fleet: Fleet, last: int) -> dict[int, np.ndarray]:
@@ -288,8 +362,9 @@ def alignment_faults(
 
 
 def _aligned(
-    table: pd.DataFrame, name: str, years: list[int], ages: list[int], owner: str, complete: bool = True
+    table: pd.DataFrame, name: str, years: list[int], ages: list[int], owner: str, complete: bool = False
 ) -> pd.DataFrame:
-    for fault in alignment_faults(table, name, years, ages, owner, complete):
+    fault = next(alignment_faults(table, name, years, ages, owner, complete), None)
+    if fault is not None:
         raise fault
     return _labelled(table, name).loc[years, ages]

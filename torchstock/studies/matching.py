@@ -24,6 +24,12 @@ def picked(values: Tensor, places: list[int]) -> Tensor:
     return torch.nn.functional.pad(values, (0, 1), value=torch.nan)[:, places]
 
 
+def _kept_by_fitter(fitter: Model) -> pd.Series:
+    """The cells that need no simulated value: sums that the fitter makes itself, and biology that it models."""
+    table = fitter.observation_table()
+    return table["fleet"].isin(fitter.summed_fleets) | (table["kind"] == "biology")
+
+
 def matching_cells(source: Model, fitter: Model) -> list[list[int]]:
     """[addend, cell]: the places of the fitter's observations. Its only catch fleet is the sum of several."""
     table, wanted = source.observation_table(), fitter.observation_table()
@@ -32,7 +38,7 @@ def matching_cells(source: Model, fitter: Model) -> list[list[int]]:
     if len(theirs) > 1 and wanted["fleet"][is_catch].nunique() == 1:
         parts = np.array([places_in(table, wanted.assign(fleet=name)) for name in theirs])
         places = np.where(is_catch, parts, np.pad(places, ((0, len(theirs) - 1), (0, 0)), constant_values=-1))
-    needed = np.isfinite(to_numpy(fitter.observed)[0]) & ~wanted["fleet"].isin(fitter.summed_fleets)
+    needed = np.isfinite(to_numpy(fitter.observed)[0]) & ~_kept_by_fitter(fitter)
     if len(lacking := wanted[(places < 0).all(0) & needed]):
         fleet, year, age = lacking[CELL].iloc[0]
         problem = f"the operating model does not simulate {fleet} in {year} at age {age}"
@@ -46,6 +52,6 @@ def with_data_of(source: Model, fitter: Model) -> Model:
     for other in others:
         total = torch.where(observed.isnan(), other, torch.logaddexp(observed, other))
         observed = torch.where(other.isnan(), observed, total)
-    summed = observed.new_tensor(fitter.observation_table()["fleet"].isin(fitter.summed_fleets).tolist()) > 0
-    observed = torch.where(fitter.observed.isnan() | (summed & observed.isnan()), fitter.observed, observed)
+    kept = observed.new_tensor(_kept_by_fitter(fitter).tolist()) > 0
+    observed = torch.where(fitter.observed.isnan() | (kept & observed.isnan()), fitter.observed, observed)
     return fitter.select([0] * len(observed)).with_observed(observed).with_inputs_of(source)

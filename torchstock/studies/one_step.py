@@ -40,6 +40,7 @@ def residuals(fit: Fit, *, device: str | torch.device = "auto") -> Study:
     table = model.observation_table().assign(observed=to_numpy(model.observed)[0])
     integrated = joint_of(Laplace(), model) is not None
     settled = table["year"] >= np.floor(table["year"].min()) + model.settling_years * integrated
+    settled &= table["kind"] != "biology"
     cells = np.flatnonzero(settled & table["observed"].notna())
     if len(cells) == 0:
         raise InputError("there are no observations after the first years, so there is nothing to predict")
@@ -52,7 +53,8 @@ def residuals(fit: Fit, *, device: str | torch.device = "auto") -> Study:
     if failed := int(np.isnan(rises).sum()):
         warn(f"{failed} residual(s) could not be computed, because the earlier data leave the states without a mode")
     tests = [{"fleet": fleet, **_tests(own)} for fleet, own in table[settled].groupby("fleet", sort=False)]
-    return Study("residuals", {"tests": pd.DataFrame(tests), "residuals": table.drop(columns="kind")}, fit)
+    table = table[table["kind"] != "biology"].drop(columns="kind").reset_index(drop=True)
+    return Study("residuals", {"tests": pd.DataFrame(tests), "residuals": table}, fit)
 
 
 def _latest_times(model: Model) -> np.ndarray:

@@ -54,7 +54,10 @@ def test_parameter_settings(tmp_path):
     [
         ("keyVarLogP", "0"),
         ("initState", "2"),
-        ("stockWeightModel", "1"),
+        ("stockWeightModel", "3"),
+        ("keyLogFmu", "0"),
+        ("fecundityScaling", "NA"),
+        ("mortalityModelMeanStructure", "0"),
         ("stockRecruitmentModelCode", "90"),
         ("keyBiomassTreat", "-1 7 -1"),
         ("somethingNew", "1"),

@@ -13,6 +13,7 @@ from torchstock.data.gadget.functions import FLEETS
 from torchstock.data.gadget.likelihood_file import read_likelihood_file
 from torchstock.data.gadget.stock_file import read_stock_file, suitabilities
 from torchstock.data.gadget.words import Words
+from torchstock.data.manifest import Manifest
 from torchstock.errors import InputError
 from torchstock.files import PathLike
 
@@ -115,11 +116,15 @@ def read_gadget(path: PathLike, parameters: PathLike | None = None) -> Definitio
     Args:
         parameters: the parameter file, also relative to the directory; by default its params.in.
     """
-    given = Path(path)
+    return read_with_manifest(Path(path), parameters)[0]
+
+
+def read_with_manifest(given: Path, parameters: PathLike | None) -> tuple[Definition, Manifest]:
     if (file := main_file(given) if given.is_dir() else given) is None:
         raise InputError("has no file named main; give the model's main file itself", given)
     folder, notes, amounts = file.parent, list[str](), _Amounts()
     main = Words(file, folder)
+    main.manifest.use(file, "the main file")
     own, area = _time(main.key("timefile").file()), main.key("areafile").file()
     own["areas"] = area.key("areas").several(area.integer)
     area.key("size").several(area.number)
@@ -136,5 +141,12 @@ def read_gadget(path: PathLike, parameters: PathLike | None = None) -> Definitio
     own["components"] = [component for each in scored for component in read_likelihood_file(each)]
     main.end()
     chosen = folder / "params.in" if parameters is None else Path(parameters)
-    switches = read_switches(folder / chosen if not chosen.exists() and (folder / chosen).is_file() else chosen)
-    return Definition(folder.resolve().name, switches=switches, notes=[*notes, *amounts.notes()], **own)
+    if not chosen.exists() and (folder / chosen).is_file():
+        chosen = folder / chosen
+    switches = read_switches(chosen)
+    main.manifest.use(chosen, "the parameters")
+    for other in sorted(folder.iterdir()):
+        if other.is_file() and not other.name.startswith("."):
+            main.manifest.leave(other)
+    definition = Definition(folder.resolve().name, switches=switches, notes=[*notes, *amounts.notes()], **own)
+    return definition, main.manifest

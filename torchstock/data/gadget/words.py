@@ -11,6 +11,7 @@ import pandas as pd
 from torchstock.data.cells import as_integer, is_number, shown
 from torchstock.data.gadget.definition import Formula, Function, Value
 from torchstock.data.gadget.formulas import TOKEN, FormulaError, parse
+from torchstock.data.manifest import Manifest
 from torchstock.errors import InputError
 from torchstock.files import read_text
 
@@ -29,10 +30,11 @@ def _joined(text: str, depth: int, words: list[str]) -> int:
 
 
 class Words:
-    """Paths in the file are relative to `folder`, the model's."""
+    """Paths in the file are relative to `folder`, the model's. The `manifest` gathers the files that are opened."""
 
-    def __init__(self, path: Path, folder: Path) -> None:
+    def __init__(self, path: Path, folder: Path, manifest: Manifest | None = None) -> None:
         self.path, self.folder, self.position = path, folder, 0
+        self.manifest = manifest or Manifest(folder)
         self.words: list[str] = []
         self.lines: list[int] = []
         depth = 0
@@ -164,7 +166,8 @@ class Words:
             found = False
         if not found:
             raise self.error(f"{expected} should come here, but {self.folder} has no file {shown(name)}; correct that")
-        return Words(path, self.folder)
+        self.manifest.use(path, f"named in {self.path.name}")
+        return Words(path, self.folder, self.manifest)
 
     def on_line(self) -> int:
         """How many words the next one's line has left."""

@@ -1,274 +1,225 @@
-"""SAM's own model.cfg, read into a `SAMConfig`."""
+"""From the entries of SAM's own configuration to a `SAMConfig`. Rows stand for fleets, and columns for ages."""
 
 from __future__ import annotations
 
-import difflib
-from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from torchstock.data.cells import as_integer, is_missing, is_number, shown
-from torchstock.data.sam.config import KEYED, RECRUITMENT_CODES, TOTALS, FleetConfig, SAMConfig
+from torchstock.data.axes import span
+from torchstock.data.outline import FleetOutline, Outline
+from torchstock.data.sam.config import KEYED, MODELLED_TABLES, TOTALS, FleetConfig, SAMConfig
+from torchstock.data.sam.entries import Entry, Line
 from torchstock.data.sam.groups import NO_KEY, NONE
+from torchstock.data.sam.keys import NAMES, RETIRED_CURVE, SWITCHED_OFF
 from torchstock.data.settings import Origin
-from torchstock.data.stock import Fleet, Stock, span
-from torchstock.errors import InputError, warn
-from torchstock.files import read_text
+from torchstock.errors import InputError
 
-_NAMES = {
-    "plus_group": "maxAgePlusGroup",
-    "fbar": "fbarRange",
-    "catchability": "keyLogFpar",
-    "sd": "keyVarObs",
-    "f_sd": "keyVarF",
-    "f_states": "keyLogFsta",
-    "process_sd": "keyVarLogN",
-    "f_correlation": "corFlag",
-    "correlation": "obsCorStruct",
-    "correlation_steps": "keyCorObs",
-    "recruitment": "stockRecruitmentModelCode",
-    "recruitment_breaks": "constRecBreaks",
-    "catch_scaling": "keyParScaledYA",
-    "index_of": "keyBiomassTreat",
-    "supplied_sd": "fixVarToWeight",
-    "catchability_power": "keyQpow",
-    "sd_link": "predVarObsLink",
-    "extra_sd": "keyXtraSd",
-    "likelihood": "obsLikelihoodFlag",
-    "heavy_tails": "fracMixObs",
-    "f_heavy_tails": "fracMixF",
-    "n_heavy_tails": "fracMixN",
-    "process_centre": "logNMeanAssumption",
-    "initial_state": "initState",
+_BY_FLEET = {
+    "correlation": ("catch", "survey"),
+    "supplied_sd": ("catch", "survey", "aggregate"),
+    "plus_group": ("catch", "survey"),
+    "index_of": ("aggregate",),
+    "likelihood": ("catch", "survey"),
+    "heavy_tails": ("catch", "survey", "aggregate", "sum"),
 }
-_CODES: dict[str, dict[Any, Any]] = {
-    "corFlag": {0: "independent", 1: "compound-symmetric", 2: "ar1", 3: "separable", 4: "parallel"},
-    "obsCorStruct": {"ID": "independent", "AR": "ar", "US": "unstructured"},
-    "stockRecruitmentModelCode": RECRUITMENT_CODES,
-    "keyBiomassTreat": {NO_KEY: None, 0: "ssb", 1: "catch", 2: "fishable-biomass", 5: "tsb", 6: "numbers", 10: "fbar"}
-    | {3: "total-catch", 4: "total-landings"},
-    "obsLikelihoodFlag": {"LN": None, "ALN": "logistic-normal"},
-    "logNMeanAssumption": {0: "median", 1: "mean", 2: "mode"},
-    "initState": {0: None, 1: True},
-    "fixVarToWeight": {0: "scale", 1: "exact"},
-    "maxAgePlusGroup": {0: False, 1: True},
-}
-# Entries that are accepted only at the value that switches them off.
-_SWITCHED_OFF: dict[str, Any] = {
-    "keyVarLogP": NO_KEY,
-    **dict.fromkeys(("stockWeightModel", "catchWeightModel", "matureModel", "mortalityModel"), 0),
-}
-# SAM reads these only under one of the latent-biology models, which are refused.
-_DORMANT = [f"key{what}{part}" for what in ("StockWeight", "CatchWeight", "Mortality") for part in ("Mean", "ObsVar")]
-_DORMANT += ["keyMatureMean"]
-_KNOWN = (*_NAMES.values(), "minAge", "maxAge", "noScaledYears", "keyScaledYears", *_SWITCHED_OFF, *_DORMANT)
+"""Settings with a value for each fleet, and the kinds of fleet that heed it."""
+_ONCE_SCALAR = ("supplied_sd", "plus_group", "heavy_tails")
+_OFF_BY_DEFAULT = ("catchability_power", "sd_link")
 
 
-@dataclass
-class _Entry:
-    """One `$name` and the rows under it. NA is -1."""
-
-    path: Path
-    name: str
-    line: int
-    rows: list[tuple[int, list[Any]]] = field(default_factory=list)
-
-    def error(self, problem: str, line: int | None = None) -> InputError:
-        return InputError(f"${self.name} {problem}", self.path, line or (self.rows[0][0] if self.rows else self.line))
-
-    def values(self) -> list[Any]:
-        return [value for _, row in self.rows for value in row]
-
-    def vector(self, *lengths: int, of: str = "") -> list[Any]:
-        values = self.values()
-        if lengths and len(values) not in lengths:
-            raise self.error(f"has {len(values)} value(s); give {lengths[0]}{of and f', one for each {of}'}")
-        codes = _CODES.get(self.name)
-        for line, row in self.rows:
-            for value in row:
-                if codes is not None and value not in codes:
-                    raise self.error(f"is {value}, which is not supported; use {', '.join(map(str, codes))}", line)
-                if codes is None and not isinstance(value, int | float if self.name.startswith("fracMix") else int):
-                    raise self.error(f"has {shown(str(value))} where a number or NA belongs; correct it", line)
-        return values if codes is None else [codes[value] for value in values]
-
-    def matrix(self, rows: int, columns: int, shape: str) -> np.ndarray:
-        """Parameter numbers [rows, columns], with -1 for none."""
-        self.vector()
-        if len(self.rows) != rows:
-            raise self.error(f"has {len(self.rows)} row(s) but needs {rows}: {shape}", self.line)
-        # SAM never looks past the last age. Columns that only repeat it change nothing wherever they were meant.
-        repeats = all(len(row) == len(self.rows[0][1]) and len(set(row[columns - 1 :])) == 1 for _, row in self.rows)
-        for line, row in self.rows:
-            if len(row) != columns and not repeats:
-                raise self.error(f"has {len(row)} value(s) in this row but needs {columns}: {shape}", line)
-        if rows and len(self.rows[0][1]) > columns:
-            warn(
-                f"{self.path}, line {self.line}: ${self.name} repeats its last column beyond the ages; that is dropped"
-            )
-        keys = np.array([row[:columns] for _, row in self.rows], dtype=np.int64).reshape(rows, columns).clip(NO_KEY)
-        used = np.unique(keys[keys >= 0])
-        if len(used) and used[-1] != len(used) - 1:
-            skipped = int(np.flatnonzero(used != np.arange(len(used)))[0])
-            raise self.error(f"skips the number {skipped}; number the parameters 0, 1, 2 and so on", self.line)
-        return keys
+def config_of(entries: dict[str, Entry], path: Path, outline: Outline, as_fitted: bool = False) -> SAMConfig:
+    """`as_fitted` takes parameters that nothing uses for what they are in a saved fit: held, and no slip."""
+    return _Translation(entries, path, outline, as_fitted).config()
 
 
-def _value(token: str) -> Any:
-    token = token.strip("\"'“”")
-    if is_missing(token):
-        return NO_KEY
-    if is_number(token) and "," not in token and "d" not in token.lower():
-        return float(token) if as_integer(token) is None else as_integer(token)
-    return token.upper()
+class _Translation:
+    def __init__(self, entries: dict[str, Entry], path: Path, outline: Outline, as_fitted: bool) -> None:
+        self.entries = entries
+        self.path = path
+        self.fleets = outline.fleets
+        self.ages = outline.ages
+        self.as_fitted = as_fitted
+        self.by_fleet: list[dict[str, Any]] = [{} for _ in self.fleets]
+        self.catches = [place for place, fleet in enumerate(self.fleets) if fleet.kind == "catch"]
 
+    def entry(self, setting: str) -> Entry | None:
+        return self.entries.get(NAMES[setting])
 
-def _entries(path: Path) -> dict[str, _Entry]:
-    entries: dict[str, _Entry] = {}
-    current = None
-    spellings = {name.casefold(): name for name in _KNOWN}
-    for line, text in enumerate(read_text(path).split("\n"), 1):
-        tokens = text.partition("#")[0].split()
-        if tokens and tokens[0].startswith("$"):
-            typed = tokens.pop(0)[1:]
-            name = spellings.get(typed.casefold())
-            if name is None:
-                close = difflib.get_close_matches(typed[:50], _KNOWN, n=1)
-                remedy = f"did you mean ${close[0]}?" if close else "remove it"
-                raise InputError(f"{shown('$' + typed)} is not a supported setting; {remedy}", path, line)
-            if name in entries:
-                raise InputError(f"${name} was already given on line {entries[name].line}; keep one", path, line)
-            current = entries[name] = _Entry(path, name, line)
-        if tokens and current is not None:
-            current.rows.append((line, [_value(token) for token in tokens]))
-    if not entries:
-        raise InputError("has no entry such as $minAge; give a model.cfg saved by SAM, or a .toml file", path)
-    return entries
-
-
-def _refuse_unsupported(entries: dict[str, _Entry], stock: Stock) -> None:
-    for name, off in _SWITCHED_OFF.items():
-        for line, row in entries[name].rows if name in entries else ():
-            for value in row:
-                if value != off and not (off == NO_KEY and isinstance(value, int) and value < 0):
-                    problem = f"is {value}, but torchstock does not support this setting; remove it or set it to {off}"
-                    raise entries[name].error(problem, line)
-    for name, age in (("minAge", stock.ages[0]), ("maxAge", stock.ages[-1])):
-        if name in entries and entries[name].vector(1) != [age]:
-            raise entries[name].error(f"must be {age}, because the data have ages {span(stock.ages)}; make them agree")
-
-
-def read_cfg(path: Path, stock: Stock) -> SAMConfig:
-    """The file's rows stand for the stock's fleets in their order, and its columns for the stock's ages."""
-    entries = _entries(path)
-    _refuse_unsupported(entries, stock)
-    fleets = _fleet_settings(entries, stock)
-    settings: dict[str, Any] = {}
-    if entry := entries.get("fbarRange"):
-        settings["fbar"] = entry.vector(2)
-    else:
-        warn(f"{path} has no $fbarRange. Fbar is over the ages with the middle half of the catch, unlike in SAM.")
-    if entry := entries.get("keyVarLogN"):
-        entry.rows = [(entry.line, entry.vector(len(stock.ages), of="age"))]
-        settings["process_sd"] = _groups(
-            entry.matrix(1, len(stock.ages), "one for each age")[0], stock.ages, stock.ages
+    def config(self) -> SAMConfig:
+        self.refuse_unsupported()
+        self.check_ages()
+        self.read_fleet_choices()
+        for setting in KEYED:
+            self.read_fleet_keys(setting)
+        self.read_extra_sds()
+        settings = self.process_settings()
+        for table in MODELLED_TABLES:
+            settings |= self.biology_settings(table)
+        places = {setting: (entry.line, f"${entry.name}") for setting in NAMES if (entry := self.entry(setting))}
+        fleets = zip(self.fleets, self.by_fleet, strict=True)
+        return SAMConfig(
+            fleets={fleet.name: FleetConfig(**own) for fleet, own in fleets if fleet.kind != "tags"},
+            catch_scaling=self.scaling(),
+            origin=Origin(self.path, places),
+            **settings,
         )
-    if entry := entries.get("stockRecruitmentModelCode"):
-        (settings["recruitment"],) = entry.vector(1)
-    if (entry := entries.get("constRecBreaks")) and settings.get("recruitment") == "constant":
-        settings["recruitment_breaks"] = entry.vector()
-    for setting, lengths in (("n_heavy_tails", (len(stock.ages), 1)), ("process_centre", (2,))):
-        if entry := entries.get(_NAMES[setting]):
-            values = entry.vector(*lengths)
-            settings[setting] = values[0] if len(values) == 1 else values
-    for setting in ("f_heavy_tails", "initial_state"):
-        if entry := entries.get(_NAMES[setting]):
-            (settings[setting],) = entry.vector(1)
-    places = {setting: (entries[name].line, f"${name}") for setting, name in _NAMES.items() if name in entries}
-    return SAMConfig(
-        fleets={fleet.name: FleetConfig(**each) for fleet, each in zip(stock.fleets, fleets, strict=True)},
-        catch_scaling=_scaling(entries, path, stock),
-        origin=Origin(path, places),
-        **settings,
-    )
 
+    def refuse_unsupported(self) -> None:
+        for name, off in SWITCHED_OFF.items():
+            for line, row in self.entries[name].rows if name in self.entries else ():
+                keys = [NO_KEY if isinstance(value, int) and value < 0 else value for value in row]
+                if on := [value for value in keys if value not in off]:
+                    problem = f"is {on[0]}, but torchstock does not support this setting"
+                    raise self.entries[name].error(f"{problem}; remove it or set it to {off[0]}", line)
 
-def _groups(row: np.ndarray, ages: list[int], own: list[int]) -> dict[int, Any]:
-    """Labels for the ages `own`. An aggregate index has the first column."""
-    keys = {age: int(row[max(age - ages[0], 0)]) for age in own}
-    return {age: NONE if key == NO_KEY else key for age, key in keys.items()}
+    def check_ages(self) -> None:
+        ends = {"minAge": self.ages[0], "maxAge": self.ages[-1]}
+        given = {name: self.entries[name].vector(1)[0] if name in self.entries else age for name, age in ends.items()}
+        for name, age in ends.items():
+            if given[name] == age:
+                continue
+            remedy = "make them agree"
+            if self.ages[0] <= given["minAge"] < given["maxAge"] <= self.ages[-1]:
+                remedy += f", or cut the data with --ages {given['minAge']}-{given['maxAge']}"
+            raise self.entries[name].error(f"must be {age}, because the data have ages {span(self.ages)}; {remedy}")
 
+    def fleet_advice(self, count: int) -> str:
+        """For a configuration with `count` fleets."""
+        names = ", ".join(fleet.name for fleet in self.fleets)
+        fewer = ". If the assessment uses only some of the surveys, name those with --fleets"
+        return f" ({names})" + (fewer if 1 < count < len(self.fleets) else "")
 
-def _fleet_settings(entries: dict[str, _Entry], stock: Stock) -> list[dict[str, Any]]:
-    fleets, ages, count = stock.fleets, stock.ages, len(stock.fleets) + (stock.tags is not None)
-    found: list[dict[str, Any]] = [{} for _ in fleets]
-    catches = sum(fleet.kind == "catch" for fleet in fleets)
-    for setting, lengths, kinds in (
-        ("f_correlation", (catches, 1), ("catch",)),
-        ("correlation", (count,), ("catch", "survey")),
-        ("supplied_sd", (count, 1), ("catch", "survey", "aggregate")),
-        ("plus_group", (count, 1), ("catch", "survey")),
-        ("index_of", (count,), ("aggregate",)),
-        ("likelihood", (count,), ("catch", "survey")),
-        ("heavy_tails", (count, 1), ("catch", "survey", "aggregate", "sum")),
-    ):
-        if entry := entries.get(_NAMES[setting]):
-            values = entry.vector(*lengths, of="catch fleet" if setting == "f_correlation" else "fleet")
+    def read_fleet_choices(self) -> None:
+        if entry := self.entry("f_correlation"):
+            values = entry.vector(len(self.catches), 1, each="catch fleet")
+            for place, value in zip(self.catches, values * len(self.catches), strict=False):
+                self.by_fleet[place]["f_correlation"] = value
+        count = len(self.fleets)
+        for setting, kinds in _BY_FLEET.items():
+            if (entry := self.entry(setting)) is None:
+                continue
+            lengths = (count, 1) if setting in _ONCE_SCALAR else (count,)
+            values = entry.vector(*lengths, each="fleet", advice=self.fleet_advice(len(entry.values())))
             # A single value is for every fleet, except the plus group of older files, which is the first fleet's.
-            values *= count if len(values) == 1 and setting != "plus_group" else 1
-            for fleet, own, value in zip(fleets, found, values, strict=False):
+            if len(values) == 1 and setting != "plus_group":
+                values = values * count
+            for fleet, own, value in zip(self.fleets, self.by_fleet, values, strict=False):
                 if fleet.kind in kinds:
                     own[setting] = value
 
-    def applies(setting: str, fleet: Fleet, own: dict[str, Any]) -> list[int]:
-        fished = [age for age, label in own.get("f_states", {}).items() if label != NONE]
-        seen = [age for age in fleet.ages if age in fished or "f_states" not in own]
-        if setting in ("f_states", "f_sd"):
-            separable = setting == "f_sd" and own.get("f_correlation") == "separable"
-            return ages if fleet.kind == "catch" and not separable else []
-        if setting == "correlation_steps":
-            return list(range(seen[0], seen[-1])) if seen and own.get("correlation") == "ar" else []
-        if fleet.kind == "sum" or own.get("index_of") in TOTALS or (setting, fleet.kind) == ("sd_link", "aggregate"):
+    def keys(self, entry: Entry, rows: int, columns: int, shape: str) -> np.ndarray:
+        keys = entry.matrix(rows, columns, shape)
+        if not self.as_fitted:
+            entry.check_numbering()
+        return keys
+
+    def labels(self, row: np.ndarray, ages: list[int]) -> dict[int, Any]:
+        """A row's keys at these ages. An aggregate index has the first column."""
+        keys = {age: int(row[max(age - self.ages[0], 0)]) for age in ages}
+        return {age: NONE if key == NO_KEY else key for age, key in keys.items()}
+
+    def labels_by_age(self, entry: Entry) -> dict[int, Any]:
+        """Of a key that is a vector over the ages."""
+        entry.rows = [Line(entry.line, entry.vector(len(self.ages), each="age"))]
+        return self.labels(self.keys(entry, 1, len(self.ages), "one for each age")[0], self.ages)
+
+    def keyed_ages(self, setting: str, fleet: FleetOutline, own: dict[str, Any]) -> list[int]:
+        """The ages at which a fleet heeds its row of a key matrix."""
+        if fleet.kind in ("sum", "tags") or own.get("index_of") in TOTALS:
             return []
-        return [] if setting.startswith("catchability") and fleet.kind == "catch" else fleet.ages
+        if setting in ("f_states", "f_sd"):
+            is_separable = setting == "f_sd" and own.get("f_correlation") == "separable"
+            return self.ages if fleet.kind == "catch" and not is_separable else []
+        if setting == "correlation_steps":
+            seen = [age for age in fleet.ages if own.get("f_states", {}).get(age) != NONE]
+            return list(range(seen[0], seen[-1])) if seen and own.get("correlation") == "ar" else []
+        unheeded_by = "aggregate" if setting == "sd_link" else "catch" if setting.startswith("catchability") else None
+        return [] if fleet.kind == unheeded_by else fleet.ages
 
-    for setting in KEYED:
-        if (entry := entries.get(_NAMES[setting])) and (setting in KEYED[:5] or set(entry.values()) - {NO_KEY}):
-            steps = setting == "correlation_steps"
-            columns = f"{'adjacent pair ' * steps}of the ages {span(ages)}"
-            keys = entry.matrix(count, len(ages) - steps, f"a row for each fleet and a column for each {columns}")
-            for fleet, own, row in zip(fleets, found, keys, strict=False):
-                if chosen := applies(setting, fleet, own):
-                    own[setting] = _groups(row, ages, chosen)
-                elif setting in ("f_states", "catchability", "catchability_power") and (row >= 0).any():
-                    raise entry.error(f"has parameters for {fleet.name}, which cannot use them; set that row to -1")
-            used = {label for own in found for label in own.get(setting, {}).values()}
-            if setting in ("catchability", "sd") and (idle := set(keys[keys >= 0].tolist()) - used):
-                raise entry.error(f"has the number {min(idle)} only at ages that its fleet lacks; set those to -1")
-    for line, row in entries["keyXtraSd"].rows if "keyXtraSd" in entries else ():
-        if len(row) != 4 or not all(isinstance(x, int) and x >= 0 for x in row) or not 1 <= row[0] <= len(fleets):
-            raise entries["keyXtraSd"].error("needs rows of a fleet from 1, a year, an age and a key from 0", line)
-        found[row[0] - 1].setdefault("extra_sd", {}).setdefault(row[1], {})[row[2]] = row[3]
-    return found
+    def read_fleet_keys(self, setting: str) -> None:
+        entry = self.entry(setting)
+        if entry is None or (setting in _OFF_BY_DEFAULT and set(entry.values()) <= {NO_KEY}):
+            return
+        is_steps = setting == "correlation_steps"
+        columns = "adjacent pair of the ages" if is_steps else "of the ages"
+        shape = f"a column for each {columns} {span(self.ages)}, and a row for each fleet"
+        width = len(self.ages) - 1 if is_steps else len(self.ages)
+        keys = self.keys(entry, len(self.fleets), width, shape + self.fleet_advice(len(entry.rows)))
+        must_be_heeded = setting == "f_states" or (setting.startswith("catchability") and not self.as_fitted)
+        for fleet, own, row in zip(self.fleets, self.by_fleet, keys, strict=True):
+            if ages := self.keyed_ages(setting, fleet, own):
+                own[setting] = self.labels(row, ages)
+            elif must_be_heeded and fleet.kind != "tags" and (row >= 0).any():
+                raise entry.error(f"has parameters for {fleet.name}, which cannot use them; set that row to -1")
+        used = {label for own in self.by_fleet for label in own.get(setting, {}).values()}
+        idle = set(keys[keys >= 0].tolist()) - used
+        if idle and setting in ("catchability", "sd") and not self.as_fitted:
+            raise entry.error(f"has the number {min(idle)} only at ages that its fleet lacks; set those to -1")
 
+    def read_extra_sds(self) -> None:
+        if (entry := self.entry("extra_sd")) is None:
+            return
+        entry.take_beside(len(entry.beside) == 4)
+        for line, row in entry.rows:
+            are_counts = all(isinstance(value, int) and value >= 0 for value in row)
+            if len(row) != 4 or not are_counts or not 1 <= row[0] <= len(self.fleets):
+                raise entry.error("needs rows of a fleet from 1, a year, an age and a key from 0", line)
+            fleet, year, age, key = row
+            self.by_fleet[fleet - 1].setdefault("extra_sd", {}).setdefault(year, {})[age] = key
 
-def _scaling(entries: dict[str, _Entry], path: Path, stock: Stock) -> dict[int, Any]:
-    count = entries["noScaledYears"].vector(1)[0] if "noScaledYears" in entries else 0
-    if count == 0:
-        return {}
-    for name in ("keyScaledYears", "keyParScaledYA"):
-        if name not in entries:
-            raise InputError(f"$noScaledYears is {count}, so add ${name}", path, entries["noScaledYears"].line)
-    years = entries["keyScaledYears"].vector(count, of="of $noScaledYears")
-    if len(set(years)) < count:
-        raise entries["keyScaledYears"].error("repeats a year; give each once")
-    shape = f"a row for each scaled year and a column for each of the ages {span(stock.ages)}"
-    keys = entries["keyParScaledYA"].matrix(count, len(stock.ages), shape)
-    return {year: _groups(row, stock.ages, stock.ages) for year, row in zip(years, keys, strict=True)}
+    def process_settings(self) -> dict[str, Any]:
+        settings: dict[str, Any] = {}
+        for setting in ("recruitment", "f_heavy_tails", "initial_state"):
+            if entry := self.entry(setting):
+                (settings[setting],) = entry.vector(1)
+        for setting in ("fbar", "process_centre"):
+            if entry := self.entry(setting):
+                settings[setting] = entry.vector(2)
+        if entry := self.entry("process_sd"):
+            settings["process_sd"] = self.labels_by_age(entry)
+        if entry := self.entry("n_heavy_tails"):
+            shares = entry.vector(len(self.ages), 1)
+            settings["n_heavy_tails"] = shares[0] if len(shares) == 1 else shares
+        if (entry := self.entry("recruitment_breaks")) and settings.get("recruitment") == "constant":
+            settings["recruitment_breaks"] = entry.vector()
+        curve = self.entries.get(RETIRED_CURVE)
+        is_curve_given = curve is not None and set(curve.values()) - {NO_KEY}
+        if curve and is_curve_given and settings.get("recruitment") == "bent-hyperbola" and not self.as_fitted:
+            raise curve.error("is not supported with recruitment code 63; remove it, and hold rec_pars[2] with --fix")
+        return settings
 
+    def biology_settings(self, table: str) -> dict[str, Any]:
+        """The keys of a model that is off are dormant, whatever they hold."""
+        entry = self.entry(f"{table}_model")
+        model = entry.vector(1)[0] if entry else None
+        if entry is None or model is None:
+            return {}
+        settings = {f"{table}_model": model}
+        for setting in (name for name in (f"{table}_mean", f"{table}_sd") if name in NAMES):
+            keys = self.entry(setting)
+            if keys is None:
+                raise entry.error(f"is on, so add ${NAMES[setting]} with a parameter number for each age")
+            if table != "catch_weight":
+                settings[setting] = self.labels_by_age(keys)
+                continue
+            shape = f"a row for each catch fleet and a column for each of the ages {span(self.ages)}"
+            for place, row in zip(self.catches, self.keys(keys, len(self.catches), len(self.ages), shape), strict=True):
+                self.by_fleet[place][setting] = self.labels(row, self.ages)
+        return settings
 
-def read_config(path: Path, stock: Stock) -> SAMConfig:
-    """A model.cfg, or a TOML file."""
-    return SAMConfig.read(path) if path.suffix.casefold() == ".toml" else read_cfg(path, stock)
+    def scaling(self) -> dict[int, Any]:
+        counter = self.entries.get("noScaledYears")
+        count = counter.vector(1)[0] if counter else 0
+        if counter is None or count == 0:
+            return {}
+        for name in ("keyScaledYears", "keyParScaledYA"):
+            if name not in self.entries:
+                raise InputError(f"$noScaledYears is {count}, so add ${name}", self.path, counter.line)
+        years = self.entries["keyScaledYears"].vector(count, each="of $noScaledYears")
+        if len(set(years)) < count:
+            raise self.entries["keyScaledYears"].error("repeats a year; give each once")
+        shape = f"a row for each scaled year and a column for each of the ages {span(self.ages)}"
+        keys = self.keys(self.entries["keyParScaledYA"], count, len(self.ages), shape)
+        return {year: self.labels(row, self.ages) for year, row in zip(years, keys, strict=True)}

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchstock.checks import check_choice, check_flags
+from torchstock.data.sam.groups import ages_phrase
 from torchstock.data.stock import NO_AGE, Fleet, Stock
 from torchstock.engine.batched import tensor_of, to_numpy
 from torchstock.engine.parameters import Parameter
@@ -28,7 +29,6 @@ from torchstock.models.cohort.base import (
     with_one_catch,
 )
 from torchstock.models.cohort.vpa import ADVICE, LOG_F_BOUNDS, FromTerminalF, by_age
-from torchstock.models.sam.starts import ages_phrase
 
 AGGREGATES = ("ssb", "tsb", "numbers")
 _FIRST_F = 0.4

@@ -12,7 +12,6 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchstock.data.sam.cfg_file import read_config
 from torchstock.data.sam.config import to_mapping
 from torchstock.data.settings import Origin
 from torchstock.data.stock import BIOLOGY, NO_AGE, Fleet, Stock, same_name
@@ -33,6 +32,7 @@ def checked_stock(stock: Stock, model: str) -> Stock:
     """The stock, if it has nothing that only SAM can use."""
     if not isinstance(stock, Stock):
         raise InputError(f"{model} takes a Stock, as from read_stock(folder)")
+    stock.check_complete()
     if stock.tags is not None or any(fleet.kind == "sum" for fleet in stock.fleets):
         raise InputError(f"{model} does not support tags or summed fleets; remove them, or use SAM")
     for fleet in stock.fleets:
@@ -82,9 +82,9 @@ def cells_of(fleet: Fleet, ages: Sequence[int] | None = None) -> pd.DataFrame:
 
 def fbar_of(stock: Stock, given: Sequence[int] | None) -> list[int]:
     """The first and last age: as given, or as in the folder's model.cfg, or those with the middle half of the catch."""
-    if given is None and stock.config_path is not None:
+    if given is None:
         with warnings.catch_warnings(action="ignore", category=TorchstockWarning):
-            given = read_config(stock.config_path, stock).fbar
+            given = stock.config.fbar
     if given is None and not any((fleet.values > 0).any(axis=None) for fleet in stock.catches):
         given = stock.ages[-2:][0], stock.ages[-1]
     ages = fbar_ages(stock, set(stock.ages), given, Origin())

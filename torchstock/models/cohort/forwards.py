@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchstock.checks import check_choice, check_flags
+from torchstock.data.sam.groups import ages_phrase
 from torchstock.data.stock import NO_AGE, Stock
 from torchstock.engine.batched import tensor_of, to_numpy
 from torchstock.engine.densities import Density
@@ -19,7 +20,6 @@ from torchstock.engine.terms import Expression
 from torchstock.fitting.protocol import Observed
 from torchstock.models.cohort.adapt import AGGREGATES, index_cells, summed_ages
 from torchstock.models.cohort.base import AgeModel
-from torchstock.models.sam.starts import ages_phrase
 
 
 def project(log_first: Tensor, log_recruits: Tensor, z: Tensor, plus_group: bool) -> Tensor:

@@ -39,6 +39,7 @@ def log_overall_f(parts: Sequence[Cohort]) -> Tensor:
 def check_supported(sam: SAM, name: str, is_mixing: bool) -> None:
     design = sam._design
     refused: dict[str, Any] = {"several catch fleets": len(design.catches) > 1, "tags": sam._tags is not None}
+    refused["a model of biology"] = design.fields
     refused["an age without F"] = design.catches[0].ages != design.ages
     for fleet in design.fleets:
         allowed = ("tsb", "numbers", "ssb")

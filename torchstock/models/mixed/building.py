@@ -13,14 +13,13 @@ from torch import Tensor
 
 from torchstock.data.mixed import MIXING, MixedStocks
 from torchstock.data.sam.config import SAMConfig, from_mapping
-from torchstock.data.sam.groups import members_of
+from torchstock.data.sam.groups import ages_phrase, members_of
 from torchstock.data.settings import Origin
 from torchstock.engine.batched import to_numpy
 from torchstock.engine.parameters import Parameter
 from torchstock.errors import InputError
 from torchstock.models.mixed.areas import check_supported
 from torchstock.models.sam.model import SAM
-from torchstock.models.sam.starts import ages_phrase
 from torchstock.models.sam.unpacking import stock_from
 
 _OF_NUMBERS = ("logSdLogN", "rec_pars", "initN")

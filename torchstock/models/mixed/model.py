@@ -16,7 +16,7 @@ from torch import Tensor
 from torchstock.checks import check_flags
 from torchstock.data.mixed import MIXING, MixedStocks
 from torchstock.data.sam.config import Groups, SAMConfig
-from torchstock.data.sam.groups import NO_KEY, groups_of, key_array, labels_of, members_of, number_labels
+from torchstock.data.sam.groups import NO_KEY, ages_phrase, groups_of, key_array, labels_of, members_of, number_labels
 from torchstock.data.settings import Origin
 from torchstock.data.stock import same_name
 from torchstock.engine.batched import tensor_of, to_numpy
@@ -29,7 +29,6 @@ from torchstock.models.mixed.building import by_name, data_of, options_of, param
 from torchstock.models.sam.equations import Cohort, log_total
 from torchstock.models.sam.model import SAM
 from torchstock.models.sam.population import EVERY_YEAR, Population, Years
-from torchstock.models.sam.starts import ages_phrase
 
 SPLIT = "split"
 
@@ -62,6 +61,7 @@ class MixedStock(Model, family="mixed"):
     split_cells: Tensor
     split_places: Tensor
     split_keys: Tensor
+    yearly_quantities = "all"
 
     def __init__(
         self,

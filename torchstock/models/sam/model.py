@@ -13,11 +13,11 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchstock.data.sam.cfg_file import read_config
 from torchstock.data.sam.config import SAMConfig, from_mapping, to_mapping
-from torchstock.data.sam.groups import NO_KEY, key_array, members_of
+from torchstock.data.sam.groups import NO_KEY, ages_phrase, key_array, members_of
+from torchstock.data.sam.reading import read_config
 from torchstock.data.settings import Origin
-from torchstock.data.stock import Stock, span
+from torchstock.data.stock import Stock
 from torchstock.data.tags import COLUMNS
 from torchstock.engine.batched import tensor_of, to_numpy
 from torchstock.engine.densities import Density, Normal
@@ -26,15 +26,19 @@ from torchstock.errors import InputError
 from torchstock.files import PathLike
 from torchstock.fitting.protocol import WIDE_SD, Model, Observed, Process
 from torchstock.models.sam import starts, tagging
+from torchstock.models.sam.biology import Field
+from torchstock.models.sam.cells import laid_out
 from torchstock.models.sam.design import Design
 from torchstock.models.sam.dynamics import Fishing, Numbers
 from torchstock.models.sam.errors import Unusual
+from torchstock.models.sam.notes import configuration_notes, data_notes
 from torchstock.models.sam.observing import Observer
 from torchstock.models.sam.population import Population
 from torchstock.models.sam.recruitment import CURVES
 from torchstock.models.sam.resolving import design_of
+from torchstock.models.sam.saved import start_at
 from torchstock.models.sam.tagging import Tagging
-from torchstock.models.sam.unpacking import observation_cells, stock_from
+from torchstock.models.sam.unpacking import stock_from
 from torchstock.models.settings import apply_settings
 
 
@@ -42,25 +46,24 @@ class SAM(Model, family="sam"):
     """The state-space assessment model. Its states are log N by age and log F; `observed` holds log observations.
 
     Args:
-        config: a `SAMConfig`, or the path of a model.cfg or a TOML file. If omitted, the model.cfg that was found
-            with the stock's files, or else the defaults.
+        config: a `SAMConfig`, or the path of a model.cfg or a TOML file. If omitted, `stock.config`.
+        from_saved: start at the estimates and states of the saved SAM fit that the stock was read from.
     """
 
     population: Population
     numbers: Numbers
+    yearly_quantities = "all"
 
-    def __init__(self, stock: Stock, config: SAMConfig | PathLike | None = None) -> None:
+    def __init__(self, stock: Stock, config: SAMConfig | PathLike | None = None, *, from_saved: bool = False) -> None:
         if not isinstance(stock, Stock):
             raise InputError("SAM takes a Stock, as in SAM(read_stock(folder))")
-        config = stock.config_path or SAMConfig() if config is None else config
-        config = config if isinstance(config, SAMConfig) else read_config(Path(config), stock)
+        is_own = config is None
+        if config is None:
+            config = stock.config
+        elif not isinstance(config, SAMConfig):
+            config = read_config(Path(config), stock)
         design = design_of(stock, config)
-        cells = observation_cells([(fleet.years, fleet.ages) for fleet in design.fleets])
-        observed = np.empty(sum(table.size for table in cells))
-        for data, fleet, table in zip(stock.fleets, design.fleets, cells, strict=True):
-            observed[table] = data.log_values()[:, [data.ages.index(age) for age in fleet.ages]]
-        first_tag = len(observed)
-        observed = observed if stock.tags is None else np.append(observed, stock.tags["recaptured"])
+        observed, cells = laid_out(stock, design)
         states = starts.starting_states(stock, design)
         parameters = starts.declared_parameters(stock, design, states)
         super().__init__(parameters, tensor_of(states)[None], {"observed": tensor_of(observed)[None]}, design.years)
@@ -72,19 +75,39 @@ class SAM(Model, family="sam"):
         self.numbers = Numbers(design)
         for number in range(len(design.catches)):
             self.add_module(f"fishing_{number}", Fishing(design, number))
-        for number, (data, table) in enumerate(zip(stock.fleets, cells, strict=True)):
+        for number, (data, table) in enumerate(zip(stock.fleets, cells.fleets, strict=True)):
             self.add_module(f"observer_{number}", Observer(data, design, number, table))
         self._tags = None if stock.tags is None else stock.tags[[*COLUMNS[:3], "type"]]
         if stock.tags is not None:
-            self.tagging = Tagging(stock.tags, design.years, design.ages, first_tag)
-        self._notes = _notes(stock, design, config)
+            self.tagging = Tagging(stock.tags, design.years, design.ages, cells.first_tag)
+        for number, (field, table) in enumerate(zip(design.fields, cells.fields, strict=True)):
+            self.add_module(f"field_{number}", Field(design, field, table))
+        if design.fields:
+            self.population.use_fields(stock, {field.key: design.places_of(field) for field in design.fields})
+        self._notes = [*configuration_notes(stock, config, is_own), *data_notes(stock, design)]
         self._structure = self._described()
         self._centre_catchabilities()
         apply_settings(self.theta, config.parameters, config.origin)
+        if from_saved:
+            if stock.origin.saved_fit is None:
+                raise InputError(
+                    f"{stock.name} was not read from a saved SAM fit, so it has no estimates to start from"
+                )
+            start_at(self, design, stock.origin.saved_fit)
 
     def age_structure(self) -> Population:
         """For advice: N and F by year and age."""
-        return self.population
+        return self.population.at_fields(self.states)
+
+    def modelled_tables(self) -> dict[tuple[str, int], Tensor]:
+        """The observed or simulated biology [member, year, age], by table and catch fleet, where it has a field."""
+        return {field.design.key: field.table(self.observed) for field in self._parts(Field)}
+
+    def with_inputs_of(self, simulated: Model) -> Self:
+        if not isinstance(simulated, SAM) or not simulated._design.fields:
+            return self
+        tables = self.population.with_known(simulated.modelled_tables(), simulated.population)
+        return self.replace({f"population.{name}": table for name, table in tables.items()})
 
     def _parts(self, kind: type) -> list[Any]:
         return [part for part in self._modules.values() if isinstance(part, kind)]
@@ -96,11 +119,14 @@ class SAM(Model, family="sam"):
     def observations(self, theta: dict[str, Tensor]) -> Sequence[Observed]:
         observers = self._parts(Observer)
         fleets = [each.observed(self.population, theta, observers) for each in observers]
-        return [*fleets, *(each.observed(self.population, theta) for each in self._parts(Tagging))]
+        tags = [each.observed(self.population, theta) for each in self._parts(Tagging)]
+        biology = [each.observed(theta) for each in self._parts(Field)]
+        return [*fleets, *tags, *biology]
 
     def other_densities(self, theta: dict[str, Tensor]) -> list[Density]:
         """Of the latent values that are no step of the process."""
         densities = [density for each in self._parts(Observer) for density in each.idle_extras()]
+        densities += [each.density(theta) for each in self._parts(Field)]
         if self._design.initial_state:
             densities += [each.first_density(theta) for each in self._parts(Fishing)]
             densities.append(self.numbers.first_density(self.population, theta))
@@ -120,8 +146,9 @@ class SAM(Model, family="sam"):
             raise InputError("one-step residuals are not supported with tags or the logistic-normal likelihood")
         densities: list[Density] = [*self.process(theta), *self.other_densities(theta)]
         values = torch.where(included, observed.nan_to_num(), torch.nan)
-        for each in self.observations(theta):
-            if isinstance(each, Unusual):
+        for number, each in enumerate(self.observations(theta)):
+            is_biology = number >= len(self._design.fleets)
+            if is_biology or isinstance(each, Unusual):
                 densities.append(each.density(torch.where(included, observed, torch.nan)))
                 continue
             extra = self.observed[:, each.cells].isnan() * WIDE_SD**2
@@ -134,6 +161,13 @@ class SAM(Model, family="sam"):
 
     def derived(self, theta: dict[str, Tensor]) -> Mapping[str, Expression]:
         return self.population.series()
+
+    def drawn_states(self, theta: dict[str, Tensor], noise: Tensor) -> Tensor:
+        """The fields come first and whole, because N and F may depend on them."""
+        states = self.member_states().clone()
+        for field in self._parts(Field):
+            states.flatten(1)[:, field.index] = field.density(theta).draw(noise.flatten(1)[:, field.index])
+        return Model.drawn_states(self.replace({"states": states}), theta, noise)
 
     def simulated(self, state_noise: Tensor | None, observation_noise: Tensor) -> Self:
         curve = self._design.recruitment in CURVES
@@ -157,18 +191,22 @@ class SAM(Model, family="sam"):
     @property
     def config(self) -> SAMConfig:
         """The configuration in full, with every default written out."""
-        return replace(self._design.config(), parameters=self._given.parameters)
+        return replace(self._design.config(), parameters=self._given.parameters, origin=self._given.origin)
 
     def stock(self, member: int = 0) -> Stock:
         """One member's data, for example to write a simulated data set to files."""
         one = self.select([member])
-        return stock_from(str(one.labels[0]), self._structure, dict(one.member_tensors()))
+        tensors = dict(one.member_tensors())
+        population = one.population.with_tables(one.modelled_tables())
+        tensors |= {f"population.{name}": table for name, table in population.member_tensors()}
+        return stock_from(str(one.labels[0]), self._structure, tensors)
 
     def observation_table(self) -> pd.DataFrame:
         fleets = self._design.fleets
         rows = [(year, n, age) for n, fleet in enumerate(fleets) for year in fleet.years for age in fleet.ages]
         kinds = ["catch" if fleet.kind in ("catch", "sum") else "index" for fleet in fleets]
-        ordered = [(fleets[n].name, kinds[n], year, age) for year, n, age in sorted(rows)]
+        ordered = [(x.name, "biology", year, age) for x in self._design.fields for year in x.years for age in self.ages]
+        ordered += [(fleets[n].name, kinds[n], year, age) for year, n, age in sorted(rows)]
         if self._tags is not None:
             # Rows of tags have no one age, so they are numbered instead.
             ordered += [(tagging.FLEET, "index", year, row) for row, year in enumerate(self._tags["recapture_year"])]
@@ -177,18 +215,17 @@ class SAM(Model, family="sam"):
     def state_names(self) -> list[str]:
         catches = self._design.catches
         fishing = {
-            state: f"logF{f' {fleet.name}' * (len(catches) > 1)}{starts.ages_phrase(ages)}"
+            state: f"logF{f' {fleet.name}' * (len(catches) > 1)}{ages_phrase(ages)}"
             for fleet in catches
             for state, ages in members_of(fleet.keys["f_states"]).items()
             if state != NO_KEY
         }
-        extras = [
-            f"missing {x.name}{starts.ages_phrase([age])}" for x in self._design.fleets if x.extras for age in x.ages
-        ]
+        extras = [f"missing {x.name}{ages_phrase([age])}" for x in self._design.fleets if x.extras for age in x.ages]
         return [
             *(f"logN age {age}" for age in self._design.ages),
             *(fishing[state] for state in sorted(fishing)),
             *extras,
+            *(f"{label} age {age}" for label in self._design.field_labels() for age in self.ages),
         ]
 
     def _described(self) -> dict[str, Any]:
@@ -197,6 +234,7 @@ class SAM(Model, family="sam"):
         for described, fleet in zip(fleets, design.fleets, strict=True):
             described |= {"parts": [design.fleets[part].name for part in fleet.parts]} if fleet.parts else {}
             described |= {"gaps": fleet.has_gaps} if fleet.unusual else {}
+        biology_cells = sum(field.cells.numel() for field in self._parts(Field))
         return {
             "years": design.years,
             "ages": design.ages,
@@ -205,7 +243,16 @@ class SAM(Model, family="sam"):
             "spawning": population.spawning(),
             "supplied": [[each.has_variance, each.has_matrices] for each in self._parts(Observer)],
             **({} if self._tags is None else {"tags": self._tags.to_dict("list")}),
+            **({"biology_cells": biology_cells} if biology_cells else {}),
         }
+
+    def same_structure(self, other: Model) -> bool:
+        """`config` gives the parameter settings, which are no member tensor."""
+        return (
+            isinstance(other, SAM)
+            and super().same_structure(other)
+            and self._given.parameters == other._given.parameters
+        )
 
     @classmethod
     def restore(cls, structure: dict[str, Any], tensors: Mapping[str, Tensor]) -> Self:
@@ -213,20 +260,3 @@ class SAM(Model, family="sam"):
         model = cls(stock, from_mapping(structure["config"], Origin()))
         model._structure, model._notes = structure, []
         return model
-
-
-def _notes(stock: Stock, design: Design, config: SAMConfig) -> list[str]:
-    source = f"Configuration: {config.origin.path}." if config.origin.path else ""
-    notes = [f"{source} Fbar is over ages {span(design.fbar)}, and recruits are of age {design.ages[0]}.".strip()]
-    missing = stock.missing()
-    for fleet, data in zip(design.fleets, stock.fleets, strict=True):
-        if void := [age for age in data.ages if age not in fleet.ages]:
-            notes.append(f"{fleet.name} has no F at{starts.ages_phrase(void)}, so those catches are not used.")
-        own = missing[(missing["fleet"] == fleet.name) & missing["age"].isin(fleet.ages)]
-        if len(own):
-            ages = own.groupby("age")["year"].agg(lambda years: span(years.tolist()))
-            groups = ages.groupby(ages, sort=False)
-            places = [f"{starts.ages_phrase(x.index.tolist())} in {years}".strip() for years, x in groups]
-            reasons = " or ".join(sorted(set(own["reason"])))
-            notes.append(f"{fleet.name}: {len(own)} {reasons} cell(s) are treated as missing: {'; '.join(places)}.")
-    return notes

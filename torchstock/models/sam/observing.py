@@ -192,10 +192,12 @@ class Observer(Batched):
         )
 
     def _total(self, population: Population, theta: dict[str, Tensor], catch: Observer) -> tuple[Any, Any]:
-        ages, table = [age - self.youngest for age in catch.fleet.ages], population.catch_weight[:, 0]
+        ages = [age - self.youngest for age in catch.fleet.ages]
+        cohorts = population.by_age(self.years, ages)
+        weights = population.columns("catch_weight", self.years, ages)
         if self.fleet.index_of == "total-landings":
-            table = population.landing_weight[:, 0] * population.landed_fraction[:, 0].nan_to_num(1.0)
-        cohorts, weights = population.by_age(self.years, ages), [table[:, self.years, age, None] for age in ages]
+            landed = population.landing_weight[:, 0] * population.landed_fraction[:, 0].nan_to_num(1.0)
+            weights = [landed[:, self.years, age, None] for age in ages]
         sds = list(_keyed(theta["logSdLogObs"], catch.sd_keys).exp().unbind(1))
         mean = Term(equations.log_yield, cohorts, [0] * len(ages), weights)
         return [mean], [Term(equations.log_sd_of_yield, cohorts, weights, sds)]

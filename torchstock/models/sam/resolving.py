@@ -20,8 +20,9 @@ from torchstock.data.sam.groups import (
     parse_span,
 )
 from torchstock.data.settings import Origin
-from torchstock.data.stock import Fleet, Stock, span
+from torchstock.data.stock import Fleet, Stock, same_name, span
 from torchstock.errors import InputError
+from torchstock.models.sam.biology_setup import fields_of
 from torchstock.models.sam.design import OWN_SETTINGS, Design, FleetDesign
 
 _CHOICES: dict[str, tuple[Any, ...]] = {
@@ -74,7 +75,9 @@ def design_of(stock: Stock, config: SAMConfig) -> Design:
         _breaks(stock, config),
         _scaling(stock, config),
         *_process_options(config, len(ages)),
+        fields_of(stock, config, given),
     )
+    stock.check_complete(but=[field.table for field in design.fields])
     _check_together(stock, design, origin)
     return design
 
@@ -283,6 +286,9 @@ def _check_together(stock: Stock, design: Design, origin: Origin) -> None:
     catches = design.catches
     if len({state for fleet in catches for state in fleet.states}) < design.f_count:
         raise origin.error("f_states", "gives two catch fleets the same F state; give each its own")
+    for field in design.fields:
+        if any(same_name(field.name, fleet.name) for fleet in design.fleets):
+            raise InputError(f"the fleet {field.name} has the name of a table that is modelled; rename it")
     for fleet, data in zip(design.fleets, stock.fleets, strict=True):
         error = partial(origin.error, owner=fleet.name)
         if fleet.kind == "catch" and fleet.f_correlation == "separable" and (len(catches) > 1 or design.f_count < 2):
@@ -299,7 +305,11 @@ def _check_together(stock: Stock, design: Design, origin: Origin) -> None:
             for catch, source in zip(catches, stock.fleets, strict=False):
                 assert source.catch_weight is not None
                 fished = [age for age, key in catch.keys["f_states"].items() if key != NO_KEY]
-                if source.catch_weight.reindex(index=fleet.years, columns=fished).isna().any(axis=None):
+                weights = source.catch_weight.reindex(index=fleet.years, columns=fished)
+                is_modelled = any(field.table == "catch_weight" for field in design.fields)
+                if not set(fleet.years) <= set(stock.catch_years) or (
+                    weights.isna().any(axis=None) and not is_modelled
+                ):
                     raise error("index_of", f"needs the catch weights of {catch.name} in all of {span(fleet.years)}")
                 if fleet.index_of == "total-landings" and source.landing_weight is None:
                     raise error("index_of", "needs the weights of the landings; add lw.dat")

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchstock.data.sam.groups import NO_KEY, key_array, members_of
-from torchstock.data.stock import NO_AGE, Stock, span
+from torchstock.data.sam.groups import NO_KEY, ages_phrase, key_array, members_of
+from torchstock.data.stock import Stock, span
 from torchstock.engine.parameters import Parameter
 from torchstock.errors import InputError
+from torchstock.models.sam import biology_setup
 from torchstock.models.sam.design import Design
 from torchstock.models.sam.dynamics import WITH_RHO
 from torchstock.models.sam.recruitment import CURVES
@@ -20,8 +21,9 @@ _TERMINAL_F = 0.4
 _UNSTRUCTURED_BOUND = 10.0
 
 
-def ages_phrase(ages: list[int]) -> str:
-    return "" if ages == [NO_AGE] else f" age{'s' * (len(ages) > 1)} {span(ages)}"
+def _filled(table: pd.DataFrame) -> np.ndarray:
+    """A table that is modelled may have gaps."""
+    return table.interpolate(limit_direction="both").interpolate(axis=1, limit_direction="both").to_numpy()
 
 
 def starting_states(stock: Stock, design: Design) -> np.ndarray:
@@ -31,7 +33,7 @@ def starting_states(stock: Stock, design: Design) -> np.ndarray:
     for fleet, data in zip(design.catches, stock.fleets, strict=False):
         logs = pd.DataFrame(data.log_values(), data.years, data.ages)[fleet.ages].reindex(index=years, columns=ages)
         catches.append(np.exp(logs.interpolate(limit_direction="both")).fillna(0).to_numpy())
-    caught, mortality = np.sum(catches, axis=0), stock.natural_mortality.to_numpy()
+    caught, mortality = np.sum(catches, axis=0), _filled(stock.natural_mortality)
     z = _TERMINAL_F + mortality
     numbers = caught * z / (_TERMINAL_F * -np.expm1(-z))
     oldest = np.flatnonzero(caught.any(0))[-1]
@@ -55,7 +57,8 @@ def starting_states(stock: Stock, design: Design) -> np.ndarray:
         for fleet, data in zip(design.fleets, stock.fleets, strict=True)
         if fleet.extras
     ]
-    return np.nan_to_num(np.concatenate([np.log(numbers), log_f, *extras], 1))
+    fields = [biology_setup.starting_field(stock, field) for field in design.fields]
+    return np.nan_to_num(np.concatenate([np.log(numbers), log_f, *extras, *fields], 1))
 
 
 def _meanings(what: str, tables: Iterable[tuple[Any, Mapping[int, int]]]) -> list[str]:
@@ -80,7 +83,7 @@ def _recruitment(stock: Stock, design: Design, states: np.ndarray) -> Parameter:
     if design.recruitment == "ar1":
         meanings = ["mean log recruitment", "2 atanh of its autocorrelation"]
         return Parameter([float(log_recruits.mean()), 1.0], meanings=meanings, advice=advice)
-    ssb = (np.exp(states[:, : len(design.ages)]) * stock.maturity * stock.stock_weight).sum(axis=1).to_numpy()
+    ssb = (np.exp(states[:, : len(design.ages)]) * _filled(stock.maturity) * _filled(stock.stock_weight)).sum(1)
     if (ssb <= 0).any():
         year = design.years[int(np.argmin(ssb))]
         raise InputError(f"a stock-recruit curve needs spawners, but maturity or stock weight is all zero in {year}")
@@ -152,4 +155,4 @@ def declared_parameters(stock: Stock, design: Design, states: np.ndarray) -> dic
         log_n, log_f = np.split(states[0], np.cumsum([len(design.ages), design.f_count]))[:2]
         declared["initF"] = Parameter(log_f.tolist(), meanings=[f"first log F, state {x}" for x in range(len(log_f))])
         declared["initN"] = Parameter(log_n.tolist(), meanings=[f"first log N, age {age}" for age in design.ages])
-    return declared
+    return declared | biology_setup.declared_parameters(stock, design)

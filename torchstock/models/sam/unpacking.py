@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -11,14 +11,7 @@ from torch import Tensor
 
 from torchstock.data.stock import BIOLOGY, CATCH_TABLES, Fleet, Stock
 from torchstock.engine.batched import to_numpy
-
-
-def observation_cells(fleets: Sequence[tuple[list[int], list[int]]]) -> list[np.ndarray]:
-    """For fleets with these years and ages, [year, age] places in one list sorted by year, fleet and age."""
-    years = np.concatenate([np.repeat(years, len(ages)) for years, ages in fleets])
-    places = np.argsort(np.argsort(years, kind="stable"))
-    parts = np.split(places, np.cumsum([len(years) * len(ages) for years, ages in fleets])[:-1])
-    return [part.reshape(len(years), -1) for part, (years, _) in zip(parts, fleets, strict=True)]
+from torchstock.models.sam.cells import observation_cells
 
 
 def stock_from(name: str, structure: dict[str, Any], tensors: Mapping[str, Tensor], template: bool = False) -> Stock:
@@ -27,7 +20,8 @@ def stock_from(name: str, structure: dict[str, Any], tensors: Mapping[str, Tenso
     years, ages, described = structure["years"], structure["ages"], structure["fleets"]
     with np.errstate(over="ignore"):  # counts of tags are not logs
         observed = np.where(np.isnan(arrays["observed"]), np.nan, 1.0) if template else np.exp(arrays["observed"])
-    cells = observation_cells([(each["years"], each["ages"]) for each in described])
+    outlines = [(each["years"], each["ages"]) for each in described]
+    cells = observation_cells(outlines, structure.get("biology_cells", 0))
     fleets = []
     for number, (each, table) in enumerate(zip(described, cells, strict=True)):
         # A catch fleet gets back the void ages that it takes to span the stock's.
