@@ -11,7 +11,8 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from torchstock.engine.terms import Expression, Latent, Term, evaluate, shape_of, take
+from torchstock.engine.terms import Expression, Latent, Term, check_not_crossed, evaluate, shape_of, take
+from torchstock.errors import InputError
 
 HALF_LOG_TWO_PI = math.log(2 * math.pi) / 2
 
@@ -62,9 +63,22 @@ class Normal:
 
     def _parts(self) -> list[tuple[slice, Expression]]:
         if not isinstance(self.mean, list):
-            return [(slice(0, (1, *shape_of((self.value, self.mean)))[-1]), self.mean)]
+            shape = shape_of((self.value, self.mean))
+            self._check_one_mean_each(shape)
+            return [(slice(0, (1, *shape)[-1]), self.mean)]
         edges = list(accumulate((shape_of(part)[-1] for part in self.mean), initial=0))
         return [(slice(low, high), part) for low, high, part in zip(edges, edges[1:], self.mean, strict=False)]
+
+    def _check_one_mean_each(self, shape: tuple[int, ...]) -> None:
+        """`shape` is that of the value and the mean together."""
+        check_not_crossed((self.value, self.log_sd))
+        own = shape_of((self.value, self.log_sd))
+        if math.prod(shape) > math.prod(own):
+            check_not_crossed((self.value, self.mean))
+            raise InputError(
+                f"a normal density has values of the shape {list(own)}, without the member axis, but its mean "
+                f"broadcasts them to {list(shape)}, so each would count several times; give each value one mean"
+            )
 
     def _padded(self, tensor: Tensor, extra: int = 0) -> Tensor:
         """With an axis for every instance axis, so that the member axes of two tensors meet."""
@@ -211,4 +225,6 @@ Density = Term | Tensor | Composite
 
 def as_terms(densities: Sequence[Density]) -> Iterator[Term | Tensor]:
     for density in densities:
+        if isinstance(density, Term):
+            check_not_crossed(density)
         yield from [density] if isinstance(density, Term | Tensor) else density.terms()

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
 import torch
@@ -76,9 +77,13 @@ def map_leaves(item: Any, leaf: Callable[[Any], Any]) -> Any:
     return _walk(item, leaf, Term)
 
 
+def _shapes(item: Any) -> list[torch.Size]:
+    return [leaf.index.shape if isinstance(leaf, Latent) else leaf.shape[1:] for leaf in leaves(item)]
+
+
 def shape_of(item: Any) -> tuple[int, ...]:
     """The shape of an expression's instances, without the member axis."""
-    shapes = [leaf.index.shape if isinstance(leaf, Latent) else leaf.shape[1:] for leaf in leaves(item)]
+    shapes = _shapes(item)
     shape = [1] * max(map(len, shapes), default=0)
     for other in shapes:
         for axis in range(-len(other), 0):
@@ -88,6 +93,23 @@ def shape_of(item: Any) -> tuple[int, ...]:
                     raise InputError(f"a term's arguments do not broadcast; without the member axis they are {listed}")
                 shape[axis] = other[axis]
     return tuple(shape)
+
+
+def check_not_crossed(item: Any) -> None:
+    """Refuse [time] beside [time, 1], which would pair every time with every other.
+
+    Where one argument has the whole shape, or the lengths are far apart, the table of all pairs is taken as meant.
+    """
+    shapes = set(_shapes(item))
+    columns = [shape for shape in shapes if len(shape) > 1 and shape[-1] == 1 and shape[-2] > 1]
+    for column, row in product(columns, shapes):
+        is_crossing = 0 < len(row) < len(column) and row[-1] > 1 and abs(row[-1] - column[-2]) <= 1
+        if is_crossing and not any(shape[-2:] == (column[-2], row[-1]) for shape in shapes):
+            raise InputError(
+                f"a term has arguments of the shapes {list(column)} and {list(row)}, without the member axis, which "
+                "would pair every row of one with every element of the other; slice the states as latent[:, 0], or "
+                "add an axis with [..., None]. If all pairs are meant, write [..., None, :]"
+            )
 
 
 def take(item: Any, axis: int, index: Tensor | slice | int) -> Any:
