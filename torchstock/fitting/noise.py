@@ -13,6 +13,7 @@ from torchstock.engine.laplace import Laplace
 from torchstock.engine.uncertainty import factor_at, joint_of
 from torchstock.errors import InputError
 from torchstock.fitting.protocol import Model
+from torchstock.fitting.restating import check_observations_can_be_drawn, warn_if_process_is_restated
 
 MAX_REPLICATES = 10_000_000
 Draw = Callable[[np.random.Generator], np.ndarray]
@@ -44,8 +45,8 @@ def simulate(model: Model, replicates: Sequence[int], seed: int, states: str, er
     """
     if model.draws_itself and errors is None:
         return model.drawn_from(streams(seed, replicates)).select(range(len(replicates)), replicates)
+    check_observations_can_be_drawn(model)
     batch = model.select([0] * len(replicates), labels=replicates)
-    batch.observations(batch.theta.unpack())  # a model that cannot be simulated says so here
     sizes = [batch.observed.shape[1], math.prod(batch.state_noise_shape())]
 
     def draw(stream: np.random.Generator) -> np.ndarray:
@@ -60,5 +61,7 @@ def simulate(model: Model, replicates: Sequence[int], seed: int, states: str, er
         batch.states = model.shifted(model.states, shifts.reshape(len(batch), *model.states.shape[1:]))
     # A filter gives no distribution of whole paths, so there "conditional" draws them anew.
     anew = states != "fitted" and joint is None
+    if anew and model.states.numel():
+        warn_if_process_is_restated(model)
     state_noise = for_states.reshape(len(batch), *batch.state_noise_shape()) if anew else None
     return batch.simulated(state_noise, for_observations)

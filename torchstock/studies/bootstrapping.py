@@ -16,12 +16,14 @@ from torchstock.engine.batched import to_numpy
 from torchstock.errors import InputError
 from torchstock.fitting import noise
 from torchstock.fitting.protocol import Model
+from torchstock.fitting.restating import check_normal_observations
 from torchstock.fitting.result import Fit
 from torchstock.fitting.runner import Arm, RunOptions
 from torchstock.fitting.tables import Batch
-from torchstock.studies.outcomes import outcomes, truth_of
+from torchstock.studies.outcomes import outcomes
 from torchstock.studies.simulation import convergence, simulated_for
 from torchstock.studies.study import Study, base_of, converged, run_study
+from torchstock.studies.truth import truth_of
 
 
 def bootstrap(
@@ -49,6 +51,8 @@ def bootstrap(
     check_level(level)
     base = base_of(fit, "a bootstrap")
     noise.check_replicates(replicates, seed, states)
+    if kind == "residual":
+        check_normal_observations(base, "a residual bootstrap")
     makers: dict[str, Any] = {
         "parametric": (simulated_for, base, None),
         "residual": (_resampled, base),

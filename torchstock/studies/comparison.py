@@ -9,10 +9,10 @@ import pandas as pd
 from scipy import stats
 
 from torchstock.checks import check_level
-from torchstock.engine.batched import to_numpy
 from torchstock.errors import InputError, warn
 from torchstock.fitting.result import Fit, locate
 from torchstock.fitting.tables import natural
+from torchstock.studies.comparable import check_comparable
 from torchstock.studies.study import Study
 
 Name = str | tuple[str, float]
@@ -28,11 +28,6 @@ def _singles(fits: Fit | Mapping[str, Fit]) -> dict[str, Fit]:
     raise InputError("give a fit whose members have different names, or a dictionary of single fits by name")
 
 
-def _data(fit: Fit) -> np.ndarray | None:
-    observed = getattr(fit.model, "observed", None)
-    return None if observed is None else np.sort(to_numpy(observed[observed.isfinite()]))
-
-
 def compare(fits: Fit | Mapping[str, Fit]) -> Study:
     """AIC and likelihood-ratio tests of fits to the same data. The table `comparison` is sorted by size.
 
@@ -42,14 +37,7 @@ def compare(fits: Fit | Mapping[str, Fit]) -> Study:
     named = _singles(fits)
     for fit in named.values():
         fit._check_likelihood("a comparison by AIC")
-    (first, reference), *others = [(name, _data(fit)) for name, fit in named.items()]
-    for name, data in others:
-        if reference is not None and not (
-            data is not None and data.shape == reference.shape and np.allclose(data, reference)
-        ):
-            raise InputError(
-                f"{name} and {first} were fitted to different observations, so their likelihoods do not compare"
-            )
+    check_comparable({name: fit.model for name, fit in named.items()})
     table = pd.concat([fit.summary().assign(member=name) for name, fit in named.items()])
     table = table[["member", "converged", "n_parameters", "nll", "aic"]].sort_values(
         ["n_parameters", "nll"], ignore_index=True

@@ -8,6 +8,7 @@ import torch
 from scipy.special import logsumexp
 
 from torchstock.engine.batched import to_numpy
+from torchstock.engine.densities import Maximised
 from torchstock.engine.laplace import Laplace
 from torchstock.engine.uncertainty import factor_at, joint_of
 from torchstock.errors import InputError, warn
@@ -29,7 +30,8 @@ def laplace_check(fit: Fit, draws: int = 2000, *, seed: int = 1, device: str | t
     noise.check_replicates(draws, seed)
     model = fit.model.to(resolve_device(device))
     joint = joint_of(Laplace(), model)
-    if joint is None:
+    is_maximised = any(isinstance(density, Maximised) for density in model.densities(model.theta.values))
+    if joint is None or is_maximised:
         raise InputError("this model has no Laplace approximation in its likelihood to check")
     mode, factor = model.states.flatten(1).T, factor_at(joint, model.states)
     at_mode, working, parts = joint.gradient(mode.contiguous())[0], working_size(model, fit._settings.memory_gb), []

@@ -1,8 +1,9 @@
-"""Refits without some of the data: retrospective peels, and fleets left out. Both only mask observations."""
+"""Refits without some of the data: retrospective peels, and fleets left out."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import Unpack
 
@@ -17,9 +18,40 @@ from torchstock.fitting.protocol import Label, Model
 from torchstock.fitting.result import Fit, Settings
 from torchstock.fitting.runner import Arm, RunOptions
 from torchstock.fitting.tables import Batch
+from torchstock.studies.data_years import Calendar
+from torchstock.studies.hindsight import with_assumed_values, withdraw_hindsight
 from torchstock.studies.study import Study, base_of, converged, run_study
 
 _FEWEST_YEARS = 3
+
+
+@dataclass(frozen=True)
+class Cuts:
+    """What each refit keeps of the base model's data.
+
+    Attributes:
+        kept: [member, observation]
+        last_inputs: [member], the last year of the catches that are taken as known; None to keep them all.
+        horizons: [member], the year in which each refit ends.
+    """
+
+    base: Model
+    labels: Sequence[Label]
+    kept: np.ndarray
+    last_inputs: np.ndarray | None
+    horizons: np.ndarray
+
+    def made(self, members: range) -> tuple[Model, dict[str, Tensor]]:
+        model = self.base.select([0] * len(members), [self.labels[member] for member in members])
+        dropped = torch.from_numpy(~self.kept[members])
+        model = model.with_observed(self.base.observed.masked_fill(dropped, torch.nan))
+        if self.last_inputs is not None:
+            model = model.with_inputs_until(torch.from_numpy(self.last_inputs[members]))
+        model = model.replace({"horizon": torch.from_numpy(self.horizons[members])})
+        return with_assumed_values(self.base, model), {}
+
+    def arm(self) -> Arm:
+        return Arm(self.base, self.labels, self.made)
 
 
 def retro(fit: Fit, peels: int = 5, *, cut: str = "time", intervals: bool = False, **run: Unpack[RunOptions]) -> Study:
@@ -33,22 +65,32 @@ def retro(fit: Fit, peels: int = 5, *, cut: str = "time", intervals: bool = Fals
     base = base_of(fit, "a retrospective")
     if cut not in ("time", "fleet"):
         raise InputError(f"cut is {cut!r}; choose time or fleet")
-    table = base.observation_table()
-    if table.empty:
-        raise InputError(f"a retrospective needs observations to peel, and {base.family} is fitted to none")
-    year = np.floor(table["year"])
-    most = int(year.max() - year.min()) + 1 - _FEWEST_YEARS
+    calendar = Calendar.of(base, "a retrospective")
+    most = int(calendar.latest - calendar.earliest) + 1 - _FEWEST_YEARS
     if not isinstance(peels, int | np.integer) or not 1 <= peels <= most:
         raise InputError(f"the number of peels is {peels}; these data allow 1 to {most}")
-    # A series that ends within a year of the latest is current, and had the same delay in earlier years.
-    last = year.groupby(table["fleet"]).transform("max")
-    if cut == "time" and len(ended := table["fleet"][last < year.max() - 1].unique()):
-        warn(f"{', '.join(ended)} ended earlier, and is cut only where a peel reaches it; SAM's rule is cut='fleet'")
-        last = last.clip(lower=year.max() - 1)
-    labels = list(range(1, peels + 1))
-    kept = np.stack([year <= last - peel for peel in labels])
-    arm = Arm(base, labels, partial(_masked, base, kept, labels))
-    return run_study("retro", fit, [arm], {"peels": int(peels), "cut": cut}, partial(_mohn, fit), run, intervals)
+    cuts = _peeled(base, calendar, int(peels), by_time=cut == "time")
+    options = {"peels": int(peels), "cut": cut}
+    return run_study("retro", fit, [cuts.arm()], options, partial(_mohn, fit, calendar, cuts), run, intervals)
+
+
+def _peeled(base: Model, calendar: Calendar, peels: int, by_time: bool) -> Cuts:
+    cells = calendar.cells
+    fleet_ends = calendar.fleet_ends()
+    last_input = calendar.last_input
+    if by_time:
+        # A series that ends within a year of the latest is current, and had the same delay in earlier years.
+        current = calendar.latest - 1
+        ended = cells["fleet"][fleet_ends < current].unique()
+        if len(ended):
+            warn(
+                f"{', '.join(ended)} ended earlier, and is cut only where a peel reaches it; SAM's rule is cut='fleet'"
+            )
+        fleet_ends = fleet_ends.clip(lower=current)
+        last_input = max(last_input, current)
+    depths = np.arange(1, peels + 1)
+    kept = np.stack([cells["year"] <= fleet_ends - depth for depth in depths])
+    return Cuts(base, depths.tolist(), kept, float(last_input) - depths, calendar.end - depths)
 
 
 def leave_out(
@@ -61,51 +103,62 @@ def leave_out(
     labels = indices if fleets is None else list(dict.fromkeys([fleets] if isinstance(fleets, str) else fleets))
     if not labels or not set(labels) <= set(indices):
         raise InputError(f"the fleets to leave out must be among the indices: {', '.join(indices) or 'there are none'}")
+    calendar = Calendar.of(base, "leaving fleets out")
     kept = np.stack([table["fleet"] != fleet for fleet in labels])
-    arm = Arm(base, labels, partial(_masked, base, kept, labels))
-
-    def tables(refits: dict[str, Batch]) -> dict[str, pd.DataFrame]:
-        return {"leave_out": _last_years(fit, refits[""]).rename(columns={"member": "fleet"})}
-
-    return run_study("leave-out", fit, [arm], {"fleets": labels}, tables, run, intervals)
+    cuts = Cuts(base, labels, kept, None, np.array([calendar.end_with(own) for own in kept]))
+    return run_study("leave-out", fit, [cuts.arm()], {"fleets": labels}, partial(_left_out, fit, cuts), run, intervals)
 
 
-def _masked(base: Model, kept: np.ndarray, labels: Sequence[Label], members: range) -> tuple[Model, dict[str, Tensor]]:
-    mask = kept[members]
-    model = base.select([0] * len(members), [labels[member] for member in members])
-    observed = base.observed.masked_fill(~torch.from_numpy(mask), torch.nan)
-    years = np.floor(base.observation_table()["year"].to_numpy())
-    # A member that keeps the latest data reports all the years that the full fit does.
-    last = np.where(mask, years, -np.inf).max(1)
-    horizon = np.minimum(last + (base.years[-1] - years.max()), to_numpy(base.horizon))
-    return model.with_observed(observed).replace({"horizon": torch.from_numpy(horizon)}), {}
+def _left_out(fit: Fit, cuts: Cuts, refits: dict[str, Batch]) -> dict[str, pd.DataFrame]:
+    delays = pd.Series(0.0, fit.series()["quantity"].unique())
+    return {"leave_out": _last_years(fit, cuts, refits[""], delays).rename(columns={"member": "fleet"})}
 
 
-def _last_years(fit: Fit, batch: Batch) -> pd.DataFrame:
-    """Each refit's last year of each series beside the full fit's; NaN for a refit that failed."""
+def _last_years(fit: Fit, cuts: Cuts, batch: Batch, delays: pd.Series) -> pd.DataFrame:
+    """Each refit's last year of each series beside the full fit's; NaN for a refit that failed.
+
+    `delays` gives, by quantity, how many years before the refit's end its series is compared.
+    """
+    if not np.array_equal(to_numpy(batch.model.horizon), cuts.horizons):
+        raise InputError("the refits in the output folder end in other years than they should; choose a new folder")
+    keys = ["member", "quantity", "year"]
     full = fit.series()[["quantity", "year", "estimate"]].rename(columns={"estimate": "full"})
-    # A series that ends before the model does, such as the catch, ends as much earlier in a refit.
-    delay = full["year"].max() - full.groupby("quantity")["year"].max()
-    table = Fit([batch], Settings()).series()[["member", "quantity", "year", "estimate"]].merge(full)
-    horizon = table["member"].map(dict(zip(batch.model.labels, to_numpy(batch.model.horizon), strict=True)))
-    table = table[table["year"] <= horizon - table["quantity"].map(delay) + 1e-9]
-    table = table.groupby(["member", "quantity"], sort=False).tail(1).reset_index(drop=True)
-    good = table["member"].map(dict(zip(batch.model.labels, converged(batch), strict=True))).astype(bool)
+    table = Fit([batch], Settings()).series()[keys].merge(full)
+    horizon = table["member"].map(dict(zip(cuts.labels, cuts.horizons, strict=True)))
+    table = table[table["year"] <= horizon - table["quantity"].map(delays) + 1e-9]
+    table = table.groupby(["member", "quantity"], sort=False).tail(1)
+
+    # The years are chosen first, so that an estimate that is withdrawn does not give way to an earlier one.
+    models, _ = cuts.made(range(len(cuts.labels)))
+    withdraw_hindsight(fit._batches[0], models, batch)
+    table = table.merge(Fit([batch], Settings()).series()[[*keys, "estimate"]], how="left")
+    good = table["member"].map(dict(zip(cuts.labels, converged(batch), strict=True))).astype(bool)
     table["estimate"] = table["estimate"].where(good)
+    table = table[[*keys, "estimate", "full"]]
     return table.assign(relative_difference=table["estimate"] / table["full"] - 1, converged=good)
 
 
-def _mohn(fit: Fit, refits: dict[str, Batch]) -> dict[str, pd.DataFrame]:
-    peels = _last_years(fit, refits[""]).rename(columns={"member": "peel"})
-    if chosen := refits[""].model.retro_series:
+def _delays(fit: Fit, calendar: Calendar) -> pd.Series:
+    """A series that ends before the model does, such as the catch, ends as much earlier in a peel."""
+    ends = fit.series().groupby("quantity")["year"].max().astype(float)
+    is_catch = ends.index.str.split().str[0] == "catch"
+    ends[is_catch] = ends[is_catch].clip(upper=calendar.catch_limit())
+    return (calendar.end - ends).clip(lower=0)
+
+
+def _mohn(fit: Fit, calendar: Calendar, cuts: Cuts, refits: dict[str, Batch]) -> dict[str, pd.DataFrame]:
+    peels = _last_years(fit, cuts, refits[""], _delays(fit, calendar)).rename(columns={"member": "peel"})
+    if chosen := cuts.base.retro_series:
         peels = peels[peels["quantity"].isin(chosen)].reset_index(drop=True)
-    rows = [
-        {
-            "quantity": quantity,
-            "rho": own["relative_difference"].mean(),
-            "peels_used": " ".join(map(str, own["peel"][own["converged"]])),
-            "peels_failed": " ".join(map(str, own["peel"][~own["converged"]])),
-        }
-        for quantity, own in peels.groupby("quantity", sort=False)
-    ]
+    rows = []
+    for quantity, own in peels.groupby("quantity", sort=False):
+        is_used = own["relative_difference"].notna()
+        rows.append(
+            {
+                "quantity": quantity,
+                "rho": own["relative_difference"].mean(),
+                "peels_used": " ".join(map(str, own["peel"][is_used])),
+                "peels_failed": " ".join(map(str, own["peel"][~is_used])),
+            }
+        )
     return {"mohn": pd.DataFrame(rows, columns=["quantity", "rho", "peels_used", "peels_failed"]), "peels": peels}

@@ -5,21 +5,22 @@ from __future__ import annotations
 import warnings
 from collections.abc import Mapping
 from functools import partial
-from typing import Unpack
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
 from torch import Tensor
 
-from torchstock.errors import InputError
+from torchstock.errors import InputError, warn
 from torchstock.fitting import noise
 from torchstock.fitting.protocol import Model
 from torchstock.fitting.result import Fit
 from torchstock.fitting.runner import Arm, RunOptions
-from torchstock.fitting.tables import Z95, Batch
+from torchstock.fitting.tables import Z95, Batch, reported_name
 from torchstock.studies.matching import matching_cells, with_data_of
-from torchstock.studies.outcomes import Outcome, outcomes, truth_of
+from torchstock.studies.outcomes import Outcome, outcomes
 from torchstock.studies.study import Study, base_of, converged, run_study
+from torchstock.studies.truth import fbar_ages, truth_of, unlike_quantities
 
 Source = Fit | Model
 
@@ -55,19 +56,30 @@ def crosstest(
     Args:
         operating: fits, or models at the true parameters and first states, by name.
         estimation: fits or models, by name; refits start from their values. Observations are matched by fleet,
-            year and age, and each model keeps its own other data, such as natural mortality.
+            year and age, and each model keeps its own other data, such as natural mortality. The true Fbar
+            is over the estimation model's ages.
     """
     noise.check_replicates(replicates, seed, states)
     truths, fitters = _named(operating, "operating"), _named(estimation, "estimation")
     arms = []
+    redefined = []
     for truth_name, truth in truths.items():
         for fitter_name, fitter in fitters.items():
             matching_cells(truth, fitter)
+            scenario = f"{truth_name} / {fitter_name}"
+            unlike = unlike_quantities(truth, fitter)
+            for name, difference in unlike.items():
+                warn(f"{scenario}: {reported_name(name)} is not scored, as the models differ in it ({difference})")
+            if unlike or fbar_ages(truth)[:1] != fbar_ages(fitter)[:1]:
+                redefined.append(scenario)
             make = partial(simulated_for, truth, fitter, seed, states)
-            arms.append(Arm(fitter, range(replicates), make, f"{truth_name} / {fitter_name}", [truth]))
+            arms.append(Arm(fitter, range(replicates), make, scenario, [truth]))
     given = estimation.values() if isinstance(estimation, Mapping) else [estimation]
     settings = next((each._settings for each in given if isinstance(each, Fit)), None)
-    options = {"replicates": replicates, "seed": seed, "states": states}
+    options: dict[str, Any] = {"replicates": replicates, "seed": seed, "states": states}
+    if redefined:
+        # Chunks that hold the operating model's own definitions as the truth must not be resumed.
+        options["redefined quantities"] = redefined
     return run_study("crosstest", None, arms, options, _tables, run, intervals, settings)
 
 

@@ -253,3 +253,14 @@ def test_the_exact_equation_is_solved_at_any_f():
 def test_an_unknown_setting_is_refused_by_name(capsys):
     assert run("fit", EXAMPLE, "--model", "xsa", "--set", "window=100") == 2
     assert "window is not a supported setting" in capsys.readouterr().err
+
+
+def test_adapt_takes_the_surveys_times_unless_told_otherwise_and_a_saved_fit_keeps_its_own(tmp_path):
+    stock = tiny_stock()
+    timed, untimed = ts.ADAPT(stock), ts.ADAPT(stock, timing=False)
+    theta = timed.theta.unpack()
+    _, log_f = timed.numbers(theta)
+    z = (log_f.exp() + timed.population.natural_mortality)[:, timed.cell_years, timed.cell_ages]
+    torch.testing.assert_close(timed._log_stock(theta), untimed._log_stock(theta) - stock.surveys[0].time * z)
+    ts.fit(untimed, max_evaluations=1000).save(tmp_path / "fit.npz")
+    assert not ts.load(tmp_path / "fit.npz").model.survey_times.any()

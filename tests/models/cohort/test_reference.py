@@ -98,7 +98,7 @@ def test_adapt_on_cod(reference, case):
     survey = stock.fleet("IBTS_Q1_IV")
     stock = replace(stock, fleets=[stock.fleets[0], replace(survey, values=survey.values.loc[:, :5])])
     selection = None if case == "all_F" else given["terminal_selection"]
-    fit = ts.fit(ts.ADAPT(stock, selection=selection, power=case == "one_F_power"))
+    fit = ts.fit(ts.ADAPT(stock, selection=selection, power=case == "one_F_power", timing=False))
     check_adapt(fit, given["runs"][case], fit.quantities().set_index("quantity")["estimate"]["sum_of_squares"])
 
 
@@ -111,6 +111,6 @@ def test_adapt_on_the_small_case(reference, case):
         for number, (values, low, high) in enumerate(ranges)
     ]
     stock = stock_of(pd.DataFrame(given["catch"], given["years"], given["ages"]), given["M"], surveys)
-    fit = ts.fit(ts.ADAPT(stock, power=True, variances="common" if case == "ls" else "by-index"))
+    fit = ts.fit(ts.ADAPT(stock, power=True, timing=False, variances="common" if case == "ls" else "by-index"))
     squares = fit.quantities().set_index("quantity")["estimate"]["sum_of_squares"]
     check_adapt(fit, given["runs"][case], squares if case == "ls" else fit.nll[0])

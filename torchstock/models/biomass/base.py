@@ -20,6 +20,7 @@ from torchstock.fitting.tables import Z95
 
 CONTRAST = "the series may lack contrast: add data from other stock sizes, or a prior on r or K"
 RATIOS = "fix the ratio of observation to process error (alpha, beta) or give it a prior"
+BIOMASS_SERIES = ("log_biomass", "log_f", "log_b_over_bmsy", "log_f_over_fmsy")
 _JUDGED = ("log_msy", "log_b_over_bmsy", "log_f_over_fmsy")
 _WIDE, _HOPELESS = 10, 1000  # the ratio of an interval's ends
 
@@ -103,11 +104,20 @@ class BiomassModel(Model):
         model._notes = []
         return model
 
+    def within_horizon(self) -> Tensor:
+        """[member, year]. What comes after a peel's end must have no say in how it is judged."""
+        return self.horizon.new_tensor(self.years) <= self.horizon[:, None]
+
+    def _median_year(self, values: Tensor) -> Tensor:
+        if values.ndim == 1:
+            return values
+        return torch.where(self.within_horizon(), values, torch.nan).nanmedian(1).values
+
     def doubts(self, estimates: Mapping[str, Tensor]) -> list[Doubt]:
         found = []
         if sds := [estimates[f"sd.{name}"] for name in _JUDGED if f"sd.{name}" in estimates]:
             # The median year: forecasts and years before the index are vague in any fit.
-            typical = torch.stack([sd.reshape(len(sd), -1).nan_to_num(0.0).median(1).values for sd in sds])
+            typical = torch.stack([self._median_year(sd.nan_to_num(0.0)) for sd in sds])
             factor, vague = torch.exp(2 * Z95 * typical.amax(0)), "the 95% limits of MSY, B/Bmsy or F/Fmsy are over"
             found.append(Doubt(factor > _HOPELESS, f"{vague} {_HOPELESS} times apart; {CONTRAST}", fatal=True))
             found.append(Doubt((factor > _WIDE) & (factor <= _HOPELESS), f"{vague} {_WIDE} times apart"))

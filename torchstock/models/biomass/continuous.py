@@ -98,6 +98,9 @@ class Continuous(BiomassModel):
             log_b.append(log_b[-1] + step * drift(log_b[-1], f, curve, variance) + shock)
         return torch.stack(log_b, 1), log_f
 
+    def definitions(self) -> dict[str, str]:
+        return dict.fromkeys(("log_f", "log_fmsy", "log_fmsy_deterministic"), "an instantaneous rate")
+
     def last_f_year(self) -> float:
         """F is a state, so its latest value is that at the start of the forecast."""
         return self.first_forecast_year()

@@ -15,7 +15,7 @@ from torchstock.checks import check_choice, check_positive
 from torchstock.data.catches import Catches
 from torchstock.data.stock import span
 from torchstock.engine.batched import tensor_of
-from torchstock.engine.densities import Density, Maximised, Normal
+from torchstock.engine.densities import HALF_LOG_TWO_PI, Density, Maximised, Normal
 from torchstock.engine.estimation import Role
 from torchstock.engine.parameters import Parameter
 from torchstock.engine.terms import Expression, Term, as_column, evaluate, take
@@ -219,7 +219,34 @@ class Discrete(BiomassModel):
         return Observed(self.index_cells[1:], mean, log_sd)
 
     def terms(self, theta: dict[str, Tensor]) -> Sequence[Density]:
-        return [*super().terms(theta), *[Maximised()] * (self.estimator == "total")]
+        if self.estimator != "total":
+            return super().terms(theta)
+        # The steps after a peel's end fit perfectly. Not being integrated out, they would shrink the sd.
+        idle_steps = (~self.within_horizon()).sum(1)
+        return [*super().terms(theta), Maximised(), -idle_steps * (theta["log_sd_process"] + HALF_LOG_TWO_PI)]
+
+    def why_no_aic(self) -> str:
+        if self.estimator == "total":
+            return "the total estimator maximises over the biomasses, where a likelihood integrates them out"
+        return ""
+
+    def scored_observations(self) -> Tensor:
+        if self.estimator != "process":
+            return self.observed
+        return torch.nn.functional.pad(self.observed[:, 1:], (1, 0), value=torch.nan)
+
+    def definitions(self) -> dict[str, str]:
+        return dict.fromkeys(("log_f", "log_fmsy"), "a share of the year's first biomass")
+
+    def last_input_year(self) -> float:
+        times, _ = self._structure["catch"]
+        return times[-1]
+
+    def with_inputs_until(self, last_years: Tensor) -> Self:
+        """Later catches are filled in with the last, as when an index runs on after the catches in a file."""
+        last = (last_years - self.years[0]).long().clamp(min=0)
+        sources = torch.arange(self.catch.shape[1], device=last.device).minimum(last[:, None])
+        return self.replace({"catch": self.catch.expand(len(last), -1).gather(1, sources)})
 
     def first_state_prior(self) -> list[Density]:
         return []
@@ -294,7 +321,7 @@ class Discrete(BiomassModel):
 
     def doubts(self, estimates: Mapping[str, Tensor]) -> list[Doubt]:
         path = estimates["value.log_biomass"]
-        collapsed = (path - path[:, :1] < math.log(FLOOR)).any(1)
+        collapsed = ((path - path[:, :1] < math.log(FLOOR)) & self.within_horizon()).any(1)
         text = f"the catches exceed what this stock could have supplied; {CONTRAST}"
         doubts = [*super().doubts(estimates), Doubt(collapsed, text, fatal=True)]
         if self.estimator == "state-space":

@@ -18,7 +18,7 @@ from torchstock.engine.kalman import Diffusion, Filtered, Sighting, extended_kal
 from torchstock.engine.parameters import Parameter
 from torchstock.engine.terms import Expression, Term
 from torchstock.fitting.protocol import Observed
-from torchstock.models.biomass.base import CONTRAST, check_data, observation_list
+from torchstock.models.biomass.base import BIOMASS_SERIES, CONTRAST, check_data, observation_list
 from torchstock.models.biomass.continuous import Continuous, catchabilities, noise_parameters
 from torchstock.models.biomass.curves import Curve
 from torchstock.models.biomass.starts import rough_history
@@ -44,6 +44,7 @@ class KalmanSchaefer(Continuous, family="kalman-schaefer"):
         steps: of the integration in a year, at least.
     """
 
+    yearly_quantities = BIOMASS_SERIES
     euler_step = 1 / 16
     points: Tensor
     year_points: Tensor

@@ -37,6 +37,7 @@ class Prawn(Discrete, family="prawn"):
         estimator, alpha: as for `Production`, without the process estimator. (The course's α is `log_survival`.)
     """
 
+    yearly_quantities = ("log_biomass", "log_f", "log_eaten")
     recruitment: Tensor
     predation: Tensor
 

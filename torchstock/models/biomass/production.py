@@ -14,7 +14,7 @@ from torchstock.checks import check_choice
 from torchstock.data.catches import Catches
 from torchstock.engine.parameters import Parameter
 from torchstock.engine.terms import Expression, Term
-from torchstock.models.biomass.base import CONTRAST, check_data
+from torchstock.models.biomass.base import BIOMASS_SERIES, CONTRAST, check_data
 from torchstock.models.biomass.curves import Curve
 from torchstock.models.biomass.discrete import Discrete, annual_catches
 from torchstock.models.biomass.starts import best_curve
@@ -36,6 +36,8 @@ class Production(Discrete, family="production"):
         alpha: the sd of the indices over that of the process. By default estimated, but 1 for total error.
         process_error: "lognormal", or for the process estimator "additive" on the index, which is a linear regression.
     """
+
+    yearly_quantities = BIOMASS_SERIES
 
     def __init__(
         self,

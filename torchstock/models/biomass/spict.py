@@ -19,6 +19,7 @@ from torchstock.engine.terms import Expression, Term, evaluate, take
 from torchstock.errors import InputError
 from torchstock.fitting.protocol import Observed
 from torchstock.models.biomass.base import (
+    BIOMASS_SERIES,
     CONTRAST,
     check_data,
     observation_list,
@@ -73,6 +74,7 @@ class SPiCT(Continuous, family="spict"):
 
     settling_years = 1
     retro_series = ("mean_b_over_bmsy", "mean_f_over_fmsy")
+    yearly_quantities = (*BIOMASS_SERIES, "log_catch", "log_mean_b_over_bmsy", "log_mean_f_over_fmsy")
     grid: EulerGrid
     index_points: Tensor
     catch_points: Tensor
@@ -179,6 +181,9 @@ class SPiCT(Continuous, family="spict"):
             taken = self.grid.log_catch(self.latent, [self.interim])
             densities.append(Normal(self.log_interim_catch[:, None], taken, number((1,), math.log(_PINNED))))
         return [*densities, number((1,), _UNUSED_EFFORT * self.stabilise)]
+
+    def priors_in_terms(self) -> Mapping[str, tuple[float, float]]:
+        return self.priors
 
     def first_state_prior(self) -> list[Density]:
         return []

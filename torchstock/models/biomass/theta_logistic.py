@@ -39,6 +39,7 @@ class ThetaLogistic(Model, family="theta-logistic"):
         cells: of the grid.
     """
 
+    yearly_quantities = ("log_abundance",)
     ends: Tensor
     """[member, 2], those of the grid."""
 

@@ -20,6 +20,7 @@ from torchstock.engine.terms import Expression
 from torchstock.errors import InputError
 from torchstock.fitting.protocol import Observed
 from torchstock.models.cohort.base import (
+    AGE_SERIES,
     TINY,
     cells_of,
     checked_stock,
@@ -52,18 +53,19 @@ def summed_ages(series: Sequence[tuple[Fleet, int]], ages: list[int]) -> np.ndar
 
 
 class ADAPT(FromTerminalF, family="adapt"):
-    """Each age of each survey is an index of its own, compared with the numbers X on 1 January.
+    """Each age of each survey is an index of its own, compared with the numbers X at the survey's time.
 
     Args:
         selection: the last year's F by age, up to one estimated factor: the simple form. Without it each age has its
             own F, but for the plus group: the full form.
         power: estimate b for every index, or for these ages.
         variances: "common" is least squares; "by-index" gives each index its own.
-        timing: compare with the numbers at the time of the survey instead.
+        timing: False compares with the numbers on 1 January instead, whenever the survey was.
         index_of: what an index without ages follows: "ssb", "tsb" or "numbers".
         fleets: the surveys to use; by default all. The others are as for `VPA`.
     """
 
+    yearly_quantities = AGE_SERIES
     selection: Tensor
     series: Tensor
     counted: Tensor
@@ -78,7 +80,7 @@ class ADAPT(FromTerminalF, family="adapt"):
         selection: Sequence[float] | None = None,
         power: bool | Sequence[int] = False,
         variances: str = "common",
-        timing: bool = False,
+        timing: bool = True,
         index_of: str = "ssb",
         fleets: Sequence[str] | None = None,
         exact: bool = False,
@@ -102,8 +104,9 @@ class ADAPT(FromTerminalF, family="adapt"):
         free = [f"log terminal F, age {age}" for age in stock.ages[: len(stock.ages) - bool(plus_group)]]
         free = free if pattern is None else ["log factor on the terminal selection"]
         sds = [f"log sd, {name}" for name in (names if variances == "by-index" else ["all indices"])]
+        self._first_log_f = math.log(_FIRST_F / max(pattern or [1]))
         parameters = {
-            "log_f": Parameter([math.log(_FIRST_F / max(pattern or [1]))] * len(free), *LOG_F_BOUNDS, free, ADVICE),
+            "log_f": Parameter([self._first_log_f] * len(free), *LOG_F_BOUNDS, free, ADVICE),
             "log_index": Parameter([0.0] * len(names), meanings=[f"log index at the typical X, {x}" for x in names]),
             "power": Parameter(
                 [1.0] * sum(powered), meanings=[f"b, {x}" for x, y in zip(names, powered, strict=True) if y]
@@ -119,6 +122,8 @@ class ADAPT(FromTerminalF, family="adapt"):
             "fbar": fbar,
         }
         super().__init__(stock, table, options, parameters)
+        if not timing and any(fleet.time > 0 for fleet in stock.surveys):
+            self._notes.append("The indices are compared with 1 January, and the surveys' times are not used.")
         self.index_of, self.is_simple = index_of, pattern is not None
         self._aggregates = [(place, fleet.time * timing) for place, (fleet, age) in enumerate(series) if age == NO_AGE]
         self.register_buffer("selection", self.catch.new_tensor(pattern or [1.0]))
@@ -139,6 +144,9 @@ class ADAPT(FromTerminalF, family="adapt"):
         centres = logs.where(table["value"].notna()).groupby(table["series"]).mean().fillna(0)
         self.register_members("centres", tensor_of(centres)[None])
         self.theta.start("log_index", table.groupby("series")["value"].mean().fillna(0).to_numpy()[None])
+
+    def assumed_values(self) -> dict[str, float]:
+        return {"log_f": self._first_log_f}
 
     def terminal_f(self, theta: dict[str, Tensor]) -> Tensor:
         f = theta["log_f"].exp()

@@ -13,7 +13,7 @@ from torchstock.data.stock import Fleet, Stock, span
 from torchstock.engine.terms import Expression
 from torchstock.errors import InputError
 from torchstock.fitting.protocol import Doubt, Model
-from torchstock.models.cohort.base import TINY, AgeModel
+from torchstock.models.cohort.base import AGE_SERIES, TINY, AgeModel
 
 _NEWTON_STEPS = 7
 _HIGHEST_F = 5.0
@@ -72,7 +72,11 @@ def zero_catch_notes(catch: np.ndarray, stock: Stock, oldest: int) -> list[str]:
 class Backwards(AgeModel):
     """A model that takes the `catch` [member, year, ..., age] as exact."""
 
+    yearly_quantities = AGE_SERIES
     catch: Tensor
+
+    def last_input_year(self) -> float:
+        return self.years[-1]
 
     def yearly_catch(self) -> Tensor:
         return self.catch.reshape(len(self.catch), len(self.years), -1, len(self.ages)).sum(2)

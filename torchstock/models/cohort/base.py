@@ -25,6 +25,7 @@ from torchstock.models.sam.resolving import fbar_ages
 
 TINY = 1e-30
 """Stands for an N or F of zero, so that its log is finite."""
+AGE_SERIES = ("log_ssb", "log_fbar", "log_recruitment", "log_catch", "log_tsb")
 CELL = ["fleet", "kind", "year", "age"]
 
 
@@ -104,6 +105,7 @@ class AgeModel(Model):
     cell_years: Tensor
     cell_ages: Tensor
     settling_years = 0
+    yearly_quantities = AGE_SERIES
     plus_group = True
 
     def __init__(

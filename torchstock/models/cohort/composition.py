@@ -30,6 +30,7 @@ class CompositionMortality(Model, family="composition-mortality"):
         natural_mortality: a number, or one for each age.
     """
 
+    yearly_quantities = ("log_f",)
     mortality: Tensor
     contrasts: Tensor
 

@@ -19,7 +19,7 @@ from torchstock.engine.parameters import Parameter
 from torchstock.engine.terms import Expression
 from torchstock.fitting.protocol import Observed
 from torchstock.models.cohort.adapt import AGGREGATES, index_cells, summed_ages
-from torchstock.models.cohort.base import AgeModel
+from torchstock.models.cohort.base import AGE_SERIES, AgeModel
 
 
 def project(log_first: Tensor, log_recruits: Tensor, z: Tensor, plus_group: bool) -> Tensor:
@@ -46,6 +46,7 @@ class Forwards(AgeModel):
     A subclass gives `log_selection`, `log_first` and `log_fishery`. Each survey has a catchability by age and one sd.
     """
 
+    yearly_quantities = AGE_SERIES
     series: Tensor
     counted: Tensor
     survey_times: Tensor
@@ -92,6 +93,10 @@ class Forwards(AgeModel):
         residuals = pd.Series(to_numpy(self.observed - self._expected(self.theta.unpack()))[0, self.index_cells])
         self.theta.start("log_q", residuals.groupby(to_numpy(self.series)).mean().fillna(0).to_numpy()[None])
 
+    def log_recruits(self, theta: dict[str, Tensor]) -> Tensor:
+        """[member, year]"""
+        return theta["log_recruits"]
+
     def log_selection(self, theta: dict[str, Tensor]) -> Tensor:
         """[member, age]"""
         raise NotImplementedError
@@ -117,7 +122,7 @@ class Forwards(AgeModel):
     def numbers(self, theta: dict[str, Tensor]) -> tuple[Tensor, Tensor]:
         log_f = self.log_level(theta)[..., None] + self.log_selection(theta)[:, None]
         z = log_f.exp() + self.population.natural_mortality
-        return project(self.log_first(theta, z), theta["log_recruits"], z, self.plus_group), log_f
+        return project(self.log_first(theta, z), self.log_recruits(theta), z, self.plus_group), log_f
 
     def _expected(self, theta: dict[str, Tensor]) -> Tensor:
         """[member, cell]"""

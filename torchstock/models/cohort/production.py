@@ -19,7 +19,7 @@ from torchstock.engine.parameters import Parameter
 from torchstock.engine.terms import Expression
 from torchstock.errors import InputError
 from torchstock.fitting.protocol import Model
-from torchstock.models.cohort.base import checked_stock, chosen_surveys, fbar_of, with_one_catch
+from torchstock.models.cohort.base import AGE_SERIES, checked_stock, chosen_surveys, fbar_of, with_one_catch
 from torchstock.models.cohort.forwards import Forwards, log_caught
 from torchstock.models.cohort.vpa import by_age
 from torchstock.models.sam.recruitment import CURVES
@@ -58,6 +58,7 @@ class AgeProduction(Forwards, family="aspm"):
     """
 
     summed_fleets = (LANDINGS,)
+    yearly_quantities = AGE_SERIES
     selection: Tensor
 
     def __init__(
@@ -191,6 +192,9 @@ class AgeProduction(Forwards, family="aspm"):
             for name, (deviations, counts) in self._penalised(theta).items()
         ]
         return [*super().terms(theta), *penalties]
+
+    def why_no_aic(self) -> str:
+        return "its objective includes penalties on recruitment and F, with weights that were chosen"
 
     def weighted_sources(self) -> dict[str, str]:
         smooth = {SMOOTHNESS: "log_sd_f"} if "log_sd_f" in self.theta.places else {}

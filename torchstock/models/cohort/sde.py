@@ -23,6 +23,7 @@ from torchstock.engine.terms import Expression, Term, evaluate, take
 from torchstock.errors import InputError
 from torchstock.fitting.protocol import WIDE_SD, Model, Observed, Process
 from torchstock.models.cohort.base import (
+    AGE_SERIES,
     CELL,
     cells_of,
     checked_stock,
@@ -65,6 +66,7 @@ class CohortSDE(Model, family="cohort-sde"):
         plus_group, fleets, fbar: as for `Separable`.
     """
 
+    yearly_quantities = (*AGE_SERIES, "log_catchability")
     population: Population
     supplied: Tensor
     """[member, step, age], the availability that the periods give."""

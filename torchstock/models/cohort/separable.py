@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
+import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -13,6 +14,7 @@ from torchstock.checks import check_number
 from torchstock.data.sam.config import SAMConfig
 from torchstock.data.stock import Stock
 from torchstock.engine.parameters import Parameter
+from torchstock.fitting.protocol import Doubt
 from torchstock.models.cohort.base import cells_of, checked_stock, chosen_surveys, fbar_of, with_one_catch
 from torchstock.models.cohort.forwards import Forwards
 from torchstock.models.sam.resolving import design_of
@@ -21,6 +23,8 @@ from torchstock.models.sam.starts import starting_states
 
 class Separable(Forwards, family="separable"):
     """Recruits, the first year's numbers, each year's F and the selection are parameters. Errors are lognormal.
+
+    The last recruits, if no catch or index has seen them yet, are the geometric mean of the earlier ones.
 
     Args:
         flat_from: the selection is 1 from this age on; by default the last but one.
@@ -57,6 +61,24 @@ class Separable(Forwards, family="separable"):
         options = {"flat_from": flat_from, "plus_group": plus_group, "index_of": index_of, "fbar": fbar}
         super().__init__(stock, cells_of(stock.catches[0]), options, own, log_n[:, 0], np.full(len(log_n), level))
         self.centre_catchabilities()
+
+    def _seen_cohorts(self) -> Tensor:
+        """[member, year], whether any observation is of that year's recruits or of later ones."""
+        born = torch.where(self.observed.isnan(), 0, self.cell_years - self.cell_ages)
+        years = torch.arange(len(self.years), device=born.device)
+        return years <= born.amax(1, keepdim=True).clamp(min=0)
+
+    def log_recruits(self, theta: dict[str, Tensor]) -> Tensor:
+        # A parameter without data would stay at its start, which in a peel is the full fit's estimate.
+        is_seen = self._seen_cohorts()
+        mean = (theta["log_recruits"] * is_seen).sum(1, keepdim=True) / is_seen.sum(1, keepdim=True)
+        return torch.where(is_seen, theta["log_recruits"], mean)
+
+    def doubts(self, estimates: Mapping[str, Tensor]) -> list[Doubt]:
+        is_seen = self._seen_cohorts().expand(len(self), -1)
+        is_assumed = ~is_seen.gather(1, self.last_years()[:, None])[:, 0]
+        text = "the last recruits are taken as the geometric mean of the others, and have the narrow limits of a mean"
+        return [*super().doubts(estimates), Doubt(is_assumed, text)]
 
     def log_selection(self, theta: dict[str, Tensor]) -> Tensor:
         return pad(theta["log_selection"], (0, len(self.ages) - theta["log_selection"].shape[1]))

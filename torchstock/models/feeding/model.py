@@ -64,6 +64,7 @@ class Feeding(Model, family="feeding"):
         heavier: the share by which a prey may outweigh its predicted fresh mass.
     """
 
+    yearly_quantities = ("intensity",)
     draws_itself = True
     observed: Tensor
     """[member, prey], the hours from each timed meal to the catch. `sds` and `owners` go with it."""

@@ -32,6 +32,7 @@ class LengthMixture(Model, family="length-mixture"):
         width: of the classes; by default the least step between them.
     """
 
+    yearly_quantities = ("log_share", "log_mean_length", "log_length_sd")
     measured: Tensor
     aged: Tensor
     edges: Tensor
@@ -81,6 +82,10 @@ class LengthMixture(Model, family="length-mixture"):
     def terms(self, theta: dict[str, Tensor]) -> Sequence[Density]:
         joint = self._log_joint(theta)
         return [-self.measured * joint.logsumexp(2), -self.aged * joint.log_softmax(2)]
+
+    def scored_observations(self) -> Tensor:
+        counts = torch.cat([self.measured.expand(len(self), -1), self.aged.flatten(1).expand(len(self), -1)], 1)
+        return torch.where(counts > 0, counts, torch.nan)
 
     def derived(self, theta: dict[str, Tensor]) -> Mapping[str, Expression]:
         return {

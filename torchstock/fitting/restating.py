@@ -1,0 +1,104 @@
+"""Checks on a model with `terms` of its own, which may say something else than its `process` and `observations`.
+
+A fit follows `terms`, but simulations follow the other two, and peels mask `observed`. Each check moves some values
+and sees how the joint density answers.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from torchstock.engine.densities import Density, as_terms
+from torchstock.engine.terms import evaluate
+from torchstock.errors import InputError, warn
+from torchstock.fitting.protocol import Model, latent_index
+
+Terms = Callable[..., Sequence[Density]]
+
+_SHAKE = 0.7  # large enough to move a count that is rounded
+_SAME = 1e-6
+
+
+def restates_observations(model: Model) -> bool:
+    """Whether its own `terms` give the observations another density than `observations` does."""
+    if not _has_own_terms(model) or not hasattr(model, "observed"):
+        return False
+    if type(model).observations is Model.observations:
+        return True
+    return _answers_differ(model, model.with_observed(_shaken(model.observed)))
+
+
+def check_normal_observations(model: Model, purpose: str) -> None:
+    if restates_observations(model):
+        raise InputError(
+            f"{purpose} needs the normal errors of `observations`, but the `terms` of {model.family} give the "
+            "observations another density"
+        )
+
+
+def check_observations_can_be_drawn(model: Model) -> None:
+    if type(model).drawn_observations is not Model.drawn_observations:
+        return
+    model.observations(model.theta.unpack())  # a model without any says so here
+    if restates_observations(model):
+        raise InputError(
+            f"the `terms` of {model.family} give the observations another density than its `observations`, which a "
+            "simulation would follow; define `drawn_observations` to draw from the right one"
+        )
+
+
+def warn_if_process_is_restated(model: Model) -> None:
+    if not _has_own_terms(model) or restates_observations(model):
+        return
+    states = model.member_states()
+    moved = states.clone()
+    for density in model.process(model.theta.unpack()):
+        drawn = latent_index(density)
+        moved.flatten(1)[:, drawn] = _shaken(states).flatten(1)[:, drawn]
+    if _answers_differ(model, model.replace({"states": moved})):
+        warn(
+            f"the `terms` of {model.family} give the states another density than its `process`, from which new ones "
+            'are drawn; choose states="conditional" to follow the terms'
+        )
+
+
+def check_terms_use_observed(model: Model, purpose: str) -> None:
+    if not _has_own_terms(model):
+        return
+    terms = type(model).terms
+    moved = model.with_observed(_shaken(model.observed))
+    if torch.equal(_joint(model, terms), _joint(moved, terms)):
+        raise InputError(f"{purpose} masks `observed`, but the `terms` of {model.family} do not use it; let them")
+
+
+def _has_own_terms(model: Model) -> bool:
+    return type(model).terms is not _inherited_terms(model)
+
+
+def _inherited_terms(model: Model) -> Terms:
+    """Those of its nearest built-in ancestor, which agree with `process` and `observations`."""
+    built_in = (kind for kind in type(model).__mro__ if kind.__module__.startswith("torchstock."))
+    return next(vars(kind)["terms"] for kind in built_in if "terms" in vars(kind))
+
+
+def _shaken(tensor: Tensor) -> Tensor:
+    phase = torch.arange(1, tensor[0].numel() + 1, dtype=tensor.dtype, device=tensor.device)
+    return tensor + _SHAKE * phase.sin().view(tensor.shape[1:])
+
+
+@torch.no_grad()
+def _joint(model: Model, terms: Terms) -> Tensor:
+    states = model.member_states()
+    densities = terms(model, model.theta.unpack())
+    return sum((evaluate(term, states).sum() for term in as_terms(densities)), states.new_zeros(()))
+
+
+def _answers_differ(model: Model, moved: Model) -> bool:
+    """Whether the move changes the model's own terms by another amount than the inherited ones."""
+    own, inherited = (
+        _joint(moved, terms) - _joint(model, terms) for terms in (type(model).terms, _inherited_terms(model))
+    )
+    return not bool(torch.isclose(own, inherited, rtol=_SAME, atol=_SAME))

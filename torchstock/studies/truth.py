@@ -1,0 +1,80 @@
+"""What made a simulated data set, in the terms of the model that is fitted to it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchstock.engine.uncertainty import quantities_at
+from torchstock.fitting.by_year import series_names
+from torchstock.fitting.protocol import Model
+
+
+def truth_of(simulated: Model, fitted: Model) -> dict[str, Tensor]:
+    """The true parameters and derived quantities; NaN or absent where the simulated model has no counterpart."""
+    values = simulated.theta.tied(simulated.theta.values.detach())
+    true = quantities_at(_with_fbar_of(simulated, fitted), values, simulated.member_states())
+    own = quantities_at(fitted, fitted.theta.values.detach(), fitted.member_states())
+    true_series = series_names(simulated, {name: tensor.shape for name, tensor in true.items()})
+    own_series = series_names(fitted, {name: tensor.shape for name, tensor in own.items()})
+    unlike = unlike_quantities(simulated, fitted)
+    truth = {}
+    for name, tensor in true.items():
+        if name not in own or name.partition(" ")[0] in unlike or (name in true_series) != (name in own_series):
+            continue
+        if name in own_series:
+            truth[f"truth.{name}"] = _matched(tensor, simulated.years, fitted.years)
+        elif own[name].shape == tensor.shape:
+            truth[f"truth.{name}"] = tensor
+    return truth | {"true_values": _matched(values, _described(simulated), _described(fitted))}
+
+
+def unlike_quantities(simulated: Model, fitted: Model) -> dict[str, str]:
+    """The derived quantities that the two models give one name but not one meaning, each with the difference."""
+    true, own = simulated.definitions(), fitted.definitions()
+    unlike = {name: f"{true[name]} against {own[name]}" for name in own if true.get(name, own[name]) != own[name]}
+    true_ages, own_ages = _ages(simulated), _ages(fitted)
+    if not (true_ages and own_ages):
+        return unlike
+    if true_ages[0] != own_ages[0]:
+        unlike["log_recruitment"] = f"age {true_ages[0]} against age {own_ages[0]}"
+    lacking = [age for ages in fbar_ages(fitted) for age in ages if age not in true_ages]
+    if lacking:
+        unlike["log_fbar"] = f"the operating model has no age {lacking[0]}"
+    return unlike
+
+
+def fbar_ages(model: Model) -> list[list[int]]:
+    """For each of its populations. The first is that of the plain `fbar`."""
+    return [[_ages(model)[place] for place in population.fbar_ages] for population in _populations(model)]
+
+
+def _with_fbar_of(simulated: Model, fitted: Model) -> Model:
+    """A copy whose Fbar is over the fitted model's ages, where it has those."""
+    twin = simulated.replace({})
+    ages = _ages(twin)
+    for population, wanted in zip(_populations(twin), fbar_ages(fitted), strict=False):
+        if set(wanted) <= set(ages):
+            population.fbar_ages = [ages.index(age) for age in wanted]
+    return twin
+
+
+def _populations(model: Model) -> list[Any]:
+    return [module for module in model.modules() if hasattr(module, "fbar_ages")]
+
+
+def _ages(model: Model) -> list[int]:
+    return list(getattr(model, "ages", [])) if _populations(model) else []
+
+
+def _described(model: Model) -> list[str]:
+    return [model.theta.describe(element) for element in range(len(model.theta.names))]
+
+
+def _matched(tensor: Tensor, labels: Sequence[Any], wanted: Sequence[Any]) -> Tensor:
+    places = pd.Index(labels).get_indexer(wanted).tolist()
+    return torch.nn.functional.pad(tensor, (0, 1), value=torch.nan)[:, places]
