@@ -30,3 +30,15 @@ def test_each_member_reports_its_own_notes_also_after_saving(models, order, tmp_
 def test_a_batch_says_whom_a_note_is_about(models):
     fit = ts.fit(list(models.values()), standard_errors=False, max_evaluations=2)
     assert fit.model.notes() == [*models["clean"].notes(), f"gappy: {models['gappy'].notes()[-1]}"]
+
+
+def test_simulated_stomachs_are_counted_for_each_member():
+    scenario = ts.samples.FeedingScenario([0.05, 0.15], predator_lengths=(50, 60))
+    model = ts.samples.Feeding(scenario.stomachs(20), scenario.evacuation, harmonics=1, heavier=1)
+    batch = ts.fitting.noise.simulate(model, range(2), 1, "new")
+    first, second = batch.observed.isfinite().sum(1).tolist()
+    assert first != second
+    assert [note.split(" prey")[0] for note in batch.notes()] == [
+        f"0: 20 stomachs hold {first}",
+        f"1: 20 stomachs hold {second}",
+    ]

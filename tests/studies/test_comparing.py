@@ -5,11 +5,13 @@ import pandas as pd
 import pytest
 
 import torchstock as ts
+from tests.models.mixed.test_mixed import OPTIONS, until
 from tests.support.models import Level, Sample, level_series
 from tests.support.stocks import CATCHES, EXAMPLE, tiny_stock
 from torchstock.fitting import noise
 from torchstock.studies.comparable import check_comparable
 from torchstock.studies.simulation import simulated_for
+from torchstock.studies.truth import truth_of
 
 VALUES = np.random.default_rng(0).normal(3, 2, (1, 20))
 
@@ -98,3 +100,13 @@ def test_a_harvest_rate_is_not_scored_against_an_instantaneous_f():
     catches = ts.read_catches(CATCHES)
     _, truth = simulated_for(ts.SPiCT(catches, steps=1), ts.Production(catches), 1, "fitted", range(1))
     assert {"truth.log_f", "truth.log_fmsy", "truth.log_msy"} & set(truth) == {"truth.log_msy"}
+
+
+def test_the_true_fbar_of_mixed_stocks_follows_the_estimation_model_too():
+    mixed = ts.MixedStock(until(2009), **OPTIONS)
+    single = ts.Separable(tiny_stock(), fbar=(1, 1))
+    at_age_1 = truth_of(mixed, single)["truth.log_fbar"]
+    at_age_2 = truth_of(mixed, ts.Separable(tiny_stock(), fbar=(2, 2)))["truth.log_fbar"]
+    both = truth_of(mixed, ts.Separable(tiny_stock(), fbar=(1, 2)))["truth.log_fbar"]
+    assert (at_age_1 != at_age_2)[both.isfinite()].all() and both.isfinite().any()
+    np.testing.assert_allclose(both.exp(), (at_age_1.exp() + at_age_2.exp()) / 2)

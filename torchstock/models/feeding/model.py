@@ -19,7 +19,7 @@ from torchstock.engine.densities import Density
 from torchstock.engine.parameters import Parameter
 from torchstock.engine.terms import Expression
 from torchstock.errors import InputError
-from torchstock.fitting.protocol import Doubt, Model
+from torchstock.fitting.protocol import Doubt, Model, Notes
 from torchstock.models.feeding import contents, integrals
 from torchstock.models.feeding.contents import DAY, Predators, Prey
 from torchstock.models.feeding.evacuation import Evacuation
@@ -204,9 +204,15 @@ class Feeding(Model, family="feeding"):
         untimed = self.untimed.sum(1).expand(len(self))
         return [Doubt(untimed > _MANY_UNTIMED * (untimed + self.observed.isfinite().sum(1)), text)]
 
-    def notes(self) -> list[str]:
-        timed, untimed = int(self.observed[0].isfinite().sum()), int(self.untimed[0].sum())
-        return [f"{self.caught.shape[1]} stomachs hold {timed} prey with a time, and {untimed} that are only counted."]
+    def member_notes(self) -> list[Notes]:
+        """Counted anew, because a simulated member has other prey than its parent."""
+        timed = self.observed.isfinite().sum(1).expand(len(self)).tolist()
+        untimed = self.untimed.sum(1).long().expand(len(self)).tolist()
+        stomachs = self.caught.shape[1]
+        return [
+            (f"{stomachs} stomachs hold {with_time} prey with a time, and {without} that are only counted.",)
+            for with_time, without in zip(timed, untimed, strict=True)
+        ]
 
     def extra_numbers(self) -> int:
         return (10 + 3 * self.settings["harmonics"]) * self._nodes() * self.observed.shape[1]
