@@ -63,3 +63,16 @@ def test_any_other_gap_in_the_covariance_is_refused(monkeypatch):
     monkeypatch.setattr(ts.Fit, "covariance", with_a_gap)
     with pytest.raises(ts.InputError, match="the covariance of log_k cannot be computed"):
         ADVICE["forecast"](fit)
+
+
+@pytest.mark.slow
+def test_an_unidentified_stock_gets_no_management_scenarios(reference):
+    stocks = {stock.name: stock for stock in ts.read_catches_by_stock(reference / "production/many_stocks.csv")}
+    fit = ts.fit([ts.SPiCT(stocks[name]) for name in ("whg-47d", "hke-soth")], standard_errors=False)
+    assert fit.converged.all()
+    with pytest.warns(ts.TorchstockWarning, match="get no scenarios"):
+        table = ts.advice.manage(fit)
+    assert set(table["member"]) == {"hke-soth"}
+    assert (table["catch_low"] < table["catch_high"]).all()
+    with pytest.raises(ts.InputError, match="need a converged fit"):
+        ts.advice.manage(fit["whg-47d"])
