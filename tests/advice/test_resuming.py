@@ -101,6 +101,20 @@ def test_an_edited_own_model_does_not_get_the_old_bias(tmp_path, operating, esti
     assert bias(0.0, 0.0, tmp_path) == unshifted
 
 
+@pytest.mark.parametrize(("column", "resumes"), [(-1, True), (-2, False)])
+def test_only_the_years_that_a_peel_reports_are_compared(example_fit, tmp_path, column, resumes):
+    first = ts.studies.retro(example_fit, 1, out=tmp_path).table
+    (chunk,) = chunks(tmp_path)
+    arrays = dict(np.load(chunk))
+    arrays["value.log_ssb"][0, column] += 0.01
+    np.savez(chunk, **arrays)
+    if resumes:
+        pd.testing.assert_frame_equal(ts.studies.retro(example_fit, 1, out=tmp_path).table, first)
+    else:
+        with pytest.raises(ts.InputError, match=STALE):
+            ts.studies.retro(example_fit, 1, out=tmp_path)
+
+
 def test_a_smaller_chunk_size_cuts_up_what_is_left(tmp_path):
     fit = ts.fit(Shifted(0.0))
     whole = ts.studies.selftest(fit, 12, out=tmp_path, chunk_size=6).summary()

@@ -14,6 +14,7 @@ from torchstock.engine.status import Status
 from torchstock.fitting.fit import fit_models
 from torchstock.fitting.protocol import Label, Model
 from torchstock.fitting.result import Settings
+from torchstock.fitting.tables import Batch
 from torchstock.fitting.watching import Watcher
 
 _RECOMPUTED = 8  # members; they cost about as much as one
@@ -107,7 +108,7 @@ class Arm:
             once = replace(settings, standard_errors=False, max_evaluations=1)
             (evaluated,) = fit_models([model.replace({"theta.values": values})], once, device)._batches
             still_optimal = (to_numpy(evaluated.estimates["steepness"])[good] <= 2 * settings.tolerance).all()
-            if still_optimal and _same_estimates(sample, evaluated.estimates, good):
+            if still_optimal and _same_estimates(sample, evaluated, good):
                 return True
         # The states can have several modes, so only a fit by the same path proves a difference.
         (fitted,) = fit_models([model], settings, device)._batches
@@ -115,7 +116,7 @@ class Arm:
         if not good.any():
             return not now_good.any()
         same_values = agree(sample.arrays["values"][good], to_numpy(fitted.estimates["values"])[good], FITTED_TOLERANCE)
-        return same_values and _same_estimates(sample, fitted.estimates, good)
+        return same_values and _same_estimates(sample, fitted, good)
 
 
 def _with_converged(chunks: Iterator[Stored]) -> Stored:
@@ -131,9 +132,15 @@ def _same(stored: Stored, found: Mapping[str, Tensor], names: Iterable[str], tol
     return all(name in stored.arrays and agree(stored.arrays[name], to_numpy(found[name]), tolerance) for name in names)
 
 
-def _same_estimates(stored: Stored, found: Mapping[str, Tensor], rows: np.ndarray) -> bool:
-    """The objective and the derived quantities of these rows."""
-    names = {name for name in (*stored.arrays, *found) if name == "nll" or name.startswith("value.")}
-    if not names <= stored.arrays.keys() & found.keys():
+def _same_estimates(stored: Stored, found: Batch, rows: np.ndarray) -> bool:
+    """The objective and the derived quantities of these rows. Those after a peel's end are in no table."""
+    names = {name for name in (*stored.arrays, *found.estimates) if name == "nll" or name.startswith("value.")}
+    if not names <= stored.arrays.keys() & found.estimates.keys():
         return False
-    return all(agree(stored.arrays[name][rows], to_numpy(found[name])[rows], _EVALUATED_TOLERANCE) for name in names)
+    series = {f"value.{name}" for name in found.derived_names(True)}
+    within_horizon = np.array(found.model.years) <= stored.arrays["horizon"][:, None]
+    for name in names:
+        cells = rows[:, None] & within_horizon if name in series else rows
+        if not agree(stored.arrays[name][cells], to_numpy(found.estimates[name])[cells], _EVALUATED_TOLERANCE):
+            return False
+    return True
