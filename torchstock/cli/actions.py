@@ -26,6 +26,7 @@ from torchstock.data.supplied import refuse_stock_folder
 from torchstock.engine.status import Status
 from torchstock.errors import InputError
 from torchstock.files import prepare_folder, remove, write_csv, write_json, written_together
+from torchstock.fitting.at_age import ALL_FLEETS
 from torchstock.fitting.devices import resolve_device
 from torchstock.fitting.fit import fit, on_device, quick_fit
 from torchstock.fitting.launching import is_leader
@@ -40,6 +41,13 @@ from torchstock.models.sam.model import SAM
 from torchstock.studies.searching import search
 from torchstock.studies.study import Study
 
+_AGE_FILES = {
+    "n": "n_at_age.csv",
+    "f": "f_at_age.csv",
+    "selection": "selection_at_age.csv",
+    "catch": "fitted_catch_at_age.csv",
+    "index": "fitted_index_at_age.csv",
+}
 _GADGET_VIEWS = ("data", "residuals", "scores", "selection")
 
 
@@ -215,6 +223,18 @@ def _remove_gadget_files(out: Path) -> None:
             remove(out / f"{view}.png")
 
 
+def _write_age_tables(result: Fit, out: Path) -> None:
+    frames = result._age_frames()
+    for quantity, name in _AGE_FILES.items():
+        own = {fleet: frame for (each, fleet), frame in frames.items() if each == quantity}
+        if not own:
+            remove(out / name)
+            continue
+        table = pd.concat(own, names=["fleet"]).swaplevel("fleet", "member")
+        table = table[sorted(table.columns, key=lambda age: (isinstance(age, str), age))].reset_index()
+        write_csv(out / name, table.drop(columns="fleet") if list(own) == [ALL_FLEETS] else table)
+
+
 @written_together()
 def write_fit(result: Fit, out: Path, family: str | None, inputs: Sequence[Built] = ()) -> None:
     from torchstock.report.plots import save_plot
@@ -242,6 +262,7 @@ def write_fit(result: Fit, out: Path, family: str | None, inputs: Sequence[Built
             write_csv(out / f"{name}.csv", table)
         else:
             remove(out / f"{name}.csv")
+    _write_age_tables(result, out)
     write_csv(out / "members.csv", members)
     save_plot(result, out / "fit.png")
     if len(result) == 1 and isinstance(result.model, Gadget):

@@ -20,6 +20,7 @@ from torchstock.engine.parameters import Parameter
 from torchstock.engine.terms import Expression, Latent
 from torchstock.engine.whitened import Whitened
 from torchstock.errors import InputError
+from torchstock.fitting.at_age import AgeTable
 
 Label = int | str
 Notes = tuple[str, ...]
@@ -137,6 +138,10 @@ class Model(LatentModel):
     def state_names(self) -> list[str]:
         return [f"state {number}" for number in range(self.states.shape[2])]
 
+    def age_tables(self) -> list[AgeTable]:
+        """For a model by age: its results by year and age, at its present values and states."""
+        return []
+
     def notes(self) -> list[str]:
         """What a reader of the results should know of how the input was understood.
 
@@ -164,6 +169,10 @@ class Model(LatentModel):
     def with_inputs_until(self, last_years: Tensor) -> Self:
         """For a peel: a copy that knows nothing of those catches after each one's last year [member]."""
         return self
+
+    def ending_in(self, horizons: Tensor, depths: Tensor) -> Self:
+        """For a refit: a copy whose members end in these years [member], after so many were peeled [member]."""
+        return self.replace({"horizon": horizons})
 
     def assumed_values(self) -> dict[str, float]:
         """For a parameter that loses all its data in a refit: the value, owing nothing to any data, that it takes."""

@@ -9,7 +9,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 
+from torchstock.checks import check_choice
 from torchstock.engine.batched import to_numpy
 from torchstock.engine.estimation import Role, concatenate, with_uncertainty
 from torchstock.engine.laplace import Laplace
@@ -18,7 +20,7 @@ from torchstock.engine.status import Status
 from torchstock.engine.uncertainty import STATES, covariance_of, curvature_of
 from torchstock.errors import InputError
 from torchstock.files import PathLike
-from torchstock.fitting import noise, saving
+from torchstock.fitting import at_age, noise, saving
 from torchstock.fitting.devices import working_size
 from torchstock.fitting.protocol import Label, Model, join_models
 from torchstock.fitting.tables import Batch, reported_name
@@ -115,6 +117,38 @@ class Fit:
     def states(self) -> pd.DataFrame:
         """The latent states by year, with standard errors."""
         return self._table(lambda batch: [batch.states()] if batch.model.states.numel() else [], ("state", "year"))
+
+    def at_age(self, quantity: str, fleet: str | None = None) -> pd.DataFrame:
+        """A table with a row for each year and a column for each age. With several members, the rows are by those too.
+
+        Args:
+            quantity: "n" on 1 January; "f"; "selection", which is F over Fbar; or the fitted "catch" or "index".
+            fleet: which, where there are several. For a model of several stocks, the stock.
+        """
+        check_choice("quantity", quantity, at_age.QUANTITIES)
+        frames = {part: frame for (own, part), frame in self._age_frames().items() if own == quantity}
+        if not frames:
+            raise InputError(f"this fit has no {quantity} by age")
+        if fleet is None and (at_age.ALL_FLEETS in frames or len(frames) == 1):
+            fleet = at_age.ALL_FLEETS if at_age.ALL_FLEETS in frames else next(iter(frames))
+        chosen = [frame for part, frame in frames.items() if part.casefold() == str(fleet).casefold()]
+        if not chosen:
+            names = ", ".join(filter(None, frames))
+            raise InputError(
+                f"{quantity} at age " + (f"needs a fleet; choose from {names}" if names else "has no fleets")
+            )
+        return chosen[0].droplevel("member") if len(self) == 1 else chosen[0]
+
+    @torch.no_grad()
+    def _age_frames(self) -> dict[tuple[str, str], pd.DataFrame]:
+        """By quantity and fleet."""
+        frames: dict[tuple[str, str], list[pd.DataFrame]] = {}
+        for batch in self._batches:
+            has_estimates = np.isfinite(batch.array("nll")[:, 0]) | (not batch.model.is_minimised)
+            for table in batch.model.age_tables():
+                frame = at_age.frame_of(table, batch.model, has_estimates)
+                frames.setdefault((table.quantity, table.part), []).append(frame)
+        return {key: pd.concat(own) for key, own in frames.items()}
 
     def covariance(self, *names: str | tuple[str, float]) -> pd.DataFrame:
         """The joint covariance of parameters, quantities and (series or state, year) pairs, for a single member.

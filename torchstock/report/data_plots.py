@@ -4,29 +4,25 @@ from __future__ import annotations
 
 import numpy as np
 import pandas as pd
-import torch
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from torchstock.engine.batched import to_numpy
 from torchstock.errors import InputError
+from torchstock.fitting.at_age import expected_observations
 from torchstock.fitting.result import Fit
 from torchstock.report.style import colour, panels
 
 _MOST_PANELS, _MOST_LABELS = 12, 12
 
 
-@torch.no_grad()
 def fitted_values(fit: Fit) -> pd.DataFrame:
     """Each observation and its expected value given the estimated states, on the scale of the model's `observed`."""
     if len(fit) != 1:
         raise InputError("the fit to the data is of a single member; pick one, as in fit[0]")
     model = fit.model
     table = model.observation_table()
-    expected = torch.full_like(model.observed, torch.nan)
-    for each in model.observations(model.theta.unpack()):
-        if hasattr(density := each.density(model.observed), "expected"):
-            expected[:, each.cells] = density.expected(model.states)
+    expected = expected_observations(model)
     table = table.assign(observed=to_numpy(model.observed)[0], expected=to_numpy(expected)[0])
     return table[np.isfinite(table["expected"])]
 

@@ -12,6 +12,7 @@ from torch import Tensor
 from torchstock.data.stock import Fleet, Stock, span
 from torchstock.engine.terms import Expression
 from torchstock.errors import InputError
+from torchstock.fitting.at_age import AgeTable
 from torchstock.fitting.protocol import Doubt, Model
 from torchstock.models.cohort.base import AGE_SERIES, TINY, AgeModel
 
@@ -84,6 +85,10 @@ class Backwards(AgeModel):
     def derived(self, theta: dict[str, Tensor]) -> Mapping[str, Expression]:
         caught = torch.where(self.yearly_catch() > 0, self.yearly_catch() * self.population.catch_weight[:, 0], 0.0)
         return {**super().derived(theta), "log_catch": caught.sum(2).log()}
+
+    def catch_table(self) -> AgeTable:
+        """It is taken as exact."""
+        return AgeTable("catch", "catch", self.years, self.ages, self.yearly_catch())
 
     def with_inputs_of(self, simulated: Model) -> Self:
         """Seasons keep their shares of the year's catch."""

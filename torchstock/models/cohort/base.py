@@ -19,7 +19,9 @@ from torchstock.engine.batched import tensor_of, to_numpy
 from torchstock.engine.parameters import Parameter
 from torchstock.engine.terms import Expression, evaluate
 from torchstock.errors import InputError, TorchstockWarning
+from torchstock.fitting.at_age import AgeTable, fitted_tables
 from torchstock.fitting.protocol import Model
+from torchstock.models.sam.age_tables import baranov_table, stock_tables
 from torchstock.models.sam.population import Population
 from torchstock.models.sam.resolving import fbar_ages
 
@@ -107,6 +109,8 @@ class AgeModel(Model):
     settling_years = 0
     yearly_quantities = AGE_SERIES
     plus_group = True
+    observes_logs = True
+    """Whether `observed` holds the logs of catches and indices."""
 
     def __init__(
         self,
@@ -148,6 +152,16 @@ class AgeModel(Model):
 
     def age_structure(self) -> Population:
         return self.population
+
+    def age_tables(self) -> list[AgeTable]:
+        fitted = list(fitted_tables(self)) if self.observes_logs else []
+        if not any(table.quantity == "catch" and table.ages != [NO_AGE] for table in fitted):
+            fitted = [self.catch_table(), *(x for x in fitted if x.quantity != "catch")]
+        return [*stock_tables(self, self.population), *fitted]
+
+    def catch_table(self) -> AgeTable:
+        """Where the catch at age is no observation."""
+        return baranov_table(self, self.population)
 
     def states_at(self, theta: dict[str, Tensor]) -> Tensor:
         return torch.cat(torch.broadcast_tensors(*self.numbers(theta)), 2)

@@ -21,6 +21,7 @@ from torchstock.engine.densities import Density, Normal
 from torchstock.engine.parameters import Parameter
 from torchstock.engine.terms import Expression, Term, evaluate, take
 from torchstock.errors import InputError
+from torchstock.fitting.at_age import AgeTable, fitted_tables
 from torchstock.fitting.protocol import WIDE_SD, Model, Observed, Process
 from torchstock.models.cohort.base import (
     AGE_SERIES,
@@ -35,6 +36,7 @@ from torchstock.models.cohort.base import (
 )
 from torchstock.models.cohort.steps import Steps, padded_groups, periods_of
 from torchstock.models.sam import equations
+from torchstock.models.sam.age_tables import stock_tables
 from torchstock.models.sam.equations import Cohort, total
 from torchstock.models.sam.population import Population, Years
 
@@ -158,7 +160,7 @@ class CohortSDE(Model, family="cohort-sde"):
         }
         self._notes = [f"Fbar is over ages {fbar[0]}-{fbar[1]}, and is the sum over the year's steps."]
         self._notes += ["There is no periods.csv, so effort is taken as constant."] * (stock.periods is None)
-        if zeros := int((catch == 0).sum(axis=None)):
+        if zeros := int((catch == 0).to_numpy().sum()):
             self._notes.append(f"catch: {zeros} cell(s) of zero are treated as missing.")
         if np.isfinite(data["covariances"][(catch > 0).any(axis=1)]).all():
             self.theta.fix("log_sd_catch")
@@ -262,6 +264,9 @@ class CohortSDE(Model, family="cohort-sde"):
             return Cohort(self.latent[steps[:, 0]][:, :count][:, ages], [log_f], [1.0], m)
 
         return self.population.with_cohorts(yearly)
+
+    def age_tables(self) -> list[AgeTable]:
+        return [*stock_tables(self, self.age_structure()), *fitted_tables(self)]
 
     def derived(self, theta: dict[str, Tensor]) -> Mapping[str, Expression]:
         count, counted = len(self.ages), self._fished()[:, self.year_steps] * self.year_counts[..., None]

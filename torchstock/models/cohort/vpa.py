@@ -103,6 +103,7 @@ class VPA(FromTerminalF, family="vpa"):
         fbar: the first and last age of Fbar.
     """
 
+    observes_logs = False
     has_likelihood = is_minimised = False
 
     def __init__(
@@ -153,6 +154,7 @@ class EffortVPA(FromTerminalF, family="effort-vpa"):
         fleets: those whose effort to use; by default every one whose effort varies. The others are as for `VPA`.
     """
 
+    observes_logs = False
     selection: Tensor
 
     def __init__(

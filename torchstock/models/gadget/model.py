@@ -19,8 +19,10 @@ from torchstock.engine.densities import Density
 from torchstock.engine.parameters import Parameter
 from torchstock.engine.terms import Expression
 from torchstock.errors import InputError, warn
+from torchstock.fitting.at_age import AgeTable
 from torchstock.fitting.protocol import Doubt, Model, Observed
 from torchstock.models.gadget import life
+from torchstock.models.gadget.age_tables import stock_tables
 from torchstock.models.gadget.components import KINDS, Data, Index, Outcome, Penalty, Understocking
 from torchstock.models.gadget.consumption import Consuming, Preys
 from torchstock.models.gadget.frame import Frame
@@ -87,6 +89,7 @@ class Gadget(Model, family="gadget"):
     has_likelihood = False
     curvature_interval = 80
     settling_years = 0
+    yearly_quantities = "all"
     weights: Tensor
     """[member, component]"""
     year_counts: Tensor
@@ -188,6 +191,9 @@ class Gadget(Model, family="gadget"):
 
     def terms_so_far(self, theta: dict[str, Tensor], observed: Tensor, included: Tensor) -> Sequence[Density]:
         raise InputError("one-step residuals need a likelihood, which gadget lacks; see its plot of residuals")
+
+    def age_tables(self) -> list[AgeTable]:
+        return list(stock_tables(self))
 
     def derived(self, theta: dict[str, Tensor]) -> Mapping[str, Expression]:
         """Biomass is in kg at the start of each year's first step; the catch is that of all fleets."""

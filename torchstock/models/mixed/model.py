@@ -23,9 +23,11 @@ from torchstock.engine.batched import tensor_of, to_numpy
 from torchstock.engine.densities import Density, Normal
 from torchstock.engine.terms import Expression, Latent, Term, take
 from torchstock.errors import InputError
+from torchstock.fitting.at_age import AgeTable, fitted_tables
 from torchstock.fitting.protocol import WIDE_SD, Model, Observed, Process
 from torchstock.models.mixed.areas import Area, log_overall_f, log_part, logit_share
 from torchstock.models.mixed.building import by_name, data_of, options_of, parameters_of, sams_of, starts_of
+from torchstock.models.sam.age_tables import stock_tables
 from torchstock.models.sam.equations import Cohort, log_total
 from torchstock.models.sam.model import SAM
 from torchstock.models.sam.population import EVERY_YEAR, Population, Years
@@ -115,7 +117,7 @@ class MixedStock(Model, family="mixed"):
 
         self._inherit(sams)
         self._notes = [f"{name}: {note}" for name, sam in zip(names, sams, strict=True) for note in sam.notes()]
-        if unused := int(stocks.split.notna().sum(axis=None)) - len(split):
+        if unused := int(stocks.split.notna().to_numpy().sum()) - len(split):
             self._notes.append(f"{unused} cell(s) of the split are not used: they are 0 or 1, or a stock is absent.")
         if shared_catchability:
             self._share_catchabilities()
@@ -217,6 +219,10 @@ class MixedStock(Model, family="mixed"):
                 found.append(area.fishing.first_density(own))
                 found += [area.numbers.first_density(area.population, own)] if number < 2 else []
         return found
+
+    def age_tables(self) -> list[AgeTable]:
+        stocks = [table for stock in (0, 1) for table in stock_tables(self, self._whole(stock), self.names[stock])]
+        return [*stocks, *fitted_tables(self, skipped=[SPLIT])]
 
     def first_state_prior(self) -> list[Density]:
         flat = [(n, area) for n, area in enumerate(self.areas) if not area.design.initial_state]

@@ -47,6 +47,10 @@ def log_total(logs: Sequence[Tensor]) -> Tensor:
     return largest + total([(each - largest).exp() for each in logs]).log()
 
 
+def fishing_mortality(cohort: Cohort) -> Tensor:
+    return cohort.f
+
+
 def log_alive(cohort: Cohort, time: float) -> Tensor:
     """log N e^(−τZ), the numbers at a fraction τ of the year. At τ = 1 they are next year's survivors (3.30)."""
     return cohort.log_n - time * cohort.z

@@ -24,8 +24,10 @@ from torchstock.engine.densities import Density, Normal
 from torchstock.engine.terms import Expression
 from torchstock.errors import InputError
 from torchstock.files import PathLike
+from torchstock.fitting.at_age import AgeTable, fitted_tables
 from torchstock.fitting.protocol import WIDE_SD, Model, Observed, Process
 from torchstock.models.sam import starts, tagging
+from torchstock.models.sam.age_tables import fleet_tables, stock_tables
 from torchstock.models.sam.biology import Field
 from torchstock.models.sam.cells import laid_out
 from torchstock.models.sam.design import Design
@@ -99,15 +101,26 @@ class SAM(Model, family="sam"):
         """For advice: N and F by year and age."""
         return self.population.at_fields(self.states)
 
+    def age_tables(self) -> list[AgeTable]:
+        catches = [fleet.name for fleet in self._design.catches]
+        by_fleet = fleet_tables(self, self.population, catches) if len(catches) > 1 else ()
+        return [*stock_tables(self, self.population), *by_fleet, *fitted_tables(self, skipped=[tagging.FLEET])]
+
     def modelled_tables(self) -> dict[tuple[str, int], Tensor]:
         """The observed or simulated biology [member, year, age], by table and catch fleet, where it has a field."""
         return {field.design.key: field.table(self.observed) for field in self._parts(Field)}
 
-    def with_inputs_of(self, simulated: Model) -> Self:
-        if not isinstance(simulated, SAM) or not simulated._design.fields:
-            return self
-        tables = self.population.with_known(simulated.modelled_tables(), simulated.population)
-        return self.replace({f"population.{name}": table for name, table in tables.items()})
+    def ending_in(self, horizons: Tensor, depths: Tensor) -> Self:
+        """The modelled tables end as early as they then would have, and their fields with them."""
+        observed = self.observed.expand(len(self), -1).clone()
+        changes = {"horizon": horizons, "observed": observed}
+        for number, field in enumerate(self._parts(Field)):
+            last_row = torch.minimum(field.last_row - depths, (horizons - self.years[0]).long())
+            rows = torch.arange(field.rows.start, field.rows.stop, device=last_row.device)
+            is_later = rows[:, None] > last_row[:, None, None]
+            observed[:, field.cells] = observed[:, field.cells].masked_fill(is_later, torch.nan)
+            changes[f"field_{number}.last_row"] = last_row
+        return self.replace(changes)
 
     def _parts(self, kind: type) -> list[Any]:
         return [part for part in self._modules.values() if isinstance(part, kind)]

@@ -108,10 +108,10 @@ class Population(Batched):
         """With other values [member, year, age] in some tables, given by name and catch fleet."""
         return self.replace(self._merged(tables))
 
-    def with_known(self, simulated: Mapping[tuple[str, int], Tensor], source: Population) -> dict[str, Tensor]:
+    def with_known(self, simulated: Mapping[tuple[str, int], Tensor]) -> dict[str, Tensor]:
         """The member tensors that take another model's simulated tables as known. Their gaps keep the values here."""
-        if source.catch_weight.shape[1:] != self.catch_weight.shape[1:]:
-            raise InputError("to pass on simulated biology, both models need the same years, ages and catch fleets")
+        if sum(name == "catch_weight" for name, _ in simulated) not in (0, self.catch_weight.shape[1]):
+            raise InputError("to pass on simulated catch weights, both models need the same catch fleets")
         tables = {}
         for (name, fleet), values in simulated.items():
             own = self.catch_weight[:, fleet] if name == "catch_weight" else getattr(self, name)
