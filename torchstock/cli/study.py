@@ -177,6 +177,13 @@ def residuals(path: Source, model: ModelOptions, run: FitOptions) -> None:
     _run("residuals", path, model, run)
 
 
+@app.command("process-residuals")
+@with_groups
+def process_residuals(path: Source, model: ModelOptions, run: FitOptions, seed: Seed = 1) -> None:
+    """The standardised steps of the states, as one draw given the data, with tests of bias and normality."""
+    _run("process_residuals", path, model, run, seed=seed)
+
+
 @app.command("laplace-check")
 @with_groups
 def laplace_check(

@@ -15,6 +15,8 @@ from torchstock.fitting.tables import Z95
 from torchstock.report.style import ACCENT, MAIN, band, colour, from_zero, panels, series_panels, title_of
 from torchstock.studies.study import Study
 
+_BUBBLE_AREA = 30  # square points, for a residual of 1
+
 
 def _by_year(table: pd.DataFrame) -> pd.DataFrame:
     return table[table["year"].notna()].astype({"year": float})
@@ -139,7 +141,10 @@ def _residuals(figure: Figure, study: Study) -> None:
     for axis, (fleet, test) in zip(axes, tests.iterrows(), strict=False):
         own = table[table["fleet"] == fleet]
         aged = (own["age"] >= 0).all()
-        tints, sizes = np.where(own["residual"] > 0, colour(0), ACCENT), 30 * own["residual"].abs() if aged else 20
+        tints, sizes = (
+            np.where(own["residual"] > 0, colour(0), ACCENT),
+            _BUBBLE_AREA * own["residual"].abs() if aged else 20,
+        )
         axis.scatter(own["year"], own["age" if aged else "residual"], sizes, tints, alpha=0.6, linewidths=0)
         axis.set(ylabel="age" if aged else "residual", title=str(fleet))
         axis.set_xlabel(
@@ -148,10 +153,33 @@ def _residuals(figure: Figure, study: Study) -> None:
         axis.margins(y=0.15)
         for ticks in (axis.xaxis, axis.yaxis):
             ticks.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
-    expected, found = stats.probplot(table["residual"], fit=False)
-    axes[-1].plot(expected, found, ".", color=MAIN, markersize=4)
-    axes[-1].axline((0, 0), slope=1, color=ACCENT, linewidth=1)
-    axes[-1].set(title="All fleets", xlabel="normal quantile", ylabel="residual")
+    _normal_quantiles(axes[-1], table["residual"], "All fleets")
+
+
+def _process_residuals(figure: Figure, study: Study) -> None:
+    table = study.tables["residuals"]
+    tests = study.table.set_index("process")
+    axes = panels(figure, len(tests) + 1, "Process residuals (blue above the expected step, red below)")
+    for axis, (process, test) in zip(axes, tests.iterrows(), strict=False):
+        own = table[table["process"] == process]
+        tints = np.where(own["residual"] > 0, colour(0), ACCENT)
+        if own["state"].nunique() > 1:
+            rows = own["state"].str.removeprefix(f"{process} ")
+            axis.scatter(own["year"], rows, _BUBBLE_AREA * own["residual"].abs(), tints, alpha=0.6, linewidths=0)
+        else:
+            axis.scatter(own["year"], own["residual"], 20, tints, alpha=0.6, linewidths=0)
+        axis.set_title(str(process))
+        axis.set_xlabel(f"sd {test['sd']:.2f}; p: bias {test['bias_p']:.2f}, normality {test['normality_p']:.2f}")
+        axis.margins(y=0.1)
+        axis.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
+    _normal_quantiles(axes[-1], table["residual"], "All processes")
+
+
+def _normal_quantiles(axis: Axes, residuals: pd.Series, title: str) -> None:
+    expected, found = stats.probplot(residuals, fit=False)
+    axis.plot(expected, found, ".", color=MAIN, markersize=4)
+    axis.axline((0, 0), slope=1, color=ACCENT, linewidth=1)
+    axis.set(title=title, xlabel="normal quantile", ylabel="residual")
 
 
 def _laplace_check(figure: Figure, study: Study) -> None:
@@ -214,6 +242,7 @@ DRAWERS: dict[str, Callable[[Figure, Study], None]] = {
     "jitter": _jitter,
     "profile": _profile,
     "residuals": _residuals,
+    "process-residuals": _process_residuals,
     "laplace-check": _laplace_check,
     "compare": _compare,
     "ellipse": _ellipse,

@@ -6,6 +6,7 @@ from torchstock.studies.importance import laplace_check
 from torchstock.studies.jittering import jitter
 from torchstock.studies.one_step import residuals
 from torchstock.studies.peeling import leave_out, retro
+from torchstock.studies.process_errors import process_residuals
 from torchstock.studies.profiling import profile
 from torchstock.studies.sampling import mcmc
 from torchstock.studies.searching import search
@@ -23,6 +24,7 @@ __all__ = [
     "laplace_check",
     "leave_out",
     "mcmc",
+    "process_residuals",
     "profile",
     "residuals",
     "retro",
