@@ -36,6 +36,7 @@ if TYPE_CHECKING:
     from torchstock.models.gadget.model import Gadget
     from torchstock.models.mixed.model import MixedStock
     from torchstock.models.sam.model import SAM
+    from torchstock.report.export.writing import export
     from torchstock.report.page import write_report
     from torchstock.report.plots import plot
 
@@ -68,6 +69,7 @@ __all__ = [
     "Survey",
     "ThetaLogistic",
     "TorchstockWarning",
+    "export",
     "fit",
     "load",
     "plot",
@@ -85,6 +87,7 @@ __all__ = [
 
 # Names are imported when first used, so that `torchstock --help` does not wait for torch.
 _HOMES = {
+    "report.export.writing": ("export",),
     "report.page": ("write_report",),
     "data.gadget.reading": ("read_gadget",),
     "models.gadget.model": ("Gadget",),

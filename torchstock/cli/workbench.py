@@ -1,4 +1,4 @@
-"""The commands `init`, `check`, `report` and `compare`."""
+"""The commands `init`, `check`, `report`, `export` and `compare`."""
 
 from __future__ import annotations
 
@@ -88,6 +88,33 @@ def report(
     print(f"Written to {page}")
     if not fit.converged[0]:
         raise typer.Exit(1)
+
+
+@app.command()
+@with_groups
+def export(
+    path: Source,
+    model: ModelOptions,
+    run: FitOptions,
+    format: Annotated[str, Option(help="taf: CSV tables. sag: ICES's Stock Assessment Graphs. sam: SAM's input.")],
+    field: Annotated[
+        list[str] | None, Option(metavar="NAME=VALUE", help="For sag, as in StockCode=cod.27.47d20. Repeatable.")
+    ] = None,
+) -> None:
+    """Write a fit in another tool's format, into --out or a folder named after the format."""
+    from torchstock.checks import check_choice
+    from torchstock.cli import actions
+    from torchstock.report.export.writing import FORMATS
+
+    format = format.casefold()
+    check_choice("--format", format, FORMATS)
+    pairs = [text.partition("=") for text in field or ()]
+    if any(not equals for _, equals, _ in pairs):
+        raise InputError("--field needs a name and a value, as in --field StockCode=cod.27.47d20")
+    fit = actions.base_fit(path, model, run)
+    folder = run.out or Path(format)
+    files = ts.export(fit, folder, format, fields={name: value for name, _, value in pairs})
+    print(f"Written to {folder}: {', '.join(file.name for file in files)}")
 
 
 @app.command()
