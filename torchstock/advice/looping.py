@@ -92,6 +92,8 @@ def closed_loop(
             f"a fit of {outlook.model.family} cannot simulate future data; give a fit of SAM, "
             f"with {outlook.model.family} as the estimation model (--estimation)"
         )
+    if has_ages(outlook.model) and outlook.population.fields and estimation != PERFECT:
+        raise InputError("a closed loop with refits does not support SAM's models of biology; fit without them")
     outlook.check_size(years, 1)
     check_flags(noise_free=noise_free)
     check_number("settling_years", settling_years, 0, years - 1, whole=True)

@@ -89,6 +89,8 @@ class Outlook:
             self.recruitment = self.recruitment or ("model" if own else "hockey-stick")
             check_choice("recruitment", self.recruitment, [x for x in recruits.CHOICES if own or x != "model"])
             self.population = age_structure(self.model)
+            if self.population.fields:
+                warn("the future biology is the mean of the fitted fields' last years; SAM would carry the fields on")
             table, years = self.model.observation_table(), self.model.years
             caught = table["year"][(table["kind"] == "catch") & np.isfinite(self.model.observed[0].numpy())]
             self.end = years.index(int(caught.max())) + 1 if self.long_term and len(caught) else len(years)

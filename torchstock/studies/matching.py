@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 import torch
@@ -54,4 +56,18 @@ def with_data_of(source: Model, fitter: Model) -> Model:
         observed = torch.where(other.isnan(), observed, total)
     kept = observed.new_tensor(_kept_by_fitter(fitter).tolist()) > 0
     observed = torch.where(fitter.observed.isnan() | (kept & observed.isnan()), fitter.observed, observed)
-    return fitter.select([0] * len(observed)).with_observed(observed).with_inputs_of(source)
+    model = fitter.select([0] * len(observed)).with_observed(observed)
+    return _with_biology_of(source, model).with_inputs_of(source)
+
+
+def _with_biology_of(source: Any, fitter: Any) -> Model:
+    """Where the source simulates weights, maturity or M, a fitter by age takes those tables as its known ones."""
+    tables = source.modelled_tables() if hasattr(source, "modelled_tables") else {}
+    if not tables or not hasattr(fitter, "population"):
+        return fitter
+    if not set(fitter.years) <= set(source.years) or fitter.ages != source.ages:
+        raise InputError("to pass on simulated biology, the operating model must cover the other's years and ages")
+    tables = {key: table for key, table in tables.items() if key not in fitter.population.fields}
+    rows = [source.years.index(year) for year in fitter.years]
+    known = fitter.population.with_known({key: table[:, rows] for key, table in tables.items()})
+    return fitter.replace({f"population.{name}": table for name, table in known.items()})

@@ -21,6 +21,7 @@ from torchstock.engine.uncertainty import joint_of
 from torchstock.errors import InputError, warn
 from torchstock.fitting.devices import resolve_device, working_size
 from torchstock.fitting.protocol import Model
+from torchstock.fitting.restating import check_normal_observations
 from torchstock.fitting.result import Fit
 from torchstock.studies.study import Study
 
@@ -37,6 +38,7 @@ def residuals(fit: Fit, *, device: str | torch.device = "auto") -> Study:
     """
     fit._single("computing residuals")
     model = fit.model.to(resolve_device(device))
+    check_normal_observations(model, "computing residuals")
     table = model.observation_table().assign(observed=to_numpy(model.observed)[0])
     integrated = joint_of(Laplace(), model) is not None
     settled = table["year"] >= np.floor(table["year"].min()) + model.settling_years * integrated

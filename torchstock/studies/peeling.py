@@ -33,6 +33,7 @@ class Cuts:
         kept: [member, observation]
         last_inputs: [member], the last year of the catches that are taken as known; None to keep them all.
         horizons: [member], the year in which each refit ends.
+        depths: [member], how many years each is peeled.
     """
 
     base: Model
@@ -40,6 +41,7 @@ class Cuts:
     kept: np.ndarray
     last_inputs: np.ndarray | None
     horizons: np.ndarray
+    depths: np.ndarray
 
     def made(self, members: range) -> tuple[Model, dict[str, Tensor]]:
         model = self.base.select([0] * len(members), [self.labels[member] for member in members])
@@ -47,7 +49,7 @@ class Cuts:
         model = model.with_observed(self.base.observed.masked_fill(dropped, torch.nan))
         if self.last_inputs is not None:
             model = model.with_inputs_until(torch.from_numpy(self.last_inputs[members]))
-        model = model.replace({"horizon": torch.from_numpy(self.horizons[members])})
+        model = model.ending_in(torch.from_numpy(self.horizons[members]), torch.from_numpy(self.depths[members]))
         return with_assumed_values(self.base, model), {}
 
     def arm(self) -> Arm:
@@ -76,12 +78,13 @@ def retro(fit: Fit, peels: int = 5, *, cut: str = "time", intervals: bool = Fals
 
 def _peeled(base: Model, calendar: Calendar, peels: int, by_time: bool) -> Cuts:
     cells = calendar.cells
+    is_biology = cells["kind"] == "biology"  # which ends where the model's own tables then do
     fleet_ends = calendar.fleet_ends()
     last_input = calendar.last_input
     if by_time:
         # A series that ends within a year of the latest is current, and had the same delay in earlier years.
         current = calendar.latest - 1
-        ended = cells["fleet"][fleet_ends < current].unique()
+        ended = cells["fleet"][(fleet_ends < current) & ~is_biology].unique()
         if len(ended):
             warn(
                 f"{', '.join(ended)} ended earlier, and is cut only where a peel reaches it; SAM's rule is cut='fleet'"
@@ -89,8 +92,8 @@ def _peeled(base: Model, calendar: Calendar, peels: int, by_time: bool) -> Cuts:
         fleet_ends = fleet_ends.clip(lower=current)
         last_input = max(last_input, current)
     depths = np.arange(1, peels + 1)
-    kept = np.stack([cells["year"] <= fleet_ends - depth for depth in depths])
-    return Cuts(base, depths.tolist(), kept, float(last_input) - depths, calendar.end - depths)
+    kept = np.stack([(cells["year"] <= fleet_ends - depth) | is_biology for depth in depths])
+    return Cuts(base, depths.tolist(), kept, float(last_input) - depths, calendar.end - depths, depths)
 
 
 def leave_out(
@@ -105,7 +108,8 @@ def leave_out(
         raise InputError(f"the fleets to leave out must be among the indices: {', '.join(indices) or 'there are none'}")
     calendar = Calendar.of(base, "leaving fleets out")
     kept = np.stack([table["fleet"] != fleet for fleet in labels])
-    cuts = Cuts(base, labels, kept, None, np.array([calendar.end_with(own) for own in kept]))
+    horizons = np.array([calendar.end_with(own) for own in kept])
+    cuts = Cuts(base, labels, kept, None, horizons, np.zeros(len(labels), dtype=np.int64))
     return run_study("leave-out", fit, [cuts.arm()], {"fleets": labels}, partial(_left_out, fit, cuts), run, intervals)
 
 
