@@ -53,6 +53,12 @@ def reference():
 
 
 @pytest.fixture(scope="session")
+def cases(reference):
+    """Small made-up inputs with their right answers."""
+    return reference.parent / "cases"
+
+
+@pytest.fixture(scope="session")
 def example_fit():
     return ts.fit(ts.SAM(ts.read_stock(EXAMPLE)))
 

@@ -19,10 +19,11 @@ from torchstock.fitting.runner import RunOptions
 OF_MODELS = {"SAM": ["stock"], "Feeding": ["ingestion_times"]}
 # These serve other modules, and may change. So may the constructors of results.
 INTERNAL = {"error", "extended", "catch_ends", "log_values", "density", "only_species"}
-INTERNAL |= {"rows_of", "without", "of_predator", "of_prey", "bootstraps"}
+INTERNAL |= {"rows_of", "without", "of_predator", "of_prey", "bootstraps", "outline", "check_complete", "catch_years"}
 RESULTS = {"Fit", "Study", "Mixed", "Regression", "CatchAtAge", "Composition", "Estimate", "CatchRates", "Index", "Key"}
 RESULTS |= {"Latent", "Stomachs", "TorchstockWarning"}
 OF_PROTOCOL = ["select", "with_observed", "process", "observations", "terms", "derived", "state_names", "notes"]
+OF_PROTOCOL += ["yearly_quantities", "drawn_observations", "observation_table"]
 
 
 def signature(function):

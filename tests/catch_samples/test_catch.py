@@ -24,7 +24,7 @@ def caught(composition, **options):
 
 def test_without_effects_it_is_the_multinomial():
     found = age_composition(TABLES["ages"], overdispersion=None).predict(pd.DataFrame({"cell": [1]}))
-    shares, total = (COUNTS.sum() / COUNTS.sum(axis=None)).to_numpy(), COUNTS.sum(axis=None)
+    shares, total = (COUNTS.sum() / COUNTS.to_numpy().sum()).to_numpy(), COUNTS.to_numpy().sum()
     np.testing.assert_allclose(found.table["estimate"], shares, rtol=1e-3)
     np.testing.assert_allclose(found.covariance, (np.diag(shares) - np.outer(shares, shares)) / total, rtol=2e-3)
 

@@ -77,7 +77,7 @@ def test_years_with_no_positive_haul_with_one_and_with_only_positive_ones(hauls,
     table = found.index.set_index(["year", "age"])
     assert table["estimate"][2020, 1] == 0 and np.isfinite(table["log_sd"].drop((2020, 1))).all()
     assert table["replicates"][2020, 2] == table["replicates"][2022, 1] == 30 > table["replicates"][2021, 2] > 10
-    assert found.fleet().values.isna().sum(axis=None) == 1
+    assert found.fleet().values.isna().to_numpy().sum() == 1
     with pytest.warns(ts.TorchstockWarning, match="no haul caught"):
         drawn = index(hauls, columns=COLUMNS, family=family).index.set_index(["year", "age"])
     with pytest.warns(ts.TorchstockWarning, match="no haul caught"):

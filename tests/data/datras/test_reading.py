@@ -179,7 +179,7 @@ def test_subsets_stay_consistent_and_combine():
     pd.testing.assert_frame_equal(ts.Survey.combine([east, west]).summary(), SURVEY.summary())
     large = SURVEY.subset(LngtCm=lambda x: x > 85)
     assert len(large.hauls) == len(SURVEY.hauls) and large.ages["LngtCm"].min() > 85
-    assert SURVEY.spectrum(5).sum(axis=None) == SURVEY.summary()["caught"][0]
+    assert SURVEY.spectrum(5).to_numpy().sum() == SURVEY.summary()["caught"][0]
     with pytest.raises(ts.InputError, match="no row's Quarter matches 3; the rows have 1"):
         SURVEY.subset(Quarter=3)
     with pytest.raises(ts.InputError, match="is there twice"):
