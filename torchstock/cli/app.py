@@ -51,14 +51,14 @@ def demo(
     out: Annotated[Path, typer.Option(help="The folder for the results.")] = Path("demo-output"),
     replicates: Annotated[int, typer.Option(help="Of the self-test.")] = 500,
 ) -> None:
-    """Fit a bundled, simulated stock and run a self-test, with plots, a TensorBoard log and a report."""
+    """Fit and self-test a bundled, simulated stock, with plots, a TensorBoard log and a report. Runs on the CPU."""
     from torchstock.cli import actions
 
     stock, logdir = EXAMPLES / "simulated_cod", out / "runs"
     print(f"The data are simulated, not those of a real stock: {stock}\n")
     fit = actions.fit_and_report([stock], ModelOptions(), FitOptions(out=out / "fit", logdir=logdir))
     print()
-    run = RefitOptions(out=out / f"selftest-{replicates}", logdir=logdir)
+    run = RefitOptions(out=out / f"selftest-{replicates}", device="cpu", logdir=logdir)
     run_selftest(out / "fit" / "fit.npz", ModelOptions(), run, replicates, 1, "new", False)
     torchstock.write_report(fit, out / "report.html", inputs=[stock], command="torchstock demo")
     print(f"\nTo see the log: tensorboard --logdir {logdir}\nOpen the report in a browser: {out / 'report.html'}")

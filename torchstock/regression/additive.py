@@ -48,7 +48,7 @@ def gam(
         knots: by variable, for a cyclic or thin-plate smooth.
         smoothing, power: λ for each smooth, and Tweedie's p, to be held instead of estimated.
     """
-    parsed, place = read_formula(formula), resolve_device(device)
+    parsed = read_formula(formula)
     if parsed.groups:
         raise InputError("gam takes a random effect as s(group, bs = 're'); (1 | group) is for glmm")
     choices = Choices(family_named(family), str(method).upper(), smoothing, power)
@@ -57,6 +57,7 @@ def gam(
     members = max(map(len, (*arrays, inflation)))
     if inflation.ndim > 1 or {len(inflation), *map(len, arrays)} - {1, members} or not (inflation > 0).all():
         raise InputError("gamma must be above zero, and it and the arrays must agree on the number of members")
+    place = resolve_device(device, members)
     design = Design(parsed, data, knots)
     matrix, offset, *given = (
         torch.tensor(each, device=place) for each in (design.fitted, parsed.offset(data), *arrays, inflation)

@@ -50,7 +50,8 @@ def glmm(
     data, arrays = observations(parsed, data, chosen, response, weights, counts)
     if len({len(each) for each in arrays} - {1}) > 1:
         raise InputError("the response, weights and counts must agree on the number of members")
-    result = Mixed(parsed, data, chosen, method, [torch.tensor(x, device=resolve_device(device)) for x in arrays])
+    place = resolve_device(device, max(map(len, arrays)))
+    result = Mixed(parsed, data, chosen, method, [torch.tensor(x, device=place) for x in arrays])
     warn_of(result.summary())
     return result
 

@@ -28,7 +28,7 @@ def laplace_check(fit: Fit, draws: int = 2000, *, seed: int = 1, device: str | t
     """
     fit._single("checking the Laplace approximation")
     noise.check_replicates(draws, seed)
-    model = fit.model.to(resolve_device(device))
+    model = fit.model.to(resolve_device(device, draws))
     joint = joint_of(Laplace(), model)
     is_maximised = any(isinstance(density, Maximised) for density in model.densities(model.theta.values))
     if joint is None or is_maximised:

@@ -10,6 +10,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchstock.engine.objective import uninformed
 from torchstock.errors import InputError, warn
 from torchstock.fitting import noise
 from torchstock.fitting.protocol import Model
@@ -43,7 +44,8 @@ def _scattered(base: Model, seed: int, sd: float, starts: range) -> tuple[Model,
     shifts = noise.draws(seed, starts, lambda stream: stream.normal(0, sd, values.shape[1]), values)
     model = base.select([0] * len(starts), starts)
     moved = model.theta.from_search(model.theta.to_search(values) + shifts)
-    return model.replace({"theta.values": torch.where(base.theta.free(), moved, values)}), {}
+    is_estimated = base.theta.free() & ~uninformed(base)
+    return model.replace({"theta.values": torch.where(is_estimated, moved, values)}), {}
 
 
 def _tables(fit: Fit, refits: dict[str, Batch]) -> dict[str, pd.DataFrame]:

@@ -60,7 +60,8 @@ def mcmc(
     columns = sum(x.numel() for name, x in batch.estimates.items() if name.startswith("value"))
     if columns * chains * draws > MAX_KEPT:
         raise InputError(f"the draws would hold over {MAX_KEPT:,} numbers; sample fewer members at a time")
-    place, rows = resolve_device(device), np.repeat(np.arange(len(model)), chains).tolist()
+    rows = np.repeat(np.arange(len(model)), chains).tolist()
+    place = resolve_device(device, len(rows))
     rowed = model.select(rows).to(place)
     # Every member gets the same random numbers, so that its draws do not depend on its place in the batch.
     stream = np.random.default_rng(seed)

@@ -6,8 +6,10 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torchstock.checks import check_number
+from torchstock.engine.objective import uninformed
 from torchstock.engine.searching import Landscape, anneal, hooke_jeeves
 from torchstock.errors import InputError
 from torchstock.fitting import noise
@@ -43,9 +45,9 @@ def search(
     check_number("sd", sd, 0)
     for name, count in (("annealing", annealing), ("pattern", pattern)):
         check_number(name, count, 0, MAX_STEPS, whole=True)
-    batch = model.select([0] * starts, range(starts)).to(resolve_device(options.get("device", "auto")))
+    batch = model.select([0] * starts, range(starts)).to(resolve_device(options.get("device", "auto"), starts))
     land, size = Landscape.of(batch, working_size(batch, options.get("memory_gb", 1.0))), len(batch.theta.names)
-    point = batch.theta.to_search(batch.theta.initial())
+    own = point = batch.theta.to_search(batch.theta.initial())
     shifts = noise.draws(seed, range(starts), lambda stream: stream.normal(0, sd, size), point)
     members = torch.arange(starts, device=point.device)
     point = land.moved(members, point, shifts * (members > 0)[:, None])
@@ -54,5 +56,18 @@ def search(
             land, point, noise.draws([seed, 1], range(starts), lambda x: x.random((annealing, 2 * size + 1)), point)
         )
     point = hooke_jeeves(land, point, pattern) if pattern else point
+    point = _without_idle_moves(land, point, own, uninformed(batch.take(members[:1]))[0])
     found = fit(batch.replace({"theta.values": batch.theta.from_search(point)}), **options)
     return found[np.argsort(found.nll + _SAME * ~found.converged, kind="stable")]
+
+
+@torch.no_grad()
+def _without_idle_moves(land: Landscape, point: Tensor, own: Tensor, is_flat: Tensor) -> Tensor:
+    """A parameter that no data inform goes back to its `own` value. A threshold is flat too, but its move counts."""
+    members = torch.arange(len(point), device=point.device)
+    for element in (is_flat & (point != own).any(0)).nonzero().flatten().tolist():
+        back = point.clone()
+        back[:, element] = own[:, element]
+        is_same = torch.isclose(land.height(members, back), land.height(members, point), rtol=1e-12, atol=0)
+        point = torch.where(is_same[:, None], back, point)
+    return point

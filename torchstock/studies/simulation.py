@@ -154,7 +154,9 @@ def convergence(batch: Batch) -> pd.DataFrame:
 def _tables(refits: dict[str, Batch]) -> dict[str, pd.DataFrame]:
     tables: dict[str, list[pd.DataFrame]] = {"performance": [], "convergence": []}
     for scenario, batch in refits.items():
-        performance = pd.concat([_performance(outcome, converged(batch)) for outcome in outcomes(batch)])
+        parts = [_performance(outcome, converged(batch)) for outcome in outcomes(batch)]
+        # pandas 2 warns where the years of one part are all missing, unless their type is that of the others.
+        performance = pd.concat([part.dropna(axis=1, how="all") for part in parts]).reindex(columns=parts[0].columns)
         for name, table in (("performance", performance), ("convergence", convergence(batch))):
             if scenario:
                 table.insert(0, "scenario", scenario)

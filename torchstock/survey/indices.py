@@ -106,7 +106,7 @@ def index(
     hauls, numbers = _source(source, columns)
     check_replicates(replicates or len(numbers.columns) + 2, seed, fewest=len(numbers.columns) + 2)
     hauls, kept = _usable(hauls, family, terms)
-    like = torch.zeros((), dtype=torch.float64, device=resolve_device(device))
+    like = torch.zeros((), dtype=torch.float64, device=resolve_device(device, replicates))
     if isinstance(source, Key) and source._sample.device != like.device:
         like = source._sample.tensor(0.0)
     years, points = sorted(set(hauls["Year"].tolist())), representative_hauls(hauls) if grid is None else grid
