@@ -7,7 +7,7 @@ import pytest
 
 import torchstock as ts
 from tests.support.stocks import CATCHES
-from torchstock.engine.estimation import working_bytes
+from torchstock.engine.optimise.estimation import working_bytes
 
 DATA = ts.read_catches(CATCHES)
 

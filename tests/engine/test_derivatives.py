@@ -4,7 +4,7 @@ from torch.nn import functional
 
 import torchstock as ts
 from torchstock.engine import Latent, Term
-from torchstock.engine.derivatives import derivatives_of
+from torchstock.engine.autodiff.derivatives import derivatives_of
 
 FUNCTIONS = {
     "arithmetic": lambda a, b, x: (3 - a) * b / (x + a) - 2 / b + (a - a) + (-b) ** 3 + x**a + 2**b + a.sqrt(),

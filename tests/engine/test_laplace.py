@@ -8,7 +8,7 @@ import torchstock as ts
 from tests.support.dense import dense_laplace, finite_differences, gradient_of, normal
 from tests.support.models import Level, kalman, level_series
 from torchstock.engine import Normal, Term
-from torchstock.engine.laplace import Laplace
+from torchstock.engine.laplace.marginal import Laplace
 
 
 @pytest.mark.parametrize("members", [2, 30])

@@ -3,9 +3,9 @@
 import pytest
 import torch
 
-from torchstock.engine import chains
-from torchstock.engine.layout import Layout
-from torchstock.engine.structures import structure_for
+from torchstock.engine.linalg import chains
+from torchstock.engine.linalg.layout import Layout
+from torchstock.engine.linalg.structures import structure_for
 
 TIMES, GROUPS = 7, ([0, 2, 3], [1, 4], [5, 6])
 

@@ -4,10 +4,10 @@ import pytest
 import torch
 
 import torchstock as ts
-from torchstock.engine.banded import BandedFactor
-from torchstock.engine.blocks import BlockFactor
-from torchstock.engine.layout import Layout
-from torchstock.engine.tridiagonal import TridiagonalFactor
+from torchstock.engine.linalg.banded import BandedFactor
+from torchstock.engine.linalg.blocks import BlockFactor
+from torchstock.engine.linalg.layout import Layout
+from torchstock.engine.linalg.tridiagonal import TridiagonalFactor
 
 SHAPES = [(1, 5, 0), (2, 3, 1), (7, 1, 1), (8, 3, 1), (13, 2, 3), (16, 2, 2), (9, 2, 8), (33, 4, 1)]
 

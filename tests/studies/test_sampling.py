@@ -6,7 +6,7 @@ from scipy import integrate, stats
 import torchstock as ts
 from tests.support.models import Formula, Sample
 from torchstock.engine import Normal, Term
-from torchstock.engine.mixing import effective_size, r_hat
+from torchstock.engine.mcmc_diagnostics import effective_size, r_hat
 
 VALUES = np.random.default_rng(0).normal(3, 2, (2, 12))
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchstock.advice.recruits import Recruits
-from torchstock.engine.terms import evaluate
+from torchstock.engine.autodiff.terms import evaluate
 from torchstock.fitting.protocol import Model
 from torchstock.models.biomass.base import BiomassModel
 from torchstock.models.sam.dynamics import Fishing

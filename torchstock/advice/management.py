@@ -14,9 +14,9 @@ from torch import Tensor
 from torchstock.advice.identified import checked
 from torchstock.advice.projection import rate_for
 from torchstock.engine.batched import to_numpy
-from torchstock.engine.estimation import Role
-from torchstock.engine.laplace import Laplace
-from torchstock.engine.uncertainty import curvature_of, quantities_at, standard_errors
+from torchstock.engine.laplace.marginal import Laplace
+from torchstock.engine.laplace.uncertainty import curvature_of, quantities_at, standard_errors
+from torchstock.engine.optimise.estimation import Role
 from torchstock.errors import InputError, warn
 from torchstock.fitting.devices import resolve_device, working_size
 from torchstock.fitting.fit import on_device

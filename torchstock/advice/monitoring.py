@@ -15,7 +15,7 @@ from torchstock.advice.dynamics import AgeDynamics, Biology, BiomassDynamics, Dy
 from torchstock.advice.outlook import age_structure, has_ages
 from torchstock.advice.recruits import Resampled
 from torchstock.data.catches import CATCH
-from torchstock.engine.status import Status
+from torchstock.engine.optimise.status import Status
 from torchstock.errors import InputError
 from torchstock.fitting import noise
 from torchstock.fitting.fit import fit_models

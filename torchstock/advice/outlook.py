@@ -23,7 +23,7 @@ from torchstock.advice.dynamics import (
 )
 from torchstock.advice.identified import checked
 from torchstock.checks import check_choice, check_number
-from torchstock.engine.terms import evaluate
+from torchstock.engine.autodiff.terms import evaluate
 from torchstock.errors import InputError, warn
 from torchstock.fitting import noise
 from torchstock.fitting.devices import CPU

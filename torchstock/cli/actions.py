@@ -23,7 +23,7 @@ from torchstock.data.manifest import joined
 from torchstock.data.provenance import SavedFit
 from torchstock.data.records import read_records
 from torchstock.data.supplied import refuse_stock_folder
-from torchstock.engine.status import Status
+from torchstock.engine.optimise.status import Status
 from torchstock.errors import InputError
 from torchstock.files import prepare_folder, remove, write_csv, write_json, written_together
 from torchstock.fitting.at_age import ALL_FLEETS

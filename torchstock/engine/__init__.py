@@ -3,8 +3,8 @@
 These are the pieces from which a subclass of `torchstock.Model` states its density.
 """
 
-from torchstock.engine.densities import Normal
+from torchstock.engine.autodiff.densities import Normal
+from torchstock.engine.autodiff.terms import Latent, Term
 from torchstock.engine.parameters import Parameter
-from torchstock.engine.terms import Latent, Term
 
 __all__ = ["Latent", "Normal", "Parameter", "Term"]

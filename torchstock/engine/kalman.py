@@ -10,9 +10,9 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
-from torchstock.engine.densities import HALF_LOG_TWO_PI
-from torchstock.engine.derivatives import derivatives_of
-from torchstock.engine.terms import Latent, Term
+from torchstock.engine.autodiff.densities import HALF_LOG_TWO_PI
+from torchstock.engine.autodiff.derivatives import derivatives_of
+from torchstock.engine.autodiff.terms import Latent, Term
 
 
 @dataclass

@@ -8,11 +8,11 @@ from typing import ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
+from torchstock.engine.autodiff.densities import Density
+from torchstock.engine.autodiff.terms import Expression, Latent
 from torchstock.engine.batched import Batched
-from torchstock.engine.densities import Density
-from torchstock.engine.laplace import Laplace
+from torchstock.engine.laplace.marginal import Laplace
 from torchstock.engine.parameters import Parameter, Parameters
-from torchstock.engine.terms import Expression, Latent
 from torchstock.errors import InputError
 
 

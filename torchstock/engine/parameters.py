@@ -11,8 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchstock.engine.autodiff.densities import HALF_LOG_TWO_PI
 from torchstock.engine.batched import Batched
-from torchstock.engine.densities import HALF_LOG_TWO_PI
 from torchstock.errors import InputError
 
 _KNEE = 0.05  # of the start

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchstock.engine.batched import to_numpy
-from torchstock.engine.status import Status
+from torchstock.engine.optimise.status import Status
 from torchstock.fitting.fit import fit_models
 from torchstock.fitting.protocol import Label, Model
 from torchstock.fitting.result import Settings

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 
 import torch
 
-from torchstock.engine.terms import Expression, Latent, leaves
+from torchstock.engine.autodiff.terms import Expression, Latent, leaves
 from torchstock.errors import InputError, warn
 from torchstock.fitting.protocol import REGISTRY, Model
 

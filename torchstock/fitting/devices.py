@@ -6,8 +6,8 @@ from functools import cache
 
 import torch
 
-from torchstock.engine.estimation import working_bytes
 from torchstock.engine.model import LatentModel
+from torchstock.engine.optimise.estimation import working_bytes
 from torchstock.errors import InputError, warn
 
 CPU = torch.device("cpu")

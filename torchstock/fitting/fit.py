@@ -9,8 +9,8 @@ from typing import Any
 
 import torch
 
-from torchstock.engine.estimation import Observer, concatenate, estimate, pieces, with_uncertainty
-from torchstock.engine.status import Status
+from torchstock.engine.optimise.estimation import Observer, concatenate, estimate, pieces, with_uncertainty
+from torchstock.engine.optimise.status import Status
 from torchstock.errors import InputError, warn
 from torchstock.files import PathLike
 from torchstock.fitting.devices import chunk_size, keep_freed_memory, resolve_device, working_size

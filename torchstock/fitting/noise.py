@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchstock.engine.laplace import Laplace
-from torchstock.engine.uncertainty import factor_at, joint_of
+from torchstock.engine.laplace.marginal import Laplace
+from torchstock.engine.laplace.uncertainty import factor_at, joint_of
 from torchstock.errors import InputError
 from torchstock.fitting.protocol import Model
 from torchstock.fitting.restating import check_observations_can_be_drawn, warn_if_process_is_restated

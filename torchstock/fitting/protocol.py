@@ -13,12 +13,12 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchstock.engine.autodiff.densities import Autoregression, Density, Normal
+from torchstock.engine.autodiff.terms import Expression, Latent
+from torchstock.engine.autodiff.whitened import Whitened
 from torchstock.engine.batched import join_tensors
-from torchstock.engine.densities import Autoregression, Density, Normal
 from torchstock.engine.model import LatentModel
 from torchstock.engine.parameters import Parameter
-from torchstock.engine.terms import Expression, Latent
-from torchstock.engine.whitened import Whitened
 from torchstock.errors import InputError
 from torchstock.fitting.at_age import AgeTable
 

@@ -11,8 +11,8 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from torchstock.engine.densities import Density, as_terms
-from torchstock.engine.terms import evaluate
+from torchstock.engine.autodiff.densities import Density, as_terms
+from torchstock.engine.autodiff.terms import evaluate
 from torchstock.errors import InputError, warn
 from torchstock.fitting.protocol import Model, latent_index
 

@@ -13,11 +13,11 @@ import torch
 
 from torchstock.checks import check_choice
 from torchstock.engine.batched import to_numpy
-from torchstock.engine.estimation import Role, concatenate, with_uncertainty
-from torchstock.engine.laplace import Laplace
-from torchstock.engine.lbfgs import Stopping
-from torchstock.engine.status import Status
-from torchstock.engine.uncertainty import STATES, covariance_of, curvature_of
+from torchstock.engine.laplace.marginal import Laplace
+from torchstock.engine.laplace.uncertainty import STATES, covariance_of, curvature_of
+from torchstock.engine.optimise.estimation import Role, concatenate, with_uncertainty
+from torchstock.engine.optimise.lbfgs import Stopping
+from torchstock.engine.optimise.status import Status
 from torchstock.errors import InputError
 from torchstock.files import PathLike
 from torchstock.fitting import at_age, noise, saving

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from torchstock.engine.batched import to_numpy
-from torchstock.engine.estimation import Estimates, Role
-from torchstock.engine.status import Status
+from torchstock.engine.optimise.estimation import Estimates, Role
+from torchstock.engine.optimise.status import Status
 from torchstock.fitting.by_year import series_names
 from torchstock.fitting.protocol import Model
 

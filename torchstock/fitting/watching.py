@@ -11,8 +11,8 @@ import pandas as pd
 from torch import Tensor
 
 from torchstock.engine.batched import to_numpy
-from torchstock.engine.lbfgs import Search
-from torchstock.engine.status import Status
+from torchstock.engine.optimise.lbfgs import Search
+from torchstock.engine.optimise.status import Status
 from torchstock.files import PathLike
 from torchstock.fitting.figures import DRAWERS
 from torchstock.fitting.logs import Log

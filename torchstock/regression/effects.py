@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
-from torchstock.engine.curvature import Bordered
+from torchstock.engine.linalg.bordered import Bordered
 from torchstock.errors import InputError
 from torchstock.regression.columns import level_name
 from torchstock.regression.families import Family

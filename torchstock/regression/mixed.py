@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchstock.engine.batched import to_numpy
-from torchstock.engine.status import Status
+from torchstock.engine.optimise.status import Status
 from torchstock.errors import InputError
 from torchstock.fitting.devices import resolve_device
 from torchstock.regression.additive import by_member, observations, warn_of

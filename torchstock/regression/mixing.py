@@ -8,10 +8,10 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchstock.engine.convex import minimise_score, mode_of
-from torchstock.engine.curvature import Bordered
-from torchstock.engine.lbfgs import Search, Stopping
-from torchstock.engine.status import Status
+from torchstock.engine.laplace.convex import minimise_score, mode_of
+from torchstock.engine.linalg.bordered import Bordered
+from torchstock.engine.optimise.lbfgs import Search, Stopping
+from torchstock.engine.optimise.status import Status
 from torchstock.regression.effects import RIDGE, Columns, Effects, Outcomes
 from torchstock.regression.families import FAMILIES, Family
 from torchstock.regression.penalised import Gram

@@ -15,11 +15,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchstock.engine.convex import minimise_score
-from torchstock.engine.curvature import Dense
-from torchstock.engine.densities import cholesky
-from torchstock.engine.lbfgs import Search, Stopping
-from torchstock.engine.status import Status
+from torchstock.engine.autodiff.densities import cholesky
+from torchstock.engine.laplace.convex import minimise_score
+from torchstock.engine.linalg.bordered import Dense
+from torchstock.engine.optimise.lbfgs import Search, Stopping
+from torchstock.engine.optimise.status import Status
 from torchstock.errors import InputError
 from torchstock.regression.design import Design
 from torchstock.regression.formula import read_formula

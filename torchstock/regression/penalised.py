@@ -9,7 +9,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchstock.engine.curvature import Dense
+from torchstock.engine.linalg.bordered import Dense
 from torchstock.regression.families import Family
 
 RIDGE = 1e-13

@@ -11,10 +11,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchstock.engine.convex import minimise_score, mode_of
-from torchstock.engine.curvature import Dense
-from torchstock.engine.lbfgs import Search, Stopping
-from torchstock.engine.status import Status
+from torchstock.engine.laplace.convex import minimise_score, mode_of
+from torchstock.engine.linalg.bordered import Dense
+from torchstock.engine.optimise.lbfgs import Search, Stopping
+from torchstock.engine.optimise.status import Status
 from torchstock.errors import InputError
 from torchstock.regression.design import Design
 from torchstock.regression.families import Family

@@ -9,9 +9,9 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from torchstock.engine.estimation import Role
-from torchstock.engine.objective import uninformed
-from torchstock.engine.uncertainty import quantities_at, settled
+from torchstock.engine.laplace.uncertainty import quantities_at, settled
+from torchstock.engine.optimise.estimation import Role
+from torchstock.engine.optimise.objective import uninformed
 from torchstock.errors import warn
 from torchstock.fitting.protocol import Model
 from torchstock.fitting.tables import Batch, reported_name

@@ -7,10 +7,10 @@ import pandas as pd
 import torch
 from scipy.special import logsumexp
 
+from torchstock.engine.autodiff.densities import Maximised
 from torchstock.engine.batched import to_numpy
-from torchstock.engine.densities import Maximised
-from torchstock.engine.laplace import Laplace
-from torchstock.engine.uncertainty import factor_at, joint_of
+from torchstock.engine.laplace.marginal import Laplace
+from torchstock.engine.laplace.uncertainty import factor_at, joint_of
 from torchstock.errors import InputError, warn
 from torchstock.fitting import noise
 from torchstock.fitting.devices import resolve_device, working_size

@@ -10,7 +10,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchstock.engine.objective import uninformed
+from torchstock.engine.optimise.objective import uninformed
 from torchstock.errors import InputError, warn
 from torchstock.fitting import noise
 from torchstock.fitting.protocol import Model

@@ -13,11 +13,11 @@ import torch
 from scipy import special, stats
 from torch import Tensor
 
+from torchstock.engine.autodiff.terms import Latent, leaves
 from torchstock.engine.batched import to_numpy
-from torchstock.engine.laplace import Laplace
-from torchstock.engine.terms import Latent, leaves
-from torchstock.engine.truncation import up_to
-from torchstock.engine.uncertainty import joint_of
+from torchstock.engine.laplace.marginal import Laplace
+from torchstock.engine.laplace.truncation import up_to
+from torchstock.engine.laplace.uncertainty import joint_of
 from torchstock.errors import InputError, warn
 from torchstock.fitting.devices import resolve_device, working_size
 from torchstock.fitting.protocol import Model

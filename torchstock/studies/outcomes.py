@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from torchstock.engine.estimation import Role
+from torchstock.engine.optimise.estimation import Role
 from torchstock.fitting.tables import Batch, natural, reported_name
 
 

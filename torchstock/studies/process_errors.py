@@ -12,12 +12,12 @@ import torch
 from scipy import stats
 from torch import Tensor
 
+from torchstock.engine.autodiff.densities import Autoregression, Normal, cholesky
+from torchstock.engine.autodiff.terms import evaluate
 from torchstock.engine.batched import to_numpy
-from torchstock.engine.densities import Autoregression, Normal, cholesky
-from torchstock.engine.estimation import Role
-from torchstock.engine.laplace import Laplace
-from torchstock.engine.terms import evaluate
-from torchstock.engine.uncertainty import STATES, curvature_of, factor_at, joint_of
+from torchstock.engine.laplace.marginal import Laplace
+from torchstock.engine.laplace.uncertainty import STATES, curvature_of, factor_at, joint_of
+from torchstock.engine.optimise.estimation import Role
 from torchstock.errors import InputError
 from torchstock.fitting import noise
 from torchstock.fitting.devices import resolve_device, working_size

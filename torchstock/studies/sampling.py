@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from torchstock.engine.batched import to_numpy
-from torchstock.engine.estimation import Role
-from torchstock.engine.mixing import effective_size, r_hat
-from torchstock.engine.sampler import Sampler
-from torchstock.engine.uncertainty import quantities_at
+from torchstock.engine.hmc import Sampler
+from torchstock.engine.laplace.uncertainty import quantities_at
+from torchstock.engine.mcmc_diagnostics import effective_size, r_hat
+from torchstock.engine.optimise.estimation import Role
 from torchstock.errors import InputError, warn
 from torchstock.fitting import noise
 from torchstock.fitting.devices import resolve_device

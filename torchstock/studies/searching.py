@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from torchstock.checks import check_number
-from torchstock.engine.objective import uninformed
-from torchstock.engine.searching import Landscape, anneal, hooke_jeeves
+from torchstock.engine.optimise.derivative_free import Landscape, anneal, hooke_jeeves
+from torchstock.engine.optimise.objective import uninformed
 from torchstock.errors import InputError
 from torchstock.fitting import noise
 from torchstock.fitting.devices import resolve_device, working_size

@@ -9,7 +9,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchstock.engine.uncertainty import quantities_at
+from torchstock.engine.laplace.uncertainty import quantities_at
 from torchstock.fitting.by_year import series_names
 from torchstock.fitting.protocol import Model
 

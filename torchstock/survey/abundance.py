@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchstock.engine.batched import to_numpy
-from torchstock.engine.status import Status
+from torchstock.engine.optimise.status import Status
 from torchstock.errors import InputError
 from torchstock.regression.additive import Regression
 from torchstock.regression.columns import Knots

@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchstock.engine.batched import to_numpy
-from torchstock.engine.status import Status
+from torchstock.engine.optimise.status import Status
 from torchstock.errors import warn
 from torchstock.regression.design import Design
 from torchstock.regression.families import FAMILIES

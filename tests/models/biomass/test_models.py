@@ -10,9 +10,9 @@ from scipy import optimize, stats
 import torchstock as ts
 from tests.support.dense import dense_laplace, finite_differences, gradient_of
 from tests.support.stocks import CATCHES
-from torchstock.engine.grid import Grid
-from torchstock.engine.laplace import Laplace
-from torchstock.engine.uncertainty import quantities_at
+from torchstock.engine.hmm import Grid
+from torchstock.engine.laplace.marginal import Laplace
+from torchstock.engine.laplace.uncertainty import quantities_at
 from torchstock.models.biomass.discrete import FLOOR, log_floored
 from torchstock.report.plots import figure_of
 from torchstock.studies.simulation import simulated_for

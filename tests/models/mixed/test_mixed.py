@@ -9,7 +9,7 @@ import torchstock as ts
 from tests.support.dense import dense_laplace, normal
 from tests.support.models import assert_independent_members, assert_score_is_centred, assert_survives_saving
 from tests.support.stocks import EXAMPLES, edit
-from torchstock.engine.laplace import Laplace
+from torchstock.engine.laplace.marginal import Laplace
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchstock.TorchstockWarning")
 FOLDER = EXAMPLES / "simulated_mixed"

@@ -11,7 +11,7 @@ import torch
 
 import torchstock as ts
 from tests.support.dense import dense_laplace, finite_differences, gradient_of, normal
-from torchstock.engine.laplace import Laplace
+from torchstock.engine.laplace.marginal import Laplace
 
 
 def tensor(table):

@@ -10,8 +10,8 @@ from scipy import stats
 
 import torchstock as ts
 from tests.support.stocks import EXAMPLE, tiny_stock
-from torchstock.engine.laplace import Laplace
-from torchstock.engine.uncertainty import joint_of
+from torchstock.engine.laplace.marginal import Laplace
+from torchstock.engine.laplace.uncertainty import joint_of
 from torchstock.studies.matching import with_data_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchstock.TorchstockWarning")

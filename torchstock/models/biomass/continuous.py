@@ -14,8 +14,8 @@ import torch
 from torch import Tensor
 
 from torchstock.data.catches import Catches
+from torchstock.engine.autodiff.terms import Expression, Term
 from torchstock.engine.parameters import Parameter
-from torchstock.engine.terms import Expression, Term
 from torchstock.models.biomass.base import CONTRAST, RATIOS, BiomassModel
 from torchstock.models.biomass.curves import Curve
 

@@ -14,11 +14,11 @@ from torch import Tensor
 from torchstock.checks import check_choice, check_positive
 from torchstock.data.catches import Catches
 from torchstock.data.stock import span
+from torchstock.engine.autodiff.densities import HALF_LOG_TWO_PI, Density, Maximised, Normal
+from torchstock.engine.autodiff.terms import Expression, Term, as_column, evaluate, take
 from torchstock.engine.batched import tensor_of
-from torchstock.engine.densities import HALF_LOG_TWO_PI, Density, Maximised, Normal
-from torchstock.engine.estimation import Role
+from torchstock.engine.optimise.estimation import Role
 from torchstock.engine.parameters import Parameter
-from torchstock.engine.terms import Expression, Term, as_column, evaluate, take
 from torchstock.errors import InputError, warn
 from torchstock.fitting.protocol import Doubt, Model, Observed
 from torchstock.models.biomass.base import (

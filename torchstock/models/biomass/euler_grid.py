@@ -14,8 +14,8 @@ import torch
 from torch import Tensor
 
 from torchstock.data.catches import Catches
+from torchstock.engine.autodiff.terms import ChangeOfVariables, Latent, Term
 from torchstock.engine.batched import Batched, tensor_of
-from torchstock.engine.terms import ChangeOfVariables, Latent, Term
 from torchstock.errors import InputError
 
 MAX_POINTS = 40_000

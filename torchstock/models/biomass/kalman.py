@@ -12,11 +12,11 @@ from torch import Tensor
 
 from torchstock.checks import check_number, check_positive
 from torchstock.data.catches import Catches
+from torchstock.engine.autodiff.densities import Density
+from torchstock.engine.autodiff.terms import Expression, Term
 from torchstock.engine.batched import tensor_of
-from torchstock.engine.densities import Density
 from torchstock.engine.kalman import Diffusion, Filtered, Sighting, extended_kalman, runge_kutta
 from torchstock.engine.parameters import Parameter
-from torchstock.engine.terms import Expression, Term
 from torchstock.fitting.protocol import Observed
 from torchstock.models.biomass.base import BIOMASS_SERIES, CONTRAST, check_data, observation_list
 from torchstock.models.biomass.continuous import Continuous, catchabilities, noise_parameters

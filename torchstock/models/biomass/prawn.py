@@ -12,8 +12,8 @@ from torch import Tensor
 
 from torchstock.checks import check_choice
 from torchstock.data.catches import COVARIATES, Catches
+from torchstock.engine.autodiff.terms import Expression, Term, take
 from torchstock.engine.parameters import Parameter
-from torchstock.engine.terms import Expression, Term, take
 from torchstock.errors import InputError
 from torchstock.models.biomass.base import check_data
 from torchstock.models.biomass.discrete import Discrete, annual_catches, yearly

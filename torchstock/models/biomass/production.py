@@ -12,8 +12,8 @@ from torch import Tensor
 
 from torchstock.checks import check_choice
 from torchstock.data.catches import Catches
+from torchstock.engine.autodiff.terms import Expression, Term
 from torchstock.engine.parameters import Parameter
-from torchstock.engine.terms import Expression, Term
 from torchstock.models.biomass.base import BIOMASS_SERIES, CONTRAST, check_data
 from torchstock.models.biomass.curves import Curve
 from torchstock.models.biomass.discrete import Discrete, annual_catches

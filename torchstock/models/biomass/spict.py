@@ -12,10 +12,10 @@ from torch import Tensor
 
 from torchstock.checks import check_choice, check_positive
 from torchstock.data.catches import Catches
+from torchstock.engine.autodiff.densities import HALF_LOG_TWO_PI, Density, Normal
+from torchstock.engine.autodiff.terms import Expression, Term, evaluate, take
 from torchstock.engine.batched import tensor_of
-from torchstock.engine.densities import HALF_LOG_TWO_PI, Density, Normal
 from torchstock.engine.parameters import Parameter
-from torchstock.engine.terms import Expression, Term, evaluate, take
 from torchstock.errors import InputError
 from torchstock.fitting.protocol import Observed
 from torchstock.models.biomass.base import (

@@ -11,11 +11,11 @@ import torch
 from torch import Tensor
 
 from torchstock.checks import check_choice
+from torchstock.engine.autodiff.densities import Density, Normal
+from torchstock.engine.autodiff.terms import Expression, Term
 from torchstock.engine.batched import tensor_of
-from torchstock.engine.densities import Density, Normal
-from torchstock.engine.grid import Grid
+from torchstock.engine.hmm import Grid
 from torchstock.engine.parameters import Parameter
-from torchstock.engine.terms import Expression, Term
 from torchstock.errors import InputError
 from torchstock.fitting.protocol import Doubt, Model, Observed
 

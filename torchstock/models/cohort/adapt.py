@@ -14,9 +14,9 @@ from torch import Tensor
 from torchstock.checks import check_choice, check_flags
 from torchstock.data.sam.groups import ages_phrase
 from torchstock.data.stock import NO_AGE, Fleet, Stock
+from torchstock.engine.autodiff.terms import Expression
 from torchstock.engine.batched import tensor_of, to_numpy
 from torchstock.engine.parameters import Parameter
-from torchstock.engine.terms import Expression
 from torchstock.errors import InputError
 from torchstock.fitting.protocol import Observed
 from torchstock.models.cohort.base import (

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchstock.data.stock import Fleet, Stock, span
-from torchstock.engine.terms import Expression
+from torchstock.engine.autodiff.terms import Expression
 from torchstock.errors import InputError
 from torchstock.fitting.at_age import AgeTable
 from torchstock.fitting.protocol import Doubt, Model

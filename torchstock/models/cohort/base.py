@@ -15,9 +15,9 @@ from torch import Tensor
 from torchstock.data.sam.config import to_mapping
 from torchstock.data.settings import Origin
 from torchstock.data.stock import BIOLOGY, NO_AGE, Fleet, Stock, same_name
+from torchstock.engine.autodiff.terms import Expression, evaluate
 from torchstock.engine.batched import tensor_of, to_numpy
 from torchstock.engine.parameters import Parameter
-from torchstock.engine.terms import Expression, evaluate
 from torchstock.errors import InputError, TorchstockWarning
 from torchstock.fitting.at_age import AgeTable, fitted_tables
 from torchstock.fitting.protocol import Model

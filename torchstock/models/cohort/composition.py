@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchstock.engine.autodiff.terms import Expression
 from torchstock.engine.parameters import Parameter
-from torchstock.engine.terms import Expression
 from torchstock.errors import InputError
 from torchstock.fitting.protocol import Model, Observed
 

@@ -13,10 +13,10 @@ from torch import Tensor
 from torchstock.checks import check_choice, check_flags
 from torchstock.data.sam.groups import ages_phrase
 from torchstock.data.stock import NO_AGE, Stock
+from torchstock.engine.autodiff.densities import Density
+from torchstock.engine.autodiff.terms import Expression
 from torchstock.engine.batched import tensor_of, to_numpy
-from torchstock.engine.densities import Density
 from torchstock.engine.parameters import Parameter
-from torchstock.engine.terms import Expression
 from torchstock.fitting.protocol import Observed
 from torchstock.models.cohort.adapt import AGGREGATES, index_cells, summed_ages
 from torchstock.models.cohort.base import AGE_SERIES, AgeModel

@@ -14,9 +14,9 @@ from torch.nn.functional import logsigmoid, pad
 
 from torchstock.checks import check_choice, check_number
 from torchstock.data.stock import NO_AGE, Stock
-from torchstock.engine.densities import Density, Normal
+from torchstock.engine.autodiff.densities import Density, Normal
+from torchstock.engine.autodiff.terms import Expression
 from torchstock.engine.parameters import Parameter
-from torchstock.engine.terms import Expression
 from torchstock.errors import InputError
 from torchstock.fitting.protocol import Model
 from torchstock.models.cohort.base import AGE_SERIES, checked_stock, chosen_surveys, fbar_of, with_one_catch

@@ -16,10 +16,10 @@ from torch.nn.functional import pad
 from torchstock.checks import check_flags, check_number
 from torchstock.data.periods import period_covariances
 from torchstock.data.stock import Stock
+from torchstock.engine.autodiff.densities import Density, Normal
+from torchstock.engine.autodiff.terms import Expression, Term, evaluate, take
 from torchstock.engine.batched import tensor_of
-from torchstock.engine.densities import Density, Normal
 from torchstock.engine.parameters import Parameter
-from torchstock.engine.terms import Expression, Term, evaluate, take
 from torchstock.errors import InputError
 from torchstock.fitting.at_age import AgeTable, fitted_tables
 from torchstock.fitting.protocol import WIDE_SD, Model, Observed, Process

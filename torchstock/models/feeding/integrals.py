@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn.functional import softplus
 from torch.special import log_ndtr
 
-from torchstock.engine.densities import HALF_LOG_TWO_PI
+from torchstock.engine.autodiff.densities import HALF_LOG_TWO_PI
 from torchstock.models.feeding.contents import DAY
 
 _TURN = 2 * math.pi / DAY

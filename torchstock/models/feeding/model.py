@@ -14,10 +14,10 @@ from torch import Tensor
 
 from torchstock.checks import check_choice, check_flags, check_number
 from torchstock.data.stomachs import MAX_IN_A_STOMACH, Stomachs
+from torchstock.engine.autodiff.densities import Density
+from torchstock.engine.autodiff.terms import Expression
 from torchstock.engine.batched import tensor_of, to_numpy
-from torchstock.engine.densities import Density
 from torchstock.engine.parameters import Parameter
-from torchstock.engine.terms import Expression
 from torchstock.errors import InputError
 from torchstock.fitting.protocol import Doubt, Model, Notes
 from torchstock.models.feeding import contents, integrals

@@ -14,10 +14,10 @@ from torch import Tensor
 from torchstock.data.gadget.definition import COLUMNS, Definition, from_plain, to_plain
 from torchstock.data.gadget.formulas import SWITCH
 from torchstock.data.gadget.reading import SWITCH_COLUMNS
+from torchstock.engine.autodiff.densities import Density
+from torchstock.engine.autodiff.terms import Expression
 from torchstock.engine.batched import tensor_of
-from torchstock.engine.densities import Density
 from torchstock.engine.parameters import Parameter
-from torchstock.engine.terms import Expression
 from torchstock.errors import InputError, warn
 from torchstock.fitting.at_age import AgeTable
 from torchstock.fitting.protocol import Doubt, Model, Observed

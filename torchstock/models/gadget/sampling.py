@@ -9,8 +9,8 @@ import torch
 from scipy import stats
 from torch import Tensor
 
+from torchstock.engine.autodiff.densities import Normal
 from torchstock.engine.batched import to_numpy
-from torchstock.engine.densities import Normal
 from torchstock.fitting.protocol import Observed
 from torchstock.models.gadget.components import Data, Distribution, Statistics
 from torchstock.models.gadget.values import ZERO, ratio

@@ -12,9 +12,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 from torch.special import log_ndtr
 
-from torchstock.engine.densities import Density
+from torchstock.engine.autodiff.densities import Density
+from torchstock.engine.autodiff.terms import Expression
 from torchstock.engine.parameters import Parameter
-from torchstock.engine.terms import Expression
 from torchstock.errors import InputError
 from torchstock.fitting.protocol import Model
 

@@ -19,9 +19,9 @@ from torchstock.data.sam.config import Groups, SAMConfig
 from torchstock.data.sam.groups import NO_KEY, ages_phrase, groups_of, key_array, labels_of, members_of, number_labels
 from torchstock.data.settings import Origin
 from torchstock.data.stock import same_name
+from torchstock.engine.autodiff.densities import Density, Normal
+from torchstock.engine.autodiff.terms import Expression, Latent, Term, take
 from torchstock.engine.batched import tensor_of, to_numpy
-from torchstock.engine.densities import Density, Normal
-from torchstock.engine.terms import Expression, Latent, Term, take
 from torchstock.errors import InputError
 from torchstock.fitting.at_age import AgeTable, fitted_tables
 from torchstock.fitting.protocol import WIDE_SD, Model, Observed, Process

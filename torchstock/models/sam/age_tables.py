@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchstock.engine.terms import Term, evaluate
+from torchstock.engine.autodiff.terms import Term, evaluate
 from torchstock.fitting.at_age import ALL_FLEETS, AgeTable
 from torchstock.models.sam import equations
 from torchstock.models.sam.equations import Cohort

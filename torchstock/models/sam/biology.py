@@ -15,10 +15,10 @@ import torch
 from torch import Tensor
 
 from torchstock.data.sam.groups import key_array
-from torchstock.engine import chains
+from torchstock.engine.autodiff.densities import HALF_LOG_TWO_PI
+from torchstock.engine.autodiff.terms import Latent, Term
 from torchstock.engine.batched import Batched, tensor_of
-from torchstock.engine.densities import HALF_LOG_TWO_PI
-from torchstock.engine.terms import Latent, Term
+from torchstock.engine.linalg import chains
 from torchstock.fitting.protocol import Observed
 from torchstock.models.sam.design import Design, FieldDesign
 from torchstock.models.sam.maturity import Proportions, proportion_of

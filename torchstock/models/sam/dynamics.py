@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from torchstock.data.sam.groups import key_array, members_of
+from torchstock.engine.autodiff.densities import Autoregression, Normal
+from torchstock.engine.autodiff.terms import Expression, Latent, Term, shape_of
+from torchstock.engine.autodiff.whitened import Whitened
 from torchstock.engine.batched import Batched, tensor_of
-from torchstock.engine.densities import Autoregression, Normal
-from torchstock.engine.terms import Expression, Latent, Term, shape_of
-from torchstock.engine.whitened import Whitened
 from torchstock.fitting.protocol import Process
 from torchstock.models.sam import equations
 from torchstock.models.sam.design import Design

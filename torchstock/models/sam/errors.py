@@ -12,9 +12,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchstock.engine.densities import HALF_LOG_TWO_PI
-from torchstock.engine.terms import Expression, Latent, Term
-from torchstock.engine.whitened import Whitened, columns_of
+from torchstock.engine.autodiff.densities import HALF_LOG_TWO_PI
+from torchstock.engine.autodiff.terms import Expression, Latent, Term
+from torchstock.engine.autodiff.whitened import Whitened, columns_of
 from torchstock.fitting.protocol import Observed
 from torchstock.models.sam.equations import log_total
 

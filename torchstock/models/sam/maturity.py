@@ -12,8 +12,8 @@ from scipy import special
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
+from torchstock.engine.autodiff.terms import Expression, Term, evaluate
 from torchstock.engine.batched import to_numpy
-from torchstock.engine.terms import Expression, Term, evaluate
 from torchstock.fitting.protocol import Observed
 
 _LARGEST_PRECISION = 1000.0  # k

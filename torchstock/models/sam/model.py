@@ -19,9 +19,9 @@ from torchstock.data.sam.reading import read_config
 from torchstock.data.settings import Origin
 from torchstock.data.stock import Stock
 from torchstock.data.tags import COLUMNS
+from torchstock.engine.autodiff.densities import Density, Normal
+from torchstock.engine.autodiff.terms import Expression
 from torchstock.engine.batched import tensor_of, to_numpy
-from torchstock.engine.densities import Density, Normal
-from torchstock.engine.terms import Expression
 from torchstock.errors import InputError
 from torchstock.files import PathLike
 from torchstock.fitting.at_age import AgeTable, fitted_tables

@@ -14,10 +14,10 @@ from torch.nn.functional import pad
 from torchstock.data.sam.config import TOTALS
 from torchstock.data.sam.groups import NO_KEY, key_array
 from torchstock.data.stock import Fleet
+from torchstock.engine.autodiff.densities import Density, Normal
+from torchstock.engine.autodiff.terms import Expression, Latent, Term
+from torchstock.engine.autodiff.whitened import columns_of
 from torchstock.engine.batched import Batched, tensor_of
-from torchstock.engine.densities import Density, Normal
-from torchstock.engine.terms import Expression, Latent, Term
-from torchstock.engine.whitened import columns_of
 from torchstock.errors import InputError, warn
 from torchstock.fitting.protocol import Observed
 from torchstock.models.sam import equations

@@ -12,8 +12,8 @@ from torch import Tensor
 
 from torchstock.data.sam.groups import NO_KEY
 from torchstock.data.stock import BIOLOGY, CATCH_TABLES, Stock
+from torchstock.engine.autodiff.terms import Expression, Latent, Term, evaluate, take
 from torchstock.engine.batched import Batched, tensor_of
-from torchstock.engine.terms import Expression, Latent, Term, evaluate, take
 from torchstock.errors import InputError
 from torchstock.models.sam import equations
 from torchstock.models.sam.equations import Cohort

@@ -14,8 +14,8 @@ from scipy import stats
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
+from torchstock.engine.autodiff.terms import Latent, Term, evaluate
 from torchstock.engine.batched import Batched, tensor_of, to_numpy
-from torchstock.engine.terms import Latent, Term, evaluate
 from torchstock.errors import InputError
 from torchstock.fitting.protocol import Observed
 from torchstock.models.sam.population import Population

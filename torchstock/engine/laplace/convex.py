@@ -12,8 +12,8 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
-from torchstock.engine.lbfgs import Search, Stopping, minimise
-from torchstock.engine.objective import Evaluation
+from torchstock.engine.optimise.lbfgs import Search, Stopping, minimise
+from torchstock.engine.optimise.objective import Evaluation
 
 _MAX_STEPS, _MAX_HALVINGS = 200, 40
 _SAFE = 1e-3  # under this decrement the full step needs no check

@@ -7,12 +7,12 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from torchstock.engine.banded import BandedFactor
-from torchstock.engine.blocks import BlockFactor
-from torchstock.engine.factor import Factor
-from torchstock.engine.layout import Layout
-from torchstock.engine.separate import SeparateStructure
-from torchstock.engine.tridiagonal import TridiagonalFactor
+from torchstock.engine.linalg.banded import BandedFactor
+from torchstock.engine.linalg.blocks import BlockFactor
+from torchstock.engine.linalg.factor import Factor
+from torchstock.engine.linalg.layout import Layout
+from torchstock.engine.linalg.separate import SeparateStructure
+from torchstock.engine.linalg.tridiagonal import TridiagonalFactor
 
 _FEWEST_BANDED = 24  # members
 _WIDEST_BANDED = 80

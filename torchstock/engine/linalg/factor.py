@@ -7,7 +7,7 @@ from typing import Self
 
 from torch import Tensor
 
-from torchstock.engine.layout import Layout
+from torchstock.engine.linalg.layout import Layout
 
 
 class Factor(ABC):

@@ -13,14 +13,14 @@ from itertools import product
 import torch
 from torch import Tensor
 
-from torchstock.engine.factor import Factor
-from torchstock.engine.joint import Joint
-from torchstock.engine.laplace import Laplace
-from torchstock.engine.layout import Layout
+from torchstock.engine.autodiff.terms import Expression, Latent, aligned, compute, evaluate, leaves, shape_of
+from torchstock.engine.laplace.joint import Joint
+from torchstock.engine.laplace.marginal import Laplace
+from torchstock.engine.linalg.factor import Factor
+from torchstock.engine.linalg.layout import Layout
+from torchstock.engine.linalg.structures import structure_for
 from torchstock.engine.model import LatentModel
-from torchstock.engine.objective import value_and_gradient
-from torchstock.engine.structures import structure_for
-from torchstock.engine.terms import Expression, Latent, aligned, compute, evaluate, leaves, shape_of
+from torchstock.engine.optimise.objective import value_and_gradient
 from torchstock.errors import InputError
 
 STATES = "states"

@@ -11,11 +11,11 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from torchstock.engine.densities import Density, Maximised, as_terms
-from torchstock.engine.factor import Factor
-from torchstock.engine.joint import Joint, Plan, arguments_of
-from torchstock.engine.newton import TIGHT, find_mode, fresh_progress
-from torchstock.engine.terms import ChangeOfVariables, Latent, Term, evaluate, leaves
+from torchstock.engine.autodiff.densities import Density, Maximised, as_terms
+from torchstock.engine.autodiff.terms import ChangeOfVariables, Latent, Term, evaluate, leaves
+from torchstock.engine.laplace.joint import Joint, Plan, arguments_of
+from torchstock.engine.laplace.newton import TIGHT, find_mode, fresh_progress
+from torchstock.engine.linalg.factor import Factor
 from torchstock.errors import InputError
 
 _MAX_ROUNDING = 1e-2  # past this H is singular as far as the arithmetic can tell

@@ -15,13 +15,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from torchstock.engine.densities import Maximised
-from torchstock.engine.factor import Factor
-from torchstock.engine.joint import Joint
-from torchstock.engine.laplace import Laplace
+from torchstock.engine.autodiff.densities import Maximised
+from torchstock.engine.laplace.joint import Joint
+from torchstock.engine.laplace.marginal import Laplace
+from torchstock.engine.laplace.uncertainty import joint_of, settled
+from torchstock.engine.linalg.factor import Factor
 from torchstock.engine.model import LatentModel
-from torchstock.engine.objective import value_and_gradient
-from torchstock.engine.uncertainty import joint_of, settled
+from torchstock.engine.optimise.objective import value_and_gradient
 from torchstock.errors import InputError
 
 _ACCURACY = 1e-5

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchstock.engine.laplace import Laplace
+from torchstock.engine.laplace.marginal import Laplace
 from torchstock.engine.model import LatentModel
 
 _MOVED_AT_ONCE = 3  # elements, on average

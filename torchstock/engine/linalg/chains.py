@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchstock.engine.densities import cholesky
+from torchstock.engine.autodiff.densities import cholesky
 
 
 class Reduced(NamedTuple):

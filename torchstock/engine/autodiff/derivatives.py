@@ -8,9 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchstock.engine.expressions import Program
-from torchstock.engine.recording import Recorder
-from torchstock.engine.terms import Latent, Term, compute, leaves
+from torchstock.engine.autodiff.expressions import Program
+from torchstock.engine.autodiff.recording import Recorder
+from torchstock.engine.autodiff.terms import Latent, Term, compute, leaves
 
 _CACHE_SIZE = 256
 _cache: dict[Any, Derivatives] = {}

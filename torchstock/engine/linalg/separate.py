@@ -9,8 +9,8 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchstock.engine.factor import Factor, put_members, take_members
-from torchstock.engine.layout import Layout
+from torchstock.engine.linalg.factor import Factor, put_members, take_members
+from torchstock.engine.linalg.layout import Layout
 
 
 @dataclass(frozen=True)

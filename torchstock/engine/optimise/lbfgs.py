@@ -8,9 +8,9 @@ from dataclasses import dataclass, fields
 import torch
 from torch import Tensor
 
-from torchstock.engine.newton import TIGHT
-from torchstock.engine.objective import Evaluation
-from torchstock.engine.status import Status
+from torchstock.engine.laplace.newton import TIGHT
+from torchstock.engine.optimise.objective import Evaluation
+from torchstock.engine.optimise.status import Status
 
 _HISTORY = (12, 40)  # the least and the most pairs kept; in between, two for each element
 _LONG_HISTORY = 300

@@ -7,13 +7,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchstock.engine.densities import as_terms
-from torchstock.engine.factor import Factor
-from torchstock.engine.guiding import measured_hessian
-from torchstock.engine.laplace import Laplace, Marginal
+from torchstock.engine.autodiff.densities import as_terms
+from torchstock.engine.autodiff.terms import evaluate
+from torchstock.engine.laplace.marginal import Laplace, Marginal
+from torchstock.engine.laplace.newton import fresh_progress
+from torchstock.engine.linalg.factor import Factor
 from torchstock.engine.model import LatentModel
-from torchstock.engine.newton import fresh_progress
-from torchstock.engine.terms import evaluate
+from torchstock.engine.optimise.preconditioner import measured_hessian
 
 
 class Evaluation(NamedTuple):

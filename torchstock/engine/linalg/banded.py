@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchstock.engine.factor import Factor
-from torchstock.engine.layout import Layout
+from torchstock.engine.linalg.factor import Factor
+from torchstock.engine.linalg.layout import Layout
 
 
 class BandedFactor(Factor):

@@ -8,8 +8,8 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchstock.engine.factor import Factor
-from torchstock.engine.layout import Layout
+from torchstock.engine.linalg.factor import Factor
+from torchstock.engine.linalg.layout import Layout
 
 
 class TridiagonalFactor(Factor):

@@ -10,8 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchstock.engine.densities import HALF_LOG_TWO_PI, cholesky
-from torchstock.engine.terms import Expression, Term, evaluate, shape_of, take
+from torchstock.engine.autodiff.densities import HALF_LOG_TWO_PI, cholesky
+from torchstock.engine.autodiff.terms import Expression, Term, evaluate, shape_of, take
 
 _T3_PEAK = 2 / (math.pi * math.sqrt(3))
 _FARTHEST = 1e4  # standard deviations; a t₃ passes it once in 10¹² draws

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchstock.engine.densities import HALF_LOG_TWO_PI
+from torchstock.engine.autodiff.densities import HALF_LOG_TWO_PI
 
 
 @dataclass

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchstock.engine.factor import Factor, put_members, take_members
-from torchstock.engine.joint import Joint
-from torchstock.engine.structures import Structure, structure_for
+from torchstock.engine.laplace.joint import Joint
+from torchstock.engine.linalg.factor import Factor, put_members, take_members
+from torchstock.engine.linalg.structures import Structure, structure_for
 
 TIGHT = 1e-8
 """The Newton decrement at which a mode counts as exact."""

@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchstock.engine.factor import Factor
-from torchstock.engine.layout import Layout
+from torchstock.engine.linalg.factor import Factor
+from torchstock.engine.linalg.layout import Layout
 
 
 def _padded(blocks: Tensor, front: int, length: int) -> Tensor:

@@ -7,7 +7,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchstock.engine.densities import cholesky
+from torchstock.engine.autodiff.densities import cholesky
 
 
 class Dense:

@@ -11,7 +11,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from torchstock.engine.terms import Expression, Latent, Term, check_not_crossed, evaluate, shape_of, take
+from torchstock.engine.autodiff.terms import Expression, Latent, Term, check_not_crossed, evaluate, shape_of, take
 from torchstock.errors import InputError
 
 HALF_LOG_TWO_PI = math.log(2 * math.pi) / 2

@@ -11,10 +11,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchstock.engine.derivatives import derivatives_of
-from torchstock.engine.factor import take_members
-from torchstock.engine.layout import Layout
-from torchstock.engine.terms import Latent, Term, leaves, shape_of
+from torchstock.engine.autodiff.derivatives import derivatives_of
+from torchstock.engine.autodiff.terms import Latent, Term, leaves, shape_of
+from torchstock.engine.linalg.factor import take_members
+from torchstock.engine.linalg.layout import Layout
 
 
 class TermPlan:

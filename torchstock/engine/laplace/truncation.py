@@ -8,8 +8,8 @@ from functools import partial, reduce
 import torch
 from torch import Tensor
 
-from torchstock.engine.densities import Density, Normal, as_terms
-from torchstock.engine.terms import Latent, Term, evaluate, leaves, map_leaves, shape_of, take
+from torchstock.engine.autodiff.densities import Density, Normal, as_terms
+from torchstock.engine.autodiff.terms import Latent, Term, evaluate, leaves, map_leaves, shape_of, take
 
 
 def up_to(densities: Sequence[Density], whole: Tensor, times: int, horizon: Tensor) -> list[Density]:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from torchstock.engine.expressions import UNIT, ZERO, Graph, Scaled
+from torchstock.engine.autodiff.expressions import UNIT, ZERO, Graph, Scaled
 from torchstock.errors import InputError
 
 _COPIES = {"alias", "clone", "detach", "expand", "view"}

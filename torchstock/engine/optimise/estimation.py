@@ -10,13 +10,20 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchstock.engine.laplace import Laplace
-from torchstock.engine.lbfgs import Search, Stopping, minimise
+from torchstock.engine.laplace.marginal import Laplace
+from torchstock.engine.laplace.uncertainty import (
+    STATES,
+    curvature_of,
+    joint_of,
+    quantities_at,
+    settled,
+    standard_errors,
+)
 from torchstock.engine.model import LatentModel
-from torchstock.engine.objective import Objective, uninformed
-from torchstock.engine.searching import Landscape, best_neighbour
-from torchstock.engine.status import Status
-from torchstock.engine.uncertainty import STATES, curvature_of, joint_of, quantities_at, settled, standard_errors
+from torchstock.engine.optimise.derivative_free import Landscape, best_neighbour
+from torchstock.engine.optimise.lbfgs import Search, Stopping, minimise
+from torchstock.engine.optimise.objective import Objective, uninformed
+from torchstock.engine.optimise.status import Status
 
 Estimates = dict[str, Tensor]
 """Results by name, member axis first.

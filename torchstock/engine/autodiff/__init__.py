@@ -1,0 +1,1 @@
+"""Terms and densities, and their derivatives as small programs that autograd writes once."""

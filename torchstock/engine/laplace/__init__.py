@@ -1,0 +1,1 @@
+"""The Laplace approximation: the joint density, its mode, the marginal objective and the standard errors."""

@@ -1,0 +1,1 @@
+"""Where a Hessian's entries lie, and the factorisations that suit each structure."""
