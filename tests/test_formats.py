@@ -18,7 +18,7 @@ from tests.models.mixed.test_mixed import OPTIONS, until
 from tests.support.models import level_series
 from tests.support.stocks import CATCHES, EXAMPLE, EXAMPLES, tiny_stock
 from torchstock.fitting import saving
-from torchstock.fitting.protocol import REGISTRY
+from torchstock.fitting.model import REGISTRY
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchstock.TorchstockWarning")
 SAMPLES = Path(__file__).with_name("samples")

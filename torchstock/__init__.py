@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from torchstock.data.stock import Fleet, Stock
     from torchstock.errors import InputError, TorchstockWarning
     from torchstock.fitting.fit import fit
-    from torchstock.fitting.protocol import Model, Observed
+    from torchstock.fitting.model import Model, Observed
     from torchstock.fitting.result import Fit
     from torchstock.models import load
     from torchstock.models.biomass.kalman import KalmanSchaefer
@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from torchstock.models.biomass.spict import SPiCT
     from torchstock.models.biomass.theta_logistic import ThetaLogistic
     from torchstock.models.cohort.adapt import ADAPT
-    from torchstock.models.cohort.production import AgeProduction
+    from torchstock.models.cohort.aspm import AgeProduction
     from torchstock.models.cohort.sde import CohortSDE
     from torchstock.models.cohort.separable import Separable
     from torchstock.models.cohort.vpa import VPA, EffortVPA
@@ -94,7 +94,7 @@ _HOMES = {
     "data.mixed": ("MixedStocks", "read_mixed_stocks"),
     "models.mixed.model": ("MixedStock",),
     "models.cohort.sde": ("CohortSDE",),
-    "models.cohort.production": ("AgeProduction",),
+    "models.cohort.aspm": ("AgeProduction",),
     "models.cohort.separable": ("Separable",),
     "models.cohort.xsa": ("XSA",),
     "models.cohort.adapt": ("ADAPT",),
@@ -112,7 +112,7 @@ _HOMES = {
     "data.stock": ("Fleet", "Stock"),
     "errors": ("InputError", "TorchstockWarning"),
     "fitting.fit": ("fit",),
-    "fitting.protocol": ("Model", "Observed"),
+    "fitting.model": ("Model", "Observed"),
     "fitting.result": ("Fit",),
     "models": ("load",),
     "data.sam.config": ("FleetConfig", "SAMConfig"),

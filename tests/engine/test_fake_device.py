@@ -16,7 +16,7 @@ from tests.support.stocks import CATCHES, EXAMPLE, EXAMPLES
 from tests.support.surveys import small_survey
 from tests.test_formats import VERSIONS, one_of_each_family
 from torchstock.fitting import devices
-from torchstock.fitting.protocol import REGISTRY
+from torchstock.fitting.model import REGISTRY
 
 pytestmark = [pytest.mark.fake_device, pytest.mark.filterwarnings("ignore::torchstock.TorchstockWarning")]
 

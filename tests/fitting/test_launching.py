@@ -15,9 +15,9 @@ import torchstock as ts
 from tests.support.commands import run
 from tests.support.marks import slow
 from tests.support.stocks import CATCHES
-from torchstock.fitting import devices, launching
-from torchstock.fitting.arms import Arm
+from torchstock.fitting import devices, distributed
 from torchstock.fitting.cluster import LOOPBACK, Placement, first_host, outside_placement
+from torchstock.fitting.scenarios import Arm
 
 ALLOCATION = {"SLURM_JOB_ID": "7", "SLURM_JOB_NAME": "study", "SLURM_NTASKS": "2", "SLURM_NODELIST": LOOPBACK}
 
@@ -35,7 +35,7 @@ def saved(schaefer, tmp_path):
 
 @pytest.fixture
 def spawning(monkeypatch):
-    monkeypatch.setattr(launching, "start_method", lambda: "spawn")
+    monkeypatch.setattr(distributed, "start_method", lambda: "spawn")
 
 
 def set_variables(monkeypatch, variables):
@@ -176,14 +176,14 @@ def test_the_second_task_takes_the_only_card_that_it_is_shown_or_else_the_second
     cards(visible)
     set_variables(monkeypatch, task(1))
     monkeypatch.setattr("torchstock.fitting.fabric.joined", lambda _: None)
-    launching.check_devices("cuda", 2)
-    assert launching.outside_team("cuda", 2, 1000).device == torch.device(card)
+    distributed.check_devices("cuda", 2)
+    assert distributed.outside_team("cuda", 2, 1000).device == torch.device(card)
 
 
 @pytest.mark.parametrize(("processes", "members", "place"), [(1, 255, "cpu"), (1, 256, "cuda"), (2, 1000, "cpu")])
 def test_auto_takes_a_card_only_for_a_large_job_with_one_for_each_process(cards, processes, members, place):
     cards(1)
-    assert launching.place_for("auto", processes, members).type == place
+    assert distributed.place_for("auto", processes, members).type == place
 
 
 def test_a_card_that_cannot_compute_is_passed_over_by_auto_and_refused_by_name(cards):

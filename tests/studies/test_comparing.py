@@ -8,9 +8,9 @@ import torchstock as ts
 from tests.models.mixed.test_mixed import OPTIONS, until
 from tests.support.models import Level, Sample, level_series
 from tests.support.stocks import CATCHES, EXAMPLE, tiny_stock
-from torchstock.fitting import noise
+from torchstock.fitting import rng
+from torchstock.studies._selftest import simulated_for
 from torchstock.studies.comparable import check_comparable
-from torchstock.studies.simulation import simulated_for
 from torchstock.studies.truth import truth_of
 
 VALUES = np.random.default_rng(0).normal(3, 2, (1, 20))
@@ -80,7 +80,7 @@ def test_the_true_fbar_of_a_cross_test_is_over_the_estimation_model_s_ages(examp
     young = replace(operating.config, fbar=(1, 2))
     fitter = ts.SAM(stock, young) if family == "sam" else ts.Separable(stock, fbar=(1, 2))
     _, truth = simulated_for(operating, fitter, 1, "new", range(2))
-    states = noise.simulate(operating, range(2), 1, "new").states
+    states = rng.simulate(operating, range(2), 1, "new").states
     first = len(stock.ages)
     assert operating.state_names()[first : first + 2] == ["logF age 1", "logF age 2"]
     np.testing.assert_allclose(truth["truth.log_fbar"].exp(), states[..., first : first + 2].exp().mean(2))

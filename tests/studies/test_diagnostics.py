@@ -9,7 +9,7 @@ import torchstock as ts
 from tests.support.models import Formula, Level, Sample, kalman, level_series
 from tests.support.stocks import EXAMPLE
 from torchstock.engine import Normal, Term
-from torchstock.studies.one_step import ljung_box
+from torchstock.studies._residuals import ljung_box
 
 VALUES = np.random.default_rng(0).normal(3, 2, 20)
 

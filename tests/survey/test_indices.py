@@ -6,8 +6,8 @@ import torch
 import torchstock as ts
 from tests.support.marks import slow
 from tests.support.surveys import small_survey
-from torchstock.survey import fit_key, index, indices
-from torchstock.survey.abundance import PARTS
+from torchstock.survey import _index, fit_key, index
+from torchstock.survey.delta_gam import PARTS
 from torchstock.survey.resampling import Streams
 
 SURVEY = small_survey((2020, 2021, 2022), hauls=4)
@@ -41,7 +41,7 @@ def test_a_replicate_equals_a_fit_to_its_own_hauls():
     terms, key = "lat + log(HaulDur)", fit_key(SURVEY, "glm", ages=(1, 3))
     found = index(key, terms=terms, replicates=5)
     year = pd.factorize(SURVEY.hauls["Year"])[0]
-    rows = indices.redrawn(year, year, Streams(1, range(3, 4), torch.zeros(())).uniform(len(year), "hauls"))[0]
+    rows = _index.redrawn(year, year, Streams(1, range(3, 4), torch.zeros(())).uniform(len(year), "hauls"))[0]
     drawn = SURVEY.hauls.iloc[rows.numpy()].assign(new=[str(number) for number in range(len(year))])
     tables = [drawn, *(x.merge(drawn[["haul_id", "new"]]) for x in (SURVEY.lengths, SURVEY.ages))]
     resampled = ts.Survey(*(x.assign(haul_id=x["new"]) for x in tables))
@@ -51,7 +51,7 @@ def test_a_replicate_equals_a_fit_to_its_own_hauls():
 
 def test_replicates_do_not_depend_on_the_chunks(key, monkeypatch):
     whole = index(key, replicates=9).replicates
-    monkeypatch.setattr(indices, "_CHUNK", 5)
+    monkeypatch.setattr(_index, "_CHUNK", 5)
     np.testing.assert_allclose(index(key, replicates=6).replicates, whole[:6], rtol=1e-3)
 
 

@@ -10,8 +10,8 @@ import torch
 import torchstock as ts
 from tests.support.commands import run
 from torchstock.survey import compare_keys, cpue, fit_key
-from torchstock.survey.abundance import grid_cells
 from torchstock.survey.counted_keys import filled
+from torchstock.survey.delta_gam import grid_cells
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchstock.TorchstockWarning")
 KEYS = {"area": ("area", None), "haul_1cm": ("haul", 1), "haul_5cm": ("haul", 5)}

@@ -1,11 +1,11 @@
 """From a fit to advice."""
 
-from torchstock.advice.composition import catch_composition
-from torchstock.advice.forecasting import forecast
-from torchstock.advice.looping import closed_loop
-from torchstock.advice.management import manage
-from torchstock.advice.projection import equilibrium, project
-from torchstock.advice.reference import reference_points
+from torchstock.advice._catch_composition import catch_composition
+from torchstock.advice._closed_loop import closed_loop
+from torchstock.advice._forecast import forecast
+from torchstock.advice._manage import manage
+from torchstock.advice._project import equilibrium, project
+from torchstock.advice._reference_points import reference_points
 from torchstock.advice.rules import ConstantCatch, ConstantF, HockeyStick, Perception
 
 __all__ = [

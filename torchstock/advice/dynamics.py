@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchstock.advice.recruits import Recruits
 from torchstock.engine.autodiff.terms import evaluate
-from torchstock.fitting.protocol import Model
+from torchstock.fitting.model import Model
 from torchstock.models.biomass.base import BiomassModel
 from torchstock.models.sam.dynamics import Fishing
 from torchstock.models.sam.model import SAM

@@ -11,15 +11,15 @@ import torch
 from torch import Tensor
 
 from torchstock.advice.dynamics import Dynamics, Year
-from torchstock.advice.monitoring import AgeMonitor, Assessor, BiomassMonitor
-from torchstock.advice.outlook import Outlook, has_ages
+from torchstock.advice.observation_model import AgeMonitor, Assessor, BiomassMonitor
+from torchstock.advice.operating_model import Outlook, has_ages
 from torchstock.advice.rules import Perception, Rule
 from torchstock.advice.targets import level_for_catch
 from torchstock.errors import InputError
-from torchstock.fitting import noise
-from torchstock.fitting.arms import Report
-from torchstock.fitting.protocol import Model
+from torchstock.fitting import rng
+from torchstock.fitting.model import Model
 from torchstock.fitting.result import Settings
+from torchstock.fitting.scenarios import Report
 
 PERFECT = "perfect"
 OUTCOMES = ("stock", "f", "catch", "recruitment", "advice", "perceived", "failed")
@@ -115,7 +115,7 @@ class Loop:
 
     def _implementation_errors(self, replicates: Sequence[int], like: Tensor) -> Tensor:
         """[member, step], the catch over the quota, with a mean of 1."""
-        normal = noise.draws([self.seed, 5], replicates, lambda stream: stream.standard_normal(self.years + 1), like)
+        normal = rng.draws([self.seed, 5], replicates, lambda stream: stream.standard_normal(self.years + 1), like)
         return torch.exp(self.implementation_sd * normal - self.implementation_sd**2 / 2)
 
     @torch.no_grad()

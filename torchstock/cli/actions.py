@@ -27,18 +27,18 @@ from torchstock.engine.optimise.status import Status
 from torchstock.errors import InputError
 from torchstock.files import prepare_folder, remove, write_csv, write_json, written_together
 from torchstock.fitting.at_age import ALL_FLEETS
+from torchstock.fitting.checkpoints import Store, refuse_study_folder
 from torchstock.fitting.devices import resolve_device
+from torchstock.fitting.distributed import is_leader
 from torchstock.fitting.fit import fit, on_device, quick_fit
-from torchstock.fitting.launching import is_leader
-from torchstock.fitting.protocol import Model
+from torchstock.fitting.model import Model
+from torchstock.fitting.progress import Watcher
 from torchstock.fitting.result import Fit, Settings
 from torchstock.fitting.runner import Run
-from torchstock.fitting.store import Store, refuse_study_folder
-from torchstock.fitting.watching import Watcher
 from torchstock.gadget.results import TABLES
 from torchstock.models.gadget.model import Gadget
 from torchstock.models.sam.model import SAM
-from torchstock.studies.searching import search
+from torchstock.studies._search import search
 from torchstock.studies.study import Study
 
 _AGE_FILES = {

@@ -13,8 +13,8 @@ import torch
 from torchstock import studies
 from torchstock.cli import actions, printing
 from torchstock.cli.options import ModelOptions, RefitOptions
-from torchstock.fitting.launching import place_for
-from torchstock.fitting.noise import check_replicates
+from torchstock.fitting.distributed import place_for
+from torchstock.fitting.rng import check_replicates
 
 
 def measure(path: Path, options: ModelOptions, run: RefitOptions, sizes: Sequence[int]) -> None:

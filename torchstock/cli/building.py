@@ -26,7 +26,7 @@ from torchstock.data.sam.reading import read_config
 from torchstock.data.settings import Origin, read_toml
 from torchstock.data.stock import Stock
 from torchstock.errors import InputError, warn
-from torchstock.fitting.protocol import Model
+from torchstock.fitting.model import Model
 from torchstock.fitting.result import Fit
 from torchstock.models import load
 from torchstock.models.biomass.kalman import KalmanSchaefer
@@ -35,7 +35,7 @@ from torchstock.models.biomass.production import Production
 from torchstock.models.biomass.spict import SPiCT
 from torchstock.models.biomass.theta_logistic import ThetaLogistic
 from torchstock.models.cohort.adapt import ADAPT
-from torchstock.models.cohort.production import AgeProduction
+from torchstock.models.cohort.aspm import AgeProduction
 from torchstock.models.cohort.sde import CohortSDE
 from torchstock.models.cohort.separable import Separable
 from torchstock.models.cohort.vpa import VPA, EffortVPA

@@ -12,7 +12,7 @@ from torchstock.cli.actions import fit_of
 from torchstock.cli.options import FitOptions, ModelOptions
 from torchstock.data.settings import Origin, read_toml
 from torchstock.errors import InputError
-from torchstock.fitting.protocol import Model
+from torchstock.fitting.model import Model
 from torchstock.fitting.result import Fit
 
 MAX_SCENARIOS = 1000

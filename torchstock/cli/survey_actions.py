@@ -17,8 +17,8 @@ from torchstock.data.datras.reading import read_datras
 from torchstock.data.datras.strata import Strata, read_strata
 from torchstock.data.datras.survey import Survey
 from torchstock.errors import InputError
-from torchstock.survey.indices import unusable
-from torchstock.survey.keying import KINDS
+from torchstock.survey._fit_key import KINDS
+from torchstock.survey._index import unusable
 from torchstock.survey.keys import Key
 
 

@@ -13,7 +13,7 @@ from torch import Tensor
 from torchstock.engine.batched import to_numpy
 
 if TYPE_CHECKING:
-    from torchstock.fitting.protocol import Model
+    from torchstock.fitting.model import Model
 
 QUANTITIES = ("n", "f", "selection", "catch", "index")
 ALL_FLEETS = ""

@@ -8,7 +8,7 @@ import torch
 
 from torchstock.engine.autodiff.terms import Expression, Latent, leaves
 from torchstock.errors import InputError, warn
-from torchstock.fitting.protocol import REGISTRY, Model
+from torchstock.fitting.model import REGISTRY, Model
 
 Shapes = Mapping[str, Sequence[int]]
 

@@ -13,11 +13,11 @@ from torchstock.engine.optimise.estimation import Observer, concatenate, estimat
 from torchstock.engine.optimise.status import Status
 from torchstock.errors import InputError, warn
 from torchstock.files import PathLike
+from torchstock.fitting.batch import Batch
 from torchstock.fitting.devices import chunk_size, keep_freed_memory, resolve_device, working_size
-from torchstock.fitting.protocol import Model, join_models
+from torchstock.fitting.model import Model, join_models
+from torchstock.fitting.progress import Watcher
 from torchstock.fitting.result import Fit, Settings
-from torchstock.fitting.tables import Batch
-from torchstock.fitting.watching import Watcher
 
 
 def fit(

@@ -20,10 +20,10 @@ from torchstock.engine.optimise.lbfgs import Stopping
 from torchstock.engine.optimise.status import Status
 from torchstock.errors import InputError
 from torchstock.files import PathLike
-from torchstock.fitting import at_age, noise, saving
+from torchstock.fitting import at_age, rng, saving
+from torchstock.fitting.batch import Batch, reported_name
 from torchstock.fitting.devices import working_size
-from torchstock.fitting.protocol import Label, Model, join_models
-from torchstock.fitting.tables import Batch, reported_name
+from torchstock.fitting.model import Label, Model, join_models
 
 _TARGET = 1e-6
 
@@ -173,8 +173,8 @@ class Fit:
             states: "new" draws the states after the first year anew; "fitted" keeps the estimated ones;
                 "conditional" draws them from their distribution given the real data.
         """
-        noise.check_replicates(replicates, seed, states)
-        return noise.simulate(self._base("simulating"), range(replicates), seed, states)
+        rng.check_replicates(replicates, seed, states)
+        return rng.simulate(self._base("simulating"), range(replicates), seed, states)
 
     def _single(self, purpose: str) -> Batch:
         if len(self) != 1:

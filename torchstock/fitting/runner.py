@@ -20,15 +20,15 @@ import torch
 from torchstock.engine.batched import to_numpy
 from torchstock.errors import InputError
 from torchstock.files import PathLike
-from torchstock.fitting.arms import Arm, Report, Stored
+from torchstock.fitting.batch import Batch
+from torchstock.fitting.checkpoints import Chunk, Store
 from torchstock.fitting.cluster import outside_placement
 from torchstock.fitting.devices import FEWEST_FOR_GPU, chunk_size
-from torchstock.fitting.launching import Team, check_devices, launch, one_thread, outside_team, place_for
-from torchstock.fitting.protocol import Model
+from torchstock.fitting.distributed import Team, check_devices, launch, one_thread, outside_team, place_for
+from torchstock.fitting.model import Model
+from torchstock.fitting.progress import Watcher
 from torchstock.fitting.result import Settings
-from torchstock.fitting.store import Chunk, Store
-from torchstock.fitting.tables import Batch
-from torchstock.fitting.watching import Watcher
+from torchstock.fitting.scenarios import Arm, Report, Stored
 
 __all__ = ["Arm", "Report", "Run", "RunOptions", "run_arms"]
 

@@ -16,8 +16,8 @@ import torch
 from torchstock.engine.batched import to_numpy
 from torchstock.errors import InputError
 from torchstock.files import PathLike, replacing
-from torchstock.fitting.protocol import REGISTRY, Model, Notes
-from torchstock.fitting.tables import Batch
+from torchstock.fitting.batch import Batch
+from torchstock.fitting.model import REGISTRY, Model, Notes
 
 FORMAT = "torchstock-fit"
 VERSION = 1

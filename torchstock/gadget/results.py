@@ -15,7 +15,7 @@ from torchstock.data.gadget.reading import switches_text
 from torchstock.engine.batched import to_numpy
 from torchstock.errors import InputError
 from torchstock.files import PathLike, write_text
-from torchstock.fitting.protocol import Model
+from torchstock.fitting.model import Model
 from torchstock.fitting.result import Fit
 from torchstock.models.gadget.components import Outcome
 from torchstock.models.gadget.frame import middles

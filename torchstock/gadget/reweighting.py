@@ -13,7 +13,7 @@ from torchstock.checks import check_choice, check_number
 from torchstock.engine.batched import to_numpy
 from torchstock.errors import InputError, warn
 from torchstock.fitting.fit import fit, quick_fit
-from torchstock.fitting.protocol import Model
+from torchstock.fitting.model import Model
 from torchstock.fitting.result import Fit
 from torchstock.gadget.results import single_gadget
 from torchstock.models.gadget.components import Data, Distribution, Index

@@ -9,11 +9,11 @@ import torch
 from torchstock.files import PathLike
 from torchstock.fitting import saving
 from torchstock.fitting.devices import resolve_device
-from torchstock.fitting.protocol import Model
+from torchstock.fitting.model import Model
 from torchstock.fitting.result import Fit, Settings
 from torchstock.models.biomass import kalman, prawn, production, spict, theta_logistic  # noqa: F401
 from torchstock.models.cohort import adapt, composition, sde, separable, vpa, xsa  # noqa: F401
-from torchstock.models.cohort import production as _production  # noqa: F401
+from torchstock.models.cohort import aspm as _production  # noqa: F401
 from torchstock.models.feeding import model as _feeding  # noqa: F401
 from torchstock.models.gadget import model as _gadget  # noqa: F401
 from torchstock.models.lengths import mixture  # noqa: F401

@@ -18,7 +18,7 @@ from torchstock.regression.columns import Knots
 from torchstock.regression.design import Design
 from torchstock.regression.families import Family, family_named
 from torchstock.regression.formula import Formula, numbers_of, read_formula
-from torchstock.regression.smoothing import Choices, Solution, solve
+from torchstock.regression.gam_solver import Choices, Solution, solve
 
 
 def gam(

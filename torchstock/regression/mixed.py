@@ -22,7 +22,7 @@ from torchstock.regression.design import Design
 from torchstock.regression.effects import Columns, Group, Outcomes
 from torchstock.regression.families import FAMILIES, Family, family_named
 from torchstock.regression.formula import Formula, read_formula
-from torchstock.regression.mixing import Estimator, MixedSolution
+from torchstock.regression.glmm_solver import Estimator, MixedSolution
 
 _METHODS = {"binomial": ("laplace", "reml", "pseudo"), "gaussian": ("reml",)}
 

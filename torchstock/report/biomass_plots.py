@@ -10,12 +10,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from torchstock.advice.projection import equilibrium
+from torchstock.advice._project import equilibrium
 from torchstock.engine.batched import to_numpy
 from torchstock.errors import InputError
 from torchstock.fitting.result import Fit
 from torchstock.report.style import ACCENT, MAIN, band, colour, from_zero, panels, title_of
-from torchstock.studies.comparison import ellipse
+from torchstock.studies._compare import ellipse
 
 _TRAJECTORIES = ("biomass", "abundance", "f", "catch", "eaten")
 _REFERENCES = {"biomass": "bmsy", "abundance": "bmsy", "f": "fmsy", "catch": "msy"}

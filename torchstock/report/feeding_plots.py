@@ -7,8 +7,8 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
+from torchstock.fitting.batch import Z95
 from torchstock.fitting.result import Fit
-from torchstock.fitting.tables import Z95
 from torchstock.report.style import MAIN, band, colour, panels
 from torchstock.samples.feeding import meal_hours
 from torchstock.studies.study import Study

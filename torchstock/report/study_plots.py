@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 from scipy import stats
 
-from torchstock.fitting.tables import Z95
+from torchstock.fitting.batch import Z95
 from torchstock.report.style import ACCENT, MAIN, band, colour, from_zero, panels, series_panels, title_of
 from torchstock.studies.study import Study
 

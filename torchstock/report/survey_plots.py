@@ -18,10 +18,10 @@ from torchstock.data.datras.survey import Survey
 from torchstock.engine.batched import to_numpy
 from torchstock.errors import InputError
 from torchstock.report.style import MAIN, age_label, band, by_age_and_year, colour, panels, small_panels
-from torchstock.survey.abundance import Part
-from torchstock.survey.indices import Index
+from torchstock.survey._cpue import CatchRates
+from torchstock.survey._index import Index
+from torchstock.survey.delta_gam import Part
 from torchstock.survey.keys import PERIOD, Key
-from torchstock.survey.rates import CatchRates
 
 _MOST_PANELS = 9
 

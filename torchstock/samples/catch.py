@@ -22,10 +22,10 @@ from torchstock.data.stock import Fleet
 from torchstock.engine.batched import to_numpy
 from torchstock.errors import InputError, warn
 from torchstock.files import PathLike, write_csv, write_text
-from torchstock.fitting import noise
-from torchstock.fitting.launching import one_thread
-from torchstock.fitting.tables import Z95
-from torchstock.fitting.watching import Watcher
+from torchstock.fitting import rng
+from torchstock.fitting.batch import Z95
+from torchstock.fitting.distributed import one_thread
+from torchstock.fitting.progress import Watcher
 from torchstock.regression.additive import warn_of
 from torchstock.regression.families import FAMILIES
 from torchstock.regression.mixed import Mixed, Prediction, Predictor
@@ -228,7 +228,7 @@ def catch_at_age(
     if not isinstance(composition, Composition):
         raise InputError("catch_at_age takes the landings, and then the result of age_composition")
     ignore = [ignore] if isinstance(ignore, str) else ignore
-    noise.check_replicates(replicates or len(composition.ages) + 2, seed, fewest=len(composition.ages) + 2)
+    rng.check_replicates(replicates or len(composition.ages) + 2, seed, fewest=len(composition.ages) + 2)
     device = next(iter(composition.models.values()))._solution.sd.device
     weighed = _read(weights, weight_formula, "weight", np.inf)
     weight = _model(weighed.table, weight_formula, "gaussian", weighed.values, device)
@@ -258,7 +258,7 @@ def _bootstrap(chain: _Chain, replicates: int, seed: int, progress: bool, ages: 
     with one_thread(), Watcher("bootstrap", replicates, None, progress) as watcher:
         for first in range(0, replicates, size):
             numbers = range(first, min(first + size, replicates))
-            parts.append(to_numpy(chain.errors(noise.streams(seed, numbers))))
+            parts.append(to_numpy(chain.errors(rng.streams(seed, numbers))))
             watcher.stored(numbers.stop)
     errors = np.concatenate(parts, 1)
     good = np.isfinite(errors).all((0, 2))

@@ -23,8 +23,8 @@ from torchstock.errors import InputError, warn
 from torchstock.fitting.devices import resolve_device
 from torchstock.regression.families import FAMILIES
 from torchstock.regression.formula import Formula
+from torchstock.regression.glmm_solver import MixedSolution
 from torchstock.regression.mixed import Mixed, Prediction, Predictor
-from torchstock.regression.mixing import MixedSolution
 from torchstock.samples.counting import counts_of
 from torchstock.samples.identity import SAMPLE
 from torchstock.samples.tables import AgeSamples, about, column_names, filled_in, read_ages, right_side

@@ -12,10 +12,10 @@ from scipy import stats
 from torchstock.checks import check_number
 from torchstock.engine.batched import to_numpy
 from torchstock.errors import InputError, warn
-from torchstock.fitting import noise
+from torchstock.fitting import rng
+from torchstock.fitting.batch import Z95
 from torchstock.fitting.fit import fit, quick_fit
 from torchstock.fitting.result import Fit
-from torchstock.fitting.tables import Z95
 from torchstock.models.feeding.contents import DAY
 from torchstock.models.feeding.model import Feeding
 from torchstock.studies.study import Study
@@ -32,7 +32,7 @@ def candidates(model: Feeding, starts: int, seed: int) -> tuple[Feeding, np.ndar
     most = model.settings["harmonics"]
     orders = np.array([0, *np.repeat(np.arange(1, most + 1), starts)])
     used = np.arange(1, 2 * most + 2) // 2 <= orders[:, None]
-    shares = noise.draws(seed, range(len(orders)), lambda x: x.standard_normal(2 * most + 1), model.states)
+    shares = rng.draws(seed, range(len(orders)), lambda x: x.standard_normal(2 * most + 1), model.states)
     shares[[0, *range(1, len(orders), starts)]] = shares.new_tensor([1] + [0] * 2 * most)
     shares = torch.nn.functional.normalize(shares * shares.new_tensor(used)) * shares.new_tensor(
         [2] + [2**0.5] * 2 * most
@@ -85,7 +85,7 @@ def feeding_pattern(
     """
     if not isinstance(model, Feeding) or len(model) != 1:
         raise InputError("a feeding pattern takes a single model, as from Feeding(stomachs, evacuation)")
-    noise.check_replicates(starts, seed)
+    rng.check_replicates(starts, seed)
     check_number("starts", starts, 1, 1000, whole=True)
     check_number("significance", significance, 1e-12, 0.5)
     batch, orders = candidates(model, starts, seed)

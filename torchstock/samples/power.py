@@ -15,9 +15,9 @@ from torch import Tensor
 from torchstock.checks import check_number
 from torchstock.data.stomachs import Stomachs, read_stomachs
 from torchstock.errors import InputError, warn
-from torchstock.fitting import noise
+from torchstock.fitting import rng
+from torchstock.fitting.distributed import is_leader
 from torchstock.fitting.fit import fit_models
-from torchstock.fitting.launching import is_leader
 from torchstock.fitting.result import Settings
 from torchstock.fitting.runner import Arm, Report, Run, RunOptions, run_arms
 from torchstock.models.feeding import contents
@@ -89,8 +89,8 @@ class FeedingScenario:
 
     def stomachs(self, count: int, *, seed: int = 1) -> Stomachs:
         """One sample, as if it had been read from tables."""
-        noise.check_replicates(1, seed)
-        (lengths,), (predators,), (prey,) = self._drawn(count, noise.streams(seed, [0]))
+        rng.check_replicates(1, seed)
+        (lengths,), (predators,), (prey,) = self._drawn(count, rng.streams(seed, [0]))
         if not len(prey.owner):
             raise InputError("all these stomachs are empty; simulate more, or raise the intensity")
         eaters = {"predator": range(count), "length": lengths, "temperature": self.temperature, "time": predators.time}
@@ -100,9 +100,9 @@ class FeedingScenario:
     def model(self, count: int, replicates: int | range, *, seed: int = 1, **settings: Any) -> Feeding:
         """A member for each sample of `count` stomachs. `settings` are those of `Feeding`."""
         members = replicates if isinstance(replicates, range) else range(replicates)
-        noise.check_replicates(len(members), seed)
+        rng.check_replicates(len(members), seed)
         first = Feeding(self.stomachs(_FOR_THE_STARTS, seed=seed), self.evacuation, heavier=10, **settings)
-        batch = first.with_contents(*self._drawn(count, noise.streams(seed, members))[1:])
+        batch = first.with_contents(*self._drawn(count, rng.streams(seed, members))[1:])
         return batch.select(range(len(members)), members)
 
 
@@ -145,7 +145,7 @@ def feeding_power(
     The `power` is the share of the samples in which constant feeding is rejected, and `all_harmonics` the share in
     which every smaller model is. A sample whose fits fail counts as one in which nothing was detected.
     """
-    noise.check_replicates(replicates, seed)
+    rng.check_replicates(replicates, seed)
     check_number("harmonics", harmonics, 1, whole=True)
     check_number("starts", starts, 1, 1000, whole=True)
     check_number("significance", significance, 1e-12, 0.5)

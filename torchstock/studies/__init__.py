@@ -1,18 +1,18 @@
 """Anything that takes many refits or evaluations of a fitted model. Each works for every model family."""
 
-from torchstock.studies.bootstrapping import bootstrap
-from torchstock.studies.comparison import compare, ellipse
-from torchstock.studies.importance import laplace_check
-from torchstock.studies.jittering import jitter
-from torchstock.studies.one_step import residuals
-from torchstock.studies.peeling import leave_out, retro
-from torchstock.studies.process_errors import process_residuals
-from torchstock.studies.profiling import profile
-from torchstock.studies.sampling import mcmc
-from torchstock.studies.searching import search
-from torchstock.studies.simulation import crosstest, selftest
+from torchstock.studies._bootstrap import bootstrap
+from torchstock.studies._compare import compare, ellipse
+from torchstock.studies._jitter import jitter
+from torchstock.studies._laplace_check import laplace_check
+from torchstock.studies._mcmc import mcmc
+from torchstock.studies._process_residuals import process_residuals
+from torchstock.studies._profile import profile
+from torchstock.studies._residuals import residuals
+from torchstock.studies._retro import leave_out, retro
+from torchstock.studies._search import search
+from torchstock.studies._selftest import crosstest, selftest
+from torchstock.studies._sweep import sweep
 from torchstock.studies.study import Study
-from torchstock.studies.sweeping import sweep
 
 __all__ = [
     "Study",

@@ -8,8 +8,8 @@ import numpy as np
 
 from torchstock.engine.batched import to_numpy
 from torchstock.errors import InputError, warn
-from torchstock.fitting.protocol import Model
-from torchstock.fitting.restating import restates_observations
+from torchstock.fitting.model import Model
+from torchstock.fitting.own_terms import restates_observations
 
 
 def check_comparable(models: Mapping[str, Model]) -> None:

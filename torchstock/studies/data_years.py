@@ -10,8 +10,8 @@ import pandas as pd
 
 from torchstock.engine.batched import to_numpy
 from torchstock.errors import InputError
-from torchstock.fitting.protocol import Model
-from torchstock.fitting.restating import check_terms_use_observed
+from torchstock.fitting.model import Model
+from torchstock.fitting.own_terms import check_terms_use_observed
 
 
 @dataclass(frozen=True)

@@ -13,8 +13,8 @@ from torchstock.engine.laplace.uncertainty import quantities_at, settled
 from torchstock.engine.optimise.estimation import Role
 from torchstock.engine.optimise.objective import uninformed
 from torchstock.errors import warn
-from torchstock.fitting.protocol import Model
-from torchstock.fitting.tables import Batch, reported_name
+from torchstock.fitting.batch import Batch, reported_name
+from torchstock.fitting.model import Model
 
 _NUDGE = 0.1
 _UNMOVED = 1e-9

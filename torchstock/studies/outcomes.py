@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from torchstock.engine.optimise.estimation import Role
-from torchstock.fitting.tables import Batch, natural, reported_name
+from torchstock.fitting.batch import Batch, natural, reported_name
 
 
 @dataclass

@@ -12,12 +12,12 @@ import pandas as pd
 
 from torchstock.errors import InputError, warn
 from torchstock.files import PathLike, csv_text, replacing, write_csv
+from torchstock.fitting.batch import Batch
+from torchstock.fitting.distributed import is_leader
 from torchstock.fitting.fit import described
-from torchstock.fitting.launching import is_leader
-from torchstock.fitting.protocol import Model
+from torchstock.fitting.model import Model
 from torchstock.fitting.result import Fit, Settings
 from torchstock.fitting.runner import Arm, Run, RunOptions, run_arms
-from torchstock.fitting.tables import Batch
 
 _PIECE = 250  # members whose long tables are in memory at once
 

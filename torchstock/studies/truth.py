@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchstock.engine.laplace.uncertainty import quantities_at
 from torchstock.fitting.by_year import series_names
-from torchstock.fitting.protocol import Model
+from torchstock.fitting.model import Model
 
 
 def truth_of(simulated: Model, fitted: Model) -> dict[str, Tensor]:

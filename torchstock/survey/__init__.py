@@ -1,11 +1,11 @@
 """Trawl surveys: age-length keys, catch rates and indices, with their bootstraps."""
 
 from torchstock.data.datras.rectangles import rectangle_at, rectangle_centre
-from torchstock.survey.cohorts import consistency
-from torchstock.survey.indices import Index, index
-from torchstock.survey.keying import compare_keys, fit_key
+from torchstock.survey._consistency import consistency
+from torchstock.survey._cpue import CatchRates, cpue
+from torchstock.survey._fit_key import compare_keys, fit_key
+from torchstock.survey._index import Index, index
 from torchstock.survey.keys import Key
-from torchstock.survey.rates import CatchRates, cpue
 
 __all__ = [
     "CatchRates",

@@ -17,7 +17,7 @@ from torchstock.errors import warn
 from torchstock.regression.design import Design
 from torchstock.regression.families import FAMILIES
 from torchstock.regression.formula import read_formula
-from torchstock.regression.smoothing import Choices, Solution, solve
+from torchstock.regression.gam_solver import Choices, Solution, solve
 from torchstock.survey.keys import Key, Period, Sample, by_period
 from torchstock.survey.resampling import Streams
 

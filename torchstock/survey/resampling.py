@@ -11,7 +11,7 @@ import torch
 from scipy.spatial import KDTree
 from torch import Tensor
 
-from torchstock.fitting import noise
+from torchstock.fitting import rng
 
 
 @dataclass(frozen=True)
@@ -22,9 +22,9 @@ class Streams:
     replicates: range
     like: Tensor
 
-    def _draw(self, purpose: tuple[object, ...], draw: noise.Draw) -> Tensor:
+    def _draw(self, purpose: tuple[object, ...], draw: rng.Draw) -> Tensor:
         label = zlib.crc32(" ".join(map(str, purpose)).encode())
-        return noise.draws([self.seed, label], self.replicates, draw, self.like)
+        return rng.draws([self.seed, label], self.replicates, draw, self.like)
 
     def uniform(self, count: int, *purpose: object) -> Tensor:
         return self._draw(purpose, lambda stream: stream.random(count))

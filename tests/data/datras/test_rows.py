@@ -10,7 +10,7 @@ import torchstock as ts
 from experiments.simulated_survey import exchange_tables
 from tests.support.commands import run
 from tests.support.surveys import exchange_file, small_survey
-from torchstock.survey.abundance import representative_hauls
+from torchstock.survey.delta_gam import representative_hauls
 
 pytestmark = pytest.mark.filterwarnings("error::torchstock.TorchstockWarning", "ignore:.*the key is a step")
 SURVEY = small_survey(rows=(43, 44), columns=("E9", "F0"))

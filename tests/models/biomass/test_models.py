@@ -15,7 +15,7 @@ from torchstock.engine.laplace.marginal import Laplace
 from torchstock.engine.laplace.uncertainty import quantities_at
 from torchstock.models.biomass.discrete import FLOOR, log_floored
 from torchstock.report.plots import figure_of
-from torchstock.studies.simulation import simulated_for
+from torchstock.studies._selftest import simulated_for
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchstock.TorchstockWarning")
 DATA = ts.read_catches(CATCHES)

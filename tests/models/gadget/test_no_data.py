@@ -3,7 +3,7 @@
 import pytest
 
 import torchstock as ts
-from torchstock.studies.jittering import _scattered
+from torchstock.studies._jitter import _scattered
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchstock.TorchstockWarning")
 

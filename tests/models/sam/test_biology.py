@@ -12,7 +12,7 @@ import torchstock as ts
 from tests.support.stocks import EXAMPLE, tiny_stock
 from torchstock.engine.laplace.marginal import Laplace
 from torchstock.engine.laplace.uncertainty import joint_of
-from torchstock.studies.matching import with_data_of
+from torchstock.studies.simulated_data import with_data_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchstock.TorchstockWarning")
 COD = ts.read_stock(EXAMPLE)

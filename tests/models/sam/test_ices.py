@@ -12,7 +12,7 @@ import torchstock as ts
 from tests.support.dense import gradient_of
 from torchstock.data.sam.entries import read_entries
 from torchstock.models.sam.saved import set_states
-from torchstock.studies.process_errors import distribution_of, drawn
+from torchstock.studies._process_residuals import distribution_of, drawn
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchstock.TorchstockWarning")
 

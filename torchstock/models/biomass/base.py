@@ -15,8 +15,8 @@ from torchstock.data.catches import CATCH, Catches
 from torchstock.engine.batched import tensor_of, to_numpy
 from torchstock.engine.parameters import Parameter
 from torchstock.errors import InputError
-from torchstock.fitting.protocol import Doubt, Model
-from torchstock.fitting.tables import Z95
+from torchstock.fitting.batch import Z95
+from torchstock.fitting.model import Doubt, Model
 
 CONTRAST = "the series may lack contrast: add data from other stock sizes, or a prior on r or K"
 RATIOS = "fix the ratio of observation to process error (alpha, beta) or give it a prior"

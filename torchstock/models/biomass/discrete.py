@@ -20,7 +20,7 @@ from torchstock.engine.batched import tensor_of
 from torchstock.engine.optimise.estimation import Role
 from torchstock.engine.parameters import Parameter
 from torchstock.errors import InputError, warn
-from torchstock.fitting.protocol import Doubt, Model, Observed
+from torchstock.fitting.model import Doubt, Model, Observed
 from torchstock.models.biomass.base import (
     CONTRAST,
     RATIOS,

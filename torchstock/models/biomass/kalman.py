@@ -17,7 +17,7 @@ from torchstock.engine.autodiff.terms import Expression, Term
 from torchstock.engine.batched import tensor_of
 from torchstock.engine.kalman import Diffusion, Filtered, Sighting, extended_kalman, runge_kutta
 from torchstock.engine.parameters import Parameter
-from torchstock.fitting.protocol import Observed
+from torchstock.fitting.model import Observed
 from torchstock.models.biomass.base import BIOMASS_SERIES, CONTRAST, check_data, observation_list
 from torchstock.models.biomass.continuous import Continuous, catchabilities, noise_parameters
 from torchstock.models.biomass.curves import Curve

@@ -17,7 +17,7 @@ from torchstock.engine.autodiff.terms import Expression, Term, evaluate, take
 from torchstock.engine.batched import tensor_of
 from torchstock.engine.parameters import Parameter
 from torchstock.errors import InputError
-from torchstock.fitting.protocol import Observed
+from torchstock.fitting.model import Observed
 from torchstock.models.biomass.base import (
     BIOMASS_SERIES,
     CONTRAST,

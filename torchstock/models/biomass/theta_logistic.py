@@ -17,7 +17,7 @@ from torchstock.engine.batched import tensor_of
 from torchstock.engine.hmm import Grid
 from torchstock.engine.parameters import Parameter
 from torchstock.errors import InputError
-from torchstock.fitting.protocol import Doubt, Model, Observed
+from torchstock.fitting.model import Doubt, Model, Observed
 
 _RIDGE = "hold logtheta fixed or give it a prior: growth and its shape trade off along a ridge"
 _VARIANCES = "hold one of logQ and logR fixed, or give it a prior"

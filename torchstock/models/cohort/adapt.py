@@ -18,7 +18,7 @@ from torchstock.engine.autodiff.terms import Expression
 from torchstock.engine.batched import tensor_of, to_numpy
 from torchstock.engine.parameters import Parameter
 from torchstock.errors import InputError
-from torchstock.fitting.protocol import Observed
+from torchstock.fitting.model import Observed
 from torchstock.models.cohort.base import (
     AGE_SERIES,
     TINY,

@@ -13,7 +13,7 @@ from torchstock.data.stock import Fleet, Stock, span
 from torchstock.engine.autodiff.terms import Expression
 from torchstock.errors import InputError
 from torchstock.fitting.at_age import AgeTable
-from torchstock.fitting.protocol import Doubt, Model
+from torchstock.fitting.model import Doubt, Model
 from torchstock.models.cohort.base import AGE_SERIES, TINY, AgeModel
 
 _NEWTON_STEPS = 7

@@ -20,10 +20,10 @@ from torchstock.engine.batched import tensor_of, to_numpy
 from torchstock.engine.parameters import Parameter
 from torchstock.errors import InputError, TorchstockWarning
 from torchstock.fitting.at_age import AgeTable, fitted_tables
-from torchstock.fitting.protocol import Model
+from torchstock.fitting.model import Model
 from torchstock.models.sam.age_tables import baranov_table, stock_tables
+from torchstock.models.sam.defaults import fbar_ages
 from torchstock.models.sam.population import Population
-from torchstock.models.sam.resolving import fbar_ages
 
 TINY = 1e-30
 """Stands for an N or F of zero, so that its log is finite."""

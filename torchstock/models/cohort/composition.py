@@ -14,7 +14,7 @@ from torch.nn.functional import pad
 from torchstock.engine.autodiff.terms import Expression
 from torchstock.engine.parameters import Parameter
 from torchstock.errors import InputError
-from torchstock.fitting.protocol import Model, Observed
+from torchstock.fitting.model import Model, Observed
 
 _ADVICE = "this method needs precise compositions and an F that varies; hold one year's F fixed"
 

@@ -17,7 +17,7 @@ from torchstock.engine.autodiff.densities import Density
 from torchstock.engine.autodiff.terms import Expression
 from torchstock.engine.batched import tensor_of, to_numpy
 from torchstock.engine.parameters import Parameter
-from torchstock.fitting.protocol import Observed
+from torchstock.fitting.model import Observed
 from torchstock.models.cohort.adapt import AGGREGATES, index_cells, summed_ages
 from torchstock.models.cohort.base import AGE_SERIES, AgeModel
 

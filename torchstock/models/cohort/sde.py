@@ -22,7 +22,7 @@ from torchstock.engine.batched import tensor_of
 from torchstock.engine.parameters import Parameter
 from torchstock.errors import InputError
 from torchstock.fitting.at_age import AgeTable, fitted_tables
-from torchstock.fitting.protocol import WIDE_SD, Model, Observed, Process
+from torchstock.fitting.model import WIDE_SD, Model, Observed, Process
 from torchstock.models.cohort.base import (
     AGE_SERIES,
     CELL,
@@ -34,7 +34,7 @@ from torchstock.models.cohort.base import (
     placeholder_stock,
     with_one_catch,
 )
-from torchstock.models.cohort.steps import Steps, padded_groups, periods_of
+from torchstock.models.cohort.sde_grid import Steps, padded_groups, periods_of
 from torchstock.models.sam import equations
 from torchstock.models.sam.age_tables import stock_tables
 from torchstock.models.sam.equations import Cohort, total

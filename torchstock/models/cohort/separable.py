@@ -14,10 +14,10 @@ from torchstock.checks import check_number
 from torchstock.data.sam.config import SAMConfig
 from torchstock.data.stock import Stock
 from torchstock.engine.parameters import Parameter
-from torchstock.fitting.protocol import Doubt
+from torchstock.fitting.model import Doubt
 from torchstock.models.cohort.base import cells_of, checked_stock, chosen_surveys, fbar_of, with_one_catch
 from torchstock.models.cohort.forwards import Forwards
-from torchstock.models.sam.resolving import design_of
+from torchstock.models.sam.defaults import design_of
 from torchstock.models.sam.starts import starting_states
 
 

@@ -17,7 +17,7 @@ from torchstock.data.stock import NO_AGE, Stock
 from torchstock.engine.model import Solved
 from torchstock.engine.parameters import Parameter
 from torchstock.errors import InputError
-from torchstock.fitting.protocol import Observed
+from torchstock.fitting.model import Observed
 from torchstock.models.cohort.backwards import Backwards, from_f, from_survivors, known_catch, zero_catch_notes
 from torchstock.models.cohort.base import (
     CELL,

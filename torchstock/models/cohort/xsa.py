@@ -16,12 +16,12 @@ from torchstock.engine.batched import tensor_of
 from torchstock.engine.model import Solved
 from torchstock.engine.parameters import Parameter
 from torchstock.errors import InputError
-from torchstock.fitting.protocol import Doubt, Observed
+from torchstock.fitting.model import Doubt, Observed
 from torchstock.models.cohort.adapt import index_cells
 from torchstock.models.cohort.backwards import Backwards, from_f, known_catch, zero_catch_notes
 from torchstock.models.cohort.base import TINY, checked_stock, chosen_surveys, fbar_of, in_catch_years, with_one_catch
-from torchstock.models.cohort.survivors import Control, Indices, Round, Survivors, log_mean_survival
 from torchstock.models.cohort.vpa import by_age
+from torchstock.models.cohort.xsa_iteration import Control, Indices, Round, Survivors, log_mean_survival
 
 MAX_ITERATIONS = 10_000
 _SETTLED = 1e-6  # the mean square change in F under which a run that stops at maxit is still of use

@@ -19,7 +19,7 @@ from torchstock.engine.autodiff.terms import Expression
 from torchstock.engine.batched import tensor_of, to_numpy
 from torchstock.engine.parameters import Parameter
 from torchstock.errors import InputError
-from torchstock.fitting.protocol import Doubt, Model, Notes
+from torchstock.fitting.model import Doubt, Model, Notes
 from torchstock.models.feeding import contents, integrals
 from torchstock.models.feeding.contents import DAY, Predators, Prey
 from torchstock.models.feeding.evacuation import Evacuation

@@ -20,7 +20,7 @@ from torchstock.engine.batched import tensor_of
 from torchstock.engine.parameters import Parameter
 from torchstock.errors import InputError, warn
 from torchstock.fitting.at_age import AgeTable
-from torchstock.fitting.protocol import Doubt, Model, Observed
+from torchstock.fitting.model import Doubt, Model, Observed
 from torchstock.models.gadget import life
 from torchstock.models.gadget.age_tables import stock_tables
 from torchstock.models.gadget.components import KINDS, Data, Index, Outcome, Penalty, Understocking

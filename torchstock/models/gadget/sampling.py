@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchstock.engine.autodiff.densities import Normal
 from torchstock.engine.batched import to_numpy
-from torchstock.fitting.protocol import Observed
+from torchstock.fitting.model import Observed
 from torchstock.models.gadget.components import Data, Distribution, Statistics
 from torchstock.models.gadget.values import ZERO, ratio
 

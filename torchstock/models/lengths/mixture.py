@@ -16,7 +16,7 @@ from torchstock.engine.autodiff.densities import Density
 from torchstock.engine.autodiff.terms import Expression
 from torchstock.engine.parameters import Parameter
 from torchstock.errors import InputError
-from torchstock.fitting.protocol import Model
+from torchstock.fitting.model import Model
 
 _ADVICE = "age more fish, or pool the oldest ages"
 

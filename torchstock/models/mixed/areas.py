@@ -13,7 +13,7 @@ from torchstock.errors import InputError
 from torchstock.models.sam.dynamics import Fishing, Numbers
 from torchstock.models.sam.equations import Cohort, log_total, total
 from torchstock.models.sam.model import SAM
-from torchstock.models.sam.observing import Observer
+from torchstock.models.sam.observations import Observer
 from torchstock.models.sam.population import Population
 
 _FAR = 80.0  # the logit of a share that is zero to the last digit, and still has a log

@@ -20,7 +20,7 @@ from torchstock.engine.parameters import Parameter
 from torchstock.errors import InputError
 from torchstock.models.mixed.areas import check_supported
 from torchstock.models.sam.model import SAM
-from torchstock.models.sam.unpacking import stock_from
+from torchstock.models.sam.to_stock import stock_from
 
 _OF_NUMBERS = ("logSdLogN", "rec_pars", "initN")
 _FIRST_SHARE_SD = 3.0

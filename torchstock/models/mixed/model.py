@@ -24,7 +24,7 @@ from torchstock.engine.autodiff.terms import Expression, Latent, Term, take
 from torchstock.engine.batched import tensor_of, to_numpy
 from torchstock.errors import InputError
 from torchstock.fitting.at_age import AgeTable, fitted_tables
-from torchstock.fitting.protocol import WIDE_SD, Model, Observed, Process
+from torchstock.fitting.model import WIDE_SD, Model, Observed, Process
 from torchstock.models.mixed.areas import Area, log_overall_f, log_part, logit_share
 from torchstock.models.mixed.building import by_name, data_of, options_of, parameters_of, sams_of, starts_of
 from torchstock.models.sam.age_tables import stock_tables

@@ -19,7 +19,7 @@ from torchstock.engine.autodiff.densities import HALF_LOG_TWO_PI
 from torchstock.engine.autodiff.terms import Latent, Term
 from torchstock.engine.batched import Batched, tensor_of
 from torchstock.engine.linalg import chains
-from torchstock.fitting.protocol import Observed
+from torchstock.fitting.model import Observed
 from torchstock.models.sam.design import Design, FieldDesign
 from torchstock.models.sam.maturity import Proportions, proportion_of
 

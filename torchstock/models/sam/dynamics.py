@@ -14,7 +14,7 @@ from torchstock.engine.autodiff.densities import Autoregression, Normal
 from torchstock.engine.autodiff.terms import Expression, Latent, Term, shape_of
 from torchstock.engine.autodiff.whitened import Whitened
 from torchstock.engine.batched import Batched, tensor_of
-from torchstock.fitting.protocol import Process
+from torchstock.fitting.model import Process
 from torchstock.models.sam import equations
 from torchstock.models.sam.design import Design
 from torchstock.models.sam.population import Population

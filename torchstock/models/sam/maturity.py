@@ -14,7 +14,7 @@ from torch.nn.functional import logsigmoid
 
 from torchstock.engine.autodiff.terms import Expression, Term, evaluate
 from torchstock.engine.batched import to_numpy
-from torchstock.fitting.protocol import Observed
+from torchstock.fitting.model import Observed
 
 _LARGEST_PRECISION = 1000.0  # k
 _MARGIN = 5e-7  # by which SAM moves 0 and 1 inwards, so that they have a density

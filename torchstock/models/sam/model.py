@@ -25,22 +25,22 @@ from torchstock.engine.batched import tensor_of, to_numpy
 from torchstock.errors import InputError
 from torchstock.files import PathLike
 from torchstock.fitting.at_age import AgeTable, fitted_tables
-from torchstock.fitting.protocol import WIDE_SD, Model, Observed, Process
+from torchstock.fitting.model import WIDE_SD, Model, Observed, Process
 from torchstock.models.sam import starts, tagging
 from torchstock.models.sam.age_tables import fleet_tables, stock_tables
 from torchstock.models.sam.biology import Field
 from torchstock.models.sam.cells import laid_out
+from torchstock.models.sam.defaults import design_of
 from torchstock.models.sam.design import Design
 from torchstock.models.sam.dynamics import Fishing, Numbers
-from torchstock.models.sam.errors import Unusual
 from torchstock.models.sam.notes import configuration_notes, data_notes
-from torchstock.models.sam.observing import Observer
+from torchstock.models.sam.observations import Observer
 from torchstock.models.sam.population import Population
 from torchstock.models.sam.recruitment import CURVES
-from torchstock.models.sam.resolving import design_of
+from torchstock.models.sam.robust_errors import Unusual
 from torchstock.models.sam.saved import start_at
 from torchstock.models.sam.tagging import Tagging
-from torchstock.models.sam.unpacking import stock_from
+from torchstock.models.sam.to_stock import stock_from
 from torchstock.models.settings import apply_settings
 
 

@@ -10,7 +10,7 @@ import torch
 from torchstock.data.provenance import SavedFit
 from torchstock.engine.batched import tensor_of, to_numpy
 from torchstock.errors import InputError
-from torchstock.fitting.protocol import Model
+from torchstock.fitting.model import Model
 from torchstock.models.sam.design import Design
 
 _OLD_LINK_VERSIONS = ("0.9.", "0.8.", "0.7.")

@@ -17,7 +17,7 @@ from torch.nn.functional import logsigmoid
 from torchstock.engine.autodiff.terms import Latent, Term, evaluate
 from torchstock.engine.batched import Batched, tensor_of, to_numpy
 from torchstock.errors import InputError
-from torchstock.fitting.protocol import Observed
+from torchstock.fitting.model import Observed
 from torchstock.models.sam.population import Population
 
 FLEET = "tags"

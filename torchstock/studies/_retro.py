@@ -14,10 +14,10 @@ from torch import Tensor
 
 from torchstock.engine.batched import to_numpy
 from torchstock.errors import InputError, warn
-from torchstock.fitting.protocol import Label, Model
+from torchstock.fitting.batch import Batch
+from torchstock.fitting.model import Label, Model
 from torchstock.fitting.result import Fit, Settings
 from torchstock.fitting.runner import Arm, RunOptions
-from torchstock.fitting.tables import Batch
 from torchstock.studies.data_years import Calendar
 from torchstock.studies.hindsight import with_assumed_values, withdraw_hindsight
 from torchstock.studies.study import Study, base_of, converged, run_study

@@ -11,15 +11,15 @@ import numpy as np
 import pandas as pd
 
 from torchstock.advice.loop import OUTCOMES, PERFECT, Loop
-from torchstock.advice.outlook import Outlook, has_ages
-from torchstock.advice.resuming import still_gives
+from torchstock.advice.operating_model import Outlook, has_ages
 from torchstock.advice.rules import Rule
+from torchstock.advice.stored_members import still_gives
 from torchstock.checks import check_flags, check_number
 from torchstock.errors import InputError, warn
 from torchstock.files import written_together
-from torchstock.fitting import noise
-from torchstock.fitting.launching import is_leader
-from torchstock.fitting.protocol import Model
+from torchstock.fitting import rng
+from torchstock.fitting.distributed import is_leader
+from torchstock.fitting.model import Model
 from torchstock.fitting.result import Fit
 from torchstock.fitting.runner import Arm, Run, RunOptions, run_arms
 from torchstock.models.sam.model import SAM
@@ -79,7 +79,7 @@ def closed_loop(
         highest_f: a quota that would need more is not taken in full.
         noise_free: the operating model is at its estimates, and has no process noise.
     """
-    noise.check_replicates(replicates, seed)
+    rng.check_replicates(replicates, seed)
     if not isinstance(rules, Mapping) or not rules or not all(map(callable, rules.values())):
         raise InputError('rules must give each name a rule, as in {"ices": HockeyStick(0.3, 150_000)}')
     if len(set(map(str, rules))) < len(rules):

@@ -15,11 +15,11 @@ from torchstock.engine.laplace.uncertainty import quantities_at
 from torchstock.engine.mcmc_diagnostics import effective_size, r_hat
 from torchstock.engine.optimise.estimation import Role
 from torchstock.errors import InputError, warn
-from torchstock.fitting import noise
+from torchstock.fitting import rng
+from torchstock.fitting.batch import Batch, long_table, natural, reported_name
 from torchstock.fitting.devices import resolve_device
+from torchstock.fitting.progress import Watcher
 from torchstock.fitting.result import Fit
-from torchstock.fitting.tables import Batch, long_table, natural, reported_name
-from torchstock.fitting.watching import Watcher
 from torchstock.studies.study import Study
 
 _WORST_R_HAT = 1.05
@@ -49,7 +49,7 @@ def mcmc(
         chains: for each member. They share the batch, so many short ones cost little more than a few.
         leaps: steps along each trajectory.
     """
-    noise.check_replicates(draws, seed)
+    rng.check_replicates(draws, seed)
     if draws < 8 or chains < 2 or warmup < 20 or leaps < 1:
         raise InputError("sampling needs at least 8 draws, 2 chains, 20 warm-up iterations and 1 leap")
     fit._check_likelihood("sampling")

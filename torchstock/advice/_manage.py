@@ -11,17 +11,17 @@ import torch
 from scipy.special import ndtri
 from torch import Tensor
 
+from torchstock.advice._project import rate_for
 from torchstock.advice.identified import checked
-from torchstock.advice.projection import rate_for
 from torchstock.engine.batched import to_numpy
 from torchstock.engine.laplace.marginal import Laplace
 from torchstock.engine.laplace.uncertainty import curvature_of, quantities_at, standard_errors
 from torchstock.engine.optimise.estimation import Role
 from torchstock.errors import InputError, warn
+from torchstock.fitting.batch import Z95, Batch, long_table
 from torchstock.fitting.devices import resolve_device, working_size
 from torchstock.fitting.fit import on_device
 from torchstock.fitting.result import Fit
-from torchstock.fitting.tables import Z95, Batch, long_table
 from torchstock.models.biomass.spict import SPiCT
 
 _NO_FISHING = 0.001

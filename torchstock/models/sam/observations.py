@@ -19,11 +19,11 @@ from torchstock.engine.autodiff.terms import Expression, Latent, Term
 from torchstock.engine.autodiff.whitened import columns_of
 from torchstock.engine.batched import Batched, tensor_of
 from torchstock.errors import InputError, warn
-from torchstock.fitting.protocol import Observed
+from torchstock.fitting.model import Observed
 from torchstock.models.sam import equations
 from torchstock.models.sam.design import Design, FleetDesign
-from torchstock.models.sam.errors import Unusual
 from torchstock.models.sam.population import Population
+from torchstock.models.sam.robust_errors import Unusual
 
 
 def unstructured_count(fleet: FleetDesign) -> int:

@@ -14,9 +14,9 @@ from torch import Tensor
 from torchstock.data.datras.rectangles import DEPTH_WEIGHTS, ROUNDFISH_AREAS, on_sphere, rectangle_size, respelt
 from torchstock.engine.batched import to_numpy
 from torchstock.errors import InputError, warn
-from torchstock.fitting.noise import check_replicates
+from torchstock.fitting.rng import check_replicates
 from torchstock.survey import resampling
-from torchstock.survey.keying import WHOLE
+from torchstock.survey._fit_key import WHOLE
 from torchstock.survey.keys import PERIOD, Key, Period, by_period
 from torchstock.survey.resampling import Streams
 

@@ -16,10 +16,10 @@ from torch import Tensor
 
 from torchstock.checks import check_level
 from torchstock.errors import InputError, warn
-from torchstock.fitting.protocol import Model
+from torchstock.fitting.batch import Batch
+from torchstock.fitting.model import Model
 from torchstock.fitting.result import Fit, locate
 from torchstock.fitting.runner import Arm, RunOptions
-from torchstock.fitting.tables import Batch
 from torchstock.studies.study import Study, base_of, converged, run_study
 
 _REACH = 4.0  # standard errors to each side

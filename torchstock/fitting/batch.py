@@ -14,7 +14,7 @@ from torchstock.engine.batched import to_numpy
 from torchstock.engine.optimise.estimation import Estimates, Role
 from torchstock.engine.optimise.status import Status
 from torchstock.fitting.by_year import series_names
-from torchstock.fitting.protocol import Model
+from torchstock.fitting.model import Model
 
 Z95 = 1.96
 """Standard errors from an estimate to its 95% limits."""

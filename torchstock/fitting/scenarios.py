@@ -11,11 +11,11 @@ from torch import Tensor
 
 from torchstock.engine.batched import to_numpy
 from torchstock.engine.optimise.status import Status
+from torchstock.fitting.batch import Batch
 from torchstock.fitting.fit import fit_models
-from torchstock.fitting.protocol import Label, Model
+from torchstock.fitting.model import Label, Model
+from torchstock.fitting.progress import Watcher
 from torchstock.fitting.result import Settings
-from torchstock.fitting.tables import Batch
-from torchstock.fitting.watching import Watcher
 
 _RECOMPUTED = 8  # members; they cost about as much as one
 _EVALUATED_TOLERANCE = 1e-4  # the base fit may have been made anew, and differ in its last digits

@@ -12,10 +12,10 @@ from torch import Tensor
 from torchstock.advice.targets import crossing
 from torchstock.engine.batched import to_numpy
 from torchstock.errors import InputError, warn
+from torchstock.fitting.batch import Batch, long_table
 from torchstock.fitting.devices import CPU
 from torchstock.fitting.fit import on_device
 from torchstock.fitting.result import Fit
-from torchstock.fitting.tables import Batch, long_table
 from torchstock.models.biomass.base import BiomassModel
 from torchstock.models.biomass.theta_logistic import ThetaLogistic
 

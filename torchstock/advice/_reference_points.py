@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 
 from torchstock.advice.dynamics import AgeDynamics, Dynamics
-from torchstock.advice.outlook import Outlook, has_ages
+from torchstock.advice.operating_model import Outlook, has_ages
 from torchstock.advice.targets import crossing
 from torchstock.checks import check_number
 from torchstock.errors import InputError, warn
-from torchstock.fitting import noise
+from torchstock.fitting import rng
 from torchstock.fitting.result import Fit
 from torchstock.studies.study import Study
 
@@ -161,7 +161,7 @@ def reference_points(
         biology_years, selection_years: how many years up to the last catch are averaged; by default 10 and 1.
         years: of the long-term simulation, whose second half counts.
     """
-    noise.check_replicates(replicates, seed, fewest=2)
+    rng.check_replicates(replicates, seed, fewest=2)
     outlook = Outlook(
         fit, recruitment, recruitment_years, biology_years, selection_years, long_term=True, usual_biology_years=10
     )

@@ -12,10 +12,10 @@ from torchstock.checks import check_number
 from torchstock.engine.optimise.derivative_free import Landscape, anneal, hooke_jeeves
 from torchstock.engine.optimise.objective import uninformed
 from torchstock.errors import InputError
-from torchstock.fitting import noise
+from torchstock.fitting import rng
 from torchstock.fitting.devices import resolve_device, working_size
 from torchstock.fitting.fit import fit
-from torchstock.fitting.protocol import Model
+from torchstock.fitting.model import Model
 from torchstock.fitting.result import Fit
 
 MAX_STARTS, MAX_STEPS = 10_000, 100_000
@@ -40,7 +40,7 @@ def search(
     """
     if not isinstance(model, Model) or len(model) != 1 or not model.is_minimised:
         raise InputError("a search takes a single model that has an objective to minimise")
-    noise.check_replicates(starts, seed)
+    rng.check_replicates(starts, seed)
     check_number("starts", starts, 1, MAX_STARTS)
     check_number("sd", sd, 0)
     for name, count in (("annealing", annealing), ("pattern", pattern)):
@@ -48,12 +48,12 @@ def search(
     batch = model.select([0] * starts, range(starts)).to(resolve_device(options.get("device", "auto"), starts))
     land, size = Landscape.of(batch, working_size(batch, options.get("memory_gb", 1.0))), len(batch.theta.names)
     own = point = batch.theta.to_search(batch.theta.initial())
-    shifts = noise.draws(seed, range(starts), lambda stream: stream.normal(0, sd, size), point)
+    shifts = rng.draws(seed, range(starts), lambda stream: stream.normal(0, sd, size), point)
     members = torch.arange(starts, device=point.device)
     point = land.moved(members, point, shifts * (members > 0)[:, None])
     if annealing:
         point = anneal(
-            land, point, noise.draws([seed, 1], range(starts), lambda x: x.random((annealing, 2 * size + 1)), point)
+            land, point, rng.draws([seed, 1], range(starts), lambda x: x.random((annealing, 2 * size + 1)), point)
         )
     point = hooke_jeeves(land, point, pattern) if pattern else point
     point = _without_idle_moves(land, point, own, uninformed(batch.take(members[:1]))[0])

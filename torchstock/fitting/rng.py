@@ -12,8 +12,8 @@ from torch import Tensor
 from torchstock.engine.laplace.marginal import Laplace
 from torchstock.engine.laplace.uncertainty import factor_at, joint_of
 from torchstock.errors import InputError
-from torchstock.fitting.protocol import Model
-from torchstock.fitting.restating import check_observations_can_be_drawn, warn_if_process_is_restated
+from torchstock.fitting.model import Model
+from torchstock.fitting.own_terms import check_observations_can_be_drawn, warn_if_process_is_restated
 
 MAX_REPLICATES = 10_000_000
 Draw = Callable[[np.random.Generator], np.ndarray]

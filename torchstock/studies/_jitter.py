@@ -12,12 +12,12 @@ from torch import Tensor
 
 from torchstock.engine.optimise.objective import uninformed
 from torchstock.errors import InputError, warn
-from torchstock.fitting import noise
-from torchstock.fitting.protocol import Model
+from torchstock.fitting import rng
+from torchstock.fitting.batch import Batch
+from torchstock.fitting.model import Model
 from torchstock.fitting.result import Fit
 from torchstock.fitting.runner import Arm, RunOptions
-from torchstock.fitting.tables import Batch
-from torchstock.studies.simulation import convergence
+from torchstock.studies._selftest import convergence
 from torchstock.studies.study import Study, base_of, converged, run_study
 
 _SAME_NLL = 0.01
@@ -32,7 +32,7 @@ def jitter(fit: Fit, starts: int = 32, *, seed: int = 1, sd: float = 0.5, **run:
     base = base_of(fit, "jittering")
     if not base.is_minimised:
         fit._check_likelihood("jittering")
-    noise.check_replicates(starts, seed)
+    rng.check_replicates(starts, seed)
     if not 0 < sd < np.inf:
         raise InputError(f"the sd of the jitter is {sd}; give a number above zero")
     arm = Arm(base, range(starts), partial(_scattered, base, seed, sd))
@@ -41,7 +41,7 @@ def jitter(fit: Fit, starts: int = 32, *, seed: int = 1, sd: float = 0.5, **run:
 
 def _scattered(base: Model, seed: int, sd: float, starts: range) -> tuple[Model, dict[str, Tensor]]:
     values = base.theta.values.detach()
-    shifts = noise.draws(seed, starts, lambda stream: stream.normal(0, sd, values.shape[1]), values)
+    shifts = rng.draws(seed, starts, lambda stream: stream.normal(0, sd, values.shape[1]), values)
     model = base.select([0] * len(starts), starts)
     moved = model.theta.from_search(model.theta.to_search(values) + shifts)
     is_estimated = base.theta.free() & ~uninformed(base)

@@ -25,7 +25,7 @@ from torchstock.advice.identified import checked
 from torchstock.checks import check_choice, check_number
 from torchstock.engine.autodiff.terms import evaluate
 from torchstock.errors import InputError, warn
-from torchstock.fitting import noise
+from torchstock.fitting import rng
 from torchstock.fitting.devices import CPU
 from torchstock.fitting.fit import on_device
 from torchstock.fitting.result import Fit
@@ -139,7 +139,7 @@ class Outlook:
         return torch.tensor(table.to_numpy())
 
     def _normal(self, seed: int, part: int, replicates: Sequence[int], *shape: int) -> Tensor:
-        return noise.draws([seed, part], replicates, lambda stream: stream.standard_normal(shape), self.model.states)
+        return rng.draws([seed, part], replicates, lambda stream: stream.standard_normal(shape), self.model.states)
 
     def _errors(self, seed: int, replicates: Sequence[int] | None) -> Tensor:
         if replicates is None:
@@ -201,7 +201,7 @@ class Outlook:
         count = len(log_ssb) - lag
         counts = born.new_ones(1, max(count, 0))
         if replicates is not None and count > 0:
-            counts = noise.draws(
+            counts = rng.draws(
                 [seed, 3], replicates, lambda x: 1.0 * x.multinomial(count, np.full(count, 1 / count)), born
             )
         return recruits.fitted_curve(str(self.recruitment), log_ssb[: max(count, 0)], born[0, lag:].log(), counts)

@@ -18,7 +18,7 @@ from torchstock.engine.autodiff.densities import Density, Normal
 from torchstock.engine.autodiff.terms import Expression
 from torchstock.engine.parameters import Parameter
 from torchstock.errors import InputError
-from torchstock.fitting.protocol import Model
+from torchstock.fitting.model import Model
 from torchstock.models.cohort.base import AGE_SERIES, checked_stock, chosen_surveys, fbar_of, with_one_catch
 from torchstock.models.cohort.forwards import Forwards, log_caught
 from torchstock.models.cohort.vpa import by_age

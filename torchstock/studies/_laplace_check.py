@@ -12,7 +12,7 @@ from torchstock.engine.batched import to_numpy
 from torchstock.engine.laplace.marginal import Laplace
 from torchstock.engine.laplace.uncertainty import factor_at, joint_of
 from torchstock.errors import InputError, warn
-from torchstock.fitting import noise
+from torchstock.fitting import rng
 from torchstock.fitting.devices import resolve_device, working_size
 from torchstock.fitting.result import Fit
 from torchstock.studies.study import Study
@@ -27,7 +27,7 @@ def laplace_check(fit: Fit, draws: int = 2000, *, seed: int = 1, device: str | t
     Each draw is used with its mirror image about the mode, which cancels the skewness of the integrand.
     """
     fit._single("checking the Laplace approximation")
-    noise.check_replicates(draws, seed)
+    rng.check_replicates(draws, seed)
     model = fit.model.to(resolve_device(device, draws))
     joint = joint_of(Laplace(), model)
     is_maximised = any(isinstance(density, Maximised) for density in model.densities(model.theta.values))
@@ -37,7 +37,7 @@ def laplace_check(fit: Fit, draws: int = 2000, *, seed: int = 1, device: str | t
     at_mode, working, parts = joint.gradient(mode.contiguous())[0], working_size(model, fit._settings.memory_gb), []
     for first in range(0, draws, working):
         numbers = range(first, min(first + working, draws))
-        white = noise.draws(seed, numbers, lambda stream: stream.standard_normal(len(mode)), mode).T.contiguous()
+        white = rng.draws(seed, numbers, lambda stream: stream.standard_normal(len(mode)), mode).T.contiguous()
         shift = factor.select(torch.zeros(len(numbers), dtype=torch.long, device=mode.device)).sample(white)
         moved = [model.shifted(model.states, sign * shift.T.reshape(-1, *model.states.shape[1:])) for sign in (1, -1)]
         both = [at_mode - joint.gradient(x.flatten(1).T.contiguous())[0] + (white**2).sum(0) / 2 for x in moved]

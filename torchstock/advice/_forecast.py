@@ -13,11 +13,11 @@ import torch
 from torch import Tensor
 
 from torchstock.advice.dynamics import Dynamics, Year
-from torchstock.advice.outlook import Outlook, has_ages
+from torchstock.advice.operating_model import Outlook, has_ages
 from torchstock.advice.targets import crossing, level_for_catch
 from torchstock.checks import check_choice, check_number
 from torchstock.errors import InputError, warn
-from torchstock.fitting import noise
+from torchstock.fitting import rng
 from torchstock.fitting.result import Fit
 from torchstock.studies.study import Study
 
@@ -126,7 +126,7 @@ def forecast(
             See `reference_points` for the others.
         biology_years: weights, maturity and M are the means of so many last years; by default 5.
     """
-    noise.check_replicates(replicates, seed, fewest=0)
+    rng.check_replicates(replicates, seed, fewest=0)
     by_age = isinstance(fit, Fit) and has_ages(fit._batches[0].model)
     outlook = Outlook(fit, recruitment or ("recent" if by_age else None), recruitment_years, biology_years)
     if options is None:

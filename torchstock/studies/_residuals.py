@@ -20,8 +20,8 @@ from torchstock.engine.laplace.truncation import up_to
 from torchstock.engine.laplace.uncertainty import joint_of
 from torchstock.errors import InputError, warn
 from torchstock.fitting.devices import resolve_device, working_size
-from torchstock.fitting.protocol import Model
-from torchstock.fitting.restating import check_normal_observations
+from torchstock.fitting.model import Model
+from torchstock.fitting.own_terms import check_normal_observations
 from torchstock.fitting.result import Fit
 from torchstock.studies.study import Study
 

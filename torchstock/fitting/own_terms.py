@@ -14,7 +14,7 @@ from torch import Tensor
 from torchstock.engine.autodiff.densities import Density, as_terms
 from torchstock.engine.autodiff.terms import evaluate
 from torchstock.errors import InputError, warn
-from torchstock.fitting.protocol import Model, latent_index
+from torchstock.fitting.model import Model, latent_index
 
 Terms = Callable[..., Sequence[Density]]
 

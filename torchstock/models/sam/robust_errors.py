@@ -15,7 +15,7 @@ from torch import Tensor
 from torchstock.engine.autodiff.densities import HALF_LOG_TWO_PI
 from torchstock.engine.autodiff.terms import Expression, Latent, Term
 from torchstock.engine.autodiff.whitened import Whitened, columns_of
-from torchstock.fitting.protocol import Observed
+from torchstock.fitting.model import Observed
 from torchstock.models.sam.equations import log_total
 
 

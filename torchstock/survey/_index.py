@@ -17,13 +17,13 @@ from torchstock.engine.batched import to_numpy
 from torchstock.errors import InputError, warn
 from torchstock.files import PathLike, write_csv, write_text
 from torchstock.fitting.devices import resolve_device
-from torchstock.fitting.launching import one_thread
-from torchstock.fitting.noise import check_replicates
-from torchstock.fitting.watching import Watcher
+from torchstock.fitting.distributed import one_thread
+from torchstock.fitting.progress import Watcher
+from torchstock.fitting.rng import check_replicates
 from torchstock.regression.additive import Regression
 from torchstock.regression.columns import Knots
 from torchstock.regression.formula import read_formula
-from torchstock.survey.abundance import PARTS, Abundance, Setting, representative_hauls
+from torchstock.survey.delta_gam import PARTS, Abundance, Setting, representative_hauls
 from torchstock.survey.keys import Key
 from torchstock.survey.resampling import Streams, redrawn, streams_of, summed
 

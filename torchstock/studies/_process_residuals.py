@@ -19,9 +19,9 @@ from torchstock.engine.laplace.marginal import Laplace
 from torchstock.engine.laplace.uncertainty import STATES, curvature_of, factor_at, joint_of
 from torchstock.engine.optimise.estimation import Role
 from torchstock.errors import InputError
-from torchstock.fitting import noise
+from torchstock.fitting import rng
 from torchstock.fitting.devices import resolve_device, working_size
-from torchstock.fitting.protocol import Model, Process, latent_index
+from torchstock.fitting.model import Model, Process, latent_index
 from torchstock.fitting.result import Fit
 from torchstock.studies.study import Study
 
@@ -45,7 +45,7 @@ def process_residuals(fit: Fit, *, seed: int = 1, device: str | torch.device = "
     At the estimates the steps are shrunk towards zero (`mode`). So, as in SAM, the `residual` is one random draw
     given the data, the parameters' uncertainty included. Such draws are standard normal if the model is right.
     """
-    noise.check_replicates(1, seed, "new")
+    rng.check_replicates(1, seed, "new")
     model = fit._single("computing process residuals").model.to(resolve_device(device))
     found = distribution_of(fit, model)
     times, states = np.divmod(found.places, model.states.shape[2])
@@ -59,7 +59,7 @@ def process_residuals(fit: Fit, *, seed: int = 1, device: str | torch.device = "
             "sd": np.sqrt(found.covariance.diagonal()),
         }
     )
-    (stream,) = noise.streams(seed, [0])
+    (stream,) = rng.streams(seed, [0])
     table["residual"] = drawn(found.mode, found.covariance, stream.standard_normal(len(table)))
     tests = [{"process": process, **_tests(own["residual"])} for process, own in table.groupby("process", sort=False)]
     return Study("process-residuals", {"tests": pd.DataFrame(tests), "residuals": table}, fit)

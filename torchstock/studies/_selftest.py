@@ -12,13 +12,13 @@ import pandas as pd
 from torch import Tensor
 
 from torchstock.errors import InputError, warn
-from torchstock.fitting import noise
-from torchstock.fitting.protocol import Model
+from torchstock.fitting import rng
+from torchstock.fitting.batch import Z95, Batch, reported_name
+from torchstock.fitting.model import Model
 from torchstock.fitting.result import Fit
 from torchstock.fitting.runner import Arm, RunOptions
-from torchstock.fitting.tables import Z95, Batch, reported_name
-from torchstock.studies.matching import matching_cells, with_data_of
 from torchstock.studies.outcomes import Outcome, outcomes
+from torchstock.studies.simulated_data import matching_cells, with_data_of
 from torchstock.studies.study import Study, base_of, converged, run_study
 from torchstock.studies.truth import fbar_ages, truth_of, unlike_quantities
 
@@ -35,7 +35,7 @@ def selftest(
         intervals: also compute each refit's standard errors, for the coverage of its 95% intervals.
     """
     base = base_of(fit, "a self-test")
-    noise.check_replicates(replicates, seed, states)
+    rng.check_replicates(replicates, seed, states)
     arm = Arm(base, range(replicates), partial(simulated_for, base, None, seed, states))
     options = {"replicates": replicates, "seed": seed, "states": states}
     return run_study("selftest", fit, [arm], options, _tables, run, intervals)
@@ -59,7 +59,7 @@ def crosstest(
             year and age, and each model keeps its own other data, such as natural mortality. The true Fbar
             is over the estimation model's ages.
     """
-    noise.check_replicates(replicates, seed, states)
+    rng.check_replicates(replicates, seed, states)
     truths, fitters = _named(operating, "operating"), _named(estimation, "estimation")
     arms = []
     redefined = []
@@ -100,7 +100,7 @@ def simulated_for(
     truth: Model, fitter: Model | None, seed: int, states: str, replicates: range
 ) -> tuple[Model, dict[str, Tensor]]:
     """Replicates of `truth` as members of `fitter`, or of itself, and their true values."""
-    simulated = noise.simulate(truth, replicates, seed, states)
+    simulated = rng.simulate(truth, replicates, seed, states)
     if fitter is None:
         return simulated, truth_of(simulated, simulated)
     model = with_data_of(simulated, fitter)

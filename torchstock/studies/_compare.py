@@ -10,8 +10,8 @@ from scipy import stats
 
 from torchstock.checks import check_level
 from torchstock.errors import InputError, warn
+from torchstock.fitting.batch import natural
 from torchstock.fitting.result import Fit, locate
-from torchstock.fitting.tables import natural
 from torchstock.studies.comparable import check_comparable
 from torchstock.studies.study import Study
 

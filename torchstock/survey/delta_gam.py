@@ -18,7 +18,7 @@ from torchstock.regression.columns import Knots
 from torchstock.regression.design import Design
 from torchstock.regression.families import FAMILIES
 from torchstock.regression.formula import read_formula
-from torchstock.regression.smoothing import Choices, solve
+from torchstock.regression.gam_solver import Choices, solve
 from torchstock.survey.resampling import Streams, summed
 
 PARTS = {

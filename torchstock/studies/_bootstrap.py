@@ -14,14 +14,14 @@ from torch import Tensor
 from torchstock.checks import check_level
 from torchstock.engine.batched import to_numpy
 from torchstock.errors import InputError
-from torchstock.fitting import noise
-from torchstock.fitting.protocol import Model
-from torchstock.fitting.restating import check_normal_observations
+from torchstock.fitting import rng
+from torchstock.fitting.batch import Batch
+from torchstock.fitting.model import Model
+from torchstock.fitting.own_terms import check_normal_observations
 from torchstock.fitting.result import Fit
 from torchstock.fitting.runner import Arm, RunOptions
-from torchstock.fitting.tables import Batch
+from torchstock.studies._selftest import convergence, simulated_for
 from torchstock.studies.outcomes import outcomes
-from torchstock.studies.simulation import convergence, simulated_for
 from torchstock.studies.study import Study, base_of, converged, run_study
 from torchstock.studies.truth import truth_of
 
@@ -50,7 +50,7 @@ def bootstrap(
         raise InputError(f"the kind of bootstrap is {kind!r}; choose parametric, residual or years")
     check_level(level)
     base = base_of(fit, "a bootstrap")
-    noise.check_replicates(replicates, seed, states)
+    rng.check_replicates(replicates, seed, states)
     if kind == "residual":
         check_normal_observations(base, "a residual bootstrap")
     makers: dict[str, Any] = {
@@ -91,13 +91,13 @@ def _resampled(base: Model, seed: int, states: str, replicates: range) -> tuple[
             drawn[cells] = stream.choice(pool, len(cells))
         return drawn
 
-    simulated = noise.simulate(base, replicates, seed, states, errors)
+    simulated = rng.simulate(base, replicates, seed, states, errors)
     return simulated, truth_of(simulated, simulated)
 
 
 def _by_years(base: Model, seed: int, states: str, replicates: range) -> tuple[Model, dict[str, Tensor]]:
     shape, same = base.year_noise_shape(), base.select([0] * len(replicates), replicates)
-    return same.with_years_drawn(noise.draws(seed, replicates, lambda x: x.random(shape), base.states)), truth_of(
+    return same.with_years_drawn(rng.draws(seed, replicates, lambda x: x.random(shape), base.states)), truth_of(
         same, same
     )
 

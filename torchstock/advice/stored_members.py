@@ -9,8 +9,8 @@ import torch
 
 from torchstock.advice.loop import OUTCOMES, Decision, Loop
 from torchstock.advice.rules import Perception
-from torchstock.fitting.arms import FITTED_TOLERANCE, Stored, agree, no_report
 from torchstock.fitting.result import Settings
+from torchstock.fitting.scenarios import FITTED_TOLERANCE, Stored, agree, no_report
 
 _ROUNDING = 1e-8
 _SAME_BASE = 1e-4  # the operating model may have been fitted anew

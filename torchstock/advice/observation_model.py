@@ -12,18 +12,18 @@ import torch
 from torch import Tensor
 
 from torchstock.advice.dynamics import AgeDynamics, Biology, BiomassDynamics, Dynamics, Year, numbers_and_f
-from torchstock.advice.outlook import age_structure, has_ages
+from torchstock.advice.operating_model import age_structure, has_ages
 from torchstock.advice.recruits import Resampled
 from torchstock.data.catches import CATCH
 from torchstock.engine.optimise.status import Status
 from torchstock.errors import InputError
-from torchstock.fitting import noise
+from torchstock.fitting import rng
 from torchstock.fitting.fit import fit_models
-from torchstock.fitting.protocol import Model
+from torchstock.fitting.model import Model
 from torchstock.fitting.result import Settings
 from torchstock.models.biomass.base import BiomassModel, observation_list
 from torchstock.models.sam.model import SAM
-from torchstock.studies.matching import picked, places_in, with_data_of
+from torchstock.studies.simulated_data import picked, places_in, with_data_of
 
 _RECENT_RECRUITS, _RECENT_BIOLOGY = 10, 3
 
@@ -53,7 +53,7 @@ class AgeMonitor:
         )
         self.model = longer.replace({"theta.values": model.theta.values.detach().expand(len(replicates), -1)})
         # By cell, so that a longer run begins with the same errors.
-        self.noise = noise.draws([seed, 4], replicates, lambda x: x.standard_normal(len(self.table)), self.states)
+        self.noise = rng.draws([seed, 4], replicates, lambda x: x.standard_normal(len(self.table)), self.states)
 
     def data(self, years: int) -> Any:
         return self.stock.extended(years, sampled=True)
@@ -79,7 +79,7 @@ class BiomassMonitor:
         real = observation_list(self.catches, with_catches=True)
         self.is_real = torch.tensor(places := places_in(real, self.table)) >= 0
         self.observed = picked(torch.tensor(real["value"].to_numpy())[None], places).repeat(len(replicates), 1)
-        self.noise = noise.draws([seed, 4], replicates, lambda x: x.standard_normal(len(self.table)), self.observed)
+        self.noise = rng.draws([seed, 4], replicates, lambda x: x.standard_normal(len(self.table)), self.observed)
 
     def data(self, years: int) -> Any:
         return self.catches.extended(self.first, years)

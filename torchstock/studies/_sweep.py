@@ -11,10 +11,10 @@ import pandas as pd
 from torch import Tensor
 
 from torchstock.errors import InputError
-from torchstock.fitting.protocol import Model
+from torchstock.fitting.batch import Batch
+from torchstock.fitting.model import Model
 from torchstock.fitting.result import Fit, Settings
 from torchstock.fitting.runner import Arm, RunOptions
-from torchstock.fitting.tables import Batch
 from torchstock.studies.study import Study, base_of, run_study
 
 _FACTORS = (0.01, 0.1, 1.0, 10.0, 100.0)

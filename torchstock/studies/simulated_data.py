@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchstock.engine.batched import to_numpy
 from torchstock.errors import InputError
-from torchstock.fitting.protocol import Model
+from torchstock.fitting.model import Model
 
 CELL = ["fleet", "year", "age"]
 
