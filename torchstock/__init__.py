@@ -12,7 +12,6 @@ if TYPE_CHECKING:
     from torchstock.data.datras.reading import read_datras
     from torchstock.data.datras.survey import Survey
     from torchstock.data.folder import read_fleets, read_stock
-    from torchstock.data.gadget.reading import read_gadget
     from torchstock.data.layouts.writing import write_stock
     from torchstock.data.mixed import MixedStocks, read_mixed_stocks
     from torchstock.data.sam.config import FleetConfig, SAMConfig
@@ -21,6 +20,8 @@ if TYPE_CHECKING:
     from torchstock.fitting.fit import fit
     from torchstock.fitting.model import Model, Observed
     from torchstock.fitting.result import Fit
+    from torchstock.gadget.files.reading import read_gadget
+    from torchstock.gadget.model.gadget import Gadget
     from torchstock.models import load
     from torchstock.models.biomass.kalman import KalmanSchaefer
     from torchstock.models.biomass.prawn import Prawn
@@ -33,7 +34,6 @@ if TYPE_CHECKING:
     from torchstock.models.cohort.separable import Separable
     from torchstock.models.cohort.vpa import VPA, EffortVPA
     from torchstock.models.cohort.xsa import XSA
-    from torchstock.models.gadget.model import Gadget
     from torchstock.models.mixed.model import MixedStock
     from torchstock.models.sam.model import SAM
     from torchstock.report.export.writing import export
@@ -89,8 +89,8 @@ __all__ = [
 _HOMES = {
     "report.export.writing": ("export",),
     "report.page": ("write_report",),
-    "data.gadget.reading": ("read_gadget",),
-    "models.gadget.model": ("Gadget",),
+    "gadget.files.reading": ("read_gadget",),
+    "gadget.model.gadget": ("Gadget",),
     "data.mixed": ("MixedStocks", "read_mixed_stocks"),
     "models.mixed.model": ("MixedStock",),
     "models.cohort.sde": ("CohortSDE",),

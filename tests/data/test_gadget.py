@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 import torchstock as ts
 from tests.support.commands import run
 from tests.support.stocks import EXAMPLES, edit
-from torchstock.data.gadget.formulas import FormulaError, parse
+from torchstock.gadget.files.formulas import FormulaError, parse
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchstock.TorchstockWarning")
 EXAMPLE = EXAMPLES / "simulated_gadget"

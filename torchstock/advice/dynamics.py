@@ -12,10 +12,10 @@ from torch import Tensor
 from torchstock.advice.recruits import Recruits
 from torchstock.engine.autodiff.terms import evaluate
 from torchstock.fitting.model import Model
+from torchstock.models.age.population import EVERY_YEAR, Population
 from torchstock.models.biomass.base import BiomassModel
 from torchstock.models.sam.dynamics import Fishing
 from torchstock.models.sam.model import SAM
-from torchstock.models.sam.population import EVERY_YEAR, Population
 
 
 class Year(NamedTuple):

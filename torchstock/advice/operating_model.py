@@ -29,10 +29,10 @@ from torchstock.fitting import rng
 from torchstock.fitting.devices import CPU
 from torchstock.fitting.fit import on_device
 from torchstock.fitting.result import Fit
+from torchstock.models.age.population import Population
+from torchstock.models.age.recruitment import CURVES
 from torchstock.models.biomass.base import BiomassModel
 from torchstock.models.sam.model import SAM
-from torchstock.models.sam.population import Population
-from torchstock.models.sam.recruitment import CURVES
 
 MAX_YEARS, MAX_REPLICATES = 1000, 100_000
 MAX_CELLS = 5 * 10**7

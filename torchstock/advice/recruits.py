@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchstock.checks import check_choice
 from torchstock.errors import InputError
-from torchstock.models.sam.recruitment import CURVES
+from torchstock.models.age.recruitment import CURVES
 
 FITTED = ("hockey-stick", "beverton-holt", "ricker")
 CHOICES = ("recent", "model", *FITTED)

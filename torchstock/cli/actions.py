@@ -35,8 +35,8 @@ from torchstock.fitting.model import Model
 from torchstock.fitting.progress import Watcher
 from torchstock.fitting.result import Fit, Settings
 from torchstock.fitting.runner import Run
+from torchstock.gadget.model.gadget import Gadget
 from torchstock.gadget.results import TABLES
-from torchstock.models.gadget.model import Gadget
 from torchstock.models.sam.model import SAM
 from torchstock.studies._search import search
 from torchstock.studies.study import Study

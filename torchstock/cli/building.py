@@ -16,7 +16,6 @@ from torchstock.data.accounting import listing
 from torchstock.data.catches import read_abundances, read_catches_by_stock
 from torchstock.data.cells import is_number
 from torchstock.data.folder import Reading, read_as, top_of
-from torchstock.data.gadget.reading import main_file, read_with_manifest
 from torchstock.data.layouts.finding import holds_tables, is_stock_file
 from torchstock.data.manifest import Manifest
 from torchstock.data.mixed import MIXING, read_mixed_stocks
@@ -28,6 +27,8 @@ from torchstock.data.stock import Stock
 from torchstock.errors import InputError, warn
 from torchstock.fitting.model import Model
 from torchstock.fitting.result import Fit
+from torchstock.gadget.files.reading import main_file, read_with_manifest
+from torchstock.gadget.model.gadget import Gadget
 from torchstock.models import load
 from torchstock.models.biomass.kalman import KalmanSchaefer
 from torchstock.models.biomass.prawn import Prawn
@@ -40,7 +41,6 @@ from torchstock.models.cohort.sde import CohortSDE
 from torchstock.models.cohort.separable import Separable
 from torchstock.models.cohort.vpa import VPA, EffortVPA
 from torchstock.models.cohort.xsa import XSA
-from torchstock.models.gadget.model import Gadget
 from torchstock.models.mixed.model import MixedStock
 from torchstock.models.sam.model import SAM
 from torchstock.models.settings import apply_settings

@@ -1,6 +1,6 @@
 """The parts from which a program builds a Gadget model, and what is done with its fits."""
 
-from torchstock.data.gadget.definition import (
+from torchstock.gadget.files.definition import (
     Arrivals,
     Component,
     Definition,

@@ -11,15 +11,15 @@ import torch
 from torch import Tensor
 
 from torchstock.checks import check_choice
-from torchstock.data.gadget.reading import switches_text
 from torchstock.engine.batched import to_numpy
 from torchstock.errors import InputError
 from torchstock.files import PathLike, write_text
 from torchstock.fitting.model import Model
 from torchstock.fitting.result import Fit
-from torchstock.models.gadget.components import Outcome
-from torchstock.models.gadget.frame import middles
-from torchstock.models.gadget.model import Gadget
+from torchstock.gadget.files.reading import switches_text
+from torchstock.gadget.model.components import Outcome
+from torchstock.gadget.model.frame import middles
+from torchstock.gadget.model.gadget import Gadget
 
 _FEWEST = 1e-10  # fish in a cell that gets a row
 

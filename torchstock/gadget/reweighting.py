@@ -15,9 +15,9 @@ from torchstock.errors import InputError, warn
 from torchstock.fitting.fit import fit, quick_fit
 from torchstock.fitting.model import Model
 from torchstock.fitting.result import Fit
+from torchstock.gadget.model.components import Data, Distribution, Index
+from torchstock.gadget.model.gadget import Gadget
 from torchstock.gadget.results import single_gadget
-from torchstock.models.gadget.components import Data, Distribution, Index
-from torchstock.models.gadget.model import Gadget
 from torchstock.studies.study import Study
 
 _EMPHASIS = 10_000

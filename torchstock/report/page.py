@@ -26,8 +26,8 @@ from torchstock.fitting.cluster import working_alone
 from torchstock.fitting.devices import resolve_device
 from torchstock.fitting.fit import on_device
 from torchstock.fitting.result import Fit
+from torchstock.gadget.model.gadget import Gadget
 from torchstock.models.biomass.spict import SPiCT
-from torchstock.models.gadget.model import Gadget
 from torchstock.models.mixed.model import MixedStock
 from torchstock.report.data_plots import fitted_values
 from torchstock.report.numbers import number

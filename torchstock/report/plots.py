@@ -11,21 +11,21 @@ from matplotlib.figure import Figure
 from torchstock.errors import InputError
 from torchstock.files import PathLike, replacing
 from torchstock.fitting.result import Fit
+from torchstock.gadget.model.gadget import Gadget
 from torchstock.models.biomass.base import BiomassModel
 from torchstock.models.biomass.theta_logistic import ThetaLogistic
-from torchstock.models.feeding.model import Feeding
-from torchstock.models.gadget.model import Gadget
 from torchstock.report import (
     advice_plots,
     biomass_plots,
     data_plots,
-    feeding_plots,
     gadget_plots,
     sample_plots,
+    stomach_plots,
     study_plots,
     survey_plots,
 )
 from torchstock.report.style import COLOURS, STYLE, band, colour, from_zero, panels, series_panels
+from torchstock.stomachs.model import Feeding
 from torchstock.studies.study import Study
 
 
@@ -71,7 +71,7 @@ def _draw(result: object, view: str | None, new_figure: Callable[..., Figure]) -
 
 
 def _study(figure: Figure, study: Study) -> None:
-    drawers = study_plots.DRAWERS | advice_plots.DRAWERS | feeding_plots.DRAWERS
+    drawers = study_plots.DRAWERS | advice_plots.DRAWERS | stomach_plots.DRAWERS
     (drawers | {"reweight": gadget_plots.reweight})[study.name](figure, study)
 
 
@@ -80,7 +80,7 @@ def _fit(figure: Figure, fit: Fit) -> None:
         biomass_plots.draw(figure, fit)
         return
     if len(fit) == 1 and isinstance(fit.model, Feeding):
-        feeding_plots.draw(figure, fit)
+        stomach_plots.draw(figure, fit)
         return
     many, failed = len(fit) > len(COLOURS), len(fit) - fit.converged.sum()
     if many:

@@ -1,14 +1,14 @@
 """Samples of fish: age compositions, catch at age with its covariance, and stomach contents."""
 
-from torchstock.data.stomachs import Stomachs, read_stomachs
 from torchstock.models.cohort.composition import CompositionMortality
-from torchstock.models.feeding.evacuation import Evacuation
-from torchstock.models.feeding.model import Feeding
 from torchstock.models.lengths.mixture import LengthMixture
 from torchstock.samples.catch import CatchAtAge, catch_at_age
 from torchstock.samples.composition import Composition, Estimate, age_composition
-from torchstock.samples.feeding import feeding_pattern
-from torchstock.samples.power import FeedingScenario, feeding_power
+from torchstock.stomachs.evacuation import Evacuation
+from torchstock.stomachs.harmonics import feeding_pattern
+from torchstock.stomachs.model import Feeding
+from torchstock.stomachs.power import FeedingScenario, feeding_power
+from torchstock.stomachs.table import Stomachs, read_stomachs
 
 __all__ = [
     "CatchAtAge",

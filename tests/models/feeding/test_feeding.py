@@ -12,8 +12,8 @@ from scipy import integrate, special, stats
 import torchstock as ts
 from tests.support.commands import run
 from tests.support.models import assert_independent_members, assert_survives_saving
-from torchstock.models.feeding import contents, evacuation, integrals
 from torchstock.samples import Evacuation, Feeding, FeedingScenario, read_stomachs
+from torchstock.stomachs import contents, evacuation, integrals
 
 BIMODAL = FeedingScenario([0.02, 0.09, 0.2, 0.09] * 2, predator_lengths=(50, 64))
 SANDEEL = BIMODAL.evacuation

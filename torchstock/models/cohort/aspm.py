@@ -19,10 +19,10 @@ from torchstock.engine.autodiff.terms import Expression
 from torchstock.engine.parameters import Parameter
 from torchstock.errors import InputError
 from torchstock.fitting.model import Model
+from torchstock.models.age.recruitment import CURVES
 from torchstock.models.cohort.base import AGE_SERIES, checked_stock, chosen_surveys, fbar_of, with_one_catch
 from torchstock.models.cohort.forwards import Forwards, log_caught
 from torchstock.models.cohort.vpa import by_age
-from torchstock.models.sam.recruitment import CURVES
 
 LANDINGS, RECRUITMENT, SMOOTHNESS = "landings", "recruitment", "F steps"
 _FIRST_F = 0.3

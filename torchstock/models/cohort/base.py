@@ -21,9 +21,9 @@ from torchstock.engine.parameters import Parameter
 from torchstock.errors import InputError, TorchstockWarning
 from torchstock.fitting.at_age import AgeTable, fitted_tables
 from torchstock.fitting.model import Model
-from torchstock.models.sam.age_tables import baranov_table, stock_tables
-from torchstock.models.sam.defaults import fbar_ages
-from torchstock.models.sam.population import Population
+from torchstock.models.age.age_tables import baranov_table, stock_tables
+from torchstock.models.age.fbar import fbar_ages
+from torchstock.models.age.population import Population
 
 TINY = 1e-30
 """Stands for an N or F of zero, so that its log is finite."""

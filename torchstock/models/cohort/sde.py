@@ -23,6 +23,10 @@ from torchstock.engine.parameters import Parameter
 from torchstock.errors import InputError
 from torchstock.fitting.at_age import AgeTable, fitted_tables
 from torchstock.fitting.model import WIDE_SD, Model, Observed, Process
+from torchstock.models.age import equations
+from torchstock.models.age.age_tables import stock_tables
+from torchstock.models.age.equations import Cohort, total
+from torchstock.models.age.population import Population, Years
 from torchstock.models.cohort.base import (
     AGE_SERIES,
     CELL,
@@ -35,10 +39,6 @@ from torchstock.models.cohort.base import (
     with_one_catch,
 )
 from torchstock.models.cohort.sde_grid import Steps, padded_groups, periods_of
-from torchstock.models.sam import equations
-from torchstock.models.sam.age_tables import stock_tables
-from torchstock.models.sam.equations import Cohort, total
-from torchstock.models.sam.population import Population, Years
 
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(24)  # by which the availability is averaged over a step
 _FIRST_F = 0.4

@@ -10,11 +10,11 @@ from torch import Tensor
 
 from torchstock.engine.batched import Batched
 from torchstock.errors import InputError
+from torchstock.models.age.equations import Cohort, log_total, total
+from torchstock.models.age.population import Population
 from torchstock.models.sam.dynamics import Fishing, Numbers
-from torchstock.models.sam.equations import Cohort, log_total, total
 from torchstock.models.sam.model import SAM
 from torchstock.models.sam.observations import Observer
-from torchstock.models.sam.population import Population
 
 _FAR = 80.0  # the logit of a share that is zero to the last digit, and still has a log
 

@@ -25,12 +25,12 @@ from torchstock.engine.batched import tensor_of, to_numpy
 from torchstock.errors import InputError
 from torchstock.fitting.at_age import AgeTable, fitted_tables
 from torchstock.fitting.model import WIDE_SD, Model, Observed, Process
+from torchstock.models.age.age_tables import stock_tables
+from torchstock.models.age.equations import Cohort, log_total
+from torchstock.models.age.population import EVERY_YEAR, Population, Years
 from torchstock.models.mixed.areas import Area, log_overall_f, log_part, logit_share
 from torchstock.models.mixed.building import by_name, data_of, options_of, parameters_of, sams_of, starts_of
-from torchstock.models.sam.age_tables import stock_tables
-from torchstock.models.sam.equations import Cohort, log_total
 from torchstock.models.sam.model import SAM
-from torchstock.models.sam.population import EVERY_YEAR, Population, Years
 
 SPLIT = "split"
 

@@ -7,7 +7,6 @@ from functools import partial
 from typing import Any, get_args
 
 import numpy as np
-import pandas as pd
 
 from torchstock.data.sam import config as choices
 from torchstock.data.sam.config import KEYED, RECRUITMENT_CODES, TOTALS, FleetConfig, SAMConfig
@@ -22,6 +21,7 @@ from torchstock.data.sam.groups import (
 from torchstock.data.settings import Origin
 from torchstock.data.stock import Fleet, Stock, same_name, span
 from torchstock.errors import InputError
+from torchstock.models.age.fbar import fbar_ages
 from torchstock.models.sam.biology_setup import fields_of
 from torchstock.models.sam.design import OWN_SETTINGS, Design, FleetDesign
 
@@ -247,24 +247,6 @@ def _supplied(fleet: Fleet, given: FleetConfig, error: Any) -> tuple[str, bool]:
 
 def _whole_numbers(values: Any) -> bool:
     return isinstance(values, list | tuple) and all(isinstance(value, int | np.integer) for value in values)
-
-
-def fbar_ages(stock: Stock, fished: set[int], given: Any, origin: Origin) -> list[int]:
-    """From the first and last age, or by default the ages that hold the middle half of the catch in weight."""
-    if given is None:
-        weights = [
-            (x.values.clip(lower=0) * x.catch_weight).sum().reindex(stock.ages, fill_value=0) for x in stock.catches
-        ]
-        shares = np.cumsum(
-            [max(x, 1e-300) * (age in fished) for age, x in pd.concat(weights, axis=1).sum(axis=1).items()]
-        )
-        low, high = np.searchsorted(shares / shares[-1], [0.25, 0.75])
-        return stock.ages[low : high + 1]
-    if _whole_numbers(given) and len(given) == 2 and set(given) <= set(stock.ages):
-        ages = list(range(given[0], given[1] + 1))
-        if fished & set(ages):
-            return ages
-    raise origin.error("fbar", f"is {given}; give a first and last age that take in some of {span(list(fished))}")
 
 
 def _breaks(stock: Stock, config: SAMConfig) -> list[int]:

@@ -15,10 +15,10 @@ from torchstock.engine.autodiff.terms import Expression, Latent, Term, shape_of
 from torchstock.engine.autodiff.whitened import Whitened
 from torchstock.engine.batched import Batched, tensor_of
 from torchstock.fitting.model import Process
-from torchstock.models.sam import equations
+from torchstock.models.age import equations
+from torchstock.models.age.population import Population
+from torchstock.models.age.recruitment import CURVES, log_autoregressive
 from torchstock.models.sam.design import Design
-from torchstock.models.sam.population import Population
-from torchstock.models.sam.recruitment import CURVES, log_autoregressive
 
 _BEFORE, _AFTER = slice(None, -1), slice(1, None)
 _SHIFTS = {"median": 0.0, "mean": -0.5, "mode": 1.0}  # of the log, in variances

@@ -15,6 +15,7 @@ from torch.nn.functional import logsigmoid
 from torchstock.engine.autodiff.terms import Expression, Term, evaluate
 from torchstock.engine.batched import to_numpy
 from torchstock.fitting.model import Observed
+from torchstock.models.age.equations import logistic
 
 _LARGEST_PRECISION = 1000.0  # k
 _MARGIN = 5e-7  # by which SAM moves 0 and 1 inwards, so that they have a density
@@ -28,10 +29,6 @@ def squeezed_logit(proportion: np.ndarray) -> np.ndarray:
 def proportion_of(logit: Tensor) -> Tensor:
     """The inverse of `squeezed_logit`."""
     return ((logit.sigmoid() - _MARGIN) / (1 - 2 * _MARGIN)).clamp(0, 1)
-
-
-def logistic(logit: Tensor) -> Tensor:
-    return 1 / (1 + torch.exp(-logit))
 
 
 def _surprise(logit: Tensor, precision: Tensor, log_mature: Tensor, log_immature: Tensor, seen: Tensor) -> Tensor:

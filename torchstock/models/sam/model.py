@@ -26,8 +26,10 @@ from torchstock.errors import InputError
 from torchstock.files import PathLike
 from torchstock.fitting.at_age import AgeTable, fitted_tables
 from torchstock.fitting.model import WIDE_SD, Model, Observed, Process
+from torchstock.models.age.age_tables import fleet_tables, stock_tables
+from torchstock.models.age.population import Population
+from torchstock.models.age.recruitment import CURVES
 from torchstock.models.sam import starts, tagging
-from torchstock.models.sam.age_tables import fleet_tables, stock_tables
 from torchstock.models.sam.biology import Field
 from torchstock.models.sam.cells import laid_out
 from torchstock.models.sam.defaults import design_of
@@ -35,8 +37,6 @@ from torchstock.models.sam.design import Design
 from torchstock.models.sam.dynamics import Fishing, Numbers
 from torchstock.models.sam.notes import configuration_notes, data_notes
 from torchstock.models.sam.observations import Observer
-from torchstock.models.sam.population import Population
-from torchstock.models.sam.recruitment import CURVES
 from torchstock.models.sam.robust_errors import Unusual
 from torchstock.models.sam.saved import start_at
 from torchstock.models.sam.tagging import Tagging

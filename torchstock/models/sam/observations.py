@@ -20,9 +20,9 @@ from torchstock.engine.autodiff.whitened import columns_of
 from torchstock.engine.batched import Batched, tensor_of
 from torchstock.errors import InputError, warn
 from torchstock.fitting.model import Observed
-from torchstock.models.sam import equations
+from torchstock.models.age import equations
+from torchstock.models.age.population import Population
 from torchstock.models.sam.design import Design, FleetDesign
-from torchstock.models.sam.population import Population
 from torchstock.models.sam.robust_errors import Unusual
 
 

@@ -16,7 +16,7 @@ from torchstock.engine.autodiff.densities import HALF_LOG_TWO_PI
 from torchstock.engine.autodiff.terms import Expression, Latent, Term
 from torchstock.engine.autodiff.whitened import Whitened, columns_of
 from torchstock.fitting.model import Observed
-from torchstock.models.sam.equations import log_total
+from torchstock.models.age.equations import log_total
 
 
 def _unused(extra: Tensor, idle: Tensor) -> Tensor:

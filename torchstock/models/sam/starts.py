@@ -12,10 +12,10 @@ from torchstock.data.sam.groups import NO_KEY, ages_phrase, key_array, members_o
 from torchstock.data.stock import Stock, span
 from torchstock.engine.parameters import Parameter
 from torchstock.errors import InputError
+from torchstock.models.age.recruitment import CURVES
 from torchstock.models.sam import biology_setup
 from torchstock.models.sam.design import Design
 from torchstock.models.sam.dynamics import WITH_RHO
-from torchstock.models.sam.recruitment import CURVES
 
 _TERMINAL_F = 0.4
 _UNSTRUCTURED_BOUND = 10.0

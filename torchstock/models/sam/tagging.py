@@ -18,7 +18,7 @@ from torchstock.engine.autodiff.terms import Latent, Term, evaluate
 from torchstock.engine.batched import Batched, tensor_of, to_numpy
 from torchstock.errors import InputError
 from torchstock.fitting.model import Observed
-from torchstock.models.sam.population import Population
+from torchstock.models.age.population import Population
 
 FLEET = "tags"
 _FISH_PER_UNIT = 1000  # SAM takes the stock's numbers to be in thousands

@@ -1,1 +1,0 @@
-"""Gadget2 models: what they consist of, and their files."""

@@ -1,0 +1,221 @@
+"""A Gadget file as words in a fixed order, or as the rows of a table."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any, TypeVar
+
+import pandas as pd
+
+from torchstock.data.cells import as_integer, is_number, shown
+from torchstock.data.manifest import Manifest
+from torchstock.errors import InputError
+from torchstock.files import read_text
+from torchstock.gadget.files.definition import Formula, Function, Value
+from torchstock.gadget.files.formulas import TOKEN, FormulaError, parse
+
+Item = TypeVar("Item")
+
+
+def _joined(text: str, depth: int, words: list[str]) -> int:
+    """Add a line's words, of which a formula in brackets is one, and give the depth of those still open."""
+    for token in TOKEN.findall(text) if depth or "(" in text else ():
+        if depth:
+            words[-1] += " " + token
+        else:
+            words.append(token)
+        depth = max(depth + (token == "(") - (token == ")"), 0)
+    return depth
+
+
+class Words:
+    """Paths in the file are relative to `folder`, the model's. The `manifest` gathers the files that are opened."""
+
+    def __init__(self, path: Path, folder: Path, manifest: Manifest | None = None) -> None:
+        self.path, self.folder, self.position = path, folder, 0
+        self.manifest = manifest or Manifest(folder)
+        self.words: list[str] = []
+        self.lines: list[int] = []
+        depth = 0
+        for line, whole in enumerate(read_text(path).split("\n"), 1):
+            text = whole.partition(";")[0]
+            if depth or "(" in text:
+                depth = _joined(text, depth, self.words)
+            else:
+                self.words += text.split()
+            self.lines += [line] * (len(self.words) - len(self.lines))
+        if depth:
+            raise InputError("a formula lacks its closing bracket; add it", path, self.lines[-1])
+
+    @property
+    def place(self) -> tuple[Path, int]:
+        """Of the word that was last taken."""
+        return self.path, self.lines[max(min(self.position, len(self.lines)) - 1, 0)] if self.lines else 1
+
+    def error(self, problem: str) -> InputError:
+        return InputError(problem, *self.place)
+
+    def peek(self, ahead: int = 0) -> str:
+        """The next word in lower case, or "" at the end."""
+        return self.words[self.position + ahead].casefold() if self.position + ahead < len(self.words) else ""
+
+    def word(self) -> str:
+        if not self.peek():
+            raise self.error("ends too early; complete it")
+        self.position += 1
+        return self.words[self.position - 1]
+
+    def has(self, *keywords: str) -> bool:
+        """Take the next word if it is one of these."""
+        return self.peek() in keywords and bool(self.word())
+
+    def key(self, *keywords: str) -> Words:
+        if not self.has(*keywords):
+            found = shown(self.word()) if self.peek() else "the end of the file"
+            raise self.error(f"{keywords[0]} should come here, not {found}, which is misplaced or not supported")
+        return self
+
+    def end(self) -> None:
+        if self.peek():
+            raise self.error(f"{shown(self.word())} is misplaced or not supported; remove it")
+
+    def choice(self, what: str, allowed: Sequence[str]) -> str:
+        if (word := self.word().casefold()) not in allowed:
+            raise self.error(f"the {what} {shown(word)} is not supported; choose from {', '.join(allowed)}")
+        return word
+
+    def flag(self, keyword: str) -> bool:
+        return self.key(keyword).choice(keyword, ("0", "1")) == "1"
+
+    def integer(self) -> int:
+        if (value := as_integer(word := self.word())) is None:
+            raise self.error(f"{shown(word)} is not a whole number; give one")
+        return value
+
+    def formula(self) -> Formula:
+        try:
+            tree = parse(word := self.word())
+        except FormulaError as error:
+            raise self.error(str(error)) from None
+        return tree if isinstance(tree, float) else word
+
+    def number(self) -> float:
+        if not isinstance(value := self.formula(), float):
+            raise self.error(f"{shown(value)} cannot be estimated here; give a plain number")
+        return value
+
+    def value(self) -> Value:
+        """A formula, or the name of a time variable's file."""
+        if self.is_formula():
+            return self.formula()
+        variable = self.file("a number, a formula or a file")
+        variable.word()
+        factor = variable.formula() if variable.has("multiplier") else None
+        variable.key("timedata", "data")
+        rows = variable.table({"year": "integer", "step": "integer", "value": "formula"})
+        times = list(zip(rows["year"].tolist(), rows["step"].tolist(), strict=True))
+        if not times or times != sorted(set(times)):
+            raise variable.error("needs rows of year, step and value in rising order; sort them")
+        return [
+            (*time, x if factor is None else f"(* {factor} {x})") for time, x in zip(times, rows["value"], strict=True)
+        ]
+
+    def is_formula(self) -> bool:
+        return self.peek().startswith("(") or "#" in self.peek() or is_number(self.peek())
+
+    def several(self, take: Callable[[], Item]) -> list[Item]:
+        """As many numbers as there are."""
+        found = []
+        while is_number(self.peek()):
+            found.append(take())
+        return found
+
+    def names(self, *until: str) -> list[str]:
+        """Up to one of these words, a [section] or the end."""
+        found = []
+        while self.peek() and self.peek() not in until and not self.peek().startswith("["):
+            found.append(self.word())
+        return found
+
+    def pairs(self, take: Callable[[], Item], *until: str) -> dict[str, Item]:
+        found: dict[str, Item] = {}
+        while self.peek() and self.peek() not in until:
+            if (name := self.word()).casefold() in map(str.casefold, found):
+                raise self.error(f"{shown(name)} is listed twice; keep one")
+            found[name] = take()
+        return found
+
+    def function(self, what: str, counts: Mapping[str, int]) -> Function:
+        name, place = self.choice(what, list(counts)), self.place
+        return Function(name, [self.value() for _ in range(counts[name])], place=place)
+
+    def file(self, expected: str = "a file") -> Words:
+        """As on Windows, where many models are made, a name may have backslashes and any letter case."""
+        name, path = self.word(), self.folder
+        try:
+            for part in Path(name.replace("\\", "/")).parts:
+                alike = (
+                    ()
+                    if (path / part).exists()
+                    else (x for x in path.iterdir() if x.name.casefold() == part.casefold())
+                )
+                path = next(iter(alike), path / part)
+            found = path.is_file()
+        except (OSError, ValueError):
+            found = False
+        if not found:
+            raise self.error(f"{expected} should come here, but {self.folder} has no file {shown(name)}; correct that")
+        self.manifest.use(path, f"named in {self.path.name}")
+        return Words(path, self.folder, self.manifest)
+
+    def on_line(self) -> int:
+        """How many words the next one's line has left."""
+        end = self.position
+        while end < len(self.lines) and self.lines[end] == self.lines[self.position]:
+            end += 1
+        return end - self.position
+
+    def table(self, columns: Mapping[str, str], until: str = "") -> pd.DataFrame:
+        """The rest of the file, by line. Each column names the method that reads its cells."""
+        takers: list[Callable[[], Any]] = [getattr(self, kind) for kind in columns.values()]
+        rows = {}
+        while self.peek() not in ("", until):
+            line = self.lines[self.position]
+            if (count := self.on_line()) != len(takers):
+                raise InputError(f"this row has {count} cells; give {', '.join(columns)}", self.path, line)
+            rows[line] = [take() for take in takers]
+        table = pd.DataFrame(list(rows.values()), list(rows), list(columns))
+        table.attrs["path"] = self.path
+        return table
+
+    def _labelled(self, take: Callable[[], Item]) -> dict[str, Item]:
+        if not (found := self.pairs(take)):
+            raise self.error("has no groups; add them, each with a label")
+        return found
+
+    def groups(self) -> dict[str, list[int]]:
+        """An aggregation file of areas or ages. A label may be a number, so it goes by lines."""
+
+        def members() -> list[int]:
+            count = self.on_line() if self.peek() and self.lines[self.position] == self.place[1] else 0
+            return [self.integer() for _ in range(max(count, 1))]
+
+        return self._labelled(members)
+
+    def intervals(self) -> dict[str, tuple[float, float]]:
+        """An aggregation file of lengths."""
+        edges: list[float] = []
+
+        def interval() -> tuple[float, float]:
+            low, high = self.number(), self.number()
+            if high <= low or (edges and abs(low - edges[-1]) > 1e-6):
+                raise self.error("each length group must rise, and start where the one before ends; correct it")
+            edges.append(high)
+            return low, high
+
+        return self._labelled(interval)
+
+    def edges(self) -> list[float]:
+        intervals = list(self.intervals().values())
+        return [intervals[0][0], *(high for _, high in intervals)]

@@ -1,0 +1,1 @@
+"""Gadget's simulation and its likelihood components, as a torch module."""

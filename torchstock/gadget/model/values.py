@@ -1,0 +1,116 @@
+"""Formulas as tensors of the switches."""
+
+from __future__ import annotations
+
+import math
+import operator
+from collections.abc import Callable, Mapping, Sequence
+from functools import reduce
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchstock.engine.batched import Batched, tensor_of
+from torchstock.gadget.files.formulas import Call, Switch, Tree
+
+ZERO = 1e-20
+"""What Gadget takes for zero."""
+
+
+def ratio(above: Tensor | float, below: Tensor) -> Tensor:
+    """Zero where `below` is."""
+    return above / torch.where(below < ZERO, torch.inf, below)
+
+
+def _guarded(function: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
+    return lambda x: torch.where(x < ZERO, 0.0, function(x.clamp(min=ZERO)))
+
+
+def _true(x: Tensor) -> Tensor:
+    return x.abs() >= ZERO
+
+
+_OPERATORS: dict[str, Callable[..., Tensor]] = {
+    "+": lambda *x: reduce(operator.add, x),
+    "*": lambda *x: reduce(operator.mul, x),
+    "-": lambda x, *rest: reduce(operator.sub, rest, x) if rest else -x,
+    "/": lambda x, *rest: reduce(operator.truediv, rest, x) if rest else 1 / x,
+    "power": lambda x, *rest: x ** rest[0] if rest else 10**x,
+    **{name: getattr(torch, name) for name in ("exp", "sin", "cos", "abs")},
+    **{name: _guarded(getattr(torch, name)) for name in ("log", "log10", "sqrt")},
+    "<": lambda x, y: (x < y).to(x),
+    ">": lambda x, y: (x > y).to(x),
+    "=": lambda x, y: (~_true(x - y)).to(x),
+    "not": lambda x: (~_true(x)).to(x),
+    "and": lambda *x: reduce(operator.and_, map(_true, x)).to(x[0]),
+    "or": lambda *x: reduce(operator.or_, map(_true, x)).to(x[0]),
+    "if": lambda test, x, y: torch.where(_true(test), x, y),
+}
+
+
+class Switches:
+    """The values [member] of the switches, by their names in lower case, and of every formula that has been met."""
+
+    def __init__(self, values: Mapping[str, Tensor], like: Tensor) -> None:
+        self.values, self.like = values, like
+        self._known: dict[Tree, Tensor] = {}
+
+    def __call__(self, tree: Tree) -> Tensor:
+        if isinstance(tree, Switch):
+            return self.values[tree.name]
+        if tree not in self._known:
+            if isinstance(tree, Call) and tree.operator != "pi":
+                self._known[tree] = _OPERATORS[tree.operator](*map(self, tree.arguments))
+            else:
+                self._known[tree] = self.like.new_full((1,), math.pi if isinstance(tree, Call) else tree)
+        return self._known[tree]
+
+
+class Values(Batched):
+    """An array of formulas. Calling it gives [member or 1, *shape]."""
+
+    numbers: Tensor
+    places: Tensor
+
+    def __init__(self, trees: Sequence[Tree], shape: Sequence[int]) -> None:
+        super().__init__()
+        numbers = list(dict.fromkeys(tree for tree in trees if isinstance(tree, float)))
+        self.trees = list(dict.fromkeys(tree for tree in trees if not isinstance(tree, float)))
+        order = {tree: place for place, tree in enumerate([*numbers, *self.trees])}
+        self.register_buffer("numbers", tensor_of(np.array(numbers, dtype=float))[None])
+        self.register_buffer("places", tensor_of(np.array([order[tree] for tree in trees], dtype=int).reshape(shape)))
+
+    def forward(self, switches: Switches) -> Tensor:
+        if not self.trees:
+            return self.numbers[:, self.places]
+        found = torch.stack(torch.broadcast_tensors(*map(switches, self.trees)), 1)
+        return torch.cat([self.numbers.expand(len(found), -1), found], 1)[:, self.places]
+
+
+class Schedule(Values):
+    """Parameters that may change with time. Steps with the same ones, and as long, are of one epoch.
+
+    Attributes:
+        epochs: that of each step.
+        share: [epoch], Δt, a step's share of the year.
+    """
+
+    share: Tensor
+
+    def __init__(self, by_step: Sequence[tuple[Tree, ...]], shares: Sequence[float]) -> None:
+        keys = list(zip(by_step, shares, strict=True))
+        distinct = {key: place for place, key in enumerate(dict.fromkeys(keys))}
+        super().__init__([tree for trees, _ in distinct for tree in trees], (len(distinct), len(by_step[0])))
+        self.epochs = [distinct[key] for key in keys]
+        self.register_buffer("share", self.numbers.new_tensor([share for _, share in distinct]))
+
+    def columns(self, switches: Switches, axes: int = 1) -> Sequence[Tensor]:
+        """Each parameter as [member, epoch], with more axes of length 1."""
+        values = self(switches)
+        return values.view(*values.shape, *[1] * axes).unbind(2)
+
+    def by_step(self, table: Tensor) -> list[Tensor]:
+        """From [member, epoch, ...] to a tensor for each step."""
+        parts = table.unbind(1)
+        return [parts[epoch] for epoch in self.epochs]

@@ -1,0 +1,1 @@
+"""What the models by age share: the population, its equations and its tables."""

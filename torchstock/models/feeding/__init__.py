@@ -1,1 +1,0 @@
-"""Feeding patterns from stomach contents (Berg and Temming 2011)."""

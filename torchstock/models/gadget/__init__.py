@@ -1,1 +1,0 @@
-"""Gadget: stocks by area, age and length (Taylor and others 2007)."""

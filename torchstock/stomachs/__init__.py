@@ -1,0 +1,1 @@
+"""Stomach contents: feeding patterns and daily rations. `torchstock.samples` exports them."""

@@ -1,0 +1,203 @@
+"""Simulated stomachs, and how many it takes to detect a feeding pattern."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from functools import partial
+from typing import Any, Unpack
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchstock.checks import check_number
+from torchstock.errors import InputError, warn
+from torchstock.fitting import rng
+from torchstock.fitting.distributed import is_leader
+from torchstock.fitting.fit import fit_models
+from torchstock.fitting.result import Settings
+from torchstock.fitting.runner import Arm, Report, Run, RunOptions, run_arms
+from torchstock.stomachs import contents
+from torchstock.stomachs.contents import DAY, Predators, Prey
+from torchstock.stomachs.evacuation import Evacuation
+from torchstock.stomachs.harmonics import best_of, candidates, tested
+from torchstock.stomachs.model import HOURS, Feeding
+from torchstock.stomachs.table import Stomachs, read_stomachs
+from torchstock.studies.study import Study
+
+MAX_STOMACHS = 10_000
+_FOR_THE_STARTS = 200  # stomachs
+SANDEEL = Evacuation(1.29e-3, 5.7, (0.003, 3.0))
+"""The paper's resistance and energy. The length-weight relation is a round one of our own."""
+
+
+@dataclass(frozen=True)
+class FeedingScenario:
+    """Predators that are caught at any hour. By default they are like the paper's cod, and eat sandeel.
+
+    Attributes:
+        intensity: prey per hour, at evenly spaced hours from midnight on. A squared Fourier series joins them.
+        predator_lengths: the ends of their uniform distribution, in cm.
+        prey_length, prey_length_sd: the median in cm, and the sd of the log.
+    """
+
+    intensity: Sequence[float]
+    predator_lengths: tuple[float, float] = (28.0, 64.0)
+    temperature: float = 14.0
+    prey_length: float = 12.25
+    prey_length_sd: float = 0.15
+    evacuation: Evacuation = SANDEEL
+
+    def __post_init__(self) -> None:
+        if np.ndim(self.intensity) != 1 or not 1 <= len(self.intensity) <= 96 or not any(self.intensity):
+            raise InputError("the intensity must be 1 to 96 numbers of prey per hour, not all zero")
+        for each in self.intensity:
+            check_number("an intensity", each, 0, 100)
+        for each in (*self.predator_lengths, self.prey_length):
+            check_number("a length", each, 0.1, 250)
+        check_number("temperature", self.temperature, -3, 40)
+        check_number("prey_length_sd", self.prey_length_sd, 0, 1)
+        if None in (self.evacuation.resistance, self.evacuation.energy, self.evacuation.length_weight):
+            raise InputError("a scenario's evacuation needs a resistance, an energy and a length_weight")
+
+    def _coefficients(self) -> np.ndarray:
+        count = len(self.intensity)
+        spectrum = np.fft.rfft(np.sqrt(self.intensity)) * 2 / count
+        spectrum[-1] /= 1 if count % 2 else 2
+        return np.delete(np.c_[spectrum.real, -spectrum.imag].ravel(), 1)
+
+    def intensity_at(self, hours: Sequence[float]) -> np.ndarray:
+        return contents.fourier(self._coefficients(), np.asarray(hours, dtype=float))
+
+    def _menu(self, stream: np.random.Generator, count: int) -> np.ndarray:
+        own, lengths = self.evacuation, self.prey_length * np.exp(stream.normal(0, self.prey_length_sd, count))
+        a, b = own.length_weight or (0, 0)
+        return np.c_[a * lengths**b, lengths, np.full(count, own.of_prey(own.resistance, own.energy))]
+
+    def _drawn(self, count: int, streams: Sequence[np.random.Generator]) -> tuple[Any, list[Predators], list[Prey]]:
+        check_number("stomachs", count, 1, MAX_STOMACHS, whole=True)
+        lengths = [stream.uniform(min(self.predator_lengths), max(self.predator_lengths), count) for stream in streams]
+        rates = (self.evacuation.of_predator(each, self.temperature) for each in lengths)
+        predators = [Predators(x.uniform(0, DAY, count), rate) for x, rate in zip(streams, rates, strict=True)]
+        return (
+            lengths,
+            predators,
+            contents.simulated(streams, self._coefficients(), predators, self._menu, self.evacuation),
+        )
+
+    def stomachs(self, count: int, *, seed: int = 1) -> Stomachs:
+        """One sample, as if it had been read from tables."""
+        rng.check_replicates(1, seed)
+        (lengths,), (predators,), (prey,) = self._drawn(count, rng.streams(seed, [0]))
+        if not len(prey.owner):
+            raise InputError("all these stomachs are empty; simulate more, or raise the intensity")
+        eaters = {"predator": range(count), "length": lengths, "temperature": self.temperature, "time": predators.time}
+        eaten = {"predator": prey.owner, "length": prey.length, "mass": prey.mass.clip(1e-9)}
+        return read_stomachs(pd.DataFrame(eaters), pd.DataFrame(eaten).sort_values("predator", kind="stable"))
+
+    def model(self, count: int, replicates: int | range, *, seed: int = 1, **settings: Any) -> Feeding:
+        """A member for each sample of `count` stomachs. `settings` are those of `Feeding`."""
+        members = replicates if isinstance(replicates, range) else range(replicates)
+        rng.check_replicates(len(members), seed)
+        first = Feeding(self.stomachs(_FOR_THE_STARTS, seed=seed), self.evacuation, heavier=10, **settings)
+        batch = first.with_contents(*self._drawn(count, rng.streams(seed, members))[1:])
+        return batch.select(range(len(members)), members)
+
+
+def _tests(
+    scenario: FeedingScenario,
+    count: int,
+    options: dict[str, Any],
+    members: range,
+    settings: Settings,
+    device: torch.device,
+    report: Report,
+) -> dict[str, Tensor]:
+    model = scenario.model(count, members, seed=options["seed"], harmonics=options["harmonics"])
+    batch, orders = candidates(model, options["starts"], options["seed"])
+    found = fit_models([batch], settings, device)
+    nll, best = best_of(found, orders)
+    estimates = {
+        name: found._batches[0].estimates[name].cpu()[best] for name in ("values", "value.intensity", "value.ration")
+    }
+    return estimates | {
+        "nlls": torch.from_numpy(nll),
+        "values": estimates["values"][:, -1],
+        "horizon": model.horizon.expand(len(model)),
+    }
+
+
+def feeding_power(
+    scenario: FeedingScenario,
+    stomachs: Sequence[int] = (10, 25, 50, 100),
+    replicates: int = 100,
+    *,
+    seed: int = 1,
+    harmonics: int = 2,
+    starts: int = 2,
+    significance: float = 0.05,
+    **run: Unpack[RunOptions],
+) -> Study:
+    """For each number of stomachs, what `feeding_pattern` finds. The tables are `power` and `samples`.
+
+    The `power` is the share of the samples in which constant feeding is rejected, and `all_harmonics` the share in
+    which every smaller model is. A sample whose fits fail counts as one in which nothing was detected.
+    """
+    rng.check_replicates(replicates, seed)
+    check_number("harmonics", harmonics, 1, whole=True)
+    check_number("starts", starts, 1, 1000, whole=True)
+    check_number("significance", significance, 1e-12, 0.5)
+    if not isinstance(scenario, FeedingScenario) or np.ndim(stomachs) != 1 or not len(stomachs):
+        raise InputError("a power study takes a FeedingScenario, and a list of numbers of stomachs")
+    options = {"replicates": replicates, "seed": seed, "harmonics": harmonics, "starts": starts}
+    sizes, where = sorted(set(stomachs)), Run(**run)
+    arms = [
+        Arm(
+            scenario.model(x, 1, seed=seed, harmonics=harmonics),
+            range(replicates),
+            None,
+            str(x),
+            work=partial(_tests, scenario, x, options),
+        )
+        for x in sizes
+    ]
+    described = options | {"scenario": str(asdict(scenario) | {"intensity": list(map(float, scenario.intensity))})}
+    batches, watcher = run_arms(
+        "feeding-power", arms, described, Settings(False, memory_gb=where.memory_gb or 1.0), where
+    )
+    truth, parts = scenario.intensity_at(HOURS[:-1]), []
+    for size, batch in zip(sizes, batches, strict=True):
+        (p, chosen), failed = tested(batch.array("nlls"), significance), np.isnan(batch.array("nlls")).any(1)
+        rows, own = np.arange(replicates), {"stomachs": size, "replicate": range(replicates), "failed": failed}
+        error = np.abs(batch.estimates["value.intensity"].numpy()[rows, chosen, :-1] - truth).mean(1)
+        found = {
+            "p_of_constant": p[:, 0],
+            "harmonics": chosen,
+            "error": error,
+            "ration": batch.array("value.ration")[rows, chosen],
+        }
+        parts.append(pd.DataFrame(own).join(pd.DataFrame(found)[~failed]))
+    samples = pd.concat(parts, ignore_index=True)
+    groups = samples.assign(power=samples["harmonics"] > 0, all_harmonics=samples["harmonics"] == harmonics).groupby(
+        "stomachs"
+    )
+    table = groups.agg(
+        power=("power", "mean"),
+        power_se=("power", "sem"),
+        all_harmonics=("all_harmonics", "mean"),
+        mean_error=("error", "mean"),
+        ration=("ration", "mean"),
+        failed=("failed", "sum"),
+    )
+    study = Study(
+        "feeding-power", {"power": table.reset_index().assign(true_ration=DAY * truth.mean()), "samples": samples}
+    )
+    if is_leader():
+        if where.out is not None:
+            study.write(where.out)
+        watcher.draw(study)
+    if samples["failed"].any():
+        warn(f"{samples['failed'].sum()} of {len(samples)} samples could not be fitted, and count as undetected")
+    return study
