@@ -17,7 +17,7 @@ from tests.support.marks import slow
 from tests.support.stocks import CATCHES
 from torchstock.fitting import devices, distributed
 from torchstock.fitting.cluster import LOOPBACK, Placement, first_host, outside_placement
-from torchstock.fitting.scenarios import Arm
+from torchstock.fitting.scenarios import Scenario
 
 ALLOCATION = {"SLURM_JOB_ID": "7", "SLURM_JOB_NAME": "study", "SLURM_NTASKS": "2", "SLURM_NODELIST": LOOPBACK}
 
@@ -76,14 +76,14 @@ def test_what_cannot_be_sent_to_a_worker_is_named(schaefer, spawning):
 
 
 def test_a_worker_that_runs_out_of_memory_gives_one_line_and_status_3(saved, monkeypatch, capfd):
-    monkeypatch.setattr(Arm, "done", lambda *_: torch.empty(10**17))
+    monkeypatch.setattr(Scenario, "done", lambda *_: torch.empty(10**17))
     assert run("study", "selftest", saved, "--replicates", 6, "--devices", 2) == 3
     (line,) = capfd.readouterr().err.splitlines()
     assert line.startswith("error: the memory ran out")
 
 
 def test_a_worker_that_dies_gives_status_3(saved, monkeypatch, capfd):
-    monkeypatch.setattr(Arm, "done", lambda *_: os._exit(9))
+    monkeypatch.setattr(Scenario, "done", lambda *_: os._exit(9))
     assert run("study", "selftest", saved, "--replicates", 6, "--devices", 2) == 3
     assert "a worker stopped with status 9" in capfd.readouterr().err
 

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from torchstock.advice.loop import OUTCOMES, PERFECT, Loop
-from torchstock.advice.operating_model import Outlook, has_ages
+from torchstock.advice.operating_model import OperatingModel, has_ages
 from torchstock.advice.rules import Rule
 from torchstock.advice.stored_members import still_gives
 from torchstock.checks import check_flags, check_number
@@ -21,7 +21,7 @@ from torchstock.fitting import rng
 from torchstock.fitting.distributed import is_leader
 from torchstock.fitting.model import Model
 from torchstock.fitting.result import Fit
-from torchstock.fitting.runner import Arm, Run, RunOptions, run_arms
+from torchstock.fitting.runner import Run, RunOptions, Scenario, run_scenarios
 from torchstock.models.sam.model import SAM
 from torchstock.studies.study import Study
 
@@ -86,33 +86,33 @@ def closed_loop(
         raise InputError("two rules have names that read the same, such as 1 and '1'; rename one")
     if not (estimation is None or estimation == PERFECT or callable(estimation)):
         raise InputError(f'estimation is {estimation!r}; give a function from the data to a model, or "perfect"')
-    outlook = Outlook(fit, recruitment, usual_biology_years=3)
-    if has_ages(outlook.model) and not isinstance(outlook.model, SAM) and estimation != PERFECT:
+    operating = OperatingModel(fit, recruitment, usual_biology_years=3)
+    if has_ages(operating.model) and not isinstance(operating.model, SAM) and estimation != PERFECT:
         raise InputError(
-            f"a fit of {outlook.model.family} cannot simulate future data; give a fit of SAM, "
-            f"with {outlook.model.family} as the estimation model (--estimation)"
+            f"a fit of {operating.model.family} cannot simulate future data; give a fit of SAM, "
+            f"with {operating.model.family} as the estimation model (--estimation)"
         )
-    if has_ages(outlook.model) and outlook.population.fields and estimation != PERFECT:
+    if has_ages(operating.model) and operating.population.fields and estimation != PERFECT:
         raise InputError("a closed loop with refits does not support SAM's models of biology; fit without them")
-    outlook.check_size(years, 1)
+    operating.check_size(years, 1)
     check_flags(noise_free=noise_free)
     check_number("settling_years", settling_years, 0, years - 1, whole=True)
     for name, value in {"implementation_sd": implementation_sd, "highest_f": highest_f, "limit": limit or 0}.items():
         check_number(name, value, 0)
-    central = outlook.dynamics(1) if noise_free else outlook.dynamics(1, seed, [0])
-    highest_f, first = min(highest_f, central.highest_f), central.first_year + has_ages(outlook.model)
-    loop = Loop(outlook, list(rules.values()), years, seed, estimation, implementation_sd, highest_f, not noise_free)
+    central = operating.dynamics(1) if noise_free else operating.dynamics(1, seed, [0])
+    highest_f, first = min(highest_f, central.highest_f), central.first_year + has_ages(operating.model)
+    loop = Loop(operating, list(rules.values()), years, seed, estimation, implementation_sd, highest_f, not noise_free)
 
     options = {name: getattr(loop, name) for name in ("years", "seed", "implementation_sd", "highest_f", "noisy")}
-    options |= {"replicates": replicates, "recruitment": outlook.recruitment, "perfect": estimation == PERFECT}
+    options |= {"replicates": replicates, "recruitment": operating.recruitment, "perfect": estimation == PERFECT}
     options["rules"] = [str(name) for name in rules]
-    data = "stock" if has_ages(outlook.model) else "catches"
-    sources = [estimation(getattr(outlook.model, data)())] if callable(estimation) else []
+    data = "stock" if has_ages(operating.model) else "catches"
+    sources = [estimation(getattr(operating.model, data)())] if callable(estimation) else []
     check = partial(still_gives, loop, first)
-    arm = Arm(outlook.model, range(replicates * len(rules)), None, sources=sources, work=loop, check=check)
+    scenario = Scenario(operating.model, range(replicates * len(rules)), None, sources=sources, work=loop, check=check)
     where = Run(**run)
     settings = replace(fit._settings, standard_errors=False, memory_gb=where.memory_gb or fit._settings.memory_gb)
-    (batch,), watcher = run_arms("closed-loop", [arm], options, settings, where)
+    (batch,), watcher = run_scenarios("closed-loop", [scenario], options, settings, where)
 
     names = dict(zip(OUTCOMES[:2], central.names, strict=False))
     keys = pd.MultiIndex.from_product(
@@ -123,7 +123,7 @@ def closed_loop(
         .reset_index()
         .astype({"failed": bool})
     )
-    paths = paths if has_ages(outlook.model) else paths.drop(columns="recruitment")
+    paths = paths if has_ages(operating.model) else paths.drop(columns="recruitment")
     rows = [
         {"rule": x} | _performance(own, central.names[0], limit, first + settling_years)
         for x, own in paths.groupby("rule", sort=False)

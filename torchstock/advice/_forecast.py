@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchstock.advice.dynamics import Dynamics, Year
-from torchstock.advice.operating_model import Outlook, has_ages
+from torchstock.advice.operating_model import OperatingModel, has_ages
 from torchstock.advice.targets import crossing, level_for_catch
 from torchstock.checks import check_choice, check_number
 from torchstock.errors import InputError, warn
@@ -48,7 +48,7 @@ def _median(values: Tensor) -> Tensor:
 
 
 @dataclass
-class _Plan:
+class _Options:
     """`kinds` and `targets` are [option, year], and each year's levels [option, draw or 1]."""
 
     dynamics: Dynamics
@@ -128,7 +128,7 @@ def forecast(
     """
     rng.check_replicates(replicates, seed, fewest=0)
     by_age = isinstance(fit, Fit) and has_ages(fit._batches[0].model)
-    outlook = Outlook(fit, recruitment or ("recent" if by_age else None), recruitment_years, biology_years)
+    operating = OperatingModel(fit, recruitment or ("recent" if by_age else None), recruitment_years, biology_years)
     if options is None:
         interim = [("multiplier", 1.0)] * by_age
         options = {f"F x {x:g}": [*interim, ("multiplier", x), ("multiplier", 1.0)] for x in _MULTIPLIERS}
@@ -136,10 +136,10 @@ def forecast(
         check_number("limit", limit, 0)
     names, kinds, targets = _checked(options)
     count = kinds.shape[1]
-    outlook.check_size(count, replicates, len(names))
-    dynamics = outlook.dynamics(count, seed, range(replicates) if replicates else None, wandering=True)
+    operating.check_size(count, replicates, len(names))
+    dynamics = operating.dynamics(count, seed, range(replicates) if replicates else None, wandering=True)
     rows, spans = [], []
-    for year, (found, (left, *_)) in enumerate(pairwise(_Plan(dynamics, kinds, targets).years())):
+    for year, (found, (left, *_)) in enumerate(pairwise(_Options(dynamics, kinds, targets).years())):
         keys = {"option": names, "year": dynamics.first_year + year}
         medians = {name: _median(each)[:, 0].numpy() for name, each in zip(dynamics.names[:3], found, strict=False)}
         row = pd.DataFrame(keys | {"target": kinds[:, year], "value": targets[:, year].numpy()} | medians)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchstock.advice.dynamics import AgeDynamics, Dynamics
-from torchstock.advice.operating_model import Outlook, has_ages
+from torchstock.advice.operating_model import OperatingModel, has_ages
 from torchstock.advice.targets import crossing
 from torchstock.checks import check_number
 from torchstock.errors import InputError, warn
@@ -162,16 +162,16 @@ def reference_points(
         years: of the long-term simulation, whose second half counts.
     """
     rng.check_replicates(replicates, seed, fewest=2)
-    outlook = Outlook(
+    operating = OperatingModel(
         fit, recruitment, recruitment_years, biology_years, selection_years, long_term=True, usual_biology_years=10
     )
-    outlook.check_size(years, replicates)
-    if spr is not None and not has_ages(outlook.model):
+    operating.check_size(years, replicates)
+    if spr is not None and not has_ages(operating.model):
         raise InputError("spr is not supported by a biomass model; remove it")
     spr = (35,) if spr is None else spr
     for percentage in spr:
         check_number("spr", percentage, 1, 99)
-    central, drawn = outlook.dynamics(1), outlook.dynamics(years, seed, range(replicates))
+    central, drawn = operating.dynamics(1), operating.dynamics(years, seed, range(replicates))
     columns, curves = ["quantity", "estimate", "low", "high"], []
     if isinstance(central, AgeDynamics) and isinstance(drawn, AgeDynamics):
         spread = {name: each.numpy() for name, each in _deterministic(drawn, spr).items()}
@@ -186,7 +186,7 @@ def reference_points(
             [_per_recruit_curves(central, drawn)],
         )
     else:
-        table = Fit([outlook.fit._with_errors()], fit._settings).quantities()[columns]
+        table = Fit([operating.fit._with_errors()], fit._settings).quantities()[columns]
         table = table[table["quantity"].str.match(r"[fb]?msy(_deterministic)?$")]
         stochastic = table["quantity"].str.endswith("_deterministic").any() & ~table["quantity"].str.endswith(
             "_deterministic"

@@ -182,7 +182,7 @@ def wandering_states(model: SAM, last: Tensor, noise: Tensor) -> Tensor:
     theta, rows = model.theta.unpack(), [last]
     for own in noise[:, 1:].unbind(1):
         pair = torch.stack([rows[-1], rows[-1]], 1)
-        for fishing in model._parts(Fishing):
+        for fishing in model.parts_of(Fishing):
             pair[:, 1, fishing.index[0]] = fishing.density(theta).at(0).draw(pair, own[:, None, fishing.index[0]])[:, 0]
         rows.append(pair[:, 1])
     return torch.stack(rows, 1)

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from torchstock.advice.dynamics import Dynamics, Year
-from torchstock.advice.observation_model import AgeMonitor, Assessor, BiomassMonitor
-from torchstock.advice.operating_model import Outlook, has_ages
+from torchstock.advice.observation_model import AgeObservationModel, BiomassObservationModel, EstimationModel
+from torchstock.advice.operating_model import OperatingModel, has_ages
 from torchstock.advice.rules import Perception, Rule
 from torchstock.advice.targets import level_for_catch
 from torchstock.errors import InputError
@@ -54,7 +54,7 @@ def _target(rule: Rule, perceived: Perception) -> tuple[bool, np.ndarray]:
 class Loop:
     """Member m is replicate m // rules under rule m % rules, so that every rule meets the same luck."""
 
-    outlook: Outlook
+    operating: OperatingModel
     rules: list[Rule]
     years: int
     seed: int
@@ -123,17 +123,19 @@ class Loop:
         self, members: Sequence[int], settings: Settings, device: torch.device, report: Report
     ) -> dict[str, Tensor]:
         """The outcomes and the decisions, [member, year]. Only the assessments run on `device`."""
-        model = self.outlook.model
+        model = self.operating.model
         replicates = [member // len(self.rules) for member in members]
         # A model by age starts in its last year, which is fished as estimated.
         interim = 1 if has_ages(model) else 0
         ones = torch.ones(len(members), dtype=torch.float64)
-        true = self.outlook.dynamics(self.years + 1, self.seed, replicates if self.noisy else None)
+        true = self.operating.dynamics(self.years + 1, self.seed, replicates if self.noisy else None)
         errors = self._implementation_errors(replicates, ones)
-        monitor = assessor = None
+        observation = assessment = None
         if not isinstance(self.estimation, str):
-            monitor = (AgeMonitor if interim else BiomassMonitor)(model, self.years, self.seed, replicates)
-            assessor = Assessor(self.estimation, self.outlook.fit._base("a closed loop"), settings, device)
+            observation = (AgeObservationModel if interim else BiomassObservationModel)(
+                model, self.years, self.seed, replicates
+            )
+            assessment = EstimationModel(self.estimation, self.operating.fit._base("a closed loop"), settings, device)
         lowest_f = _LOWEST_F if self.assesses else 0.0
 
         state = true.start
@@ -147,11 +149,11 @@ class Loop:
             year = true.first_year + step
             level = ones
             if step >= interim:
-                if monitor is None or assessor is None:
+                if observation is None or assessment is None:
                     good = torch.ones_like(ones, dtype=torch.bool)
                     advice, decision = self._advice(true, state, step, year, {}, last, members)
                 else:
-                    seen, good = assessor.assess(monitor.data(step - interim), monitor.record())
+                    seen, good = assessment.assess(observation.data(step - interim), observation.record())
                     known = last._replace(f=seen.unit_f(0))
                     advice, decision = self._advice(seen, seen.start, 0, year, quotas, known, members)
                 good = good & advice.isfinite()
@@ -159,8 +161,8 @@ class Loop:
                 level = level_for_catch(true, state, step, quotas[year] * errors[:, step], self.highest_f)
                 level = torch.maximum(level, lowest_f / true.unit_f(step))
             last, following = true.advance(state, step, level)
-            if monitor is not None:
-                monitor.note(true, state, step, level, last, following)
+            if observation is not None:
+                observation.note(true, state, step, level, last, following)
             state = following
             if step >= interim:
                 perceived = torch.from_numpy(decision.shown_stock).masked_fill(~good, torch.nan)

@@ -28,7 +28,7 @@ from torchstock.studies.simulated_data import picked, places_in, with_data_of
 _RECENT_RECRUITS, _RECENT_BIOLOGY = 10, 3
 
 
-class Record(Model):
+class Observations(Model):
     """Just observations, with their table: the real ones, and those that have been simulated so far."""
 
     def __init__(self, table: pd.DataFrame, observed: Tensor) -> None:
@@ -39,7 +39,7 @@ class Record(Model):
         return self.table
 
 
-class AgeMonitor:
+class AgeObservationModel:
     """SAM's own observation model, on the true states. Every fleet that is current goes on as it was."""
 
     def __init__(self, model: SAM, years: int, seed: int, replicates: Sequence[int]) -> None:
@@ -65,12 +65,12 @@ class AgeMonitor:
         )
         row[:, count:] = dynamics.f_states[:, min(year, dynamics.f_states.shape[1] - 1), count:] + level.log()[:, None]
 
-    def record(self) -> Record:
+    def record(self) -> Observations:
         drawn = self.model.replace({"states": self.states}).simulated(None, self.noise).observed
-        return Record(self.table, torch.where(self.is_real, self.real, drawn))
+        return Observations(self.table, torch.where(self.is_real, self.real, drawn))
 
 
-class BiomassMonitor:
+class BiomassObservationModel:
     """A year's catch, and each current index at its usual time of year, are known when the year ends."""
 
     def __init__(self, model: BiomassModel, years: int, seed: int, replicates: Sequence[int]) -> None:
@@ -96,8 +96,8 @@ class BiomassMonitor:
                 sd = index_sd[:, names.index(fleet)]
             self.observed[:, cell] = mean + sd * self.noise[:, cell]
 
-    def record(self) -> Record:
-        return Record(self.table, self.observed)
+    def record(self) -> Observations:
+        return Observations(self.table, self.observed)
 
 
 def same_again(model: Any) -> Callable[[Any], Model]:
@@ -107,7 +107,7 @@ def same_again(model: Any) -> Callable[[Any], Model]:
     return lambda catches: type(model)(catches, **model.structure()["config"])
 
 
-class Assessor:
+class EstimationModel:
     """Refits every member each year, from its last good estimates."""
 
     def __init__(
@@ -135,7 +135,7 @@ class Assessor:
             tensors["states"] = torch.cat([last.states, last.states[:, -1:].expand(-1, added, -1)], 1)
         return model.replace(tensors)
 
-    def assess(self, data: Any, record: Record) -> tuple[Dynamics, Tensor]:
+    def assess(self, data: Any, record: Observations) -> tuple[Dynamics, Tensor]:
         """What the members' estimates expect, without noise, and which of them converged."""
         template = self.build(data)
         if not isinstance(template, Model) or len(template) != 1 or has_ages(template) != hasattr(data, "fleets"):

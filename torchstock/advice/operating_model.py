@@ -48,7 +48,7 @@ def has_ages(model: Any) -> bool:
 
 
 @dataclass
-class Outlook:
+class OperatingModel:
     """Replicate i depends on the seed and i alone. Without replicates there is one draw, at the estimates.
 
     Attributes:
@@ -85,7 +85,7 @@ class Outlook:
             else:
                 check_number(name, getattr(self, name), 1, len(self.model.years), whole=True)
         if has_ages(self.model):
-            own = isinstance(self.model, SAM) and self.model._design.recruitment in CURVES
+            own = isinstance(self.model, SAM) and self.model.design.recruitment in CURVES
             self.recruitment = self.recruitment or ("model" if own else "hockey-stick")
             check_choice("recruitment", self.recruitment, [x for x in recruits.CHOICES if own or x != "model"])
             self.population = age_structure(self.model)
@@ -196,7 +196,7 @@ class Outlook:
             theta = model.theta.unpack()
             drawn = theta["rec_pars"] if replicates is None else theta["rec_pars"] + errors
             sd = theta["logSdLogN"][:, model.numbers.sd_keys[0]].exp()
-            return recruits.OnCurve(model._design.recruitment, drawn.unbind(1), sd, model.numbers.shifts[0])
+            return recruits.OnCurve(model.design.recruitment, drawn.unbind(1), sd, model.numbers.shifts[0])
         lag, log_ssb = model.ages[0], evaluate(self.population.log_ssb(), model.states)[0, :, 0]
         count = len(log_ssb) - lag
         counts = born.new_ones(1, max(count, 0))

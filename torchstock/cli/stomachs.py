@@ -32,7 +32,7 @@ class Digestion:
 
 
 @dataclass(frozen=True)
-class Population:
+class PopulationOptions:
     intensity: Annotated[str, Option(metavar="X,X,...", help="Prey per hour, at evenly spaced hours from midnight.")]
     predator_lengths: Annotated[tuple[float, float], Option(help="The least and the greatest, in cm.")] = (28.0, 64.0)
     temperature: Annotated[float, Option(help="In °C.")] = 14.0
@@ -40,7 +40,7 @@ class Population:
     prey_length_sd: Annotated[float, Option(help="Of its log.")] = 0.15
 
 
-def _scenario(population: Population, digestion: Digestion) -> Any:
+def _scenario(population: PopulationOptions, digestion: Digestion) -> Any:
     """The prey are sandeel, but for what is given."""
     from torchstock.stomachs.power import SANDEEL
 
@@ -101,7 +101,7 @@ def fit(
 @app.command()
 @with_groups
 def simulate(
-    population: Population,
+    population: PopulationOptions,
     digestion: Digestion,
     out: Annotated[Path, Option(help="The folder for predators.csv and prey.csv.")],
     stomachs: Annotated[int, Option(help="How many predators are caught.")] = 150,
@@ -120,7 +120,7 @@ def simulate(
 @app.command()
 @with_groups
 def power(
-    population: Population,
+    population: PopulationOptions,
     digestion: Digestion,
     run: RefitOptions,
     stomachs: Annotated[list[int] | None, Option(help="A size of sample. By default 10, 25, 50 and 100.")] = None,

@@ -71,7 +71,7 @@ class Batch:
         texts = [self._message(row[0], *np.split(row[1:], 2)) for row in endings]
         messages = [texts[each] for each in which.ravel()]
         found = np.isin(status, (Status.CONVERGED, Status.UNRELIABLE))
-        remarks = [np.where(found & to_numpy(x.applies), x.text, "") for x in self.model.doubts(self.estimates)]
+        remarks = [np.where(found & to_numpy(x.applies), x.text, "") for x in self.model.diagnostics(self.estimates)]
         return pd.DataFrame(
             {
                 "member": self.model.labels,

@@ -17,9 +17,9 @@ MANIFEST = "study.json"
 
 
 class Chunk(NamedTuple):
-    """An arm of a study, and the first and one past the last of some of its members."""
+    """A scenario of a study, and the first and one past the last of some of its members."""
 
-    arm: int
+    scenario: int
     first: int
     end: int
 
@@ -67,7 +67,7 @@ class Store:
             different = [key for key in {**identity, **earlier} if earlier.get(key) != identity.get(key)]
             if not different and not np.allclose(held["anchor"], anchor, rtol=1e-4, atol=1e-4):
                 different = ["base fit"]
-            cut = [Chunk(int(arm), int(first), int(end)) for arm, first, end in held["chunks"]]
+            cut = [Chunk(int(scenario), int(first), int(end)) for scenario, first, end in held["chunks"]]
         except InputError:
             raise
         except (ValueError, LookupError, TypeError, AttributeError, RecursionError):

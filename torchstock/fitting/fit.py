@@ -130,10 +130,10 @@ def _fit_batch(model: Model, settings: Settings, observe: Observer | None) -> Ba
         estimates = estimate(chunk, settings.stopping(), working, observe)
         parts.append(with_uncertainty(chunk, estimates, working) if settings.standard_errors else estimates)
     estimates = concatenate(parts)
-    for doubt in model.doubts(estimates):
-        if doubt.fatal:
+    for diagnostic in model.diagnostics(estimates):
+        if diagnostic.fatal:
             estimates["status"].masked_fill_(
-                doubt.applies & (estimates["status"] == Status.CONVERGED), Status.UNRELIABLE
+                diagnostic.applies & (estimates["status"] == Status.CONVERGED), Status.UNRELIABLE
             )
     fitted = {"theta.values": estimates["values"], "states": estimates["states"]}
     if "hessian" in estimates:

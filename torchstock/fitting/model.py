@@ -46,7 +46,7 @@ class Observed:
         return Normal(observed[:, self.cells], self.mean, self.log_sd, self.correlation)
 
 
-class Doubt(NamedTuple):
+class Diagnostic(NamedTuple):
     """A remark on the members [member] to which it `applies`. A `fatal` one makes their status unreliable."""
 
     applies: Tensor
@@ -194,7 +194,7 @@ class Model(LatentModel):
         """What a derived quantity is here, where other families use its name for something else."""
         return {}
 
-    def doubts(self, estimates: Mapping[str, Tensor]) -> list[Doubt]:
+    def diagnostics(self, estimates: Mapping[str, Tensor]) -> list[Diagnostic]:
         """What the family knows to look for in a converged fit."""
         return []
 

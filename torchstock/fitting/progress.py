@@ -83,7 +83,7 @@ class Watcher:
         metrics = {"share_finished": self._done / self.total, "fits_per_second": self._rate(self._done)}
         if finished:
             metrics["share_converged"] = converged / finished
-        for name, tensor in (("objective", search.value), ("gradient_norm", search.steepness())):
+        for name, tensor in (("objective", search.value), ("gradient_norm", search.max_gradient())):
             values = to_numpy(tensor)
             if len(values := values[np.isfinite(values)]) and self.total == 1:
                 metrics[name] = values[0]

@@ -28,9 +28,9 @@ from torchstock.fitting.distributed import Team, check_devices, launch, one_thre
 from torchstock.fitting.model import Model
 from torchstock.fitting.progress import Watcher
 from torchstock.fitting.result import Settings
-from torchstock.fitting.scenarios import Arm, Report, Stored
+from torchstock.fitting.scenarios import Report, Scenario, Stored
 
-__all__ = ["Arm", "Report", "Run", "RunOptions", "run_arms"]
+__all__ = ["Report", "Run", "RunOptions", "Scenario", "run_scenarios"]
 
 _LARGEST_CPU_CHUNK = 1024  # members; about what an interruption may cost
 _LARGEST_GPU_CHUNK = 8192
@@ -92,30 +92,34 @@ def _digest(models: Sequence[Model]) -> str:
     return digest.hexdigest()
 
 
-def _largest_chunk(arm: Arm, run: Run, settings: Settings, place: torch.device, processes: int) -> int:
+def _largest_chunk(scenario: Scenario, run: Run, settings: Settings, place: torch.device, processes: int) -> int:
     if run.chunk_size is not None:
         return run.chunk_size
     on_cpu = place.type == "cpu"
-    largest = min(chunk_size(arm.template, settings.memory_gb), _LARGEST_CPU_CHUNK if on_cpu else _LARGEST_GPU_CHUNK)
-    takes_many_fits = arm.work is not None
+    largest = min(
+        chunk_size(scenario.template, settings.memory_gb), _LARGEST_CPU_CHUNK if on_cpu else _LARGEST_GPU_CHUNK
+    )
+    takes_many_fits = scenario.work is not None
     if run.out is not None and (takes_many_fits or not on_cpu):
-        share = math.ceil(len(arm.labels) / (_FEWEST_SAVES * processes))
+        share = math.ceil(len(scenario.labels) / (_FEWEST_SAVES * processes))
         largest = min(largest, max(share, FEWEST_FOR_GPU))
     return largest
 
 
 def _split(chunk: Chunk, count: int) -> list[Chunk]:
     ends = [chunk.first + len(chunk.members) * part // count for part in range(count + 1)]
-    return [Chunk(chunk.arm, first, end) for first, end in pairwise(ends)]
+    return [Chunk(chunk.scenario, first, end) for first, end in pairwise(ends)]
 
 
-def _cut(arms: Sequence[Arm], run: Run, settings: Settings, place: torch.device, processes: int) -> list[Chunk]:
+def _cut(
+    scenarios: Sequence[Scenario], run: Run, settings: Settings, place: torch.device, processes: int
+) -> list[Chunk]:
     """Chunks of even size, as many for each process."""
-    multiple = processes // math.gcd(processes, len(arms))
+    multiple = processes // math.gcd(processes, len(scenarios))
     chunks = []
-    for number, arm in enumerate(arms):
-        size = len(arm.labels)
-        largest = _largest_chunk(arm, run, settings, place, processes)
+    for number, scenario in enumerate(scenarios):
+        size = len(scenario.labels)
+        largest = _largest_chunk(scenario, run, settings, place, processes)
         count = math.ceil(size / largest / multiple) * multiple
         chunks += _split(Chunk(number, 0, size), min(count, size))
     return chunks
@@ -133,11 +137,11 @@ def _resumed(store: Store, held: list[Chunk], finished: set[Chunk], wanted: list
     """Unfinished chunks are cut down to this run's size, which may be smaller because the last ran out of memory."""
     largest: dict[int, int] = {}
     for chunk in wanted:
-        largest[chunk.arm] = max(largest.get(chunk.arm, 0), len(chunk.members))
+        largest[chunk.scenario] = max(largest.get(chunk.scenario, 0), len(chunk.members))
     todo = []
     for chunk in held:
         if chunk not in finished:
-            todo += _split(chunk, math.ceil(len(chunk.members) / largest[chunk.arm]))
+            todo += _split(chunk, math.ceil(len(chunk.members) / largest[chunk.scenario]))
     chunks = sorted([*finished, *todo])
     if chunks != held:
         store.recut(chunks)
@@ -145,13 +149,13 @@ def _resumed(store: Store, held: list[Chunk], finished: set[Chunk], wanted: list
 
 
 def _refuse_stale(
-    arms: Sequence[Arm], store: Store, finished: set[Chunk], settings: Settings, device: torch.device
+    scenarios: Sequence[Scenario], store: Store, finished: set[Chunk], settings: Settings, device: torch.device
 ) -> None:
-    for number, arm in enumerate(arms):
-        own = sorted(chunk for chunk in finished if chunk.arm == number)
+    for number, scenario in enumerate(scenarios):
+        own = sorted(chunk for chunk in finished if chunk.scenario == number)
         stored = (Stored(chunk.members, store.read(chunk)) for chunk in own)
-        if own and not arm.still_gives(stored, settings, device):
-            results = f"its results for {arm.scenario}" if arm.scenario else "its results"
+        if own and not scenario.still_gives(stored, settings, device):
+            results = f"its results for {scenario.name}" if scenario.name else "its results"
             problem = f"holds another study: {results} are not what the models or rules give now, as after an edit"
             raise InputError(f"{problem}; choose another output folder, or remove this one", store.folder)
 
@@ -164,27 +168,31 @@ def _refuse_different_studies(team: Team, identity: Mapping[str, Any]) -> None:
         raise InputError(f"{problem}; give all the same data, options and seed, or start each as a job of its own")
 
 
-def _work(arms: Sequence[Arm], settings: Settings, store: Store, plan: _Plan, watcher: Watcher, team: Team) -> None:
+def _work(
+    scenarios: Sequence[Scenario], settings: Settings, store: Store, plan: _Plan, watcher: Watcher, team: Team
+) -> None:
     with ExitStack() as stack:
         stack.enter_context(one_thread())
         watching = stack.enter_context(watcher) if team.rank == 0 else None
         for chunk in plan.todo[team.rank :: team.size]:
-            tensors = arms[chunk.arm].done(chunk.members, settings, team.device, watching)
+            tensors = scenarios[chunk.scenario].done(chunk.members, settings, team.device, watching)
             store.write(chunk, {name: to_numpy(tensor) for name, tensor in tensors.items() if name not in _BULKY})
             watcher.stored(sum(len(each.members) for each in plan.chunks if store.exists(each)))
 
 
-def run_arms(
-    name: str, arms: Sequence[Arm], options: Mapping[str, Any], settings: Settings, run: Run
+def run_scenarios(
+    name: str, scenarios: Sequence[Scenario], options: Mapping[str, Any], settings: Settings, run: Run
 ) -> tuple[list[Batch], Watcher]:
-    """Each arm's estimates, without states and covariances. `options` is what else tells this study from others."""
+    """Each scenario's results, without states and covariances. `options` is what else tells this study apart."""
     if outside_placement() is not None and run.out is None:
         raise InputError("under torchrun or SLURM a study needs an output folder that every process can reach")
-    largest_arm = max(len(arm.labels) for arm in arms)
-    team = outside_team(run.device, run.devices, largest_arm) or Team(place_for(run.device, run.devices, largest_arm))
+    largest_scenario = max(len(scenario.labels) for scenario in scenarios)
+    team = outside_team(run.device, run.devices, largest_scenario) or Team(
+        place_for(run.device, run.devices, largest_scenario)
+    )
     processes = team.size if team.connected else run.devices
-    models = [model for arm in arms for model in (arm.template, *arm.sources)]
-    identity = {"kind": name, **options, "scenarios": [arm.scenario for arm in arms]}
+    models = [model for scenario in scenarios for model in (scenario.template, *scenario.sources)]
+    identity = {"kind": name, **options, "scenarios": [scenario.name for scenario in scenarios]}
     identity |= {key: value for key, value in asdict(settings).items() if key != "memory_gb"}
     identity["data or configuration"] = _digest(models)
     anchor = [value for model in models for value in model.theta.values.detach().flatten().tolist()]
@@ -194,39 +202,41 @@ def run_arms(
         store = Store(run.out or stack.enter_context(tempfile.TemporaryDirectory(prefix="torchstock-")))
 
         def planned() -> _Plan:
-            wanted = _cut(arms, run, settings, team.device, processes)
+            wanted = _cut(scenarios, run, settings, team.device, processes)
             held = store.claim(identity, anchor, wanted)
             finished = {chunk for chunk in held if store.is_whole(chunk)}
             with one_thread():
-                _refuse_stale(arms, store, finished, settings, team.device)
+                _refuse_stale(scenarios, store, finished, settings, team.device)
             return _resumed(store, held, finished, wanted)
 
         plan = team.from_leader(planned)
         busy = min(processes, len(plan.todo))
-        total = sum(len(arm.labels) for arm in arms)
+        total = sum(len(scenario.labels) for scenario in scenarios)
         watcher = Watcher(name, total, run.logdir if team.rank == 0 else None, run.progress)
         watcher.resume(total - sum(len(chunk.members) for chunk in plan.todo), max(busy, 1))
-        work = partial(_work, arms, settings, store, plan, watcher)
+        work = partial(_work, scenarios, settings, store, plan, watcher)
         if team.connected or busy <= 1:
             team.each(partial(work, team))
         else:
             with one_thread():
                 launch(work, team.device, busy)
-        by_arm = [[chunk for chunk in plan.chunks if chunk.arm == number] for number in range(len(arms))]
-        return [_collect(arm, chunks, store) for arm, chunks in zip(arms, by_arm, strict=True)], watcher
+        by_scenario = [[chunk for chunk in plan.chunks if chunk.scenario == number] for number in range(len(scenarios))]
+        return [
+            _collect(scenario, chunks, store) for scenario, chunks in zip(scenarios, by_scenario, strict=True)
+        ], watcher
 
 
-def _collect(arm: Arm, chunks: list[Chunk], store: Store) -> Batch:
+def _collect(scenario: Scenario, chunks: list[Chunk], store: Store) -> Batch:
     arrays: dict[str, np.ndarray] = {}
     filled: Counter[str] = Counter()
     for chunk in chunks:
         for name, array in store.read(chunk).items():
             if name not in arrays:
-                arrays[name] = np.empty((len(arm.labels), *array.shape[1:]), array.dtype)
+                arrays[name] = np.empty((len(scenario.labels), *array.shape[1:]), array.dtype)
             arrays[name][chunk.first : chunk.end] = array
             filled[name] += 1
     # An array that the chunks of an earlier release lack would have rows that were never filled.
     estimates = {name: torch.from_numpy(array) for name, array in arrays.items() if filled[name] == len(chunks)}
-    model = arm.template.replace({"theta.values": estimates["values"], "horizon": estimates.pop("horizon")})
-    model.labels = list(arm.labels)
+    model = scenario.template.replace({"theta.values": estimates["values"], "horizon": estimates.pop("horizon")})
+    model.labels = list(scenario.labels)
     return Batch(model, estimates)

@@ -52,7 +52,7 @@ def agree(stored: np.ndarray, found: np.ndarray, tolerance: float) -> bool:
 
 
 @dataclass(frozen=True)
-class Arm:
+class Scenario:
     """Refits of one model.
 
     Attributes:
@@ -60,13 +60,13 @@ class Arm:
         make: from positions among `labels` to their model, and to tensors [member, ...] to keep with its estimates.
         sources: other models on which the members depend.
         work: in place of `make` and one fit, for members that take many. It gives all the tensors to keep.
-        check: in place of the usual test in `still_gives`, for an arm that knows a sharper one.
+        check: in place of the usual test in `still_gives`, for a scenario that knows a sharper one.
     """
 
     template: Model
     labels: Sequence[Label]
     make: Callable[[range], tuple[Model, Mapping[str, Tensor]]] | None
-    scenario: str = ""
+    name: str = ""
     sources: Sequence[Model] = field(default=())
     work: Callable[[range, Settings, torch.device, Report], Mapping[str, Tensor]] | None = None
     check: Callable[[Iterable[Stored], Settings, torch.device], bool] | None = None

@@ -17,7 +17,7 @@ from torchstock.files import PathLike, write_text
 from torchstock.fitting.model import Model
 from torchstock.fitting.result import Fit
 from torchstock.gadget.files.reading import switches_text
-from torchstock.gadget.model.components import Outcome
+from torchstock.gadget.model.components import FinishedRun
 from torchstock.gadget.model.frame import middles
 from torchstock.gadget.model.gadget import Gadget
 
@@ -38,7 +38,7 @@ def _long(model: Gadget, times: Sequence[int], axes: Mapping[str, Any], values: 
     return pd.concat([when, table], axis=1).assign(**{name: to_numpy(x).ravel() for name, x in values.items()})
 
 
-def _stocks(model: Gadget, outcome: Outcome) -> Iterator[pd.DataFrame]:
+def _stocks(model: Gadget, outcome: FinishedRun) -> Iterator[pd.DataFrame]:
     frame = model.frame
     for number, stock in enumerate(frame.stocks):
         numbers, biomass = torch.stack([fish[number] for fish in outcome.run.after], 1).unbind(3)
@@ -52,7 +52,7 @@ def _stocks(model: Gadget, outcome: Outcome) -> Iterator[pd.DataFrame]:
         yield table[table["number"] >= _FEWEST]
 
 
-def _catches(model: Gadget, outcome: Outcome) -> Iterator[pd.DataFrame]:
+def _catches(model: Gadget, outcome: FinishedRun) -> Iterator[pd.DataFrame]:
     frame, takings = model.frame, outcome.takings
     fleets, hunters = frame.definition.fleets, [stock for stock in frame.stocks if stock.predation is not None]
     shares = [takings.fished([x], slice(None), True) for x in range(len(fleets))] + [
@@ -68,7 +68,7 @@ def _catches(model: Gadget, outcome: Outcome) -> Iterator[pd.DataFrame]:
             yield _long(model, range(len(frame.times)), axes, {"number": numbers, "biomass": biomass})
 
 
-def _fits(model: Gadget, outcome: Outcome) -> Iterator[pd.DataFrame]:
+def _fits(model: Gadget, outcome: FinishedRun) -> Iterator[pd.DataFrame]:
     compared = model.compared(outcome)
     for number, part, _ in model.data_parts():
         (observed, _, counts), axes = compared[number], {"component": [part.name], **part.labels}
@@ -84,7 +84,7 @@ def _fits(model: Gadget, outcome: Outcome) -> Iterator[pd.DataFrame]:
         yield table[table.pop("count") > 0].assign(type=part.kind)
 
 
-def _scores(model: Gadget, outcome: Outcome) -> Iterator[pd.DataFrame]:
+def _scores(model: Gadget, outcome: FinishedRun) -> Iterator[pd.DataFrame]:
     compared = model.compared(outcome)
     for number, part, _ in model.data_parts():
         score = part.score_by_time(*compared[number])
@@ -96,7 +96,7 @@ def _scores(model: Gadget, outcome: Outcome) -> Iterator[pd.DataFrame]:
         )
 
 
-def _selection(model: Gadget, outcome: Outcome) -> Iterator[pd.DataFrame]:
+def _selection(model: Gadget, outcome: FinishedRun) -> Iterator[pd.DataFrame]:
     """In the last step."""
     for number, fleet in enumerate(model.frame.definition.fleets):
         for prey in (model.preys.find(each, fleet) for each in fleet.suitability):
@@ -110,7 +110,7 @@ def _selection(model: Gadget, outcome: Outcome) -> Iterator[pd.DataFrame]:
                 yield pd.DataFrame(own | {"suitability": values})
 
 
-def _components(model: Gadget, outcome: Outcome) -> Iterator[pd.DataFrame]:
+def _components(model: Gadget, outcome: FinishedRun) -> Iterator[pd.DataFrame]:
     scores = [each.item() for each in model.scores(model.theta.unpack(), outcome)]
     kinds, weights = [each.kind for each in model.frame.definition.components], to_numpy(model.weights[0])
     yield pd.DataFrame(
@@ -124,7 +124,7 @@ def _components(model: Gadget, outcome: Outcome) -> Iterator[pd.DataFrame]:
     )
 
 
-TABLES: dict[str, Callable[[Gadget, Outcome], Iterator[pd.DataFrame]]] = {
+TABLES: dict[str, Callable[[Gadget, FinishedRun], Iterator[pd.DataFrame]]] = {
     "components": _components,
     "stocks": _stocks,
     "catches": _catches,

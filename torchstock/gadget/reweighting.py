@@ -15,7 +15,7 @@ from torchstock.errors import InputError, warn
 from torchstock.fitting.fit import fit, quick_fit
 from torchstock.fitting.model import Model
 from torchstock.fitting.result import Fit
-from torchstock.gadget.model.components import Data, Distribution, Index
+from torchstock.gadget.model.components import Data, Distribution, IndexComponent
 from torchstock.gadget.model.gadget import Gadget
 from torchstock.gadget.results import single_gadget
 from torchstock.studies.study import Study
@@ -39,7 +39,7 @@ def degrees_of_freedom(part: Data, observed: np.ndarray, kind: str) -> int:
 
 def _groups(model: Gadget, parts: Mapping[int, Data], given: Any) -> dict[str, list[int]]:
     if given is None:
-        indices = [part.name for part in parts.values() if isinstance(part, Index)]
+        indices = [part.name for part in parts.values() if isinstance(part, IndexComponent)]
         given = {"indices": indices} if len(indices) > 1 else {}
     if not isinstance(given, Mapping) or not all(isinstance(x, list | tuple) and x for x in given.values()):
         raise InputError('groups must give each group its components, as in {"autumn": ["si.1", "si.2"]}')
@@ -115,7 +115,9 @@ def reweight(
         for group in (group for group, own in members.items() if number in own):
             observed, least = to_numpy(model.observed[0, cells]), minima[group].iloc[number]
             count = max(degrees_of_freedom(part, observed, degrees), 1)
-            lowest = floor * (1 if "log" in part.function else np.nanmean(observed**2)) * isinstance(part, Index)
+            lowest = (
+                floor * (1 if "log" in part.function else np.nanmean(observed**2)) * isinstance(part, IndexComponent)
+            )
             weights[number] = 1 / max(least / count, lowest, _LEAST_SHARE * first[number] / count)
             rows[number] = [part.name, group, count, 1 / first[number], least, weights[number], least / count < lowest]
     if not np.isfinite(weights).all():

@@ -15,7 +15,7 @@ from torchstock.engine.optimise.status import Status
 from torchstock.errors import InputError, warn
 from torchstock.fitting.devices import resolve_device
 from torchstock.regression.columns import Knots
-from torchstock.regression.design import Design
+from torchstock.regression.design import ModelMatrix
 from torchstock.regression.families import Family, family_named
 from torchstock.regression.formula import Formula, numbers_of, read_formula
 from torchstock.regression.gam_solver import Choices, Solution, solve
@@ -58,7 +58,7 @@ def gam(
     if inflation.ndim > 1 or {len(inflation), *map(len, arrays)} - {1, members} or not (inflation > 0).all():
         raise InputError("gamma must be above zero, and it and the arrays must agree on the number of members")
     place = resolve_device(device, members)
-    design = Design(parsed, data, knots)
+    design = ModelMatrix(parsed, data, knots)
     matrix, offset, *given = (
         torch.tensor(each, device=place) for each in (design.fitted, parsed.offset(data), *arrays, inflation)
     )
@@ -128,7 +128,7 @@ def by_member(keys: dict[str, Any], **columns: Tensor) -> pd.DataFrame:
 class Regression:
     """The result of `gam`. Its tables have a column `member`."""
 
-    def __init__(self, design: Design, choices: Choices, data: pd.DataFrame, solution: Solution) -> None:
+    def __init__(self, design: ModelMatrix, choices: Choices, data: pd.DataFrame, solution: Solution) -> None:
         self._design, self._choices, self._data, self._solution = design, choices, data, solution
 
     def __len__(self) -> int:

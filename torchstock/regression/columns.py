@@ -15,7 +15,7 @@ from torchstock.data.cells import as_integer, is_number, shown
 from torchstock.errors import InputError, warn
 from torchstock.regression.formula import Product, SmoothTerm, numbers_of
 from torchstock.regression.splines import Cyclic, ThinPlate
-from torchstock.regression.syntax import Node, column_of, is_factor
+from torchstock.regression.syntax import Syntax, column_of, is_factor
 
 MAX_COLUMNS = 2000
 _MOSTLY = 0.8
@@ -27,10 +27,10 @@ def level_name(level: Any) -> str:
     return str(int(level)) if isinstance(level, float) and level.is_integer() else str(level)
 
 
-class Factor:
+class Categories:
     """A variable's levels, in the order of its categories or else sorted."""
 
-    def __init__(self, node: Node, data: pd.DataFrame) -> None:
+    def __init__(self, node: Syntax, data: pd.DataFrame) -> None:
         self.node = node
         present = column_of(node, data).astype("category").cat.remove_unused_categories()
         self.levels = pd.Index(dict.fromkeys(map(level_name, present.cat.categories)))
@@ -50,7 +50,7 @@ class Factor:
         return codes
 
 
-def _warn_of_numbers_as_text(node: Node, column: pd.Series) -> None:
+def _warn_of_numbers_as_text(node: Syntax, column: pd.Series) -> None:
     """One cell such as "<5", or decimal commas, would turn a slope into a level for each value."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         return
@@ -68,10 +68,10 @@ class Interaction:
     """The products of numeric variables and factors' indicators. The factors in `contrasted` lose their first level."""
 
     def __init__(
-        self, product: Product, data: pd.DataFrame, contrasted: Sequence[Node] = (), strict: bool = True
+        self, product: Product, data: pd.DataFrame, contrasted: Sequence[Syntax] = (), strict: bool = True
     ) -> None:
         self.product, self.contrasted, self.strict = product, contrasted, strict
-        self.factors = {node: Factor(node, data) for node in product if is_factor(column_of(node, data))}
+        self.factors = {node: Categories(node, data) for node in product if is_factor(column_of(node, data))}
         if math.prod(len(factor.levels) for factor in self.factors.values()) > MAX_COLUMNS:
             label = ":".join(node.source for node in product)
             raise InputError(f"{label} has over the limit of {MAX_COLUMNS} columns; is a number stored as text?")
@@ -96,7 +96,7 @@ class Interaction:
 
 def parametric(products: Sequence[Product], data: pd.DataFrame) -> list[Interaction]:
     """Treatment contrasts by R's rule: a factor keeps all its levels where the term without it is absent."""
-    seen: list[set[Node]] = []
+    seen: list[set[Syntax]] = []
     found = []
     for product in products:
         found.append(Interaction(product, data, [node for node in product if set(product) - {node} in seen]))
@@ -115,7 +115,7 @@ class Smooth:
     def __init__(self, term: SmoothTerm, data: pd.DataFrame, knots: Knots) -> None:
         self.term = term
         by = None if term.by is None else column_of(term.by, data)
-        self.factor = Factor(term.by, data) if term.by is not None and is_factor(by) else None
+        self.factor = Categories(term.by, data) if term.by is not None and is_factor(by) else None
         self.labels = [term.label + level for level in ([""] if self.factor is None else self.factor.levels)]
         if term.basis == "re":
             self.effects = Interaction(term.variables, data, strict=False)

@@ -15,7 +15,7 @@ MAX_ENTRIES = 500_000_000
 _ALIASED = 1e-7
 
 
-class Design:
+class ModelMatrix:
     """X [row, column], with the penalised columns first. Their penalty is λ times the identity, for each smooth's λ.
 
     The other columns are scaled to a root mean square of 1, and those that earlier ones determine are left out.

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from torchstock.errors import InputError
-from torchstock.regression.syntax import Node, column_of, is_factor, parse
+from torchstock.regression.syntax import Syntax, column_of, is_factor, parse
 
 MAX_TERMS = 200
 BASES = ("tp", "ts", "cc", "re")
 
-Product = tuple[Node, ...]
+Product = tuple[Syntax, ...]
 """An interaction of variables; the empty one is the intercept."""
 
 
@@ -21,10 +21,10 @@ Product = tuple[Node, ...]
 class SmoothTerm:
     """s(variables, bs = basis, k = rank, by = by), as in mgcv."""
 
-    variables: tuple[Node, ...]
+    variables: tuple[Syntax, ...]
     basis: str
     rank: int | None
-    by: Node | None
+    by: Syntax | None
 
     @property
     def label(self) -> str:
@@ -35,13 +35,13 @@ class SmoothTerm:
 class Formula:
     """`groups` are the factors of the random intercepts, written (1 | group)."""
 
-    response: Node | None
+    response: Syntax | None
     products: list[Product] = field(default_factory=lambda: [()])
     smooths: list[SmoothTerm] = field(default_factory=list)
     groups: list[Product] = field(default_factory=list)
-    offsets: list[Node] = field(default_factory=list)
+    offsets: list[Syntax] = field(default_factory=list)
 
-    def variables(self) -> list[Node]:
+    def variables(self) -> list[Syntax]:
         """Every expression on the right."""
         found = [node for product in (*self.products, *self.groups) for node in product]
         found += [node for smooth in self.smooths for node in (*smooth.variables, smooth.by) if node]
@@ -63,7 +63,7 @@ class Formula:
         return sum((numbers_of(node, data) for node in self.offsets), np.zeros(len(data)))
 
 
-def numbers_of(node: Node, data: pd.DataFrame) -> np.ndarray:
+def numbers_of(node: Syntax, data: pd.DataFrame) -> np.ndarray:
     column = column_of(node, data)
     if is_factor(column):
         raise InputError(f"{node.source} must be numbers, but holds text or a factor; convert that column")
@@ -83,7 +83,7 @@ def read_formula(text: str) -> Formula:
     return formula
 
 
-def _add(formula: Formula, node: Node, removing: bool = False) -> None:
+def _add(formula: Formula, node: Syntax, removing: bool = False) -> None:
     inner = node.parts[0] if node.kind == "brackets" else node
     if node.kind in ("+", "-", "negative"):
         for place, part in enumerate(node.parts):
@@ -108,13 +108,13 @@ def _add(formula: Formula, node: Node, removing: bool = False) -> None:
 def _distinct(products: list[Product]) -> list[Product]:
     if len(products) > MAX_TERMS:
         raise InputError(f"the formula expands to over the limit of {MAX_TERMS} terms; simplify it")
-    found: dict[frozenset[Node], Product] = {}
+    found: dict[frozenset[Syntax], Product] = {}
     for product in products:
         found.setdefault(frozenset(product), tuple(dict.fromkeys(product)))
     return list(found.values())
 
 
-def _products(node: Node) -> list[Product]:
+def _products(node: Syntax) -> list[Product]:
     """a*b is a + b + a:b, and a/b is a + a:b."""
     if node.kind in ("name", "call"):
         return [(node,)]
@@ -129,7 +129,7 @@ def _products(node: Node) -> list[Product]:
     return _distinct(crossed if node.kind == ":" else [*left, *right, *crossed])
 
 
-def _smooth(node: Node) -> SmoothTerm:
+def _smooth(node: Syntax) -> SmoothTerm:
     variables = tuple(part for part in node.parts if part.kind != "keyword")
     options = {part.value: part.parts[0] for part in node.parts if part.kind == "keyword"}
     if unknown := set(options) - {"bs", "k", "by"}:

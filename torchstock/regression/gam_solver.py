@@ -16,7 +16,7 @@ from torchstock.engine.linalg.bordered import Dense
 from torchstock.engine.optimise.lbfgs import Search, Stopping
 from torchstock.engine.optimise.status import Status
 from torchstock.errors import InputError
-from torchstock.regression.design import Design
+from torchstock.regression.design import ModelMatrix
 from torchstock.regression.families import Family
 from torchstock.regression.penalised import Gram, Penalised, Rows, Setup
 
@@ -94,7 +94,7 @@ def _problem(setup: Setup, rows: Rows, members: Tensor, theta: Tensor) -> Penali
 
 @torch.no_grad()
 def solve(
-    design: Design,
+    design: ModelMatrix,
     matrix: Tensor,
     offset: Tensor,
     data: tuple[Tensor, Tensor, Tensor, Tensor],

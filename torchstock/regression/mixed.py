@@ -18,7 +18,7 @@ from torchstock.engine.optimise.status import Status
 from torchstock.errors import InputError
 from torchstock.fitting.devices import resolve_device
 from torchstock.regression.additive import by_member, observations, warn_of
-from torchstock.regression.design import Design
+from torchstock.regression.design import ModelMatrix
 from torchstock.regression.effects import Columns, Group, Outcomes
 from torchstock.regression.families import FAMILIES, Family, family_named
 from torchstock.regression.formula import Formula, read_formula
@@ -90,7 +90,7 @@ class Mixed:
             options = "; ".join(f"{name} data by {' or '.join(own)}" for name, own in _METHODS.items())
             raise InputError(f"a mixed model takes no smooths, and fits {options}")
         self._family, self._method, self._data = family, (method or allowed[0]).casefold(), data
-        self._design, self._groups = Design(formula, data), [Group(product, data) for product in formula.groups]
+        self._design, self._groups = ModelMatrix(formula, data), [Group(product, data) for product in formula.groups]
         response, weights, counts = arrays
         self._tensor = response.new_tensor
         self._columns = Columns(

@@ -21,7 +21,7 @@ from torchstock.engine.linalg.bordered import Dense
 from torchstock.engine.optimise.lbfgs import Search, Stopping
 from torchstock.engine.optimise.status import Status
 from torchstock.errors import InputError
-from torchstock.regression.design import Design
+from torchstock.regression.design import ModelMatrix
 from torchstock.regression.formula import read_formula
 
 MAX_EFFECTS = 6000
@@ -132,7 +132,7 @@ class FieldLogits:
             raise InputError(f"{problem}; use fewer categories or a smaller area")
         self._ends, self._middle, self._spread = (covariate.min(), covariate.max()), covariate.mean(), covariate.std()
         formula = read_formula(f"s(x, k = {min(_RANK, distinct)})" if distinct > 3 else "x" if distinct > 1 else "1")
-        self._design, self._positions = Design(formula, self._frame(covariate)), positions
+        self._design, self._positions = ModelMatrix(formula, self._frame(covariate)), positions
         basis, distances = counts.new_tensor(self._design.fitted), self._distances(positions)
         data = _Data(counts, sites, basis, self._design.penalised, distances)
 

@@ -39,24 +39,24 @@ _FUNCTIONS = {name: getattr(np, name) for name in ("log", "log10", "log1p", "exp
 
 
 @dataclass(frozen=True)
-class Node:
+class Syntax:
     """`kind` is number, text, name, call, keyword, brackets or an operator. `source` is its text without spaces."""
 
     kind: str
     source: str
     value: Any = None
-    parts: tuple[Node, ...] = ()
+    parts: tuple[Syntax, ...] = ()
     depth: int = 0
 
 
-def _joined(kind: str, source: str, value: Any, *parts: Node) -> Node:
+def _joined(kind: str, source: str, value: Any, *parts: Syntax) -> Syntax:
     depth = 1 + max((part.depth for part in parts), default=0)
     if depth > MAX_DEPTH:
         raise InputError(f"the formula has over the limit of {MAX_DEPTH} terms or levels of brackets; simplify it")
-    return Node(kind, source, value, parts, depth)
+    return Syntax(kind, source, value, parts, depth)
 
 
-class _Parser:
+class _FormulaParser:
     def __init__(self, text: str) -> None:
         self.text, self.place, self.nesting = text.rstrip(), 0, 0
 
@@ -76,7 +76,7 @@ class _Parser:
         self.place = found.end()
         return found
 
-    def expression(self, binding: int = 0) -> Node:
+    def expression(self, binding: int = 0) -> Syntax:
         self.nesting += 1
         if self.nesting > MAX_DEPTH:
             raise InputError(f"the formula has over the limit of {MAX_DEPTH} levels of brackets; simplify it")
@@ -88,7 +88,7 @@ class _Parser:
         self.nesting -= 1
         return left
 
-    def operand(self) -> Node:
+    def operand(self) -> Syntax:
         if self.peek() not in (None, "(", "-"):
             raise self.error()
         found = self.take()
@@ -100,14 +100,14 @@ class _Parser:
             self.take(")")
             return _joined("brackets", f"({inner.source})", None, inner)
         if found["number"]:
-            return Node("number", found["number"], float(found["number"]))
+            return Syntax("number", found["number"], float(found["number"]))
         if found["text"] is not None:
-            return Node("text", f'"{found["text"]}"', found["text"])
+            return Syntax("text", f'"{found["text"]}"', found["text"])
         name = found["name"] or found["quoted"]
-        return self.call(name) if self.peek() == "(" else Node("name", name, name)
+        return self.call(name) if self.peek() == "(" else Syntax("name", name, name)
 
-    def call(self, name: str) -> Node:
-        arguments: list[Node] = []
+    def call(self, name: str) -> Syntax:
+        arguments: list[Syntax] = []
         while not arguments or self.peek() != ")":
             self.take("," if arguments else "(")
             argument = self.expression()
@@ -120,10 +120,10 @@ class _Parser:
         return _joined("call", f"{name}({','.join(each.source for each in arguments)})", name, *arguments)
 
 
-def parse(text: str) -> Node:
+def parse(text: str) -> Syntax:
     if not isinstance(text, str) or len(text) > MAX_LENGTH:
         raise InputError(f"a formula is text of up to {MAX_LENGTH} characters, such as 'y ~ x + s(z)'")
-    parser = _Parser(text)
+    parser = _FormulaParser(text)
     tree = parser.expression()
     if parser.place < len(parser.text):
         raise parser.error()
@@ -134,7 +134,7 @@ def is_factor(column: pd.Series) -> bool:
     return column.dtype.kind not in "iuf"
 
 
-def column_of(node: Node, data: pd.DataFrame) -> pd.Series:
+def column_of(node: Syntax, data: pd.DataFrame) -> pd.Series:
     """An expression's value in each row: floats, or the labels of a factor. Missing values stay missing."""
     if node.kind in ("number", "text"):
         return pd.Series(node.value, data.index)

@@ -20,7 +20,7 @@ from torchstock.errors import InputError
 from torchstock.report.style import MAIN, age_label, band, by_age_and_year, colour, panels, small_panels
 from torchstock.survey._cpue import CatchRates
 from torchstock.survey._index import Index
-from torchstock.survey.delta_gam import Part
+from torchstock.survey.delta_gam import DeltaPart
 from torchstock.survey.keys import PERIOD, Key
 
 _MOST_PANELS = 9
@@ -109,7 +109,7 @@ def _index(figure: Figure, index: Index) -> None:
     by_age_and_year(figure, index.index, f"Index by {index.family}")
 
 
-def _parts(index: Index) -> list[tuple[str, Part]]:
+def _parts(index: Index) -> list[tuple[str, DeltaPart]]:
     if not index.regressions:
         raise InputError("the stratified mean has no model to draw; choose another family")
     return [(age_label(each.age, index._ages[-1].age), part) for each in index._ages for part in each.parts]

@@ -17,7 +17,7 @@ from torchstock.data.records import Source
 from torchstock.data.stock import MAX_AGES
 from torchstock.errors import InputError
 from torchstock.regression.formula import Formula, read_formula
-from torchstock.regression.syntax import Node
+from torchstock.regression.syntax import Syntax
 from torchstock.samples.counting import counts_of
 from torchstock.samples.identity import SAMPLE, with_own_samples
 
@@ -47,7 +47,7 @@ def right_side(text: str) -> Formula:
 
 
 def column_names(*formulas: Formula) -> list[str]:
-    def names(node: Node) -> Iterator[str]:
+    def names(node: Syntax) -> Iterator[str]:
         yield from [node.value] if node.kind == "name" else (name for part in node.parts for name in names(part))
 
     return list(dict.fromkeys(name for formula in formulas for node in formula.variables() for name in names(node)))

@@ -18,7 +18,7 @@ from torchstock.engine.autodiff.terms import Expression
 from torchstock.engine.batched import tensor_of, to_numpy
 from torchstock.engine.parameters import Parameter
 from torchstock.errors import InputError
-from torchstock.fitting.model import Doubt, Model, Notes
+from torchstock.fitting.model import Diagnostic, Model, Notes
 from torchstock.stomachs import contents, integrals
 from torchstock.stomachs.contents import DAY, Predators, Prey
 from torchstock.stomachs.evacuation import Evacuation
@@ -196,13 +196,13 @@ class Feeding(Model, family="feeding"):
     def observations(self, theta: dict[str, Tensor]) -> NoReturn:
         self.observation_table()
 
-    def doubts(self, estimates: Mapping[str, Tensor]) -> list[Doubt]:
+    def diagnostics(self, estimates: Mapping[str, Tensor]) -> list[Diagnostic]:
         text = (
             f"over {_MANY_UNTIMED:.0%} of the prey are only counted, as if they were as old as the timed ones. Those "
             "of crowded stomachs and well-digested ones are older, and make the ration too high; see `unmeasured`"
         )
         untimed = self.untimed.sum(1).expand(len(self))
-        return [Doubt(untimed > _MANY_UNTIMED * (untimed + self.observed.isfinite().sum(1)), text)]
+        return [Diagnostic(untimed > _MANY_UNTIMED * (untimed + self.observed.isfinite().sum(1)), text)]
 
     def member_notes(self) -> list[Notes]:
         """Counted anew, because a simulated member has other prey than its parent."""

@@ -18,7 +18,7 @@ from torchstock.fitting import rng
 from torchstock.fitting.distributed import is_leader
 from torchstock.fitting.fit import fit_models
 from torchstock.fitting.result import Settings
-from torchstock.fitting.runner import Arm, Report, Run, RunOptions, run_arms
+from torchstock.fitting.runner import Report, Run, RunOptions, Scenario, run_scenarios
 from torchstock.stomachs import contents
 from torchstock.stomachs.contents import DAY, Predators, Prey
 from torchstock.stomachs.evacuation import Evacuation
@@ -153,8 +153,8 @@ def feeding_power(
         raise InputError("a power study takes a FeedingScenario, and a list of numbers of stomachs")
     options = {"replicates": replicates, "seed": seed, "harmonics": harmonics, "starts": starts}
     sizes, where = sorted(set(stomachs)), Run(**run)
-    arms = [
-        Arm(
+    scenarios = [
+        Scenario(
             scenario.model(x, 1, seed=seed, harmonics=harmonics),
             range(replicates),
             None,
@@ -164,8 +164,8 @@ def feeding_power(
         for x in sizes
     ]
     described = options | {"scenario": str(asdict(scenario) | {"intensity": list(map(float, scenario.intensity))})}
-    batches, watcher = run_arms(
-        "feeding-power", arms, described, Settings(False, memory_gb=where.memory_gb or 1.0), where
+    batches, watcher = run_scenarios(
+        "feeding-power", scenarios, described, Settings(False, memory_gb=where.memory_gb or 1.0), where
     )
     truth, parts = scenario.intensity_at(HOURS[:-1]), []
     for size, batch in zip(sizes, batches, strict=True):

@@ -19,7 +19,7 @@ from torchstock.fitting.batch import Batch
 from torchstock.fitting.model import Model
 from torchstock.fitting.own_terms import check_normal_observations
 from torchstock.fitting.result import Fit
-from torchstock.fitting.runner import Arm, RunOptions
+from torchstock.fitting.runner import RunOptions, Scenario
 from torchstock.studies._selftest import convergence, simulated_for
 from torchstock.studies.outcomes import outcomes
 from torchstock.studies.study import Study, base_of, converged, run_study
@@ -58,9 +58,9 @@ def bootstrap(
         "residual": (_resampled, base),
         "years": (_by_years, base),
     }
-    arm = Arm(base, range(replicates), partial(*makers[kind], seed, states))
+    scenario = Scenario(base, range(replicates), partial(*makers[kind], seed, states))
     options = {"replicates": replicates, "seed": seed, "states": states, "method": kind}
-    return run_study("bootstrap", fit, [arm], options, partial(_tables, fit._with_errors(), level), run)
+    return run_study("bootstrap", fit, [scenario], options, partial(_tables, fit._with_errors(), level), run)
 
 
 def residual_pools(model: Model) -> list[tuple[np.ndarray, np.ndarray]]:

@@ -16,7 +16,7 @@ from torchstock.fitting import rng
 from torchstock.fitting.batch import Batch
 from torchstock.fitting.model import Model
 from torchstock.fitting.result import Fit
-from torchstock.fitting.runner import Arm, RunOptions
+from torchstock.fitting.runner import RunOptions, Scenario
 from torchstock.studies._selftest import convergence
 from torchstock.studies.study import Study, base_of, converged, run_study
 
@@ -35,8 +35,8 @@ def jitter(fit: Fit, starts: int = 32, *, seed: int = 1, sd: float = 0.5, **run:
     rng.check_replicates(starts, seed)
     if not 0 < sd < np.inf:
         raise InputError(f"the sd of the jitter is {sd}; give a number above zero")
-    arm = Arm(base, range(starts), partial(_scattered, base, seed, sd))
-    return run_study("jitter", fit, [arm], {"starts": starts, "seed": seed, "sd": sd}, partial(_tables, fit), run)
+    scenario = Scenario(base, range(starts), partial(_scattered, base, seed, sd))
+    return run_study("jitter", fit, [scenario], {"starts": starts, "seed": seed, "sd": sd}, partial(_tables, fit), run)
 
 
 def _scattered(base: Model, seed: int, sd: float, starts: range) -> tuple[Model, dict[str, Tensor]]:

@@ -31,7 +31,7 @@ _ROWS_AT_ONCE = 256
 _JITTER = 1e-12  # of a variance; the residuals of a step that the data fix would leave the covariance singular
 
 
-class Distribution(NamedTuple):
+class ResidualDistribution(NamedTuple):
     """Of the standardised steps given the data. `places` [residual] are the states that the steps lead to."""
 
     places: np.ndarray
@@ -108,7 +108,7 @@ def _jacobians(model: Model, rows: Tensor) -> tuple[Tensor, Tensor]:
 
 
 @torch.no_grad()
-def distribution_of(fit: Fit, model: Model) -> Distribution:
+def distribution_of(fit: Fit, model: Model) -> ResidualDistribution:
     """By the delta method, in the order of the states."""
     laplace = Laplace()
     process = model.process(model.theta.unpack())
@@ -138,4 +138,4 @@ def distribution_of(fit: Fit, model: Model) -> Distribution:
     total_slopes = in_theta + in_states @ curvature.slopes[STATES][0].flatten(1).T
     covariance = given_theta + total_slopes @ curvature.covariance[0] @ total_slopes.T
     mode = _residuals(model, model.theta.values, model.states)[0, order]
-    return Distribution(to_numpy(places), to_numpy(mode), to_numpy((covariance + covariance.T) / 2))
+    return ResidualDistribution(to_numpy(places), to_numpy(mode), to_numpy((covariance + covariance.T) / 2))

@@ -19,7 +19,7 @@ from torchstock.errors import InputError, warn
 from torchstock.fitting.batch import Batch
 from torchstock.fitting.model import Model
 from torchstock.fitting.result import Fit, locate
-from torchstock.fitting.runner import Arm, RunOptions
+from torchstock.fitting.runner import RunOptions, Scenario
 from torchstock.studies.study import Study, base_of, converged, run_study
 
 _REACH = 4.0  # standard errors to each side
@@ -64,13 +64,13 @@ def profile(
         # Each parameter's own profile gives its interval, free of the other's grid spacing.
         lines = [np.where(np.arange(2) == place, axis[:, None], np.nan) for place, axis in enumerate(axes)]
         grid = np.vstack([grid, *lines])
-    arm = Arm(base, range(len(grid)), partial(_held, base, elements, grid))
+    scenario = Scenario(base, range(len(grid)), partial(_held, base, elements, grid))
     options = {
         "parameters": names,
         "points": int(points),
         "ranges": {key: list(x) for key, x in (ranges or {}).items()},
     }
-    return run_study("profile", fit, [arm], options, partial(_tables, float(fit.nll[0]), own, grid, level), run)
+    return run_study("profile", fit, [scenario], options, partial(_tables, float(fit.nll[0]), own, grid, level), run)
 
 
 def _axis(base: Model, row: tuple, element: int, given: tuple[float, float] | None, points: int) -> np.ndarray:

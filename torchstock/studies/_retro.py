@@ -17,7 +17,7 @@ from torchstock.errors import InputError, warn
 from torchstock.fitting.batch import Batch
 from torchstock.fitting.model import Label, Model
 from torchstock.fitting.result import Fit, Settings
-from torchstock.fitting.runner import Arm, RunOptions
+from torchstock.fitting.runner import RunOptions, Scenario
 from torchstock.studies.data_years import Calendar
 from torchstock.studies.hindsight import with_assumed_values, withdraw_hindsight
 from torchstock.studies.study import Study, base_of, converged, run_study
@@ -52,8 +52,8 @@ class Cuts:
         model = model.ending_in(torch.from_numpy(self.horizons[members]), torch.from_numpy(self.depths[members]))
         return with_assumed_values(self.base, model), {}
 
-    def arm(self) -> Arm:
-        return Arm(self.base, self.labels, self.made)
+    def scenario(self) -> Scenario:
+        return Scenario(self.base, self.labels, self.made)
 
 
 def retro(fit: Fit, peels: int = 5, *, cut: str = "time", intervals: bool = False, **run: Unpack[RunOptions]) -> Study:
@@ -73,7 +73,7 @@ def retro(fit: Fit, peels: int = 5, *, cut: str = "time", intervals: bool = Fals
         raise InputError(f"the number of peels is {peels}; these data allow 1 to {most}")
     cuts = _peeled(base, calendar, int(peels), by_time=cut == "time")
     options = {"peels": int(peels), "cut": cut}
-    return run_study("retro", fit, [cuts.arm()], options, partial(_mohn, fit, calendar, cuts), run, intervals)
+    return run_study("retro", fit, [cuts.scenario()], options, partial(_mohn, fit, calendar, cuts), run, intervals)
 
 
 def _peeled(base: Model, calendar: Calendar, peels: int, by_time: bool) -> Cuts:
@@ -110,7 +110,9 @@ def leave_out(
     kept = np.stack([table["fleet"] != fleet for fleet in labels])
     horizons = np.array([calendar.end_with(own) for own in kept])
     cuts = Cuts(base, labels, kept, None, horizons, np.zeros(len(labels), dtype=np.int64))
-    return run_study("leave-out", fit, [cuts.arm()], {"fleets": labels}, partial(_left_out, fit, cuts), run, intervals)
+    return run_study(
+        "leave-out", fit, [cuts.scenario()], {"fleets": labels}, partial(_left_out, fit, cuts), run, intervals
+    )
 
 
 def _left_out(fit: Fit, cuts: Cuts, refits: dict[str, Batch]) -> dict[str, pd.DataFrame]:

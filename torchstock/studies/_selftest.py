@@ -16,7 +16,7 @@ from torchstock.fitting import rng
 from torchstock.fitting.batch import Z95, Batch, reported_name
 from torchstock.fitting.model import Model
 from torchstock.fitting.result import Fit
-from torchstock.fitting.runner import Arm, RunOptions
+from torchstock.fitting.runner import RunOptions, Scenario
 from torchstock.studies.outcomes import Outcome, outcomes
 from torchstock.studies.simulated_data import matching_cells, with_data_of
 from torchstock.studies.study import Study, base_of, converged, run_study
@@ -36,9 +36,9 @@ def selftest(
     """
     base = base_of(fit, "a self-test")
     rng.check_replicates(replicates, seed, states)
-    arm = Arm(base, range(replicates), partial(simulated_for, base, None, seed, states))
+    scenario = Scenario(base, range(replicates), partial(simulated_for, base, None, seed, states))
     options = {"replicates": replicates, "seed": seed, "states": states}
-    return run_study("selftest", fit, [arm], options, _tables, run, intervals)
+    return run_study("selftest", fit, [scenario], options, _tables, run, intervals)
 
 
 def crosstest(
@@ -61,7 +61,7 @@ def crosstest(
     """
     rng.check_replicates(replicates, seed, states)
     truths, fitters = _named(operating, "operating"), _named(estimation, "estimation")
-    arms = []
+    scenarios = []
     redefined = []
     for truth_name, truth in truths.items():
         for fitter_name, fitter in fitters.items():
@@ -73,14 +73,14 @@ def crosstest(
             if unlike or fbar_ages(truth)[:1] != fbar_ages(fitter)[:1]:
                 redefined.append(scenario)
             make = partial(simulated_for, truth, fitter, seed, states)
-            arms.append(Arm(fitter, range(replicates), make, scenario, [truth]))
+            scenarios.append(Scenario(fitter, range(replicates), make, scenario, [truth]))
     given = estimation.values() if isinstance(estimation, Mapping) else [estimation]
     settings = next((each._settings for each in given if isinstance(each, Fit)), None)
     options: dict[str, Any] = {"replicates": replicates, "seed": seed, "states": states}
     if redefined:
         # Chunks that hold the operating model's own definitions as the truth must not be resumed.
         options["redefined quantities"] = redefined
-    return run_study("crosstest", None, arms, options, _tables, run, intervals, settings)
+    return run_study("crosstest", None, scenarios, options, _tables, run, intervals, settings)
 
 
 def _named(sources: Source | Mapping[str, Source], role: str) -> dict[str, Model]:

@@ -14,7 +14,7 @@ from torchstock.errors import InputError
 from torchstock.fitting.batch import Batch
 from torchstock.fitting.model import Model
 from torchstock.fitting.result import Fit, Settings
-from torchstock.fitting.runner import Arm, RunOptions
+from torchstock.fitting.runner import RunOptions, Scenario
 from torchstock.studies.study import Study, base_of, run_study
 
 _FACTORS = (0.01, 0.1, 1.0, 10.0, 100.0)
@@ -37,8 +37,8 @@ def sweep(fit: Fit, factors: Sequence[float] | None = None, **run: Unpack[RunOpt
         raise InputError("the factors must be numbers above zero, each given once")
     grid = pd.MultiIndex.from_product([list(sources), factors], names=["source", "factor"]).to_frame(index=False)
     labels = [f"{source} x {factor:g}" for source, factor in grid.itertuples(index=False)]
-    arm = Arm(base, labels, partial(_reweighted, base, grid, labels))
-    return run_study("sweep", fit, [arm], {"factors": factors}, partial(_tables, fit, grid), run)
+    scenario = Scenario(base, labels, partial(_reweighted, base, grid, labels))
+    return run_study("sweep", fit, [scenario], {"factors": factors}, partial(_tables, fit, grid), run)
 
 
 def _reweighted(base: Model, grid: pd.DataFrame, labels: list[str], members: range) -> tuple[Model, dict[str, Tensor]]:

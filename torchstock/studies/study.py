@@ -17,7 +17,7 @@ from torchstock.fitting.distributed import is_leader
 from torchstock.fitting.fit import described
 from torchstock.fitting.model import Model
 from torchstock.fitting.result import Fit, Settings
-from torchstock.fitting.runner import Arm, Run, RunOptions, run_arms
+from torchstock.fitting.runner import Run, RunOptions, Scenario, run_scenarios
 
 _PIECE = 250  # members whose long tables are in memory at once
 
@@ -93,7 +93,7 @@ def converged(batch: Batch) -> np.ndarray:
 def run_study(
     name: str,
     base: Fit | None,
-    arms: Sequence[Arm],
+    scenarios: Sequence[Scenario],
     options: Mapping[str, Any],
     summarise: Callable[[dict[str, Batch]], dict[str, pd.DataFrame]],
     run_options: RunOptions,
@@ -105,15 +105,15 @@ def run_study(
     settings = settings or (Settings() if base is None else base._settings)
     settings = replace(settings, standard_errors=intervals)
     settings = settings if run.memory_gb is None else replace(settings, memory_gb=run.memory_gb)
-    batches, watcher = run_arms(name, arms, options, settings, run)
-    refits = {arm.scenario: batch for arm, batch in zip(arms, batches, strict=True)}
+    batches, watcher = run_scenarios(name, scenarios, options, settings, run)
+    refits = {scenario.name: batch for scenario, batch in zip(scenarios, batches, strict=True)}
     study = Study(name, summarise(refits), base, refits)
     members = study.summary()
     if is_leader():
         if run.out is not None:
             study.write(run.out)
         plain = {key: value if isinstance(value, int | float) else str(value) for key, value in options.items()}
-        watcher.finish(study, members, study.parameters, described(arms[0].template, settings) | plain)
+        watcher.finish(study, members, study.parameters, described(scenarios[0].template, settings) | plain)
     if len(failed := members[~members["converged"]]):
         listed = ", ".join(map(str, failed["member"][:10])) + (", ..." if len(failed) > 10 else "")
         warn(f"{len(failed)} of {len(members)} refits did not converge, and are left out of the statistics: {listed}")

@@ -15,7 +15,7 @@ from torchstock.engine.optimise.status import Status
 from torchstock.errors import InputError
 from torchstock.regression.additive import Regression
 from torchstock.regression.columns import Knots
-from torchstock.regression.design import Design
+from torchstock.regression.design import ModelMatrix
 from torchstock.regression.families import FAMILIES
 from torchstock.regression.formula import read_formula
 from torchstock.regression.gam_solver import Choices, solve
@@ -82,19 +82,19 @@ class Setting:
     gamma: float
     knots: Knots
     like: Tensor
-    designs: dict[bytes, Layout]
+    designs: dict[bytes, IndexLayout]
 
     def tensor(self, values: object) -> Tensor:
         return self.like.new_tensor(np.asarray(values, dtype=float))
 
-    def layout(self, rows: np.ndarray, rank: int) -> Layout:
+    def layout(self, rows: np.ndarray, rank: int) -> IndexLayout:
         key = np.append(rows, rank).tobytes()
         if key not in self.designs:
-            self.designs[key] = Layout(self, rows, rank)
+            self.designs[key] = IndexLayout(self, rows, rank)
         return self.designs[key]
 
 
-class Layout:
+class IndexLayout:
     """A model matrix built from some `rows` of the hauls, and the same for the grid in each year that they have.
 
     The grid is taken at 30 minutes, the mean hour, and with no random effect.
@@ -111,7 +111,7 @@ class Layout:
         cyclic = any(x.basis == "cc" and x.label == "s(TimeShotHour)" for x in self.formula.smooths)
         ranks = [x.rank or 10 for x in self.formula.smooths if x.label == "s(TimeShotHour)"]
         knots = {"TimeShotHour": np.linspace(0, 24, ranks[0]).tolist()} if cyclic else {}
-        self.design = Design(self.formula, self.data, {**knots, **setting.knots})
+        self.design = ModelMatrix(self.formula, self.data, {**knots, **setting.knots})
         grid = setting.grid.assign(HaulDur=_MINUTES)
         if "TimeShotHour" in setting.hauls:
             grid["TimeShotHour"] = setting.hauls["TimeShotHour"].mean()
@@ -143,7 +143,7 @@ class Layout:
         return eta
 
 
-class Part:
+class DeltaPart:
     """The presence, the positive catches, or all catches of one age."""
 
     def __init__(self, setting: Setting, name: str, numbers: Tensor) -> None:
@@ -193,7 +193,7 @@ class Abundance:
         self.setting, self.age = setting, age
         if PARTS[setting.family] and (count := int((numbers > setting.threshold).sum())) < _FEWEST_POSITIVE:
             raise InputError(f"only {count} haul(s) caught age {age}, too few for a model; narrow the ages")
-        self.parts = [Part(setting, name, numbers[None]) for name in PARTS[setting.family]]
+        self.parts = [DeltaPart(setting, name, numbers[None]) for name in PARTS[setting.family]]
         self.numbers = numbers[None]
         self.surface = math.prod(x.surface(x.solution.coefficients, x.solution.scale) for x in self.parts)
         self.estimate = self._index(self.surface, self.numbers, torch.ones_like(self.numbers))[0]

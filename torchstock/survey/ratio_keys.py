@@ -14,7 +14,7 @@ from torch.nn.functional import pad
 from torchstock.engine.batched import to_numpy
 from torchstock.engine.optimise.status import Status
 from torchstock.errors import warn
-from torchstock.regression.design import Design
+from torchstock.regression.design import ModelMatrix
 from torchstock.regression.families import FAMILIES
 from torchstock.regression.formula import read_formula
 from torchstock.regression.gam_solver import Choices, Solution, solve
@@ -60,7 +60,7 @@ class Logit:
         self.areas = pd.Index(self.fish["Area"].unique() if kind == "stratified" else [])
         self.solution: Solution | None = None
         if len(self.fish):
-            self.design = Design(read_formula(_formula(kind, self.fish)), self.fish)
+            self.design = ModelMatrix(read_formula(_formula(kind, self.fish)), self.fish)
             members = np.arange(-1, len(self.areas))[:, None]
             self.members = sample.tensor((members < 0) | (self.areas.get_indexer(self.fish["Area"]) == members))
             self.solution = self._solved(self.members, _UBRE, None)

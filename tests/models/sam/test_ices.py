@@ -82,7 +82,7 @@ def test_the_fit_from_our_own_starts(reference, name):
 def test_a_stock_with_several_optima_from_sams_estimates_and_states(reference):
     model, expected = case_of(reference, "USAtlHerring")
     start_at(model, expected["fixed_effects"])
-    set_states(model, model._design, {name: np.array(expected[name]) for name in ("logN", "logF")})
+    set_states(model, model.design, {name: np.array(expected[name]) for name in ("logN", "logF")})
     check_series(ts.fit(model), expected)
 
 

@@ -90,7 +90,7 @@ class _Header:
 
 @dataclass
 class Block:
-    """Rows of one `record`, as categories of text under our column names. The index is the line number."""
+    """RecordRows of one `record`, as categories of text under our column names. The index is the line number."""
 
     record: str
     path: Path

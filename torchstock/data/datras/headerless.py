@@ -29,7 +29,7 @@ _ROW = re.compile(r'[ "]*(HH|HL|CA)[ "]*([,;\t|])', re.IGNORECASE)
 
 
 @dataclass(frozen=True)
-class Rows:
+class RecordRows:
     """The rows of one record, with the header that they lack. `lines` are their numbers in the file."""
 
     titles: list[str]
@@ -38,13 +38,13 @@ class Rows:
     lines: list[int]
 
 
-def rows_by_record(text: str, first_line: int, path: Path) -> Iterator[Rows]:
-    found: dict[str, Rows] = {}
+def rows_by_record(text: str, first_line: int, path: Path) -> Iterator[RecordRows]:
+    found: dict[str, RecordRows] = {}
     for line, row in enumerate(text.split("\n"), first_line):
         if match := _ROW.match(row):
             record = match[1].upper()
             if record not in found:
-                found[record] = Rows(_titles(record, row, match[2], path, line), match[2], [], [])
+                found[record] = RecordRows(_titles(record, row, match[2], path, line), match[2], [], [])
             found[record].texts.append(row)
             found[record].lines.append(line)
         elif _is_data(row, may_be_title=not found):

@@ -14,7 +14,7 @@ EARTH_RADIUS_KM = 6371.0
 _COLUMNS = [f"A{digit}" for digit in range(4)] + [f"{letter}{digit}" for letter in "BCDEFGHJKLM" for digit in range(10)]
 _WEST, _SOUTH = -44, 36.0
 
-# Rows and columns: "45-46:F0-F3" is the block of eight rectangles from 45F0 to 46F3.
+# RecordRows and columns: "45-46:F0-F3" is the block of eight rectangles from 45F0 to 46F3.
 _ROUNDFISH = {
     1: "44:F0-F1 45:F0-F4 46:F0-F3 47:E8-F3 48-49:E6-F3 50:E7-F3 51:E8-F2 52:E9-F1",
     2: "39:F1-F2 40-43:F0-F4 44:F2-F4",

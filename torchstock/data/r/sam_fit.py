@@ -15,7 +15,7 @@ from torchstock.data.manifest import Manifest
 from torchstock.data.provenance import SavedFit
 from torchstock.data.r.objects import Malformed, RObject
 from torchstock.data.r.sam_data import SAMData
-from torchstock.data.r.sam_parameters import Estimates
+from torchstock.data.r.sam_parameters import SavedEstimates
 from torchstock.data.sam.cfg_file import config_of
 from torchstock.data.sam.entries import Entry, Line
 from torchstock.data.sam.groups import NO_KEY
@@ -33,7 +33,7 @@ def read_saved_fit(fit: RObject, path: Path, manifest: Manifest) -> tuple[Parts,
     data = SAMData(source, [] if names.is_empty else names.texts("fleetNames"), _ages(entries), path)
     parts, outline = data.parts()
     config = config_of(entries, path, outline, as_fitted=True)
-    estimates = Estimates(fit, config, outline, path)
+    estimates = SavedEstimates(fit, config, outline, path)
     objective = fit.get("opt").get("objective").numbers("the objective")
     version = fit.attribute("Version")
     saved = SavedFit(

@@ -30,7 +30,7 @@ _OLD_RECRUITMENT = ("rec_loga", "rec_logb")
 _DEFAULT_BOUND = {"sigmaObsParUS": 10.0}
 
 
-class Estimates:
+class SavedEstimates:
     """SAM has an element for every key up to the highest. We have one for each that is used, so the numbers differ."""
 
     def __init__(self, fit: RObject, config: SAMConfig, outline: Outline, path: Path) -> None:

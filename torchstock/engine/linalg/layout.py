@@ -16,7 +16,7 @@ MAX_BLOCK_ENTRIES = 25_000_000
 _FEWEST_APART = 2  # states; a single one costs less where it is than in a factor of its own
 
 
-class Part(NamedTuple):
+class IndependentPart(NamedTuple):
     """Latent values that no entry couples to the others, with their places and their entries' in the whole layout."""
 
     layout: Layout
@@ -75,7 +75,7 @@ class Layout:
         return Band(self)
 
     @cached_property
-    def parts(self) -> list[Part]:
+    def parts(self) -> list[IndependentPart]:
         """None, unless the states fall into independent groups. Groups of one size follow each other in one part."""
         groups = self._independent_states()
         sizes = sorted({len(group) for group in groups}) if len(groups) > 1 else []
@@ -94,7 +94,7 @@ class Layout:
         rest = set(range(self.width)).difference(*apart)
         return [sorted(group) for group in (rest, *apart)]
 
-    def _part(self, groups: list[list[int]]) -> Part:
+    def _part(self, groups: list[list[int]]) -> IndependentPart:
         places = torch.arange(self.size, device=self.rows.device).view(-1, self.width)
         latent = torch.cat([places[:, group] for group in groups])
         renumbered = self.rows.new_full((self.size,), -1)
@@ -105,7 +105,7 @@ class Layout:
         layout = Layout(len(latent), latent.shape[1], rows, columns)
         entries = own.new_full((layout.entries,), self.entries - 1)
         entries[layout.find(rows, columns)] = own
-        return Part(layout, latent.flatten(), entries)
+        return IndependentPart(layout, latent.flatten(), entries)
 
 
 class Band:

@@ -104,8 +104,8 @@ def estimate(model: LatentModel, stopping: Stopping, working: int, observe: Obse
         roles.masked_fill_(chosen, role)
     started = search.value.isfinite()
     slope = torch.where(search.moving(), search.gradient.abs(), 0.0)
-    steepness = search.steepness()
-    suspects = torch.where(started[:, None], slope >= steepness[:, None], ~slope.isfinite())
+    max_gradient = search.max_gradient()
+    suspects = torch.where(started[:, None], slope >= max_gradient[:, None], ~slope.isfinite())
     suspects &= started[:, None] | (slope.isfinite() & search.free).any(1, keepdim=True)
     suspects &= (search.status != Status.CONVERGED)[:, None] & (search.status != Status.NO_MODE)[:, None]
 
@@ -119,7 +119,7 @@ def estimate(model: LatentModel, stopping: Stopping, working: int, observe: Obse
         "states": states,
         "nll": search.value,
         "gradient": search.gradient / theta.stretch(values),
-        "steepness": steepness.masked_fill(~started, torch.nan),
+        "steepness": max_gradient.masked_fill(~started, torch.nan),
         "status": search.status,
         "evaluations": search.evaluations,
         "roles": roles,

@@ -134,7 +134,7 @@ class Search:
         )
         return self.free & ~pressed
 
-    def steepness(self) -> Tensor:
+    def max_gradient(self) -> Tensor:
         """[member], the largest gradient entry that matters."""
         return _largest(torch.where(self.moving(), self.gradient, 0.0))
 
@@ -165,7 +165,7 @@ def minimise(
     while len(members := (search.status == Status.RUNNING).nonzero()[:working, 0]):
         part = search.select(members)
         trial = (part.point + part.length[:, None] * part.direction).clamp(part.lower, part.upper)
-        accuracy = (part.steepness() / 100).nan_to_num(_LOOSEST).clamp(max=_LOOSEST)
+        accuracy = (part.max_gradient() / 100).nan_to_num(_LOOSEST).clamp(max=_LOOSEST)
         # A large skew magnifies the error that a missed mode leaves in the gradient, which matters near the optimum.
         closer = accuracy / (part.skew / 2).clamp(min=1) ** 2
         accuracy = torch.where(accuracy < _LOOSEST, closer, accuracy).clamp(min=TIGHT)
@@ -238,13 +238,13 @@ def _advance(search: Search, trial: Tensor, found: Evaluation, stopping: Stoppin
 
 def _judge(search: Search, stopping: Stopping, failed: Tensor, found: Evaluation) -> None:
     """Set the status of members that have finished, and restart those that are stuck for the first time."""
-    steepness = search.steepness() + search.error
-    good = steepness < stopping.tolerance
+    max_gradient = search.max_gradient() + search.error
+    good = max_gradient < stopping.tolerance
     search.refinements += good
     stuck = search.rejections >= torch.where(good, 3, _MAX_REJECTIONS)
     idle = search.idle >= _MAX_IDLE
     spent = search.evaluations >= stopping.max_evaluations
-    reached = steepness < (100 * found.rounding).nan_to_num().clamp(min=stopping.target)
+    reached = max_gradient < (100 * found.rounding).nan_to_num().clamp(min=stopping.target)
     done = good & (reached | stuck | idle | spent | (search.refinements > _MAX_REFINEMENTS))
     for ended, status in (
         (spent, Status.EVALUATION_LIMIT),
@@ -256,7 +256,7 @@ def _judge(search: Search, stopping: Stopping, failed: Tensor, found: Evaluation
         search.status = search.status.masked_fill(ended, status)
 
     # A gradient that is no larger than its own error gives no direction: evaluate the point again, more closely.
-    search.fresh = stuck | ((search.error > steepness / 2) & (search.error > 100 * TIGHT))
+    search.fresh = stuck | ((search.error > max_gradient / 2) & (search.error > 100 * TIGHT))
     search.restarted |= stuck
     search.rejections = search.rejections.masked_fill(stuck, 0)
     search.length = search.length.masked_fill(search.fresh, 0.0)

@@ -24,7 +24,7 @@ Labels = dict[str, list[str]]
 
 
 @dataclass
-class Outcome:
+class FinishedRun:
     """A finished simulation."""
 
     run: Simulation
@@ -129,7 +129,7 @@ class Data(Piece):
         grouped = (source.ages @ cells) @ source.lengths
         return grouped if self.same_areas else torch.einsum("ka,btail->btkil", self.areas, grouped)
 
-    def _caught(self, outcome: Outcome, part: int = 0) -> list[Tensor]:
+    def _caught(self, outcome: FinishedRun, part: int = 0) -> list[Tensor]:
         """For each stock [member, time, area, age, length] by label, in numbers or, as `part` 1, in weight."""
         asked, found = outcome.takings.fished(self.fleets, self.steps, self.capped), []
         for source in self.held("source"):
@@ -139,7 +139,7 @@ class Data(Piece):
             found.append(self._labelled(source, outcome.caught[key]))
         return found
 
-    def modelled(self, outcome: Outcome) -> Tensor:
+    def modelled(self, outcome: FinishedRun) -> Tensor:
         raise NotImplementedError
 
     def distances(self, o: Tensor, m: Tensor, counts: Tensor) -> Tensor:
@@ -180,7 +180,7 @@ class Distribution(Data):
     def _lengths(self, frame: Frame, preys: Preys, component: Component, stock: int) -> np.ndarray:
         return preys.grouping(stock)[preys.spans[stock]] @ regrouping(preys.edges(stock), edges_of(component))
 
-    def modelled(self, outcome: Outcome) -> Tensor:
+    def modelled(self, outcome: FinishedRun) -> Tensor:
         caught = self._caught(outcome)
         return torch.stack(caught, 3) if self.of_stocks else sum(caught[1:], caught[0])
 
@@ -214,7 +214,7 @@ class Statistics(Data):
     def _lengths(self, frame: Frame, preys: Preys, component: Component, stock: int) -> np.ndarray:
         return preys.grouping(stock)[preys.spans[stock]] @ middles(preys.edges(stock))[:, None] ** np.arange(3)
 
-    def modelled(self, outcome: Outcome) -> Tensor:
+    def modelled(self, outcome: FinishedRun) -> Tensor:
         count, first, second = torch.stack(self._caught(outcome)).sum(0).unbind(-1)
         if self.function.startswith("weight"):
             first = torch.stack(self._caught(outcome, 1)).sum(0)[..., 0]
@@ -241,7 +241,7 @@ class Kilos(Data):
         years = {frame.times[time][0] for time in with_rows}
         return [time for time, (year, _) in enumerate(frame.times) if year in years] if self.yearly else with_rows
 
-    def modelled(self, outcome: Outcome) -> Tensor:
+    def modelled(self, outcome: FinishedRun) -> Tensor:
         taken = outcome.takings.fished(self.fleets, self.steps, True) * outcome.takings.present[:, self.steps, :, 1]
         return torch.stack([taken[..., source.span].sum(3) for source in self.held("source")]).sum(0) @ self.areas.T
 
@@ -249,7 +249,7 @@ class Kilos(Data):
         return (torch.log(m + self.epsilon) - torch.log(o + self.epsilon)) ** 2
 
 
-class Index(Data):
+class IndexComponent(Data):
     """Each area and label has its own line through time."""
 
     def __init__(self, frame: Frame, preys: Preys, component: Component) -> None:
@@ -269,7 +269,7 @@ class Index(Data):
         whole = super()._lengths(frame, preys, component, stock)
         return regrouping(frame.edges[stock], edges_of(component)) if component.lengths else whole
 
-    def modelled(self, outcome: Outcome) -> Tensor:
+    def modelled(self, outcome: FinishedRun) -> Tensor:
         found = []
         for source in self.held("source"):
             fish = torch.stack([outcome.run.after[time][source.stock] for time in self.times], 1)
@@ -292,12 +292,12 @@ class Index(Data):
         return fitted.exp() if "log" in self.function else fitted
 
 
-KINDS: dict[str, type[Distribution | Statistics | Kilos | Index]] = {
+KINDS: dict[str, type[Distribution | Statistics | Kilos | IndexComponent]] = {
     "catchdistribution": Distribution,
     "stockdistribution": Distribution,
     "catchstatistics": Statistics,
     "catchinkilos": Kilos,
-    "surveyindices": Index,
+    "surveyindices": IndexComponent,
 }
 
 
@@ -306,7 +306,7 @@ class Understocking(Piece):
         super().__init__()
         self.power = component.power
 
-    def score(self, outcome: Outcome) -> Tensor:
+    def score(self, outcome: FinishedRun) -> Tensor:
         lacking = outcome.takings.overconsumption()
         return torch.where(lacking < ZERO, 0.0, lacking.clamp(min=ZERO) ** self.power).sum((1, 2))
 

@@ -17,13 +17,13 @@ from torchstock.engine.batched import tensor_of
 from torchstock.engine.parameters import Parameter
 from torchstock.errors import InputError, warn
 from torchstock.fitting.at_age import AgeTable
-from torchstock.fitting.model import Doubt, Model, Observed
+from torchstock.fitting.model import Diagnostic, Model, Observed
 from torchstock.gadget.files.definition import COLUMNS, Definition, from_plain, to_plain
 from torchstock.gadget.files.formulas import SWITCH
 from torchstock.gadget.files.reading import SWITCH_COLUMNS
 from torchstock.gadget.model import life
 from torchstock.gadget.model.age_tables import stock_tables
-from torchstock.gadget.model.components import KINDS, Data, Index, Outcome, Penalty, Understocking
+from torchstock.gadget.model.components import KINDS, Data, FinishedRun, IndexComponent, Penalty, Understocking
 from torchstock.gadget.model.consumption import Consuming, Preys
 from torchstock.gadget.model.frame import Frame
 from torchstock.gadget.model.growth import Growing
@@ -141,7 +141,7 @@ class Gadget(Model, family="gadget"):
                 found.append((number, part, slice(end, end := end + math.prod(part.shape))))
         return found
 
-    def simulation(self, theta: dict[str, Tensor]) -> Outcome:
+    def simulation(self, theta: dict[str, Tensor]) -> FinishedRun:
         """A switch outside its bounds counts as the bound."""
         inside = self._values(theta).clamp(self.theta.lower, self.theta.upper)
         switches = Switches(dict(zip(map(str.casefold, theta), inside.unbind(1), strict=True)), inside)
@@ -153,12 +153,12 @@ class Gadget(Model, family="gadget"):
         for time in range(len(self.frame.times)):
             for stage in stages:
                 stage(time)
-        return Outcome(run)
+        return FinishedRun(run)
 
     def _values(self, theta: dict[str, Tensor]) -> Tensor:
         return torch.stack(list(theta.values()), 1) if theta else self.theta.values
 
-    def compared(self, outcome: Outcome) -> dict[int, tuple[Tensor, Tensor, Tensor]]:
+    def compared(self, outcome: FinishedRun) -> dict[int, tuple[Tensor, Tensor, Tensor]]:
         """By position, each data component's observed and modelled values, and its counts."""
         found = {}
         for number, part, cells in self.data_parts():
@@ -166,7 +166,7 @@ class Gadget(Model, family="gadget"):
             found[number] = observed, part.modelled(outcome), counts
         return found
 
-    def scores(self, theta: dict[str, Tensor], outcome: Outcome) -> list[Tensor]:
+    def scores(self, theta: dict[str, Tensor], outcome: FinishedRun) -> list[Tensor]:
         values, compared = self._values(theta), self.compared(outcome)
         excess = values - values.clamp(self.theta.lower, self.theta.upper)
         return [
@@ -212,7 +212,7 @@ class Gadget(Model, family="gadget"):
         found = {f"log_{name}": each.clamp(min=1e-30).log() for name, each in found.items()}
         found |= {f"score {x}": y for x, y in zip(self.component_names, self.scores(theta, outcome), strict=True)}
         for number, part, cells in self.data_parts():
-            if isinstance(part, Index) and part.slope is None:
+            if isinstance(part, IndexComponent) and part.slope is None:
                 observed, counts = part.prepared(self.observed[:, cells], self.year_counts[:, number])
                 slopes = part.regression(observed, part.modelled(outcome), counts)[1].flatten(1)
                 names = [
@@ -223,9 +223,9 @@ class Gadget(Model, family="gadget"):
                 }
         return found | {"shortfall": takings.overconsumption().sum((1, 2))}
 
-    def doubts(self, estimates: Mapping[str, Tensor]) -> list[Doubt]:
+    def diagnostics(self, estimates: Mapping[str, Tensor]) -> list[Diagnostic]:
         text = "the stocks cannot supply all that fleets and predators ask for; see the quantity shortfall, in kg"
-        return [Doubt(estimates["value.shortfall"] > _SHORTFALL, text)]
+        return [Diagnostic(estimates["value.shortfall"] > _SHORTFALL, text)]
 
     def headline(self, year: float) -> tuple[str | tuple[str, float], str | tuple[str, float]]:
         return ("biomass", year), ("harvest_rate", year)

@@ -11,7 +11,7 @@ import pandas as pd
 
 
 @dataclass
-class _Source:
+class _RowSource:
     """Rows go by their line, or by their number from 1 if the table is from no file."""
 
     name: str
@@ -22,7 +22,7 @@ class _Source:
 
 class RowUse:
     def __init__(self) -> None:
-        self._sources: dict[Hashable, _Source] = {}
+        self._sources: dict[Hashable, _RowSource] = {}
 
     def record(self, table: pd.DataFrame, owner: str, reasons: np.ndarray) -> None:
         """`reasons` [row] complete "3 row(s) ...", and are empty for the rows that the owner uses."""
@@ -30,10 +30,10 @@ class RowUse:
         if path is None:
             # A saved model has lost its paths, but the tables from one file are still equal.
             content = pd.util.hash_pandas_object(table.astype(str), index=False).to_numpy().tobytes()
-            source = self._sources.setdefault(content, _Source(owner, "row"))
+            source = self._sources.setdefault(content, _RowSource(owner, "row"))
             numbers = np.arange(1, len(table) + 1)
         else:
-            source = self._sources.setdefault(path, _Source(path.name, "line"))
+            source = self._sources.setdefault(path, _RowSource(path.name, "line"))
             numbers = table.index.to_numpy()
         is_used = reasons == ""
         source.used.update(numbers[is_used].tolist())

@@ -17,7 +17,7 @@ from torchstock.gadget.model.values import ZERO, ratio
 
 
 @dataclass
-class _Errors:
+class _ComponentErrors:
     """Of the cells [member, cell]. Counts are φ times a Poisson; others are normal, as they are or as logs."""
 
     observed: Tensor
@@ -58,7 +58,7 @@ class Sampled(Observed):
     kind: str = "plain"
 
     def density(self, observed: Tensor) -> Normal | Any:
-        return _Errors(observed[:, self.cells], self.mean, self.kind, self.log_sd)  # type: ignore[arg-type]
+        return _ComponentErrors(observed[:, self.cells], self.mean, self.kind, self.log_sd)  # type: ignore[arg-type]
 
 
 def sampled(part: Data, cells: Tensor, expected: Tensor, modelled: Tensor) -> Sampled:

@@ -16,7 +16,7 @@ from torchstock.engine.batched import tensor_of, to_numpy
 from torchstock.engine.parameters import Parameter
 from torchstock.errors import InputError
 from torchstock.fitting.batch import Z95
-from torchstock.fitting.model import Doubt, Model
+from torchstock.fitting.model import Diagnostic, Model
 
 CONTRAST = "the series may lack contrast: add data from other stock sizes, or a prior on r or K"
 RATIOS = "fix the ratio of observation to process error (alpha, beta) or give it a prior"
@@ -113,18 +113,18 @@ class BiomassModel(Model):
             return values
         return torch.where(self.within_horizon(), values, torch.nan).nanmedian(1).values
 
-    def doubts(self, estimates: Mapping[str, Tensor]) -> list[Doubt]:
+    def diagnostics(self, estimates: Mapping[str, Tensor]) -> list[Diagnostic]:
         found = []
         if sds := [estimates[f"sd.{name}"] for name in _JUDGED if f"sd.{name}" in estimates]:
             # The median year: forecasts and years before the index are vague in any fit.
             typical = torch.stack([self._median_year(sd.nan_to_num(0.0)) for sd in sds])
             factor, vague = torch.exp(2 * Z95 * typical.amax(0)), "the 95% limits of MSY, B/Bmsy or F/Fmsy are over"
-            found.append(Doubt(factor > _HOPELESS, f"{vague} {_HOPELESS} times apart; {CONTRAST}", fatal=True))
-            found.append(Doubt((factor > _WIDE) & (factor <= _HOPELESS), f"{vague} {_WIDE} times apart"))
+            found.append(Diagnostic(factor > _HOPELESS, f"{vague} {_HOPELESS} times apart; {CONTRAST}", fatal=True))
+            found.append(Diagnostic((factor > _WIDE) & (factor <= _HOPELESS), f"{vague} {_WIDE} times apart"))
         if "value.log_msy" in estimates:
             undefined = sum(estimates[f"value.log_{name}"] for name in ("msy", "bmsy", "fmsy")).isnan()  # type: ignore[union-attr]
             text = "the process noise is too large for stochastic reference points; see the deterministic ones"
-            found.append(Doubt(undefined, text, fatal=True))
+            found.append(Diagnostic(undefined, text, fatal=True))
         return found
 
     def surplus(self, theta: dict[str, Tensor], log_biomass: Tensor) -> Tensor:

@@ -17,12 +17,12 @@ from torchstock.data.catches import Catches
 from torchstock.engine.autodiff.terms import Expression, Term
 from torchstock.engine.parameters import Parameter
 from torchstock.models.biomass.base import CONTRAST, RATIOS, BiomassModel
-from torchstock.models.biomass.curves import Curve
+from torchstock.models.biomass.curves import ProductionCurve
 
 _START_SD = 0.2
 
 
-def drift(log_b: Tensor, f: Tensor, curve: Curve, variance: Tensor) -> Tensor:
+def drift(log_b: Tensor, f: Tensor, curve: ProductionCurve, variance: Tensor) -> Tensor:
     """Of log B, per year."""
     return curve.growth(log_b) - f - variance / 2
 
@@ -59,7 +59,7 @@ class Continuous(BiomassModel):
     def _register_catches(self, table: pd.DataFrame) -> None:
         self.register_buffer("catch_cells", torch.from_numpy(np.flatnonzero(table["kind"] == "catch")))
 
-    def curve(self, theta: dict[str, Tensor]) -> Curve:
+    def curve(self, theta: dict[str, Tensor]) -> ProductionCurve:
         raise NotImplementedError
 
     def log_sd_index(self, theta: dict[str, Tensor]) -> Tensor:

@@ -10,7 +10,7 @@ from torch import Tensor
 _NEAR_FOX = 1e-6
 
 
-class Curve(NamedTuple):
+class ProductionCurve(NamedTuple):
     """Production per year is (r / p) B (1 − (B / K)^p), with p = n − 1 (Berg 2013, 3.5). Each field is [member]."""
 
     log_r: Tensor
@@ -18,13 +18,13 @@ class Curve(NamedTuple):
     power: Tensor
 
     @classmethod
-    def of(cls, log_r: Tensor, log_k: Tensor, log_n: Tensor) -> Curve:
+    def of(cls, log_r: Tensor, log_k: Tensor, log_n: Tensor) -> ProductionCurve:
         # The singularity at n = 1 is removable, so stepping over it changes nothing that matters.
         power = torch.expm1(log_n)
         return cls(log_r, log_k, torch.where(power.abs() < _NEAR_FOX, power + 2 * _NEAR_FOX, power))
 
     @classmethod
-    def from_msy(cls, log_msy: Tensor, log_k: Tensor, log_n: Tensor) -> Curve:
+    def from_msy(cls, log_msy: Tensor, log_k: Tensor, log_n: Tensor) -> ProductionCurve:
         unit = cls.of(torch.zeros_like(log_k), log_k, log_n)
         return cls(log_msy - unit.log_bmsy - unit.log_fmsy, log_k, unit.power)
 

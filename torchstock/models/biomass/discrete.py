@@ -20,7 +20,7 @@ from torchstock.engine.batched import tensor_of
 from torchstock.engine.optimise.estimation import Role
 from torchstock.engine.parameters import Parameter
 from torchstock.errors import InputError, warn
-from torchstock.fitting.model import Doubt, Model, Observed
+from torchstock.fitting.model import Diagnostic, Model, Observed
 from torchstock.models.biomass.base import (
     CONTRAST,
     RATIOS,
@@ -319,15 +319,17 @@ class Discrete(BiomassModel):
         catch = torch.nn.functional.pad(self.catch, (0, 1), value=torch.nan)
         return {"log_biomass": biomass, "log_f": Term(torch.sub, catch.log(), biomass)}
 
-    def doubts(self, estimates: Mapping[str, Tensor]) -> list[Doubt]:
+    def diagnostics(self, estimates: Mapping[str, Tensor]) -> list[Diagnostic]:
         path = estimates["value.log_biomass"]
         collapsed = ((path - path[:, :1] < math.log(FLOOR)) & self.within_horizon()).any(1)
         text = f"the catches exceed what this stock could have supplied; {CONTRAST}"
-        doubts = [*super().doubts(estimates), Doubt(collapsed, text, fatal=True)]
+        diagnostics = [*super().diagnostics(estimates), Diagnostic(collapsed, text, fatal=True)]
         if self.estimator == "state-space":
             vanished = estimates["roles"][:, self.theta.columns("log_sd_process")[0]] == Role.AT_BOUND
-            doubts.append(Doubt(vanished, "no process error was found, so the limits may be far too narrow; set alpha"))
-        return doubts
+            diagnostics.append(
+                Diagnostic(vanished, "no process error was found, so the limits may be far too narrow; set alpha")
+            )
+        return diagnostics
 
     def _typical_growth(self, theta: dict[str, Tensor], log_biomass: Tensor) -> Tensor:
         growth, arguments = self.production(theta)

@@ -20,7 +20,7 @@ from torchstock.engine.parameters import Parameter
 from torchstock.fitting.model import Observed
 from torchstock.models.biomass.base import BIOMASS_SERIES, CONTRAST, check_data, observation_list
 from torchstock.models.biomass.continuous import Continuous, catchabilities, noise_parameters
-from torchstock.models.biomass.curves import Curve
+from torchstock.models.biomass.curves import ProductionCurve
 from torchstock.models.biomass.starts import rough_history
 
 _FIRST_SPREAD = 0.5  # years for which the first covariance has grown from zero
@@ -79,8 +79,8 @@ class KalmanSchaefer(Continuous, family="kalman-schaefer"):
         self.register_buffer("year_points", tensor_of(np.searchsorted(times, years)))
         self.register_buffer("log_durations", tensor_of(np.log(durations))[None])
 
-    def curve(self, theta: dict[str, Tensor]) -> Curve:
-        return Curve(theta["logr"], theta["logK"], torch.ones_like(theta["logr"]))
+    def curve(self, theta: dict[str, Tensor]) -> ProductionCurve:
+        return ProductionCurve(theta["logr"], theta["logK"], torch.ones_like(theta["logr"]))
 
     def observations(self, theta: dict[str, Tensor]) -> Sequence[Observed]:
         caught, seen = self.latent[self.points[self.catch_cells]], self.latent[self.points[self.index_cells], 0]

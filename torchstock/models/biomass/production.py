@@ -15,7 +15,7 @@ from torchstock.data.catches import Catches
 from torchstock.engine.autodiff.terms import Expression, Term
 from torchstock.engine.parameters import Parameter
 from torchstock.models.biomass.base import BIOMASS_SERIES, CONTRAST, check_data
-from torchstock.models.biomass.curves import Curve
+from torchstock.models.biomass.curves import ProductionCurve
 from torchstock.models.biomass.discrete import Discrete, annual_catches
 from torchstock.models.biomass.starts import best_curve
 
@@ -23,7 +23,7 @@ _SHAPES = {"schaefer": 2.0, "fox": 1.0, "pella-tomlinson": 2.0}
 
 
 def _growth(log_biomass: Tensor, *curve: Tensor) -> Tensor:
-    return Curve(*curve).growth(log_biomass)
+    return ProductionCurve(*curve).growth(log_biomass)
 
 
 class Production(Discrete, family="production"):
@@ -75,9 +75,9 @@ class Production(Discrete, family="production"):
         super().__init__(data, options, own, path, years, {"catch": np.asarray(catch)})
         self._notes += notes
 
-    def curve(self, theta: dict[str, Tensor]) -> Curve:
+    def curve(self, theta: dict[str, Tensor]) -> ProductionCurve:
         log_n = theta["log_n"] if "log_n" in theta else torch.full_like(theta["log_r"], math.log(self.shape))
-        return Curve.of(theta["log_r"], theta["log_k"], log_n)
+        return ProductionCurve.of(theta["log_r"], theta["log_k"], log_n)
 
     def production(self, theta: dict[str, Tensor]) -> tuple[Callable[..., Tensor], list[Any]]:
         return _growth, list(self.curve(theta))

@@ -25,7 +25,7 @@ from torchstock.models.biomass.base import (
     observation_list,
 )
 from torchstock.models.biomass.continuous import Continuous, catchabilities, drift, noise_parameters
-from torchstock.models.biomass.curves import Curve
+from torchstock.models.biomass.curves import ProductionCurve
 from torchstock.models.biomass.euler_grid import EulerGrid, log_sum
 from torchstock.models.biomass.starts import rough_history
 
@@ -38,7 +38,7 @@ _PINNED = 1e-4  # the sd that holds an assumed catch
 _BEFORE, _AFTER = slice(None, -1), slice(1, None)
 
 
-def _next_log_b(log_b: Tensor, f: Tensor, curve: Curve, variance: Tensor, step: float) -> Tensor:
+def _next_log_b(log_b: Tensor, f: Tensor, curve: ProductionCurve, variance: Tensor, step: float) -> Tensor:
     return log_b + step * drift(log_b, f, curve, variance)
 
 
@@ -109,7 +109,7 @@ class SPiCT(Continuous, family="spict"):
 
         grid, table = EulerGrid(data, steps), observation_list(data, with_catches=True)
         log_r, log_k, log_b, log_f = rough_history(data, grid.times, n or 2)
-        curve = Curve.of(*tensor_of([log_r, log_k, math.log(n or 2)]))
+        curve = ProductionCurve.of(*tensor_of([log_r, log_k, math.log(n or 2)]))
         parameters = {
             "logm": Parameter(
                 float(curve.log_bmsy + curve.log_fmsy), meanings=["log deterministic MSY"], advice=CONTRAST
@@ -135,8 +135,8 @@ class SPiCT(Continuous, family="spict"):
         if n is not None:
             self.theta.fix("logn")
 
-    def curve(self, theta: dict[str, Tensor]) -> Curve:
-        return Curve.from_msy(theta["logm"], theta["logK"], theta["logn"])
+    def curve(self, theta: dict[str, Tensor]) -> ProductionCurve:
+        return ProductionCurve.from_msy(theta["logm"], theta["logK"], theta["logn"])
 
     def process(self, theta: dict[str, Tensor]) -> Sequence[Normal]:
         latent, grid, half_log_step = self.latent, self.grid, math.log(self.euler_step) / 2

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchstock.data.catches import Catches
 from torchstock.engine.batched import tensor_of, to_numpy
-from torchstock.models.biomass.curves import Curve
+from torchstock.models.biomass.curves import ProductionCurve
 
 _LEAST_LEFT = 0.15  # a start keeps well clear of a collapse
 _K_POINTS, _K_ZOOMS = 21, 6
@@ -39,7 +39,7 @@ def misfits(data: Catches, catch: np.ndarray, first: Tensor, growth: Growth) -> 
     return np.nan_to_num(misfit + 0.5 * paths.max(1), nan=np.inf), paths
 
 
-def _every_year(curve: Curve) -> Growth:
+def _every_year(curve: ProductionCurve) -> Growth:
     return lambda _, log_biomass: curve.growth(log_biomass)
 
 
@@ -57,7 +57,7 @@ def best_curve(
         log_k, reach = torch.full_like(log_r, math.log(catch.max()) + 2.75), 2.25
         for _ in range(_K_ZOOMS):
             tried = log_k + reach * tensor_of(np.linspace(-1, 1, _K_POINTS))
-            curve = Curve.of(log_r.expand_as(tried).flatten(), tried.flatten(), tensor_of(math.log(shape)))
+            curve = ProductionCurve.of(log_r.expand_as(tried).flatten(), tried.flatten(), tensor_of(math.log(shape)))
             misfit, paths = misfits(data, catch, (tried + depletion).flatten(), _every_year(curve))
             log_k, reach = (
                 tried.gather(1, tensor_of(misfit.reshape(tried.shape).argmin(1))[:, None]),

@@ -17,7 +17,7 @@ from torchstock.engine.batched import tensor_of
 from torchstock.engine.hmm import Grid
 from torchstock.engine.parameters import Parameter
 from torchstock.errors import InputError
-from torchstock.fitting.model import Doubt, Model, Observed
+from torchstock.fitting.model import Diagnostic, Model, Observed
 
 _RIDGE = "hold logtheta fixed or give it a prior: growth and its shape trade off along a ridge"
 _VARIANCES = "hold one of logQ and logR fixed, or give it a prior"
@@ -115,12 +115,14 @@ class ThetaLogistic(Model, family="theta-logistic"):
     def headline(self, year: float) -> tuple[str, str]:
         return "logr0", "logtheta"
 
-    def doubts(self, estimates: Mapping[str, Tensor]) -> list[Doubt]:
+    def diagnostics(self, estimates: Mapping[str, Tensor]) -> list[Diagnostic]:
         if self.method == "laplace":
             return []
         width, smallest = self.ends.diff()[:, 0] / self.cells, torch.exp(estimates["values"][:, 3:].amin(1) / 2)
         return [
-            Doubt(smallest < width, "an sd is smaller than the grid's cells; use more cells, or Laplace", fatal=True)
+            Diagnostic(
+                smallest < width, "an sd is smaller than the grid's cells; use more cells, or Laplace", fatal=True
+            )
         ]
 
     def with_observed(self, observed: Tensor) -> Self:

@@ -13,7 +13,7 @@ from torchstock.data.stock import Fleet, Stock, span
 from torchstock.engine.autodiff.terms import Expression
 from torchstock.errors import InputError
 from torchstock.fitting.at_age import AgeTable
-from torchstock.fitting.model import Doubt, Model
+from torchstock.fitting.model import Diagnostic, Model
 from torchstock.models.cohort.base import AGE_SERIES, TINY, AgeModel
 
 _NEWTON_STEPS = 7
@@ -100,14 +100,14 @@ class Backwards(AgeModel):
         factor = torch.where(catch.isnan() | (own == 0), 1.0, catch / own)
         return self.replace({"catch": self.catch * (factor if self.catch.ndim == 3 else factor[:, :, None])})
 
-    def doubts(self, estimates: Mapping[str, Tensor]) -> list[Doubt]:
+    def diagnostics(self, estimates: Mapping[str, Tensor]) -> list[Diagnostic]:
         if "states" not in estimates:
             return []
         within = torch.arange(len(self.years), device=self.catch.device) <= self.last_years()[:, None]
         high = (estimates["states"][:, :, len(self.ages) :] > np.log(_HIGHEST_F)) & within[..., None]
-        doubts = []
+        diagnostics = []
         for year, age in high.any(0).nonzero()[:3].tolist():
             place = f"{self.years[year]} at age {self.ages[age]}"
             text = f"the catch of {place} takes nearly all that the cohort can supply; check it and the later ones"
-            doubts.append(Doubt(high[:, year, age], text))
-        return doubts
+            diagnostics.append(Diagnostic(high[:, year, age], text))
+        return diagnostics

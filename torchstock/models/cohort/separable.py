@@ -14,7 +14,7 @@ from torchstock.checks import check_number
 from torchstock.data.sam.config import SAMConfig
 from torchstock.data.stock import Stock
 from torchstock.engine.parameters import Parameter
-from torchstock.fitting.model import Doubt
+from torchstock.fitting.model import Diagnostic
 from torchstock.models.cohort.base import cells_of, checked_stock, chosen_surveys, fbar_of, with_one_catch
 from torchstock.models.cohort.forwards import Forwards
 from torchstock.models.sam.defaults import design_of
@@ -74,11 +74,11 @@ class Separable(Forwards, family="separable"):
         mean = (theta["log_recruits"] * is_seen).sum(1, keepdim=True) / is_seen.sum(1, keepdim=True)
         return torch.where(is_seen, theta["log_recruits"], mean)
 
-    def doubts(self, estimates: Mapping[str, Tensor]) -> list[Doubt]:
+    def diagnostics(self, estimates: Mapping[str, Tensor]) -> list[Diagnostic]:
         is_seen = self._seen_cohorts().expand(len(self), -1)
         is_assumed = ~is_seen.gather(1, self.last_years()[:, None])[:, 0]
         text = "the last recruits are taken as the geometric mean of the others, and have the narrow limits of a mean"
-        return [*super().doubts(estimates), Doubt(is_assumed, text)]
+        return [*super().diagnostics(estimates), Diagnostic(is_assumed, text)]
 
     def log_selection(self, theta: dict[str, Tensor]) -> Tensor:
         return pad(theta["log_selection"], (0, len(self.ages) - theta["log_selection"].shape[1]))

@@ -16,7 +16,7 @@ from torchstock.engine.batched import tensor_of
 from torchstock.engine.model import Solved
 from torchstock.engine.parameters import Parameter
 from torchstock.errors import InputError
-from torchstock.fitting.model import Doubt, Observed
+from torchstock.fitting.model import Diagnostic, Observed
 from torchstock.models.cohort.adapt import index_cells
 from torchstock.models.cohort.backwards import Backwards, from_f, known_catch, zero_catch_notes
 from torchstock.models.cohort.base import TINY, checked_stock, chosen_surveys, fbar_of, in_catch_years, with_one_catch
@@ -196,10 +196,10 @@ class XSA(Backwards, family="xsa"):
         mean = log_q + power * log_n + log_mean_survival(z, indices.start, indices.end)
         return [Observed(torch.arange(len(indices.series), device=z.device), mean, log_sd)]
 
-    def doubts(self, estimates: Mapping[str, Tensor]) -> list[Doubt]:
+    def diagnostics(self, estimates: Mapping[str, Tensor]) -> list[Diagnostic]:
         early = self.theta.unpack(estimates["values"])["change"] > self.control.tol
         text = f"it stopped at maxit = {self.control.maxit} before the change in F was under tol; raise maxit"
-        return [*super().doubts(estimates), Doubt(early, text)]
+        return [*super().diagnostics(estimates), Diagnostic(early, text)]
 
 
 def _timing(fleet: Fleet, seasons: int) -> tuple[int, float, float]:

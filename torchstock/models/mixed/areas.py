@@ -37,8 +37,8 @@ def log_overall_f(parts: Sequence[Cohort]) -> Tensor:
 
 
 def check_supported(sam: SAM, name: str, is_mixing: bool) -> None:
-    design = sam._design
-    refused: dict[str, Any] = {"several catch fleets": len(design.catches) > 1, "tags": sam._tags is not None}
+    design = sam.design
+    refused: dict[str, Any] = {"several catch fleets": len(design.catches) > 1, "tags": sam.tag_rows is not None}
     refused["a model of biology"] = design.fields
     refused["an age without F"] = design.catches[0].ages != design.ages
     for fleet in design.fleets:
@@ -59,16 +59,16 @@ class Area(Batched):
 
     def __init__(self, sam: SAM, offset: int, width: int, cells: Tensor) -> None:
         super().__init__()
-        own = sam._design.width
+        own = sam.design.width
 
         def moved(index: Tensor) -> Tensor:
             return index // own * width + index % own + offset
 
-        self.design = sam._design
-        self.population, self.numbers, (self.fishing,) = sam.population, sam.numbers, sam._parts(Fishing)
+        self.design = sam.design
+        self.population, self.numbers, (self.fishing,) = sam.population, sam.numbers, sam.parts_of(Fishing)
         self.population.log_n, self.population.log_f = moved(self.population.log_n), moved(self.population.log_f)
         self.fishing.index = moved(self.fishing.index)
-        for number, observer in enumerate(sam._parts(Observer)):
+        for number, observer in enumerate(sam.parts_of(Observer)):
             observer.cells = cells[observer.cells]
             self.add_module(f"observer_{number}", observer)
 

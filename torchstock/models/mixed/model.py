@@ -100,7 +100,7 @@ class MixedStock(Model, family="mixed"):
         self.labels, self.names, self.ages, self._state_names = [stocks.name], names, ages, state_names
         self._table, width = table[["fleet", "kind", "year", "age"]], states.shape[1]
         cells = [tensor_of(np.flatnonzero(table["area"] == number)) for number in range(4)]
-        widths = [sam._design.width for sam in sams]
+        widths = [sam.design.width for sam in sams]
         for number, offset in enumerate((0, widths[0], widths[0] + widths[1] - len(ages))):
             self.add_module(f"area_{number}", Area(sams[number], offset, width, cells[number]))
         first, rows = sum(widths) - len(ages), np.arange(len(years))[:, None] * width

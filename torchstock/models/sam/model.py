@@ -71,7 +71,7 @@ class SAM(Model, family="sam"):
         super().__init__(parameters, tensor_of(states)[None], {"observed": tensor_of(observed)[None]}, design.years)
 
         self.labels, self.ages, self.plus_group = [stock.name], design.ages, design.catches[0].plus_group
-        self._design: Design = design
+        self.design: Design = design
         self._given = config
         self.population = Population(stock, design.f_keys(), design.fbar, design.width)
         self.numbers = Numbers(design)
@@ -79,7 +79,7 @@ class SAM(Model, family="sam"):
             self.add_module(f"fishing_{number}", Fishing(design, number))
         for number, (data, table) in enumerate(zip(stock.fleets, cells.fleets, strict=True)):
             self.add_module(f"observer_{number}", Observer(data, design, number, table))
-        self._tags = None if stock.tags is None else stock.tags[[*COLUMNS[:3], "type"]]
+        self.tag_rows = None if stock.tags is None else stock.tags[[*COLUMNS[:3], "type"]]
         if stock.tags is not None:
             self.tagging = Tagging(stock.tags, design.years, design.ages, cells.first_tag)
         for number, (field, table) in enumerate(zip(design.fields, cells.fields, strict=True)):
@@ -102,19 +102,19 @@ class SAM(Model, family="sam"):
         return self.population.at_fields(self.states)
 
     def age_tables(self) -> list[AgeTable]:
-        catches = [fleet.name for fleet in self._design.catches]
+        catches = [fleet.name for fleet in self.design.catches]
         by_fleet = fleet_tables(self, self.population, catches) if len(catches) > 1 else ()
         return [*stock_tables(self, self.population), *by_fleet, *fitted_tables(self, skipped=[tagging.FLEET])]
 
     def modelled_tables(self) -> dict[tuple[str, int], Tensor]:
         """The observed or simulated biology [member, year, age], by table and catch fleet, where it has a field."""
-        return {field.design.key: field.table(self.observed) for field in self._parts(Field)}
+        return {field.design.key: field.table(self.observed) for field in self.parts_of(Field)}
 
     def ending_in(self, horizons: Tensor, depths: Tensor) -> Self:
         """The modelled tables end as early as they then would have, and their fields with them."""
         observed = self.observed.expand(len(self), -1).clone()
         changes = {"horizon": horizons, "observed": observed}
-        for number, field in enumerate(self._parts(Field)):
+        for number, field in enumerate(self.parts_of(Field)):
             last_row = torch.minimum(field.last_row - depths, (horizons - self.years[0]).long())
             rows = torch.arange(field.rows.start, field.rows.stop, device=last_row.device)
             is_later = rows[:, None] > last_row[:, None, None]
@@ -122,45 +122,45 @@ class SAM(Model, family="sam"):
             changes[f"field_{number}.last_row"] = last_row
         return self.replace(changes)
 
-    def _parts(self, kind: type) -> list[Any]:
+    def parts_of(self, kind: type) -> list[Any]:
         return [part for part in self._modules.values() if isinstance(part, kind)]
 
     def process(self, theta: dict[str, Tensor]) -> Sequence[Process]:
-        fishing = [each.density(theta) for each in self._parts(Fishing)]
+        fishing = [each.density(theta) for each in self.parts_of(Fishing)]
         return [*fishing, *self.numbers.densities(self.population, theta)]
 
     def observations(self, theta: dict[str, Tensor]) -> Sequence[Observed]:
-        observers = self._parts(Observer)
+        observers = self.parts_of(Observer)
         fleets = [each.observed(self.population, theta, observers) for each in observers]
-        tags = [each.observed(self.population, theta) for each in self._parts(Tagging)]
-        biology = [each.observed(theta) for each in self._parts(Field)]
+        tags = [each.observed(self.population, theta) for each in self.parts_of(Tagging)]
+        biology = [each.observed(theta) for each in self.parts_of(Field)]
         return [*fleets, *tags, *biology]
 
     def other_densities(self, theta: dict[str, Tensor]) -> list[Density]:
         """Of the latent values that are no step of the process."""
-        densities = [density for each in self._parts(Observer) for density in each.idle_extras()]
-        densities += [each.density(theta) for each in self._parts(Field)]
-        if self._design.initial_state:
-            densities += [each.first_density(theta) for each in self._parts(Fishing)]
+        densities = [density for each in self.parts_of(Observer) for density in each.idle_extras()]
+        densities += [each.density(theta) for each in self.parts_of(Field)]
+        if self.design.initial_state:
+            densities += [each.first_density(theta) for each in self.parts_of(Fishing)]
             densities.append(self.numbers.first_density(self.population, theta))
         return densities
 
     def first_state_prior(self) -> list[Density]:
-        count, log_sd = len(self._design.ages) + self._design.f_count, self.states.new_full((1,), math.log(WIDE_SD))
-        return [] if self._design.initial_state else [Normal(self.latent[0, :count], 0.0, log_sd)]
+        count, log_sd = len(self.design.ages) + self.design.f_count, self.states.new_full((1,), math.log(WIDE_SD))
+        return [] if self.design.initial_state else [Normal(self.latent[0, :count], 0.0, log_sd)]
 
     def terms(self, theta: dict[str, Tensor]) -> Sequence[Density]:
-        constant = sum(each.constant() for each in self._parts(Fishing))
+        constant = sum(each.constant() for each in self.parts_of(Fishing))
         return [*super().terms(theta), *self.other_densities(theta), self.states.new_full((1,), constant)]
 
     def terms_so_far(self, theta: dict[str, Tensor], observed: Tensor, included: Tensor) -> Sequence[Density]:
         """SAM also puts the wide prior on each missing value, which thereby acts as a very noisy observation of 0."""
-        if self._tags is not None or any(fleet.logistic for fleet in self._design.fleets):
+        if self.tag_rows is not None or any(fleet.logistic for fleet in self.design.fleets):
             raise InputError("one-step residuals are not supported with tags or the logistic-normal likelihood")
         densities: list[Density] = [*self.process(theta), *self.other_densities(theta)]
         values = torch.where(included, observed.nan_to_num(), torch.nan)
         for number, each in enumerate(self.observations(theta)):
-            is_biology = number >= len(self._design.fleets)
+            is_biology = number >= len(self.design.fleets)
             if is_biology or isinstance(each, Unusual):
                 densities.append(each.density(torch.where(included, observed, torch.nan)))
                 continue
@@ -178,13 +178,13 @@ class SAM(Model, family="sam"):
     def drawn_states(self, theta: dict[str, Tensor], noise: Tensor) -> Tensor:
         """The fields come first and whole, because N and F may depend on them."""
         states = self.member_states().clone()
-        for field in self._parts(Field):
+        for field in self.parts_of(Field):
             states.flatten(1)[:, field.index] = field.density(theta).draw(noise.flatten(1)[:, field.index])
         return Model.drawn_states(self.replace({"states": states}), theta, noise)
 
     def simulated(self, state_noise: Tensor | None, observation_noise: Tensor) -> Self:
-        curve = self._design.recruitment in CURVES
-        if state_noise is not None and curve and self._design.ages[0] == 0 and 0 in self.population.spawning_ages:
+        curve = self.design.recruitment in CURVES
+        if state_noise is not None and curve and self.design.ages[0] == 0 and 0 in self.population.spawning_ages:
             raise InputError("recruits that are mature at age 0 are their own parents; simulate with the fitted states")
         return super().simulated(state_noise, observation_noise)
 
@@ -192,7 +192,7 @@ class SAM(Model, family="sam"):
     def _centre_catchabilities(self) -> None:
         """Start each catchability where its survey's residuals average zero."""
         sums, counts = np.zeros((2, len(self.theta.unpack()["logFpar"][0]) + 1))
-        for fleet, each in zip(self._design.fleets, self.observations(self.theta.unpack()), strict=False):
+        for fleet, each in zip(self.design.fleets, self.observations(self.theta.unpack()), strict=False):
             density = each.density(self.observed)
             residuals = to_numpy(self.observed[:, each.cells] - density.expected(self.states))[0]
             seen, keys = np.isfinite(residuals), key_array(fleet.keys["catchability"], fleet.ages)
@@ -204,7 +204,7 @@ class SAM(Model, family="sam"):
     @property
     def config(self) -> SAMConfig:
         """The configuration in full, with every default written out."""
-        return replace(self._design.config(), parameters=self._given.parameters, origin=self._given.origin)
+        return replace(self.design.config(), parameters=self._given.parameters, origin=self._given.origin)
 
     def stock(self, member: int = 0) -> Stock:
         """One member's data, for example to write a simulated data set to files."""
@@ -215,47 +215,47 @@ class SAM(Model, family="sam"):
         return stock_from(str(one.labels[0]), self._structure, tensors)
 
     def observation_table(self) -> pd.DataFrame:
-        fleets = self._design.fleets
+        fleets = self.design.fleets
         rows = [(year, n, age) for n, fleet in enumerate(fleets) for year in fleet.years for age in fleet.ages]
         kinds = ["catch" if fleet.kind in ("catch", "sum") else "index" for fleet in fleets]
-        ordered = [(x.name, "biology", year, age) for x in self._design.fields for year in x.years for age in self.ages]
+        ordered = [(x.name, "biology", year, age) for x in self.design.fields for year in x.years for age in self.ages]
         ordered += [(fleets[n].name, kinds[n], year, age) for year, n, age in sorted(rows)]
-        if self._tags is not None:
+        if self.tag_rows is not None:
             # Rows of tags have no one age, so they are numbered instead.
-            ordered += [(tagging.FLEET, "index", year, row) for row, year in enumerate(self._tags["recapture_year"])]
+            ordered += [(tagging.FLEET, "index", year, row) for row, year in enumerate(self.tag_rows["recapture_year"])]
         return pd.DataFrame(ordered, columns=["fleet", "kind", "year", "age"])
 
     def state_names(self) -> list[str]:
-        catches = self._design.catches
+        catches = self.design.catches
         fishing = {
             state: f"logF{f' {fleet.name}' * (len(catches) > 1)}{ages_phrase(ages)}"
             for fleet in catches
             for state, ages in members_of(fleet.keys["f_states"]).items()
             if state != NO_KEY
         }
-        extras = [f"missing {x.name}{ages_phrase([age])}" for x in self._design.fleets if x.extras for age in x.ages]
+        extras = [f"missing {x.name}{ages_phrase([age])}" for x in self.design.fleets if x.extras for age in x.ages]
         return [
-            *(f"logN age {age}" for age in self._design.ages),
+            *(f"logN age {age}" for age in self.design.ages),
             *(fishing[state] for state in sorted(fishing)),
             *extras,
-            *(f"{label} age {age}" for label in self._design.field_labels() for age in self.ages),
+            *(f"{label} age {age}" for label in self.design.field_labels() for age in self.ages),
         ]
 
     def _described(self) -> dict[str, Any]:
-        design, population = self._design, self.population
+        design, population = self.design, self.population
         fleets = [{key: getattr(x, key) for key in ("name", "kind", "time", "years", "ages")} for x in design.fleets]
         for described, fleet in zip(fleets, design.fleets, strict=True):
             described |= {"parts": [design.fleets[part].name for part in fleet.parts]} if fleet.parts else {}
             described |= {"gaps": fleet.has_gaps} if fleet.unusual else {}
-        biology_cells = sum(field.cells.numel() for field in self._parts(Field))
+        biology_cells = sum(field.cells.numel() for field in self.parts_of(Field))
         return {
             "years": design.years,
             "ages": design.ages,
             "fleets": fleets,
             "config": to_mapping(design.config()),
             "spawning": population.spawning(),
-            "supplied": [[each.has_variance, each.has_matrices] for each in self._parts(Observer)],
-            **({} if self._tags is None else {"tags": self._tags.to_dict("list")}),
+            "supplied": [[each.has_variance, each.has_matrices] for each in self.parts_of(Observer)],
+            **({} if self.tag_rows is None else {"tags": self.tag_rows.to_dict("list")}),
             **({"biology_cells": biology_cells} if biology_cells else {}),
         }
 

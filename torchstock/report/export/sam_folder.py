@@ -26,7 +26,7 @@ def texts(fit: Fit) -> dict[str, str]:
     files |= _catch_texts(stock)
     if stock.surveys:
         files["survey.dat"] = lowestoft.surveys_text(f"Surveys of {stock.name}", stock.surveys)
-    files["model.cfg"] = cfg_text(model._design, stock.tags is not None)
+    files["model.cfg"] = cfg_text(model.design, stock.tags is not None)
     extras = extra_texts(stock, _with_weights(stock, model))
     if extras:
         warn(f"SAM's files have no place for {', '.join(extras)}; attach what these hold to the data in R")
@@ -46,7 +46,7 @@ def _constrained(model: SAM) -> list[str]:
 def _with_weights(stock: Stock, model: SAM) -> list[Fleet]:
     """SAM's weight is a variance under fixVarToWeight, and otherwise a precision."""
     fleets = []
-    for fleet, design in zip(stock.fleets, model._design.fleets, strict=True):
+    for fleet, design in zip(stock.fleets, model.design.fleets, strict=True):
         if fleet.variances is not None:
             weights = fleet.variances if design.supplied_sd == "exact" else 1 / fleet.variances
             fleet = replace(fleet, weights=weights, variances=None)
