@@ -23,12 +23,12 @@ def catch_composition(fit: Fit, years: int = 3, *, device: str | torch.device = 
     """
     check_number("years", years, 1, MAX_YEARS, whole=True)
     place = resolve_device(device)
-    model = on_device(fit, place)._base("a forecast")
+    model = on_device(fit, place).internal.base("a forecast")
     if not isinstance(model, MixedStock):
         raise InputError(f"the composition of the catch needs a mixed-stock model, not {model.family}")
     # Years without observations change no estimate, so this fit ends where it starts.
     longer = fit_model(model.extended(years).replace({"hessian": model.hessian}), device=place)
-    longer._single("a forecast")
+    longer.internal.single("a forecast")
     table = longer.series()
     return table[table["quantity"].str.startswith("share of") & (table["year"] >= model.years[-1])].reset_index(
         drop=True

@@ -111,15 +111,17 @@ def closed_loop(
     check = partial(still_gives, loop, first)
     scenario = Scenario(operating.model, range(replicates * len(rules)), None, sources=sources, work=loop, check=check)
     where = Run(**run)
-    settings = replace(fit._settings, standard_errors=False, memory_gb=where.memory_gb or fit._settings.memory_gb)
-    (batch,), watcher = run_scenarios("closed-loop", [scenario], options, settings, where)
+    settings = replace(
+        fit.internal.settings, standard_errors=False, memory_gb=where.memory_gb or fit.internal.settings.memory_gb
+    )
+    (results,), watcher = run_scenarios("closed-loop", [scenario], options, settings, where)
 
     names = dict(zip(OUTCOMES[:2], central.names, strict=False))
     keys = pd.MultiIndex.from_product(
         [range(replicates), list(map(str, rules)), range(first, first + years)], names=["replicate", "rule", "year"]
     )
     paths = (
-        pd.DataFrame({names.get(x, x): batch.array(x).ravel() for x in OUTCOMES}, keys)
+        pd.DataFrame({names.get(x, x): results[x].numpy().ravel() for x in OUTCOMES}, keys)
         .reset_index()
         .astype({"failed": bool})
     )

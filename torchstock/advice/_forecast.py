@@ -127,7 +127,7 @@ def forecast(
         biology_years: weights, maturity and M are the means of so many last years; by default 5.
     """
     rng.check_replicates(replicates, seed, fewest=0)
-    by_age = isinstance(fit, Fit) and has_ages(fit._batches[0].model)
+    by_age = isinstance(fit, Fit) and has_ages(fit.internal.batches[0].model)
     operating = OperatingModel(fit, recruitment or ("recent" if by_age else None), recruitment_years, biology_years)
     if options is None:
         interim = [("multiplier", 1.0)] * by_age

@@ -16,7 +16,7 @@ from torchstock.advice.identified import checked
 from torchstock.engine.batched import to_numpy
 from torchstock.engine.laplace.marginal import Laplace
 from torchstock.engine.laplace.uncertainty import curvature_of, quantities_at, standard_errors
-from torchstock.engine.optimise.estimation import Role
+from torchstock.engine.optimise.estimates import Role
 from torchstock.errors import InputError, warn
 from torchstock.fitting.batch import Z95, Batch, long_table
 from torchstock.fitting.devices import resolve_device, working_size
@@ -47,7 +47,9 @@ def manage(fit: Fit, *, interim_catch: float | None = None, device: str | torch.
         raise InputError(f"management scenarios need a converged fit, but {failed.summary()['message'][0]}")
     if not good.all():
         warn(f"{(~good).sum()} member(s) did not converge, and get no scenarios")
-    tables = [_scenarios(batch, interim_catch, fit._settings.memory_gb) for batch in verdict[good]._batches]
+    tables = [
+        _scenarios(batch, interim_catch, fit.internal.settings.memory_gb) for batch in verdict[good].internal.batches
+    ]
     return pd.concat(tables, ignore_index=True)
 
 
@@ -63,8 +65,9 @@ def _managed(batch: Batch, model: SPiCT, factor: Tensor, memory_gb: float) -> di
     log_f[:, model.management_point :] += factor.log()[:, None]
     start = model.grid.states(model.member_states()[:, :, 0], log_f)
     model, laplace = _settled(model.replace({"log_f_factor": factor.log(), "states": start})), Laplace()
-    curvature = curvature_of(laplace, model, batch.estimates["roles"] == Role.ESTIMATED, working_size(model, memory_gb))
-    sd = standard_errors(laplace, model, replace(curvature, covariance=batch.estimates["covariance"]))
+    curvature = curvature_of(laplace, model, batch.estimates.roles == Role.ESTIMATED, working_size(model, memory_gb))
+    assert batch.estimates.covariance is not None
+    sd = standard_errors(laplace, model, replace(curvature, covariance=batch.estimates.covariance))
     found = quantities_at(model, model.theta.values, model.states)
     catch, margin = found["log_catch_next_year"], Z95 * sd["log_catch_next_year"]
     return {

@@ -24,8 +24,8 @@ MAX_YEARS = 10_000
 
 def _theta(batch: Batch) -> dict[str, Tensor]:
     """The estimates, which are NaN for a member that did not converge."""
-    failed = (batch.estimates["status"] != 0)[:, None]
-    return batch.model.theta.unpack(batch.estimates["values"].masked_fill(failed, torch.nan))
+    failed = (batch.estimates.status != 0)[:, None]
+    return batch.model.theta.unpack(batch.estimates.values.masked_fill(failed, torch.nan))
 
 
 def equilibrium(fit: Fit, points: int = 101) -> pd.DataFrame:
@@ -38,14 +38,14 @@ def equilibrium(fit: Fit, points: int = 101) -> pd.DataFrame:
         model, found = batch.model, batch.estimates
         if not isinstance(model, BiomassModel | ThetaLogistic):
             raise InputError(f"an equilibrium yield needs a biomass model, not {model.family}")
-        top = found["value.log_k"] if "value.log_k" in found else found["value.log_biomass"].amax(1)
+        top = found.derived["log_k"] if "log_k" in found.derived else found.derived["log_biomass"].amax(1)
         logs = top + torch.linspace(0, 1, points, dtype=top.dtype, device=top.device).clamp(min=1e-9).log()[:, None]
         biomass, surplus = (to_numpy(x.T) for x in (logs.exp(), model.surplus(_theta(batch), logs)))
         return [long_table(model, {}, {"biomass": biomass, "yield": surplus, "f": surplus / biomass})]
 
     if not 2 <= points <= MAX_YEARS:
         raise InputError(f"the number of points is {points}; give 2 to {MAX_YEARS}")
-    return on_device(fit, CPU)._table(curve)
+    return on_device(fit, CPU).internal.table(curve)
 
 
 def rate_for(catch_at: Callable[[Tensor], Tensor], target: Tensor, highest: float) -> Tensor:
@@ -77,7 +77,7 @@ def project(
     ):
         raise InputError(f"a projection takes 1 to {MAX_YEARS} years, and one value of 0 or more, or one for each")
     yearly = np.broadcast_to(targets, years).tolist()
-    table = on_device(fit, CPU)._table(lambda batch: [_projected(batch, yearly, catch is not None)])
+    table = on_device(fit, CPU).internal.table(lambda batch: [_projected(batch, yearly, catch is not None)])
     if len(short := table[table["shortfall"] > 0]):
         warn(f"{short['member'].iloc[0]} cannot supply the catch in {short['year'].iloc[0]}; see the column shortfall")
     return table
@@ -90,7 +90,7 @@ def _projected(batch: Batch, targets: list[float], by_catch: bool) -> pd.DataFra
     if not by_catch and max(targets) > model.highest_rate:
         raise InputError(f"f is {max(targets):g}, but this model allows at most {model.highest_rate:g}")
     theta, first = _theta(batch), model.years.index(model.first_forecast_year())
-    log_biomass = batch.estimates["value.log_biomass"][:, first].masked_fill(batch.estimates["status"] != 0, torch.nan)
+    log_biomass = batch.estimates.derived["log_biomass"][:, first].masked_fill(batch.estimates.status != 0, torch.nan)
     rows = []
     for value in targets:
         rate = target = torch.full_like(log_biomass, value)

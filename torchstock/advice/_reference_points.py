@@ -186,7 +186,7 @@ def reference_points(
             [_per_recruit_curves(central, drawn)],
         )
     else:
-        table = Fit([operating.fit._with_errors()], fit._settings).quantities()[columns]
+        table = Fit([operating.fit.internal.with_errors()], fit.internal.settings).quantities()[columns]
         table = table[table["quantity"].str.match(r"[fb]?msy(_deterministic)?$")]
         stochastic = table["quantity"].str.endswith("_deterministic").any() & ~table["quantity"].str.endswith(
             "_deterministic"

@@ -17,11 +17,11 @@ def checked(fit: Fit) -> Fit:
     The search has to go on first, because a Hessian tells a flat direction from a curved one only very near the
     optimum. Short of it, such a direction gets a standard error in the thousands.
     """
-    settings = replace(fit._settings, standard_errors=True)
+    settings = replace(fit.internal.settings, standard_errors=True)
     batches = []
-    for batch in fit._batches:
-        if "hessian" in batch.estimates or not batch.model.has_likelihood:
+    for batch in fit.internal.batches:
+        if batch.estimates.hessian is not None or not batch.model.has_likelihood:
             batches.append(batch)
         else:
-            batches += fit_models([batch.model], settings, batch.model.states.device)._batches
+            batches += fit_models([batch.model], settings, batch.model.states.device).internal.batches
     return Fit(batches, settings)

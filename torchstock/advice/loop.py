@@ -17,8 +17,8 @@ from torchstock.advice.rules import Perception, Rule
 from torchstock.advice.targets import level_for_catch
 from torchstock.errors import InputError
 from torchstock.fitting import rng
+from torchstock.fitting.internal import Settings
 from torchstock.fitting.model import Model
-from torchstock.fitting.result import Settings
 from torchstock.fitting.scenarios import Report
 
 PERFECT = "perfect"
@@ -115,7 +115,12 @@ class Loop:
 
     def _implementation_errors(self, replicates: Sequence[int], like: Tensor) -> Tensor:
         """[member, step], the catch over the quota, with a mean of 1."""
-        normal = rng.draws([self.seed, 5], replicates, lambda stream: stream.standard_normal(self.years + 1), like)
+        normal = rng.draws(
+            [self.seed, rng.Stream.IMPLEMENTATION_ERROR],
+            replicates,
+            lambda stream: stream.standard_normal(self.years + 1),
+            like,
+        )
         return torch.exp(self.implementation_sd * normal - self.implementation_sd**2 / 2)
 
     @torch.no_grad()
@@ -135,7 +140,9 @@ class Loop:
             observation = (AgeObservationModel if interim else BiomassObservationModel)(
                 model, self.years, self.seed, replicates
             )
-            assessment = EstimationModel(self.estimation, self.operating.fit._base("a closed loop"), settings, device)
+            assessment = EstimationModel(
+                self.estimation, self.operating.fit.internal.base("a closed loop"), settings, device
+            )
         lowest_f = _LOWEST_F if self.assesses else 0.0
 
         state = true.start

@@ -15,12 +15,11 @@ from torchstock.advice.dynamics import AgeDynamics, Biology, BiomassDynamics, Dy
 from torchstock.advice.operating_model import age_structure, has_ages
 from torchstock.advice.recruits import Resampled
 from torchstock.data.catches import CATCH
-from torchstock.engine.optimise.status import Status
 from torchstock.errors import InputError
 from torchstock.fitting import rng
 from torchstock.fitting.fit import fit_models
+from torchstock.fitting.internal import Settings
 from torchstock.fitting.model import Model
-from torchstock.fitting.result import Settings
 from torchstock.models.biomass.base import BiomassModel, observation_list
 from torchstock.models.sam.model import SAM
 from torchstock.studies.simulated_data import picked, places_in, with_data_of
@@ -53,7 +52,9 @@ class AgeObservationModel:
         )
         self.model = longer.replace({"theta.values": model.theta.values.detach().expand(len(replicates), -1)})
         # By cell, so that a longer run begins with the same errors.
-        self.noise = rng.draws([seed, 4], replicates, lambda x: x.standard_normal(len(self.table)), self.states)
+        self.noise = rng.draws(
+            [seed, rng.Stream.OBSERVATION_ERROR], replicates, lambda x: x.standard_normal(len(self.table)), self.states
+        )
 
     def data(self, years: int) -> Any:
         return self.stock.extended(years, sampled=True)
@@ -79,7 +80,12 @@ class BiomassObservationModel:
         real = observation_list(self.catches, with_catches=True)
         self.is_real = torch.tensor(places := places_in(real, self.table)) >= 0
         self.observed = picked(torch.tensor(real["value"].to_numpy())[None], places).repeat(len(replicates), 1)
-        self.noise = rng.draws([seed, 4], replicates, lambda x: x.standard_normal(len(self.table)), self.observed)
+        self.noise = rng.draws(
+            [seed, rng.Stream.OBSERVATION_ERROR],
+            replicates,
+            lambda x: x.standard_normal(len(self.table)),
+            self.observed,
+        )
 
     def data(self, years: int) -> Any:
         return self.catches.extended(self.first, years)
@@ -141,11 +147,12 @@ class EstimationModel:
         if not isinstance(template, Model) or len(template) != 1 or has_ages(template) != hasattr(data, "fleets"):
             raise InputError("the estimation must be a function from the stock's data to one model of the same kind")
         start = self._carried_over(with_data_of(record, template))
-        (batch,) = fit_models([start], self.settings, self.device)._batches
-        found, fitted = {name: x.cpu() for name, x in batch.estimates.items()}, batch.model.to("cpu")
-        good = found["status"] == Status.CONVERGED
-        kept = {"theta.values": torch.where(good[:, None], found["values"], start.theta.values.detach())}
-        self.last = fitted.replace(kept | {"states": torch.where(good[:, None, None], found["states"], start.states)})
+        (batch,) = fit_models([start], self.settings, self.device).internal.batches
+        found = batch.estimates.each(Tensor.cpu)
+        fitted = batch.model.to("cpu")
+        good = found.converged
+        kept = {"theta.values": torch.where(good[:, None], found.values, start.theta.values.detach())}
+        self.last = fitted.replace(kept | {"states": torch.where(good[:, None, None], fitted.states, start.states)})
         if isinstance(fitted, BiomassModel):
             log_biomass, log_f = fitted.last_estimates(found).T
             return BiomassDynamics(fitted, log_biomass, log_f, None), good

@@ -69,7 +69,7 @@ class OperatingModel:
         if not isinstance(self.fit, Fit):
             raise InputError("advice takes a fit, as from torchstock.fit(model)")
         self.fit = on_device(self.fit, CPU)
-        self.model: Any = self.fit._single("advice").model.replace({})
+        self.model: Any = self.fit.internal.single("advice").model.replace({})
         if not has_ages(self.model) and not isinstance(self.model, BiomassModel):
             raise InputError(f"this advice needs one stock by age, or a biomass model, not {self.model.family}")
         if getattr(self.model, "buried_mortality", 1) != 1:
@@ -126,7 +126,7 @@ class OperatingModel:
         return names, (vectors * values.clamp(min=0).sqrt()) @ vectors.T
 
     def _covariance(self, names: list[Any]) -> Tensor:
-        estimates = checked(self.fit)._single("advice").estimates
+        estimates = checked(self.fit).internal.single("advice").estimates
         table = self.fit.covariance(*names)
         if not has_ages(self.model) and self.model.last_estimates(estimates)[0, 1] == -torch.inf:
             # After a catch of zero the last F is exactly zero, and its log has no variance to give.
@@ -138,14 +138,14 @@ class OperatingModel:
             raise InputError(f"{problem}; fix the parameters that are at a limit, or simplify the model")
         return torch.tensor(table.to_numpy())
 
-    def _normal(self, seed: int, part: int, replicates: Sequence[int], *shape: int) -> Tensor:
+    def _normal(self, seed: int, part: rng.Stream, replicates: Sequence[int], *shape: int) -> Tensor:
         return rng.draws([seed, part], replicates, lambda stream: stream.standard_normal(shape), self.model.states)
 
     def _errors(self, seed: int, replicates: Sequence[int] | None) -> Tensor:
         if replicates is None:
             return self.model.states.new_zeros(1, 0)
         names, root = self.uncertain
-        return self._normal(seed, 0, replicates, len(names)) @ root
+        return self._normal(seed, rng.Stream.ESTIMATION_ERROR, replicates, len(names)) @ root
 
     @torch.no_grad()
     def dynamics(
@@ -154,8 +154,8 @@ class OperatingModel:
         """For so many years and one more. With `wandering`, SAM's F takes its random steps."""
         model, errors = self.model, self._errors(seed, replicates)
         if not has_ages(model):
-            found = self.fit._batches[0].estimates
-            centre, size = torch.cat([found["values"], model.last_estimates(found)], 1).cpu(), len(model.theta.names)
+            found = self.fit.internal.batches[0].estimates
+            centre, size = torch.cat([found.values, model.last_estimates(found)], 1).cpu(), len(model.theta.names)
             drawn = centre if replicates is None else centre + errors
             many = model.replace(
                 {
@@ -166,7 +166,7 @@ class OperatingModel:
                     )
                 }
             )
-            shocks = None if replicates is None else self._normal(seed, 1, replicates, years + 2)
+            shocks = None if replicates is None else self._normal(seed, rng.Stream.PROCESS_NOISE, replicates, years + 2)
             return BiomassDynamics(many, drawn[:, size], drawn[:, size + 1], shocks)
 
         count = 0 if replicates is None else sum(isinstance(name, str) for name in self.uncertain[0])
@@ -179,10 +179,14 @@ class OperatingModel:
             f = numbers_and_f(self.population, states, slice(max(self.end - self.selection_years, 0), self.end))[1]
             found_dynamics.pattern = f.mean(1, keepdim=True)
         if replicates is not None:
-            found_dynamics.noise = survival_errors(model, self._normal(seed, 1, replicates, years + 2, len(model.ages)))
+            found_dynamics.noise = survival_errors(
+                model, self._normal(seed, rng.Stream.PROCESS_NOISE, replicates, years + 2, len(model.ages))
+            )
         found_dynamics.f_states = states[:, -1:]
         if replicates is not None and wandering and isinstance(model, SAM):
-            path = wandering_states(model, states[:, -1], self._normal(seed, 2, replicates, years + 1, states.shape[2]))
+            path = wandering_states(
+                model, states[:, -1], self._normal(seed, rng.Stream.STEPS_OF_F, replicates, years + 1, states.shape[2])
+            )
             patterns = [numbers_and_f(self.population, row[:, None], slice(0, 1))[1] for row in path.unbind(1)]
             found_dynamics.pattern, found_dynamics.f_states = torch.cat(patterns, 1), path
         return found_dynamics
@@ -202,6 +206,9 @@ class OperatingModel:
         counts = born.new_ones(1, max(count, 0))
         if replicates is not None and count > 0:
             counts = rng.draws(
-                [seed, 3], replicates, lambda x: 1.0 * x.multinomial(count, np.full(count, 1 / count)), born
+                [seed, rng.Stream.RECRUITMENT_PAIRS],
+                replicates,
+                lambda x: 1.0 * x.multinomial(count, np.full(count, 1 / count)),
+                born,
             )
         return recruits.fitted_curve(str(self.recruitment), log_ssb[: max(count, 0)], born[0, lag:].log(), counts)

@@ -9,7 +9,7 @@ import torch
 
 from torchstock.advice.loop import OUTCOMES, Decision, Loop
 from torchstock.advice.rules import Perception
-from torchstock.fitting.result import Settings
+from torchstock.fitting.internal import Settings
 from torchstock.fitting.scenarios import FITTED_TOLERANCE, Stored, agree, no_report
 
 _ROUNDING = 1e-8

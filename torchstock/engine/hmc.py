@@ -16,6 +16,7 @@ from torch import Tensor
 from torch.nn.functional import softplus
 
 from torchstock.engine.autodiff.densities import Maximised
+from torchstock.engine.capabilities import shifted
 from torchstock.engine.laplace.joint import Joint
 from torchstock.engine.laplace.marginal import Laplace
 from torchstock.engine.laplace.uncertainty import joint_of, settled
@@ -138,7 +139,7 @@ class Sampler:
     def _with_noise(self, chains: Chains, noise: Tensor) -> Chains:
         assert self._joint is not None and self._factor is not None
         shift = self._factor.sample(noise.T.contiguous()).T.reshape(chains.modes.shape)
-        states = self.model.shifted(chains.modes, shift)
+        states = shifted(self.model, chains.modes, shift)
         excess = self._joint.gradient(states.flatten(1).T.contiguous())[0] - self._at_mode - (noise**2).sum(1) / 2
         own = (chains.position, chains.values, chains.energy, chains.slope, chains.modes)
         return Chains(*own, noise, excess.nan_to_num(torch.inf, posinf=torch.inf), states)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -14,15 +14,6 @@ from torchstock.engine.batched import Batched
 from torchstock.engine.laplace.marginal import Laplace
 from torchstock.engine.parameters import Parameter, Parameters
 from torchstock.errors import InputError
-
-
-class Solved(NamedTuple):
-    """θ [member, element] and the states, whether each member's algorithm `settled`, and in how many `rounds`."""
-
-    values: Tensor
-    states: Tensor
-    settled: Tensor
-    rounds: Tensor
 
 
 class LatentModel(Batched):
@@ -37,7 +28,7 @@ class LatentModel(Batched):
     has_likelihood: ClassVar[bool] = True
     """Whether the objective is one, so that the estimates have standard errors and an AIC."""
     is_minimised: ClassVar[bool] = True
-    """Otherwise the estimates are `solved`."""
+    """False for one that `SolvesItself`."""
     curvature_interval: ClassVar[int] = 0
     """For a stiff objective: after how many evaluations the search measures the Hessian anew."""
     theta: Parameters
@@ -89,23 +80,6 @@ class LatentModel(Batched):
     def derived(self, theta: dict[str, Tensor]) -> Mapping[str, Expression]:
         """Quantities to report with standard errors. One named `log_x` or `logit_x` is reported as x."""
         return {}
-
-    def smoothed(self, theta: dict[str, Tensor]) -> tuple[Tensor, Tensor] | None:
-        """For a model that integrates its states out by a filter of its own: their mean [member, time, state] and
-        covariance [member, time, state, state] given the data."""
-        return None
-
-    def components(self, theta: dict[str, Tensor]) -> dict[str, Tensor]:
-        """For an objective that is a weighted sum: each part's score [member], which a log then follows."""
-        return {}
-
-    def solved(self) -> Solved:
-        """Unless it `is_minimised`: the estimates by an algorithm of its own."""
-        raise NotImplementedError
-
-    def shifted(self, states: Tensor, shift: Tensor) -> Tensor:
-        """States moved along a straight line in the coordinates of the density; see `ChangeOfVariables`."""
-        return states + shift
 
     def extra_numbers(self) -> int:
         """About how many numbers a member's terms keep for the backward pass, where that is a great many."""

@@ -9,11 +9,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
+from torch import Tensor
 
 from torchstock.engine.batched import to_numpy
-from torchstock.engine.optimise.estimation import Estimates, Role
+from torchstock.engine.optimise.estimates import Estimates, Role
 from torchstock.engine.optimise.status import Status
 from torchstock.fitting.by_year import series_names
+from torchstock.fitting.capabilities import why_no_aic
 from torchstock.fitting.model import Model
 
 Z95 = 1.96
@@ -30,6 +33,16 @@ def natural(name: str, values: np.ndarray) -> np.ndarray:
         if name.startswith("logit_"):
             return 1 / (1 + np.exp(-values))
         return np.exp(values) if name.startswith("log_") else values
+
+
+def rows(tensor: Tensor) -> np.ndarray:
+    """[member, n]"""
+    return to_numpy(tensor).reshape(len(tensor), -1)
+
+
+def rows_like(tensor: Tensor | None, like: np.ndarray) -> np.ndarray:
+    """The same, or NaN in the shape of `like` for what was not computed."""
+    return np.full_like(like, np.nan) if tensor is None else rows(tensor)
 
 
 def long_table(model: Model, keys: Mapping[str, Any], values: Mapping[str, np.ndarray]) -> pd.DataFrame:
@@ -53,35 +66,41 @@ class Batch:
     estimates: Estimates
 
     def select(self, members: Sequence[int]) -> Batch:
-        estimates = {name: tensor[list(members)] for name, tensor in self.estimates.items()}
-        return Batch(self.model.select(members), estimates)
+        return Batch(self.model.select(members), self.estimates.each(lambda tensor: tensor[list(members)]))
 
-    def array(self, name: str, like: str = "") -> np.ndarray:
-        """An estimate as [member, n]. One that was not computed is NaN, in the shape of `like`."""
-        if name not in self.estimates:
-            return np.full_like(self.array(like), np.nan)
-        return to_numpy(self.estimates[name]).reshape(len(self.model), -1)
+    def to(self, device: torch.device) -> Batch:
+        return Batch(self.model.replace({}).to(device), self.estimates.each(lambda tensor: tensor.to(device)))
+
+    @property
+    def nll(self) -> np.ndarray:
+        return to_numpy(self.estimates.nll)
+
+    @property
+    def converged(self) -> np.ndarray:
+        return to_numpy(self.estimates.converged)
 
     def summary(self) -> pd.DataFrame:
-        status, nll = self.array("status")[:, 0], self.array("nll")[:, 0]
-        count = np.isin(self.array("roles"), (Role.ESTIMATED, Role.AT_BOUND, Role.AT_LIMIT)).sum(1)
+        estimates = self.estimates
+        status = to_numpy(estimates.status)
+        roles = to_numpy(estimates.roles)
+        count = np.isin(roles, (Role.ESTIMATED, Role.AT_BOUND, Role.AT_LIMIT)).sum(1)
         # Members of a large batch end in only a few ways.
-        endings = np.c_[status, self.array("suspects"), self.array("roles")].astype(np.int8)
+        endings = np.c_[status, to_numpy(estimates.suspects), roles].astype(np.int8)
         endings, which = np.unique(endings, axis=0, return_inverse=True)
         texts = [self._message(row[0], *np.split(row[1:], 2)) for row in endings]
         messages = [texts[each] for each in which.ravel()]
         found = np.isin(status, (Status.CONVERGED, Status.UNRELIABLE))
-        remarks = [np.where(found & to_numpy(x.applies), x.text, "") for x in self.model.diagnostics(self.estimates)]
+        remarks = [np.where(found & to_numpy(x.applies), x.text, "") for x in self.model.diagnostics(estimates)]
         return pd.DataFrame(
             {
                 "member": self.model.labels,
-                "converged": status == Status.CONVERGED,
+                "converged": self.converged,
                 "status": [Status(code).label for code in status],
-                "nll": nll,
+                "nll": self.nll,
                 "n_parameters": count,
-                "aic": np.nan if self.model.why_no_aic() else 2 * nll + 2 * count,
-                "max_gradient": self.array("steepness")[:, 0],
-                "evaluations": self.array("evaluations")[:, 0],
+                "aic": np.nan if why_no_aic(self.model) else 2 * self.nll + 2 * count,
+                "max_gradient": to_numpy(estimates.max_gradient),
+                "evaluations": to_numpy(estimates.evaluations),
                 "message": [". ".join(filter(None, parts)) for parts in zip(messages, *remarks, strict=True)],
             }
         )
@@ -106,8 +125,10 @@ class Batch:
         return ". ".join(sentences)
 
     def parameters(self) -> pd.DataFrame:
-        theta, roles, values = self.model.theta, self.array("roles"), self.array("values")
-        sd = self.array("errors", like="values")
+        theta = self.model.theta
+        roles = rows(self.estimates.roles)
+        values = rows(self.estimates.values)
+        sd = rows_like(self.estimates.errors, values)
         role_names = np.array([role.name.lower().replace("_", "-") for role in Role])
         columns = {"estimate": values, "sd": sd, "low": values - Z95 * sd, "high": values + Z95 * sd}
         keys = {"parameter": theta.names, "meaning": theta.meanings}
@@ -118,15 +139,15 @@ class Batch:
         return [name for name in self._derived_shapes() if (name in self._series_names) == series]
 
     def _derived_shapes(self) -> dict[str, Sequence[int]]:
-        derived = (name for name in self.estimates if name.startswith("value."))
-        return {name.removeprefix("value."): self.estimates[name].shape for name in derived}
+        return {name: tensor.shape for name, tensor in self.estimates.derived.items()}
 
     @cached_property
     def _series_names(self) -> list[str]:
         return series_names(self.model, self._derived_shapes())
 
     def _interval(self, name: str) -> dict[str, np.ndarray]:
-        value, sd = self.array(f"value.{name}"), self.array(f"sd.{name}", like=f"value.{name}")
+        value = rows(self.estimates.derived[name])
+        sd = rows_like(self.estimates.derived_sd.get(name), value)
         columns = {"estimate": value, "low": value - Z95 * sd, "high": value + Z95 * sd}
         return {key: natural(name, x) for key, x in columns.items()}
 
@@ -134,11 +155,11 @@ class Batch:
         keys = {"quantity": reported_name(name), "year": self.model.years}
         table = long_table(self.model, keys, self._interval(name))
         # A year in which the quantity does not exist, such as a catch after the last catch year, has no row.
-        started = np.isfinite(self.array("nll")).repeat(len(self.model.years))
+        started = np.isfinite(self.nll).repeat(len(self.model.years))
         return within_horizon(self.model, table)[lambda x: x["estimate"].notna() | ~started[x.index]]
 
     def quantity_labels(self, name: str) -> list[str]:
-        tensor, label = self.estimates[f"value.{name}"], reported_name(name)
+        tensor, label = self.estimates.derived[name], reported_name(name)
         return [label] if tensor.ndim == 1 else [f"{label}[{place}]" for place in range(tensor[0].numel())]
 
     def quantity(self, name: str) -> pd.DataFrame:
@@ -146,7 +167,8 @@ class Batch:
 
     def states(self) -> pd.DataFrame:
         names, years = self.model.state_names(), self.model.times
-        values = np.where(np.isfinite(self.array("nll")), self.array("states"), np.nan)
+        assert self.estimates.states is not None
+        values = np.where(np.isfinite(self.nll)[:, None], rows(self.estimates.states), np.nan)
         keys = {"state": np.tile(names, len(years)), "year": np.repeat(years, len(names))}
-        table = long_table(self.model, keys, {"estimate": values, "sd": self.array("sd.states", like="states")})
+        table = long_table(self.model, keys, {"estimate": values, "sd": rows_like(self.estimates.states_sd, values)})
         return within_horizon(self.model, table)

@@ -9,15 +9,17 @@ from typing import Any
 
 import torch
 
-from torchstock.engine.optimise.estimation import Observer, concatenate, estimate, pieces, with_uncertainty
+from torchstock.engine.optimise.estimates import Estimates
+from torchstock.engine.optimise.estimation import Observer, estimate, pieces, with_uncertainty
 from torchstock.engine.optimise.status import Status
 from torchstock.errors import InputError, warn
 from torchstock.files import PathLike
 from torchstock.fitting.batch import Batch
 from torchstock.fitting.devices import chunk_size, keep_freed_memory, resolve_device, working_size
+from torchstock.fitting.internal import Settings
 from torchstock.fitting.model import Model, join_models
 from torchstock.fitting.progress import Watcher
-from torchstock.fitting.result import Fit, Settings
+from torchstock.fitting.result import Fit
 
 
 def fit(
@@ -72,14 +74,10 @@ def on_device(result: Fit, device: torch.device) -> Fit:
     """The same fit, whose later computations run on `device`."""
     if not isinstance(result, Fit):
         raise InputError("this takes a fit, as from torchstock.fit(model)")
-    places = {batch.model.states.device for batch in result._batches}
+    places = {batch.model.states.device for batch in result.internal.batches}
     if all(place.type == device.type and device.index in (None, place.index) for place in places):
         return result
-    batches = []
-    for batch in result._batches:
-        estimates = {name: tensor.to(device) for name, tensor in batch.estimates.items()}
-        batches.append(Batch(batch.model.replace({}).to(device), estimates))
-    return Fit(batches, result._settings)
+    return Fit([batch.to(device) for batch in result.internal.batches], result.internal.settings)
 
 
 def described(model: Model, settings: Settings) -> dict[str, Any]:
@@ -129,13 +127,9 @@ def _fit_batch(model: Model, settings: Settings, observe: Observer | None) -> Ba
         chunk = model.take(members)
         estimates = estimate(chunk, settings.stopping(), working, observe)
         parts.append(with_uncertainty(chunk, estimates, working) if settings.standard_errors else estimates)
-    estimates = concatenate(parts)
+    estimates = Estimates.joined(parts)
     for diagnostic in model.diagnostics(estimates):
         if diagnostic.fatal:
-            estimates["status"].masked_fill_(
-                diagnostic.applies & (estimates["status"] == Status.CONVERGED), Status.UNRELIABLE
-            )
-    fitted = {"theta.values": estimates["values"], "states": estimates["states"]}
-    if "hessian" in estimates:
-        fitted["hessian"] = estimates["hessian"]
-    return Batch(model.replace(fitted), estimates)
+            estimates.status.masked_fill_(diagnostic.applies & estimates.converged, Status.UNRELIABLE)
+    fitted = {"theta.values": estimates.values, "states": estimates.states, "hessian": estimates.hessian}
+    return Batch(model.replace({name: tensor for name, tensor in fitted.items() if tensor is not None}), estimates)

@@ -1,8 +1,7 @@
-"""What fitting, studies and reports know of a model."""
+"""The core of a model: what fitting, studies and reports know of every one. `capabilities` has the rest."""
 
 from __future__ import annotations
 
-import math
 import uuid
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -18,16 +17,13 @@ from torchstock.engine.autodiff.terms import Expression, Latent
 from torchstock.engine.autodiff.whitened import Whitened
 from torchstock.engine.batched import join_tensors
 from torchstock.engine.model import LatentModel
+from torchstock.engine.optimise.estimates import Estimates
 from torchstock.engine.parameters import Parameter
 from torchstock.errors import InputError
-from torchstock.fitting.at_age import AgeTable
 
 Label = int | str
 Notes = tuple[str, ...]
 Process = Normal | Autoregression | Whitened
-
-WIDE_SD = 10.0
-"""Of the priors that give the first observations something to be predicted from."""
 
 REGISTRY: dict[str, type[Model]] = {}
 """The model families that a saved fit can name."""
@@ -66,14 +62,6 @@ class Model(LatentModel):
     """
 
     family: ClassVar[str] = ""
-    settling_years: ClassVar[int] = 2
-    """The first years, whose observations have too little before them to be predicted from."""
-    retro_series: ClassVar[tuple[str, ...]] = ()
-    """The series that Mohn's rho is about, if not all."""
-    summed_fleets: ClassVar[tuple[str, ...]] = ()
-    """Those whose observations `with_inputs_of` makes from another model's, where that has no such fleet."""
-    draws_itself: ClassVar[bool] = False
-    """Whether its simulated data come from `drawn_from`, because their number is random."""
     yearly_quantities: tuple[str, ...] | Literal["all"] | None = None
     """The names in `derived` that have a value for each of `years`, or "all" for every vector. Declare it beside
     `derived`. With None, a vector is taken to be by year if it has that length."""
@@ -116,15 +104,6 @@ class Model(LatentModel):
     def terms(self, theta: dict[str, Tensor]) -> Sequence[Density]:
         return [*self.process(theta), *(each.density(self.observed) for each in self.observations(theta))]
 
-    def terms_so_far(self, theta: dict[str, Tensor], observed: Tensor, included: Tensor) -> Sequence[Density]:
-        """For one-step predictions: the terms with only the `included` cells of `observed`."""
-        return self.replace({"observed": torch.where(included, observed, torch.nan)}).terms(theta)
-
-    def first_state_prior(self) -> list[Density]:
-        """For one-step predictions, where the first states have no density of their own."""
-        log_sd = self.states.new_full((1,), math.log(WIDE_SD))
-        return [Normal(self.latent[0], 0.0, log_sd)] if self.states.numel() else []
-
     def observation_table(self) -> pd.DataFrame:
         """A row for each column of `observed`: its fleet, kind (as "catch" or "index"), year and age (-1 for none)."""
         if hasattr(self, "_table"):
@@ -137,10 +116,6 @@ class Model(LatentModel):
 
     def state_names(self) -> list[str]:
         return [f"state {number}" for number in range(self.states.shape[2])]
-
-    def age_tables(self) -> list[AgeTable]:
-        """For a model by age: its results by year and age, at its present values and states."""
-        return []
 
     def notes(self) -> list[str]:
         """What a reader of the results should know of how the input was understood.
@@ -162,67 +137,13 @@ class Model(LatentModel):
         stored = self._member_notes or [tuple(self._notes)]
         return stored * len(self) if len(stored) == 1 else stored
 
-    def last_input_year(self) -> float:
-        """Of the catches that the model takes as known. They are data too, though `observed` does not hold them."""
-        return -math.inf
-
-    def with_inputs_until(self, last_years: Tensor) -> Self:
-        """For a peel: a copy that knows nothing of those catches after each one's last year [member]."""
-        return self
-
-    def ending_in(self, horizons: Tensor, depths: Tensor) -> Self:
-        """For a refit: a copy whose members end in these years [member], after so many were peeled [member]."""
-        return self.replace({"horizon": horizons})
-
-    def assumed_values(self) -> dict[str, float]:
-        """For a parameter that loses all its data in a refit: the value, owing nothing to any data, that it takes."""
-        return {}
-
-    def scored_observations(self) -> Tensor | None:
-        """`observed`, with NaN for any value that the likelihood is conditional on."""
-        return getattr(self, "observed", None)
-
-    def why_no_aic(self) -> str:
-        """Why the objective is not the marginal likelihood of the observations. Empty if it is, priors apart."""
-        return "" if self.has_likelihood else "it has no likelihood"
-
-    def priors_in_terms(self) -> Mapping[str, tuple[float, float]]:
-        """The mean and sd of each prior that `terms` holds, beside those of `theta`."""
-        return {}
-
-    def definitions(self) -> dict[str, str]:
-        """What a derived quantity is here, where other families use its name for something else."""
-        return {}
-
-    def diagnostics(self, estimates: Mapping[str, Tensor]) -> list[Diagnostic]:
+    def diagnostics(self, estimates: Estimates) -> list[Diagnostic]:
         """What the family knows to look for in a converged fit."""
         return []
-
-    def weighted_sources(self) -> dict[str, str]:
-        """For a sweep: each part of the objective whose weight is a choice, and the element that is its log sd.
-
-        The model must also derive "misfit PART", the part's mean square without that weight.
-        """
-        return {}
-
-    def headline(self, year: float) -> tuple[str | tuple[str, float], str | tuple[str, float]]:
-        """The two quantities whose joint confidence region matters most, given the last year."""
-        return ("ssb", year), ("fbar", year)
 
     def with_observed(self, observed: Tensor) -> Self:
         """A copy with other observations [member, observation]."""
         return self.replace({"observed": observed})
-
-    def with_inputs_of(self, simulated: Model) -> Self:
-        """For a cross-test: a copy with whatever it takes as known but the other model simulates."""
-        return self
-
-    def year_noise_shape(self) -> tuple[int, ...]:
-        raise InputError(f"{self.family} cannot resample its years; choose the parametric or the residual bootstrap")
-
-    def with_years_drawn(self, uniform: Tensor) -> Self:
-        """A copy whose years of data are resampled by uniform noise [member, *`year_noise_shape`]."""
-        raise NotImplementedError
 
     def state_noise_shape(self) -> tuple[int, ...]:
         return tuple(self.states.shape[1:])
@@ -259,10 +180,6 @@ class Model(LatentModel):
         # NaN would pass for a missing value; infinity makes the member's fit fail, as it should.
         observed = torch.where(observed.isnan() & ~self.observed.isnan(), torch.inf, observed)
         return self.with_observed(observed).replace({"states": states})
-
-    def drawn_from(self, streams: Sequence[np.random.Generator]) -> Self:
-        """A member for each stream, with data drawn at the first member's parameters."""
-        raise NotImplementedError
 
     def select(self, members: Sequence[int] | np.ndarray, labels: Sequence[Label] | None = None) -> Self:
         """A copy with the members at these positions, which may repeat, under their own or new labels."""

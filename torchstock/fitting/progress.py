@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
+from torchstock import families
 from torchstock.engine.batched import to_numpy
 from torchstock.engine.optimise.lbfgs import Search
 from torchstock.engine.optimise.status import Status
 from torchstock.files import PathLike
-from torchstock.fitting.figures import DRAWERS
 from torchstock.fitting.logs import Log
 
 _QUANTILES = {"q05": 0.05, "median": 0.5, "q95": 0.95}
@@ -126,8 +126,8 @@ class Watcher:
         """Log the result's figure, and end the run."""
 
         def figures(logger: Any) -> None:
-            for draw in DRAWERS:
-                logger.experiment.add_figure(self.name, draw(result), self._step)
+            figure_of = families.imported(families.FIGURE_OF)
+            logger.experiment.add_figure(self.name, figure_of(result), self._step)
 
         self._log.write(figures)
         self._log.close()

@@ -4,19 +4,34 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from enum import IntEnum
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchstock.engine.capabilities import shifted
 from torchstock.engine.laplace.marginal import Laplace
 from torchstock.engine.laplace.uncertainty import factor_at, joint_of
 from torchstock.errors import InputError
+from torchstock.fitting.capabilities import DrawsOwnData
 from torchstock.fitting.model import Model
 from torchstock.fitting.own_terms import check_observations_can_be_drawn, warn_if_process_is_restated
 
 MAX_REPLICATES = 10_000_000
 Draw = Callable[[np.random.Generator], np.ndarray]
+
+
+class Stream(IntEnum):
+    """What a seed's further streams are for. Stored studies rest on these numbers, so they never change."""
+
+    ESTIMATION_ERROR = 0
+    PROCESS_NOISE = 1
+    STEPS_OF_F = 2
+    RECRUITMENT_PAIRS = 3
+    OBSERVATION_ERROR = 4
+    IMPLEMENTATION_ERROR = 5
+    ANNEALING = 1  # no run has both a search and a forecast
 
 
 def check_replicates(replicates: int, seed: int, states: str = "new", fewest: int = 1) -> None:
@@ -43,7 +58,7 @@ def simulate(model: Model, replicates: Sequence[int], seed: int, states: str, er
 
     `errors` draws the standardised observation errors, which are otherwise normal.
     """
-    if model.draws_itself and errors is None:
+    if isinstance(model, DrawsOwnData) and errors is None:
         return model.drawn_from(streams(seed, replicates)).select(range(len(replicates)), replicates)
     check_observations_can_be_drawn(model)
     batch = model.select([0] * len(replicates), labels=replicates)
@@ -58,7 +73,7 @@ def simulate(model: Model, replicates: Sequence[int], seed: int, states: str, er
     if joint is not None:
         factor = factor_at(joint, model.states).select(for_states.new_zeros(len(batch), dtype=torch.long))
         shifts = factor.sample(for_states.T.contiguous()).T
-        batch.states = model.shifted(model.states, shifts.reshape(len(batch), *model.states.shape[1:]))
+        batch.states = shifted(model, model.states, shifts.reshape(len(batch), *model.states.shape[1:]))
     # A filter gives no distribution of whole paths, so there "conditional" draws them anew.
     anew = states != "fitted" and joint is None
     if anew and model.states.numel():

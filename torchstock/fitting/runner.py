@@ -18,16 +18,16 @@ import numpy as np
 import torch
 
 from torchstock.engine.batched import to_numpy
+from torchstock.engine.optimise.estimates import BULKY_KEYS
 from torchstock.errors import InputError
 from torchstock.files import PathLike
-from torchstock.fitting.batch import Batch
 from torchstock.fitting.checkpoints import Chunk, Store
 from torchstock.fitting.cluster import outside_placement
 from torchstock.fitting.devices import FEWEST_FOR_GPU, chunk_size
 from torchstock.fitting.distributed import Team, check_devices, launch, one_thread, outside_team, place_for
+from torchstock.fitting.internal import Settings
 from torchstock.fitting.model import Model
 from torchstock.fitting.progress import Watcher
-from torchstock.fitting.result import Settings
 from torchstock.fitting.scenarios import Report, Scenario, Stored
 
 __all__ = ["Report", "Run", "RunOptions", "Scenario", "run_scenarios"]
@@ -35,7 +35,6 @@ __all__ = ["Report", "Run", "RunOptions", "Scenario", "run_scenarios"]
 _LARGEST_CPU_CHUNK = 1024  # members; about what an interruption may cost
 _LARGEST_GPU_CHUNK = 8192
 _FEWEST_SAVES = 4  # by each process, where a chunk of the largest size would be most of a long study
-_BULKY = ("states", "sd.states", "hessian", "covariance", "gradient")
 _STARTS = ("theta.values", "states", "hessian")
 
 
@@ -176,13 +175,13 @@ def _work(
         watching = stack.enter_context(watcher) if team.rank == 0 else None
         for chunk in plan.todo[team.rank :: team.size]:
             tensors = scenarios[chunk.scenario].done(chunk.members, settings, team.device, watching)
-            store.write(chunk, {name: to_numpy(tensor) for name, tensor in tensors.items() if name not in _BULKY})
+            store.write(chunk, {name: to_numpy(tensor) for name, tensor in tensors.items() if name not in BULKY_KEYS})
             watcher.stored(sum(len(each.members) for each in plan.chunks if store.exists(each)))
 
 
 def run_scenarios(
     name: str, scenarios: Sequence[Scenario], options: Mapping[str, Any], settings: Settings, run: Run
-) -> tuple[list[Batch], Watcher]:
+) -> tuple[list[dict[str, torch.Tensor]], Watcher]:
     """Each scenario's results, without states and covariances. `options` is what else tells this study apart."""
     if outside_placement() is not None and run.out is None:
         raise InputError("under torchrun or SLURM a study needs an output folder that every process can reach")
@@ -226,7 +225,7 @@ def run_scenarios(
         ], watcher
 
 
-def _collect(scenario: Scenario, chunks: list[Chunk], store: Store) -> Batch:
+def _collect(scenario: Scenario, chunks: list[Chunk], store: Store) -> dict[str, torch.Tensor]:
     arrays: dict[str, np.ndarray] = {}
     filled: Counter[str] = Counter()
     for chunk in chunks:
@@ -236,7 +235,4 @@ def _collect(scenario: Scenario, chunks: list[Chunk], store: Store) -> Batch:
             arrays[name][chunk.first : chunk.end] = array
             filled[name] += 1
     # An array that the chunks of an earlier release lack would have rows that were never filled.
-    estimates = {name: torch.from_numpy(array) for name, array in arrays.items() if filled[name] == len(chunks)}
-    model = scenario.template.replace({"theta.values": estimates["values"], "horizon": estimates.pop("horizon")})
-    model.labels = list(scenario.labels)
-    return Batch(model, estimates)
+    return {name: torch.from_numpy(array) for name, array in arrays.items() if filled[name] == len(chunks)}

@@ -13,7 +13,9 @@ from typing import Any
 import numpy as np
 import torch
 
+from torchstock import families
 from torchstock.engine.batched import to_numpy
+from torchstock.engine.optimise.estimates import Estimates
 from torchstock.errors import InputError
 from torchstock.files import PathLike, replacing
 from torchstock.fitting.batch import Batch
@@ -31,7 +33,7 @@ def save(path: PathLike, batches: Sequence[Batch], settings: dict[str, Any]) -> 
         model = batch.model
         described.append(_described(model))
         arrays |= {f"{number}/model/{name}": to_numpy(tensor) for name, tensor in model.member_tensors()}
-        arrays |= {f"{number}/estimates/{name}": to_numpy(tensor) for name, tensor in batch.estimates.items()}
+        arrays |= {f"{number}/estimates/{name}": to_numpy(tensor) for name, tensor in batch.estimates.by_key().items()}
     manifest = {"format": FORMAT, "version": VERSION, "settings": settings, "batches": described}
     arrays["manifest"] = np.frombuffer(json.dumps(manifest).encode(), dtype=np.uint8)
     with replacing(path) as temporary, temporary.open("wb") as file:
@@ -75,8 +77,7 @@ def load(path: PathLike, device: torch.device, template: Model | None) -> tuple[
         raise InputError(f"cannot be read ({error.strerror}); check the path", path) from None
     except (zipfile.BadZipFile, zlib.error, EOFError, LookupError, TypeError, ValueError, RuntimeError):
         raise InputError("is not a saved torchstock fit, or is damaged; fit and save again", path) from None
-    moved = [Batch(x.model.to(device), {name: y.to(device) for name, y in x.estimates.items()}) for x in batches]
-    return moved, settings
+    return [batch.to(device) for batch in batches], settings
 
 
 def _read_arrays(path: Path) -> dict[str, np.ndarray]:
@@ -101,6 +102,8 @@ def _batch(described: dict[str, Any], prefix: str, arrays: dict[str, np.ndarray]
         for start in (f"{prefix}model/", f"{prefix}estimates/")
     )
     family, labels = described["family"], described["labels"]
+    if built_in := families.find(family):
+        built_in.model_class()  # importing it registers it
     if family in REGISTRY:
         template = REGISTRY[family].restore(described["structure"], tensors)
     elif template is None or template.family != family:
@@ -113,4 +116,4 @@ def _batch(described: dict[str, Any], prefix: str, arrays: dict[str, np.ndarray]
     model = template.replace(tensors)
     model.labels = labels
     model._member_notes = _saved_notes(described)
-    return Batch(model, estimates)
+    return Batch(model, Estimates.from_keys(estimates))

@@ -10,12 +10,13 @@ import torch
 from torch import Tensor
 
 from torchstock.engine.batched import to_numpy
+from torchstock.engine.optimise.estimates import Estimates
 from torchstock.engine.optimise.status import Status
 from torchstock.fitting.batch import Batch
 from torchstock.fitting.fit import fit_models
+from torchstock.fitting.internal import Settings
 from torchstock.fitting.model import Label, Model
 from torchstock.fitting.progress import Watcher
-from torchstock.fitting.result import Settings
 
 _RECOMPUTED = 8  # members; they cost about as much as one
 _EVALUATED_TOLERANCE = 1e-4  # the base fit may have been made anew, and differ in its last digits
@@ -78,8 +79,15 @@ class Scenario:
             return self.work(members, settings, device, no_report if watcher is None else watcher.report)
         assert self.make is not None
         model, kept = self.make(members)
-        (batch,) = fit_models([model], settings, device, None if watcher is None else watcher.observe)._batches
-        return {**batch.estimates, **kept, "horizon": model.horizon.expand(len(model))}
+        (batch,) = fit_models([model], settings, device, None if watcher is None else watcher.observe).internal.batches
+        return {**batch.estimates.by_key(), **kept, "horizon": model.horizon.expand(len(model))}
+
+    def batch_of(self, results: Mapping[str, Tensor]) -> Batch:
+        """The refits, from what `done` gave for all the members."""
+        estimates = Estimates.from_keys(results)
+        model = self.template.replace({"theta.values": estimates.values, "horizon": results["horizon"]})
+        model.labels = list(self.labels)
+        return Batch(model, estimates)
 
     def still_gives(self, chunks: Iterator[Stored], settings: Settings, device: torch.device) -> bool:
         """Whether some of the finished members, computed again, come out as they were stored.
@@ -106,16 +114,16 @@ class Scenario:
             stored_values = torch.from_numpy(sample.arrays["values"])
             values = torch.where(model.theta.fixed, model.theta.values.detach(), stored_values)
             once = replace(settings, standard_errors=False, max_evaluations=1)
-            (evaluated,) = fit_models([model.replace({"theta.values": values})], once, device)._batches
-            still_optimal = (to_numpy(evaluated.estimates["steepness"])[good] <= 2 * settings.tolerance).all()
+            (evaluated,) = fit_models([model.replace({"theta.values": values})], once, device).internal.batches
+            still_optimal = (to_numpy(evaluated.estimates.max_gradient)[good] <= 2 * settings.tolerance).all()
             if still_optimal and _same_estimates(sample, evaluated, good):
                 return True
         # The states can have several modes, so only a fit by the same path proves a difference.
-        (fitted,) = fit_models([model], settings, device)._batches
-        now_good = to_numpy(fitted.estimates["status"]) == Status.CONVERGED
+        (fitted,) = fit_models([model], settings, device).internal.batches
+        now_good = fitted.converged
         if not good.any():
             return not now_good.any()
-        same_values = agree(sample.arrays["values"][good], to_numpy(fitted.estimates["values"])[good], FITTED_TOLERANCE)
+        same_values = agree(sample.arrays["values"][good], to_numpy(fitted.estimates.values)[good], FITTED_TOLERANCE)
         return same_values and _same_estimates(sample, fitted, good)
 
 
@@ -134,13 +142,15 @@ def _same(stored: Stored, found: Mapping[str, Tensor], names: Iterable[str], tol
 
 def _same_estimates(stored: Stored, found: Batch, rows: np.ndarray) -> bool:
     """The objective and the derived quantities of these rows. Those after a peel's end are in no table."""
-    names = {name for name in (*stored.arrays, *found.estimates) if name == "nll" or name.startswith("value.")}
-    if not names <= stored.arrays.keys() & found.estimates.keys():
+    held = Estimates.from_keys({key: torch.from_numpy(array) for key, array in stored.arrays.items()})
+    if held.derived.keys() != found.estimates.derived.keys():
         return False
-    series = {f"value.{name}" for name in found.derived_names(True)}
+    if not agree(to_numpy(held.nll)[rows], found.nll[rows], _EVALUATED_TOLERANCE):
+        return False
+    series = found.derived_names(True)
     within_horizon = np.array(found.model.years) <= stored.arrays["horizon"][:, None]
-    for name in names:
+    for name, now in found.estimates.derived.items():
         cells = rows[:, None] & within_horizon if name in series else rows
-        if not agree(stored.arrays[name][cells], to_numpy(found.estimates[name])[cells], _EVALUATED_TOLERANCE):
+        if not agree(to_numpy(held.derived[name])[cells], to_numpy(now)[cells], _EVALUATED_TOLERANCE):
             return False
     return True

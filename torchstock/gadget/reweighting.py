@@ -129,4 +129,4 @@ def reweight(
     table["score"] = _scores(final).iloc[list(rows), 0].to_numpy()
     minima = minima.set_axis(model.component_names).iloc[list(rows)].rename_axis(index="component", columns=None)
     tables = {"weights": table.assign(ratio=table["score"] / table["minimum"]), "minima": minima.reset_index()}
-    return Study("reweight", tables, final, {"": found._batches[0]})
+    return Study("reweight", tables, final, {"": found.internal.batches[0]})

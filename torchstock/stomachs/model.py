@@ -16,9 +16,11 @@ from torchstock.checks import check_choice, check_flags, check_number
 from torchstock.engine.autodiff.densities import Density
 from torchstock.engine.autodiff.terms import Expression
 from torchstock.engine.batched import tensor_of, to_numpy
+from torchstock.engine.optimise.estimates import Estimates
 from torchstock.engine.parameters import Parameter
 from torchstock.errors import InputError
-from torchstock.fitting.model import Diagnostic, Model, Notes
+from torchstock.fitting.capabilities import DrawsOwnData
+from torchstock.fitting.model import Diagnostic, Notes
 from torchstock.stomachs import contents, integrals
 from torchstock.stomachs.contents import DAY, Predators, Prey
 from torchstock.stomachs.evacuation import Evacuation
@@ -52,7 +54,7 @@ def _tensors(samples: Sequence[tuple[Predators, Prey, np.ndarray]]) -> dict[str,
     return {x: tensor_of(y) for x, y in (found | {"untimed": untimed, "caught": caught, "rates": rates}).items()}
 
 
-class Feeding(Model, family="feeding"):
+class Feeding(DrawsOwnData, family="feeding"):
     """Its series `intensity` is in prey per hour, by the hour of the day, which stands in the column `year`.
 
     Args:
@@ -65,7 +67,6 @@ class Feeding(Model, family="feeding"):
     """
 
     yearly_quantities = ("intensity",)
-    draws_itself = True
     observed: Tensor
     """[member, prey], the hours from each timed meal to the catch. `sds` and `owners` go with it."""
     sds: Tensor
@@ -196,7 +197,7 @@ class Feeding(Model, family="feeding"):
     def observations(self, theta: dict[str, Tensor]) -> NoReturn:
         self.observation_table()
 
-    def diagnostics(self, estimates: Mapping[str, Tensor]) -> list[Diagnostic]:
+    def diagnostics(self, estimates: Estimates) -> list[Diagnostic]:
         text = (
             f"over {_MANY_UNTIMED:.0%} of the prey are only counted, as if they were as old as the timed ones. Those "
             "of crowded stomachs and well-digested ones are older, and make the ration too high; see `unmeasured`"

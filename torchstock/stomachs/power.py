@@ -17,7 +17,7 @@ from torchstock.errors import InputError, warn
 from torchstock.fitting import rng
 from torchstock.fitting.distributed import is_leader
 from torchstock.fitting.fit import fit_models
-from torchstock.fitting.result import Settings
+from torchstock.fitting.internal import Settings
 from torchstock.fitting.runner import Report, Run, RunOptions, Scenario, run_scenarios
 from torchstock.stomachs import contents
 from torchstock.stomachs.contents import DAY, Predators, Prey
@@ -119,12 +119,12 @@ def _tests(
     batch, orders = candidates(model, options["starts"], options["seed"])
     found = fit_models([batch], settings, device)
     nll, best = best_of(found, orders)
-    estimates = {
-        name: found._batches[0].estimates[name].cpu()[best] for name in ("values", "value.intensity", "value.ration")
-    }
-    return estimates | {
+    estimates = found.internal.batches[0].estimates.each(lambda tensor: tensor.cpu()[best])
+    return {
+        "value.intensity": estimates.derived["intensity"],
+        "value.ration": estimates.derived["ration"],
         "nlls": torch.from_numpy(nll),
-        "values": estimates["values"][:, -1],
+        "values": estimates.values[:, -1],
         "horizon": model.horizon.expand(len(model)),
     }
 
@@ -164,19 +164,19 @@ def feeding_power(
         for x in sizes
     ]
     described = options | {"scenario": str(asdict(scenario) | {"intensity": list(map(float, scenario.intensity))})}
-    batches, watcher = run_scenarios(
+    results, watcher = run_scenarios(
         "feeding-power", scenarios, described, Settings(False, memory_gb=where.memory_gb or 1.0), where
     )
     truth, parts = scenario.intensity_at(HOURS[:-1]), []
-    for size, batch in zip(sizes, batches, strict=True):
-        (p, chosen), failed = tested(batch.array("nlls"), significance), np.isnan(batch.array("nlls")).any(1)
+    for size, kept in zip(sizes, results, strict=True):
+        (p, chosen), failed = tested(kept["nlls"].numpy(), significance), np.isnan(kept["nlls"].numpy()).any(1)
         rows, own = np.arange(replicates), {"stomachs": size, "replicate": range(replicates), "failed": failed}
-        error = np.abs(batch.estimates["value.intensity"].numpy()[rows, chosen, :-1] - truth).mean(1)
+        error = np.abs(kept["value.intensity"].numpy()[rows, chosen, :-1] - truth).mean(1)
         found = {
             "p_of_constant": p[:, 0],
             "harmonics": chosen,
             "error": error,
-            "ration": batch.array("value.ration")[rows, chosen],
+            "ration": kept["value.ration"].numpy()[rows, chosen],
         }
         parts.append(pd.DataFrame(own).join(pd.DataFrame(found)[~failed]))
     samples = pd.concat(parts, ignore_index=True)

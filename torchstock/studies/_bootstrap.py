@@ -16,13 +16,14 @@ from torchstock.engine.batched import to_numpy
 from torchstock.errors import InputError
 from torchstock.fitting import rng
 from torchstock.fitting.batch import Batch
+from torchstock.fitting.capabilities import ResamplesYears
 from torchstock.fitting.model import Model
 from torchstock.fitting.own_terms import check_normal_observations
 from torchstock.fitting.result import Fit
 from torchstock.fitting.runner import RunOptions, Scenario
 from torchstock.studies._selftest import convergence, simulated_for
 from torchstock.studies.outcomes import outcomes
-from torchstock.studies.study import Study, base_of, converged, run_study
+from torchstock.studies.study import Study, base_of, run_study
 from torchstock.studies.truth import truth_of
 
 
@@ -60,7 +61,7 @@ def bootstrap(
     }
     scenario = Scenario(base, range(replicates), partial(*makers[kind], seed, states))
     options = {"replicates": replicates, "seed": seed, "states": states, "method": kind}
-    return run_study("bootstrap", fit, [scenario], options, partial(_tables, fit._with_errors(), level), run)
+    return run_study("bootstrap", fit, [scenario], options, partial(_tables, fit.internal.with_errors(), level), run)
 
 
 def residual_pools(model: Model) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -96,7 +97,10 @@ def _resampled(base: Model, seed: int, states: str, replicates: range) -> tuple[
 
 
 def _by_years(base: Model, seed: int, states: str, replicates: range) -> tuple[Model, dict[str, Tensor]]:
-    shape, same = base.year_noise_shape(), base.select([0] * len(replicates), replicates)
+    if not isinstance(base, ResamplesYears):
+        raise InputError(f"{base.family} cannot resample its years; choose the parametric or the residual bootstrap")
+    shape = base.year_noise_shape()
+    same = base.select([0] * len(replicates), replicates)
     return same.with_years_drawn(rng.draws(seed, replicates, lambda x: x.random(shape), base.states)), truth_of(
         same, same
     )
@@ -115,7 +119,7 @@ def _tables(base: Batch, level: float, refits: dict[str, Batch]) -> dict[str, pd
     parts = []
     for own, outcome in zip(outcomes(base), outcomes(batch), strict=True):
         estimate, half = own.value[0], ndtri((1 + level) / 2) * own.sd[0]
-        errors = pd.DataFrame((outcome.value - outcome.truth)[converged(batch)].T, outcome.keys["quantity"])
+        errors = pd.DataFrame((outcome.value - outcome.truth)[batch.converged].T, outcome.keys["quantity"])
         errors = errors.reindex(own.keys["quantity"]) if own.is_parameter else errors
         limits = np.full((len(estimate), 4), np.nan)
         for row, column in enumerate(errors.to_numpy()):
@@ -128,5 +132,5 @@ def _tables(base: Batch, level: float, refits: dict[str, Batch]) -> dict[str, pd
         parts.append(own.keys.assign(**columns, n=errors.notna().sum(axis=1).to_numpy())[np.isfinite(estimate)])
     # The study's series are then the replicates' values, which scatter about the estimate.
     for name in (*batch.derived_names(True), *batch.derived_names(False)):
-        batch.estimates[f"value.{name}"] += base.estimates[f"value.{name}"].cpu() - batch.estimates[f"truth.{name}"]
+        batch.estimates.derived[name] += base.estimates.derived[name].cpu() - batch.estimates.truth[name]
     return {"intervals": pd.concat(parts, ignore_index=True), "convergence": convergence(batch)}

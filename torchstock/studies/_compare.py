@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
 from torchstock.checks import check_level
+from torchstock.engine.laplace.uncertainty import STATES
 from torchstock.errors import InputError, warn
 from torchstock.fitting.batch import natural
+from torchstock.fitting.capabilities import headline
 from torchstock.fitting.result import Fit, locate
 from torchstock.studies.comparable import check_comparable
 from torchstock.studies.study import Study
@@ -36,7 +39,7 @@ def compare(fits: Fit | Mapping[str, Fit]) -> Study:
     """
     named = _singles(fits)
     for fit in named.values():
-        fit._check_likelihood("a comparison by AIC")
+        fit.internal.check_likelihood("a comparison by AIC")
     check_comparable({name: fit.model for name, fit in named.items()})
     table = pd.concat([fit.summary().assign(member=name) for name, fit in named.items()])
     table = table[["member", "converged", "n_parameters", "nll", "aic"]].sort_values(
@@ -69,17 +72,16 @@ def ellipse(
     radius, angles = np.sqrt(stats.chi2.ppf(level, 2)), np.linspace(0, 2 * np.pi, 121)
     rows, outlines = [], []
     for name, fit in _singles(fits).items():
-        batch, last = fit._single(f"the ellipse of {name}"), fit.series()["year"].max()
-        pair = (x or fit.model.headline(last)[0], y or fit.model.headline(last)[1])
+        batch, last = fit.internal.single(f"the ellipse of {name}"), fit.series()["year"].max()
+        pair = (x or headline(batch.model, last)[0], y or headline(batch.model, last)[1])
         covariance = fit.covariance(*pair)
         matrix, sd = covariance.to_numpy(), np.sqrt(np.diag(covariance))
         if not np.linalg.det(np.nan_to_num(matrix)) > 0:
             raise InputError(f"{' and '.join(covariance.index)} of {name} have no joint uncertainty; choose others")
         places = [locate(batch, each) for each in pair]
-        keys = {None: "values", "states": "states"}
-        centre = np.array(
-            [batch.array(keys.get(quantity, f"value.{quantity}"))[0, place] for quantity, place in places]
-        )
+        tensors: dict[Any, Any] = {None: batch.estimates.values, STATES: batch.estimates.states}
+        tensors |= batch.estimates.derived
+        centre = np.array([tensors[quantity][0].flatten()[place].item() for quantity, place in places])
         points = np.vstack(
             [centre, centre + radius * np.c_[np.cos(angles), np.sin(angles)] @ np.linalg.cholesky(matrix).T]
         )

@@ -13,12 +13,12 @@ from torch import Tensor
 from torchstock.engine.optimise.objective import uninformed
 from torchstock.errors import InputError, warn
 from torchstock.fitting import rng
-from torchstock.fitting.batch import Batch
+from torchstock.fitting.batch import Batch, rows
 from torchstock.fitting.model import Model
 from torchstock.fitting.result import Fit
 from torchstock.fitting.runner import RunOptions, Scenario
 from torchstock.studies._selftest import convergence
-from torchstock.studies.study import Study, base_of, converged, run_study
+from torchstock.studies.study import Study, base_of, run_study
 
 _SAME_NLL = 0.01
 _SAME_QUANTITY = 0.02
@@ -31,7 +31,7 @@ def jitter(fit: Fit, starts: int = 32, *, seed: int = 1, sd: float = 0.5, **run:
     """
     base = base_of(fit, "jittering")
     if not base.is_minimised:
-        fit._check_likelihood("jittering")
+        fit.internal.check_likelihood("jittering")
     rng.check_replicates(starts, seed)
     if not 0 < sd < np.inf:
         raise InputError(f"the sd of the jitter is {sd}; give a number above zero")
@@ -50,9 +50,9 @@ def _scattered(base: Model, seed: int, sd: float, starts: range) -> tuple[Model,
 
 def _tables(fit: Fit, refits: dict[str, Batch]) -> dict[str, pd.DataFrame]:
     (batch,) = refits.values()
-    nll, good = batch.array("nll")[:, 0], np.flatnonzero(converged(batch))
-    names = [name for name in batch.estimates if name.startswith("value.")] or ["values"]
-    places = np.hstack([batch.array(name) if "log_" in name else np.arcsinh(batch.array(name)) for name in names])
+    nll, good = batch.nll, np.flatnonzero(batch.converged)
+    quantities = batch.estimates.derived or {"values": batch.estimates.values}
+    places = np.hstack([rows(x) if "log_" in name else np.arcsinh(rows(x)) for name, x in quantities.items()])
     optima: list[list[int]] = []
     for member in good[np.argsort(nll[good], kind="stable")]:
         near = (x for x in optima if nll[member] - nll[x[0]] < _SAME_NLL)

@@ -9,6 +9,7 @@ from scipy.special import logsumexp
 
 from torchstock.engine.autodiff.densities import Maximised
 from torchstock.engine.batched import to_numpy
+from torchstock.engine.capabilities import shifted
 from torchstock.engine.laplace.marginal import Laplace
 from torchstock.engine.laplace.uncertainty import factor_at, joint_of
 from torchstock.errors import InputError, warn
@@ -26,7 +27,7 @@ def laplace_check(fit: Fit, draws: int = 2000, *, seed: int = 1, device: str | t
 
     Each draw is used with its mirror image about the mode, which cancels the skewness of the integrand.
     """
-    fit._single("checking the Laplace approximation")
+    fit.internal.single("checking the Laplace approximation")
     rng.check_replicates(draws, seed)
     model = fit.model.to(resolve_device(device, draws))
     joint = joint_of(Laplace(), model)
@@ -34,12 +35,16 @@ def laplace_check(fit: Fit, draws: int = 2000, *, seed: int = 1, device: str | t
     if joint is None or is_maximised:
         raise InputError("this model has no Laplace approximation in its likelihood to check")
     mode, factor = model.states.flatten(1).T, factor_at(joint, model.states)
-    at_mode, working, parts = joint.gradient(mode.contiguous())[0], working_size(model, fit._settings.memory_gb), []
+    at_mode, working, parts = (
+        joint.gradient(mode.contiguous())[0],
+        working_size(model, fit.internal.settings.memory_gb),
+        [],
+    )
     for first in range(0, draws, working):
         numbers = range(first, min(first + working, draws))
         white = rng.draws(seed, numbers, lambda stream: stream.standard_normal(len(mode)), mode).T.contiguous()
         shift = factor.select(torch.zeros(len(numbers), dtype=torch.long, device=mode.device)).sample(white)
-        moved = [model.shifted(model.states, sign * shift.T.reshape(-1, *model.states.shape[1:])) for sign in (1, -1)]
+        moved = [shifted(model, model.states, sign * shift.T.reshape(-1, *model.states.shape[1:])) for sign in (1, -1)]
         both = [at_mode - joint.gradient(x.flatten(1).T.contiguous())[0] + (white**2).sum(0) / 2 for x in moved]
         parts.append(torch.stack(both).nan_to_num(-torch.inf, neginf=-torch.inf).logsumexp(0) - np.log(2))
     logs = to_numpy(torch.cat(parts))

@@ -13,7 +13,7 @@ from torchstock.engine.batched import to_numpy
 from torchstock.engine.hmc import Sampler
 from torchstock.engine.laplace.uncertainty import quantities_at
 from torchstock.engine.mcmc_diagnostics import effective_size, r_hat
-from torchstock.engine.optimise.estimation import Role
+from torchstock.engine.optimise.estimates import Role
 from torchstock.errors import InputError, warn
 from torchstock.fitting import rng
 from torchstock.fitting.batch import Batch, long_table, natural, reported_name
@@ -52,12 +52,12 @@ def mcmc(
     rng.check_replicates(draws, seed)
     if draws < 8 or chains < 2 or warmup < 20 or leaps < 1:
         raise InputError("sampling needs at least 8 draws, 2 chains, 20 warm-up iterations and 1 leap")
-    fit._check_likelihood("sampling")
+    fit.internal.check_likelihood("sampling")
     model = fit.model
-    batch = fit._with_errors()
+    batch = fit.internal.with_errors()
     if not np.isfinite(fit.nll).all():
         raise InputError("a member's fit never started, so there is nowhere to sample from; leave it out")
-    columns = sum(x.numel() for name, x in batch.estimates.items() if name.startswith("value"))
+    columns = sum(x.numel() for x in (batch.estimates.values, *batch.estimates.derived.values()))
     if columns * chains * draws > MAX_KEPT:
         raise InputError(f"the draws would hold over {MAX_KEPT:,} numbers; sample fewer members at a time")
     rows = np.repeat(np.arange(len(model)), chains).tolist()
@@ -70,8 +70,9 @@ def mcmc(
         numbers = torch.as_tensor(stream.standard_normal((chains, *shape)), device=place)
         return numbers.repeat(len(model), *[1] * len(shape))
 
-    free = ~np.isin(batch.array("roles"), (Role.FIXED, Role.TIED, Role.NO_DATA))
-    covariance = batch.estimates["covariance"][rows].to(place)
+    free = ~np.isin(to_numpy(batch.estimates.roles), (Role.FIXED, Role.TIED, Role.NO_DATA))
+    assert batch.estimates.covariance is not None
+    covariance = batch.estimates.covariance[rows].to(place)
     sampler = Sampler(rowed, chains, torch.as_tensor(free[rows], device=place), covariance, random)
     kept: dict[str, list[Tensor]] = {}
     with Watcher("mcmc", warmup + draws, None, progress) as watcher:

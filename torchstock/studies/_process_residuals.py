@@ -17,7 +17,7 @@ from torchstock.engine.autodiff.terms import evaluate
 from torchstock.engine.batched import to_numpy
 from torchstock.engine.laplace.marginal import Laplace
 from torchstock.engine.laplace.uncertainty import STATES, curvature_of, factor_at, joint_of
-from torchstock.engine.optimise.estimation import Role
+from torchstock.engine.optimise.estimates import Role
 from torchstock.errors import InputError
 from torchstock.fitting import rng
 from torchstock.fitting.devices import resolve_device, working_size
@@ -46,7 +46,7 @@ def process_residuals(fit: Fit, *, seed: int = 1, device: str | torch.device = "
     given the data, the parameters' uncertainty included. Such draws are standard normal if the model is right.
     """
     rng.check_replicates(1, seed, "new")
-    model = fit._single("computing process residuals").model.to(resolve_device(device))
+    model = fit.internal.single("computing process residuals").model.to(resolve_device(device))
     found = distribution_of(fit, model)
     times, states = np.divmod(found.places, model.states.shape[2])
     names = np.array(model.state_names())[states]
@@ -119,9 +119,9 @@ def distribution_of(fit: Fit, model: Model) -> ResidualDistribution:
     if len(places) > MAX_RESIDUALS:
         raise InputError(f"that would be {len(places):,} process residuals, over the limit of {MAX_RESIDUALS:,}")
 
-    roles = fit._with_errors().estimates["roles"].to(places.device)
+    roles = fit.internal.with_errors().estimates.roles.to(places.device)
     estimated = (roles == Role.ESTIMATED) | (roles == Role.AT_LIMIT)
-    curvature = curvature_of(laplace, model, estimated, working_size(model, fit._settings.memory_gb))
+    curvature = curvature_of(laplace, model, estimated, working_size(model, fit.internal.settings.memory_gb))
     if not bool(curvature.covariance.isfinite().all()):
         raise InputError(
             "the fit's parameters have no covariance, so the residuals have no distribution; see its message"

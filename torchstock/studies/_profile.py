@@ -20,7 +20,7 @@ from torchstock.fitting.batch import Batch
 from torchstock.fitting.model import Model
 from torchstock.fitting.result import Fit, locate
 from torchstock.fitting.runner import RunOptions, Scenario
-from torchstock.studies.study import Study, base_of, converged, run_study
+from torchstock.studies.study import Study, base_of, run_study
 
 _REACH = 4.0  # standard errors to each side
 MAX_POINTS = 201
@@ -42,14 +42,14 @@ def profile(
         ranges: the ends of a parameter's grid; by default 4 standard errors to each side, within its bounds.
     """
     base = base_of(fit, "a profile")
-    fit._check_likelihood("a profile")
+    fit.internal.check_likelihood("a profile")
     names = [parameters] if isinstance(parameters, str) else list(parameters)
     check_level(level)
     if not isinstance(points, int | np.integer) or not 3 <= points <= MAX_POINTS:
         raise InputError(f"the number of points is {points}; give 3 to {MAX_POINTS}")
     if unused := set(ranges or {}) - set(names):
         raise InputError(f"a range was given for {unused.pop()}, which is not profiled; remove it")
-    batch = fit._with_errors()
+    batch = fit.internal.with_errors()
     found = [locate(batch, name) for name in names]
     elements = [int(base.theta.leader[0, element]) for _, element in found]
     if len(names) not in (1, 2) or len(set(elements)) < len(names) or any(quantity for quantity, _ in found):
@@ -108,7 +108,7 @@ def _tables(
     best: float, own: pd.DataFrame, grid: np.ndarray, level: float, refits: dict[str, Batch]
 ) -> dict[str, pd.DataFrame]:
     (batch,) = refits.values()
-    nll = np.where(converged(batch), batch.array("nll")[:, 0], np.nan)
+    nll = np.where(batch.converged, batch.nll, np.nan)
     deviance, threshold = 2 * (nll - best), ndtri((1 + level) / 2)
     if (deviance < -0.02).any():
         warn(f"the profile found an objective {-np.nanmin(deviance) / 2:.3g} lower than the fit; refit from there")

@@ -19,6 +19,7 @@ from torchstock.engine.laplace.marginal import Laplace
 from torchstock.engine.laplace.truncation import up_to
 from torchstock.engine.laplace.uncertainty import joint_of
 from torchstock.errors import InputError, warn
+from torchstock.fitting.capabilities import first_state_prior, settling_years, terms_so_far
 from torchstock.fitting.devices import resolve_device, working_size
 from torchstock.fitting.model import Model
 from torchstock.fitting.own_terms import check_normal_observations
@@ -36,18 +37,18 @@ def residuals(fit: Fit, *, device: str | torch.device = "auto") -> Study:
     A state-space model's first years, two for SAM, have none. The tests are for bias (t test), normality
     (Shapiro-Wilk) and autocorrelation in time (Ljung-Box, summed over ages).
     """
-    fit._single("computing residuals")
+    fit.internal.single("computing residuals")
     model = fit.model.to(resolve_device(device))
     check_normal_observations(model, "computing residuals")
     table = model.observation_table().assign(observed=to_numpy(model.observed)[0])
     integrated = joint_of(Laplace(), model) is not None
-    settled = table["year"] >= np.floor(table["year"].min()) + model.settling_years * integrated
+    settled = table["year"] >= np.floor(table["year"].min()) + settling_years(model) * integrated
     settled &= table["kind"] != "biology"
     cells = np.flatnonzero(settled & table["observed"].notna())
     if len(cells) == 0:
         raise InputError("there are no observations after the first years, so there is nothing to predict")
     times = _latest_times(model)[cells] if integrated else None
-    rises, slopes = _steps(model, cells, times, working_size(model, fit._settings.memory_gb))
+    rises, slopes = _steps(model, cells, times, working_size(model, fit.internal.settings.memory_gb))
     # For a normal prediction r² exp(r²) = h² exp(2Δ) / 2π, with Δ the rise in the objective and h its slope.
     with np.errstate(divide="ignore"):
         logs = 2 * np.log(np.abs(slopes)) + 2 * rises - math.log(2 * math.pi)
@@ -99,9 +100,9 @@ def _prefixes(model: Model, lasts: np.ndarray, horizons: np.ndarray, cut: bool) 
     included = torch.arange(observed.shape[1], device=last.device) <= last
     start = model.states[:, : horizons.max() + 1].expand(len(last), -1, -1)
     with torch.enable_grad():
-        densities = model.terms_so_far(model.theta.unpack(model.theta.values.detach()), observed, included)
+        densities = terms_so_far(model, model.theta.unpack(model.theta.values.detach()), observed, included)
         densities = (
-            up_to([*densities, *model.first_state_prior()], model.states, start.shape[1], horizon[:, 0])
+            up_to([*densities, *first_state_prior(model)], model.states, start.shape[1], horizon[:, 0])
             if cut
             else densities
         )

@@ -15,12 +15,14 @@ from torch import Tensor
 from torchstock.engine.batched import to_numpy
 from torchstock.errors import InputError, warn
 from torchstock.fitting.batch import Batch
+from torchstock.fitting.capabilities import HasKnownInputs, HasPeelRules
+from torchstock.fitting.internal import Settings
 from torchstock.fitting.model import Label, Model
-from torchstock.fitting.result import Fit, Settings
+from torchstock.fitting.result import Fit
 from torchstock.fitting.runner import RunOptions, Scenario
 from torchstock.studies.data_years import Calendar
 from torchstock.studies.hindsight import with_assumed_values, withdraw_hindsight
-from torchstock.studies.study import Study, base_of, converged, run_study
+from torchstock.studies.study import Study, base_of, run_study
 
 _FEWEST_YEARS = 3
 
@@ -47,9 +49,13 @@ class Cuts:
         model = self.base.select([0] * len(members), [self.labels[member] for member in members])
         dropped = torch.from_numpy(~self.kept[members])
         model = model.with_observed(self.base.observed.masked_fill(dropped, torch.nan))
-        if self.last_inputs is not None:
+        if self.last_inputs is not None and isinstance(model, HasKnownInputs):
             model = model.with_inputs_until(torch.from_numpy(self.last_inputs[members]))
-        model = model.ending_in(torch.from_numpy(self.horizons[members]), torch.from_numpy(self.depths[members]))
+        horizons = torch.from_numpy(self.horizons[members])
+        if isinstance(model, HasPeelRules):
+            model = model.ending_in(horizons, torch.from_numpy(self.depths[members]))
+        else:
+            model = model.replace({"horizon": horizons})
         return with_assumed_values(self.base, model), {}
 
     def scenario(self) -> Scenario:
@@ -136,9 +142,9 @@ def _last_years(fit: Fit, cuts: Cuts, batch: Batch, delays: pd.Series) -> pd.Dat
 
     # The years are chosen first, so that an estimate that is withdrawn does not give way to an earlier one.
     models, _ = cuts.made(range(len(cuts.labels)))
-    withdraw_hindsight(fit._batches[0], models, batch)
+    withdraw_hindsight(fit.internal.batches[0], models, batch)
     table = table.merge(Fit([batch], Settings()).series()[[*keys, "estimate"]], how="left")
-    good = table["member"].map(dict(zip(cuts.labels, converged(batch), strict=True))).astype(bool)
+    good = table["member"].map(dict(zip(cuts.labels, batch.converged, strict=True))).astype(bool)
     table["estimate"] = table["estimate"].where(good)
     table = table[[*keys, "estimate", "full"]]
     return table.assign(relative_difference=table["estimate"] / table["full"] - 1, converged=good)
@@ -154,8 +160,8 @@ def _delays(fit: Fit, calendar: Calendar) -> pd.Series:
 
 def _mohn(fit: Fit, calendar: Calendar, cuts: Cuts, refits: dict[str, Batch]) -> dict[str, pd.DataFrame]:
     peels = _last_years(fit, cuts, refits[""], _delays(fit, calendar)).rename(columns={"member": "peel"})
-    if chosen := cuts.base.retro_series:
-        peels = peels[peels["quantity"].isin(chosen)].reset_index(drop=True)
+    if isinstance(cuts.base, HasPeelRules) and cuts.base.retro_series:
+        peels = peels[peels["quantity"].isin(cuts.base.retro_series)].reset_index(drop=True)
     rows = []
     for quantity, own in peels.groupby("quantity", sort=False):
         is_used = own["relative_difference"].notna()

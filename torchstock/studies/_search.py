@@ -53,7 +53,11 @@ def search(
     point = land.moved(members, point, shifts * (members > 0)[:, None])
     if annealing:
         point = anneal(
-            land, point, rng.draws([seed, 1], range(starts), lambda x: x.random((annealing, 2 * size + 1)), point)
+            land,
+            point,
+            rng.draws(
+                [seed, rng.Stream.ANNEALING], range(starts), lambda x: x.random((annealing, 2 * size + 1)), point
+            ),
         )
     point = hooke_jeeves(land, point, pattern) if pattern else point
     point = _without_idle_moves(land, point, own, uninformed(batch.take(members[:1]))[0])

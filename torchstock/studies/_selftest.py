@@ -19,7 +19,7 @@ from torchstock.fitting.result import Fit
 from torchstock.fitting.runner import RunOptions, Scenario
 from torchstock.studies.outcomes import Outcome, outcomes
 from torchstock.studies.simulated_data import matching_cells, with_data_of
-from torchstock.studies.study import Study, base_of, converged, run_study
+from torchstock.studies.study import Study, base_of, run_study
 from torchstock.studies.truth import fbar_ages, truth_of, unlike_quantities
 
 Source = Fit | Model
@@ -75,7 +75,7 @@ def crosstest(
             make = partial(simulated_for, truth, fitter, seed, states)
             scenarios.append(Scenario(fitter, range(replicates), make, scenario, [truth]))
     given = estimation.values() if isinstance(estimation, Mapping) else [estimation]
-    settings = next((each._settings for each in given if isinstance(each, Fit)), None)
+    settings = next((each.internal.settings for each in given if isinstance(each, Fit)), None)
     options: dict[str, Any] = {"replicates": replicates, "seed": seed, "states": states}
     if redefined:
         # Chunks that hold the operating model's own definitions as the truth must not be resumed.
@@ -140,7 +140,7 @@ def _performance(outcome: Outcome, good: np.ndarray) -> pd.DataFrame:
 
 
 def convergence(batch: Batch) -> pd.DataFrame:
-    good = converged(batch)
+    good = batch.converged
     rate, failed = good.mean(), " ".join(str(batch.model.labels[place]) for place in np.flatnonzero(~good))
     row = {
         "replicates": len(good),
@@ -154,7 +154,7 @@ def convergence(batch: Batch) -> pd.DataFrame:
 def _tables(refits: dict[str, Batch]) -> dict[str, pd.DataFrame]:
     tables: dict[str, list[pd.DataFrame]] = {"performance": [], "convergence": []}
     for scenario, batch in refits.items():
-        parts = [_performance(outcome, converged(batch)) for outcome in outcomes(batch)]
+        parts = [_performance(outcome, batch.converged) for outcome in outcomes(batch)]
         # pandas 2 warns where the years of one part are all missing, unless their type is that of the others.
         performance = pd.concat([part.dropna(axis=1, how="all") for part in parts]).reindex(columns=parts[0].columns)
         for name, table in (("performance", performance), ("convergence", convergence(batch))):

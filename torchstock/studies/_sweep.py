@@ -10,10 +10,13 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
+from torchstock.engine.batched import to_numpy
 from torchstock.errors import InputError
 from torchstock.fitting.batch import Batch
+from torchstock.fitting.capabilities import HasWeightedSources
+from torchstock.fitting.internal import Settings
 from torchstock.fitting.model import Model
-from torchstock.fitting.result import Fit, Settings
+from torchstock.fitting.result import Fit
 from torchstock.fitting.runner import RunOptions, Scenario
 from torchstock.studies.study import Study, base_of, run_study
 
@@ -30,18 +33,21 @@ def sweep(fit: Fit, factors: Sequence[float] | None = None, **run: Unpack[RunOpt
         base_of(fit, "a sweep"),
         [float(each) for each in _FACTORS if factors is None] or list(factors or ()),
     )
-    sources = base.weighted_sources()
-    if len(sources) < 2:
+    if not isinstance(base, HasWeightedSources) or len(base.weighted_sources()) < 2:
         raise InputError(f"{base.family} has no weights to choose; a sweep is for the separable and aspm models")
     if not factors or not all(0 < factor < np.inf for factor in factors) or len(set(factors)) < len(factors):
         raise InputError("the factors must be numbers above zero, each given once")
-    grid = pd.MultiIndex.from_product([list(sources), factors], names=["source", "factor"]).to_frame(index=False)
+    grid = pd.MultiIndex.from_product([list(base.weighted_sources()), factors], names=["source", "factor"]).to_frame(
+        index=False
+    )
     labels = [f"{source} x {factor:g}" for source, factor in grid.itertuples(index=False)]
     scenario = Scenario(base, labels, partial(_reweighted, base, grid, labels))
     return run_study("sweep", fit, [scenario], {"factors": factors}, partial(_tables, fit, grid), run)
 
 
-def _reweighted(base: Model, grid: pd.DataFrame, labels: list[str], members: range) -> tuple[Model, dict[str, Tensor]]:
+def _reweighted(
+    base: HasWeightedSources, grid: pd.DataFrame, labels: list[str], members: range
+) -> tuple[Model, dict[str, Tensor]]:
     model, own = base.select([0] * len(members), [labels[x] for x in members]), grid.iloc[members]
     for source, element in base.weighted_sources().items():
         shift = np.where(own["source"] == source, -np.log(own["factor"]) / 2, 0.0)
@@ -50,11 +56,11 @@ def _reweighted(base: Model, grid: pd.DataFrame, labels: list[str], members: ran
 
 
 def _tables(fit: Fit, grid: pd.DataFrame, refits: dict[str, Batch]) -> dict[str, pd.DataFrame]:
-    batch, (base,) = refits[""], fit._batches
+    batch, (base,) = refits[""], fit.internal.batches
     found = Fit([batch], Settings())
     table = grid.assign(converged=found.converged)
     for name in (f"misfit {source}" for source in grid["source"].unique()):
-        table[name] = batch.array(f"value.{name}")[:, 0] / base.array(f"value.{name}")[0, 0]
+        table[name] = to_numpy(batch.estimates.derived[name]) / base.estimates.derived[name].item()
     for quantity in ("ssb", "fbar"):
         table[quantity] = found.series(quantity).groupby("member", sort=False)["estimate"].last().to_numpy()
     return {"sweep": table.mask(np.outer(~found.converged, np.arange(table.shape[1]) > 2))}

@@ -5,9 +5,11 @@ from __future__ import annotations
 from collections.abc import Mapping
 
 import numpy as np
+from torch import Tensor
 
 from torchstock.engine.batched import to_numpy
 from torchstock.errors import InputError, warn
+from torchstock.fitting.capabilities import HasQualifiedObjective, first_state_prior, why_no_aic
 from torchstock.fitting.model import Model
 from torchstock.fitting.own_terms import restates_observations
 
@@ -15,7 +17,7 @@ from torchstock.fitting.own_terms import restates_observations
 def check_comparable(models: Mapping[str, Model]) -> None:
     """Refuse what cannot be compared, and warn of what may shift the objectives apart."""
     for name, model in models.items():
-        if reason := model.why_no_aic():
+        if reason := why_no_aic(model):
             raise InputError(f"{name} cannot be compared by AIC, because {reason}; leave it out")
     _check_same_observations(models)
     first, *others = models
@@ -25,7 +27,7 @@ def check_comparable(models: Mapping[str, Model]) -> None:
 
 
 def _check_same_observations(models: Mapping[str, Model]) -> None:
-    scored = {name: model.scored_observations() for name, model in models.items()}
+    scored = {name: _scored(model) for name, model in models.items()}
     values = {name: np.sort(to_numpy(own[~own.isnan()])) for name, own in scored.items() if own is not None}
     unknown = [name for name in models if name not in values]
     if unknown and len(models) > 1:
@@ -43,6 +45,10 @@ def _check_same_observations(models: Mapping[str, Model]) -> None:
             f"{name} and {names[0]} were fitted to different observations, so their likelihoods do not compare "
             f"({detail})"
         )
+
+
+def _scored(model: Model) -> Tensor | None:
+    return model.scored_observations() if isinstance(model, HasQualifiedObjective) else getattr(model, "observed", None)
 
 
 def _fits_biology(model: Model) -> bool:
@@ -65,9 +71,10 @@ def _priors(model: Model) -> dict[str, tuple[float, float]]:
     theta = model.theta
     stated = zip(theta.names, theta.prior_mean[0].tolist(), theta.prior_sd[0].tolist(), strict=True)
     on_parameters = {name: (mean, sd) for name, mean, sd in stated if np.isfinite(sd)}
-    return on_parameters | {f"{name} (built in)": prior for name, prior in model.priors_in_terms().items()}
+    built_in = model.priors_in_terms() if isinstance(model, HasQualifiedObjective) else {}
+    return on_parameters | {f"{name} (built in)": prior for name, prior in built_in.items()}
 
 
 def _flat_states(model: Model) -> int:
     """How many states have no density of their own."""
-    return sum(prior.value.index.numel() for prior in model.first_state_prior())  # type: ignore[union-attr]
+    return sum(prior.value.index.numel() for prior in first_state_prior(model))  # type: ignore[union-attr]

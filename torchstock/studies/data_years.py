@@ -10,6 +10,7 @@ import pandas as pd
 
 from torchstock.engine.batched import to_numpy
 from torchstock.errors import InputError
+from torchstock.fitting.capabilities import HasKnownInputs
 from torchstock.fitting.model import Model
 from torchstock.fitting.own_terms import check_terms_use_observed
 
@@ -47,7 +48,7 @@ class Calendar:
             is_seen=~np.isnan(to_numpy(model.observed[0])),
             is_dating=table["kind"] != "biology",
         )
-        last_input = model.last_input_year()
+        last_input = model.last_input_year() if isinstance(model, HasKnownInputs) else -math.inf
         last_row = max(cells["year"][cells["is_dating"]].max(), last_input)
         return cls(cells, last_input, model.years[-1] - last_row, model.horizon.item())
 

@@ -10,10 +10,11 @@ import torch
 from torch import Tensor
 
 from torchstock.engine.laplace.uncertainty import quantities_at, settled
-from torchstock.engine.optimise.estimation import Role
+from torchstock.engine.optimise.estimates import Role
 from torchstock.engine.optimise.objective import uninformed
 from torchstock.errors import warn
 from torchstock.fitting.batch import Batch, reported_name
+from torchstock.fitting.capabilities import assumed_values
 from torchstock.fitting.model import Model
 
 _NUDGE = 0.1
@@ -22,7 +23,7 @@ _UNMOVED = 1e-9
 
 def with_assumed_values(base: Model, models: Model) -> Model:
     """`models`, the members of which hold parts of the base's data, ready to be fitted."""
-    if not base.assumed_values():
+    if not assumed_values(base):
         return models
     assumed = _assumed(base)
     lost = uninformed(models) & ~uninformed(base) & models.theta.free()
@@ -31,13 +32,13 @@ def with_assumed_values(base: Model, models: Model) -> Model:
 
 def withdraw_hindsight(full: Batch, models: Model, refits: Batch) -> None:
     """Set to NaN the series of `refits` wherever they rest on the full fit. `models` holds each refit's data."""
-    had_data = full.estimates["roles"].cpu() != Role.NO_DATA
-    lost = (refits.estimates["roles"] == Role.NO_DATA) & had_data
+    had_data = full.estimates.roles.cpu() != Role.NO_DATA
+    lost = (refits.estimates.roles == Role.NO_DATA) & had_data
     is_assumed = ~_assumed(models).isnan()
 
     withdrawn = _resting_on(lost & ~is_assumed, models, refits)
     for name, where in withdrawn.items():
-        refits.estimates[f"value.{name}"].masked_fill_(where, torch.nan)
+        refits.estimates.derived[name].masked_fill_(where, torch.nan)
     if withdrawn:
         warn(
             f"some refits' {_listed(withdrawn)} rest on a parameter that has no data there and keeps the full fit's "
@@ -50,7 +51,7 @@ def withdraw_hindsight(full: Batch, models: Model, refits: Batch) -> None:
 def _assumed(model: Model) -> Tensor:
     """[element], NaN for none."""
     values = model.states.new_full((len(model.theta.names),), torch.nan)
-    for name, value in model.assumed_values().items():
+    for name, value in assumed_values(model).items():
         values[model.theta.columns(name)] = value
     return values
 
@@ -59,7 +60,7 @@ def _resting_on(chosen: Tensor, models: Model, refits: Batch) -> dict[str, Tenso
     """The series that move with the `chosen` parameters [member, element], and where they do [member, year]."""
     if not chosen.any():
         return {}
-    values = refits.estimates["values"]
+    values = refits.estimates.values
     # Uneven, so that the effects of two parameters do not cancel.
     nudges = _NUDGE * (1 + torch.arange(values.shape[1], device=values.device).to(values).sin() / 2)
     before = _quantities(models, values)

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from torchstock.engine.optimise.estimation import Role
-from torchstock.fitting.batch import Batch, natural, reported_name
+from torchstock.engine.optimise.estimates import Role
+from torchstock.fitting.batch import Batch, natural, reported_name, rows, rows_like
 
 
 @dataclass
@@ -28,16 +28,21 @@ class Outcome:
 
 
 def outcomes(batch: Batch) -> Iterator[Outcome]:
-    model, series = batch.model, batch.derived_names(True)
+    model = batch.model
+    estimates = batch.estimates
+    series = batch.derived_names(True)
     for name in (*series, *batch.derived_names(False)):
-        value, label = batch.array(f"value.{name}"), reported_name(name)
         if name in series:
-            keys = pd.DataFrame({"quantity": label, "year": pd.array(model.years)})
+            keys = pd.DataFrame({"quantity": reported_name(name), "year": pd.array(model.years)})
         else:
             keys = pd.DataFrame({"quantity": batch.quantity_labels(name), "year": pd.NA})
-        sd, truth = (batch.array(f"{part}.{name}", like=f"value.{name}") for part in ("sd", "truth"))
-        yield Outcome(keys, name, False, value, sd, truth)
-    moved = ~np.isin(batch.array("roles"), (Role.FIXED, Role.TIED, Role.NO_DATA)).all(0)
+        value = rows(estimates.derived[name])
+        sd = rows_like(estimates.derived_sd.get(name), value)
+        yield Outcome(keys, name, False, value, sd, rows_like(estimates.truth.get(name), value))
+
+    moved = ~np.isin(rows(estimates.roles), (Role.FIXED, Role.TIED, Role.NO_DATA)).all(0)
     keys = pd.DataFrame({"quantity": np.array(model.theta.names)[moved], "year": pd.NA})
-    arrays = (batch.array(name, like="values")[:, moved] for name in ("values", "errors", "true_values"))
-    yield Outcome(keys, "", True, *arrays)
+    value = rows(estimates.values)
+    sd = rows_like(estimates.errors, value)
+    truth = rows_like(estimates.true_values, value)
+    yield Outcome(keys, "", True, value[:, moved], sd[:, moved], truth[:, moved])

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchstock.engine.batched import to_numpy
 from torchstock.errors import InputError
+from torchstock.fitting.capabilities import HasKnownInputs
 from torchstock.fitting.model import Model
 
 CELL = ["fleet", "year", "age"]
@@ -29,7 +30,8 @@ def picked(values: Tensor, places: list[int]) -> Tensor:
 def _kept_by_fitter(fitter: Model) -> pd.Series:
     """The cells that need no simulated value: sums that the fitter makes itself, and biology that it models."""
     table = fitter.observation_table()
-    return table["fleet"].isin(fitter.summed_fleets) | (table["kind"] == "biology")
+    summed = fitter.summed_fleets if isinstance(fitter, HasKnownInputs) else ()
+    return table["fleet"].isin(summed) | (table["kind"] == "biology")
 
 
 def matching_cells(source: Model, fitter: Model) -> list[list[int]]:
@@ -57,7 +59,8 @@ def with_data_of(source: Model, fitter: Model) -> Model:
     kept = observed.new_tensor(_kept_by_fitter(fitter).tolist()) > 0
     observed = torch.where(fitter.observed.isnan() | (kept & observed.isnan()), fitter.observed, observed)
     model = fitter.select([0] * len(observed)).with_observed(observed)
-    return _with_biology_of(source, model).with_inputs_of(source)
+    model = _with_biology_of(source, model)
+    return model.with_inputs_of(source) if isinstance(model, HasKnownInputs) else model
 
 
 def _with_biology_of(source: Any, fitter: Any) -> Model:

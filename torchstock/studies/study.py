@@ -7,7 +7,6 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from torchstock.errors import InputError, warn
@@ -15,8 +14,9 @@ from torchstock.files import PathLike, csv_text, replacing, write_csv
 from torchstock.fitting.batch import Batch
 from torchstock.fitting.distributed import is_leader
 from torchstock.fitting.fit import described
+from torchstock.fitting.internal import Settings
 from torchstock.fitting.model import Model
-from torchstock.fitting.result import Fit, Settings
+from torchstock.fitting.result import Fit
 from torchstock.fitting.runner import Run, RunOptions, Scenario, run_scenarios
 
 _PIECE = 250  # members whose long tables are in memory at once
@@ -39,6 +39,10 @@ class Study:
 
     def __repr__(self) -> str:
         return f"<Study {self.name} with the tables {', '.join(self.tables)}>"
+
+    @property
+    def has_refits(self) -> bool:
+        return bool(self._refits)
 
     @property
     def table(self) -> pd.DataFrame:
@@ -83,11 +87,7 @@ def base_of(fit: Fit, purpose: str) -> Model:
     """The fit's single model on the CPU, where refits are made."""
     if not isinstance(fit, Fit):
         raise InputError(f"{purpose} takes a fit, as from torchstock.fit(model)")
-    return fit._base(purpose).to("cpu")
-
-
-def converged(batch: Batch) -> np.ndarray:
-    return Fit([batch], Settings()).converged
+    return fit.internal.base(purpose).to("cpu")
 
 
 def run_study(
@@ -102,11 +102,11 @@ def run_study(
 ) -> Study:
     """Refit with the base fit's settings, make the study's tables, then write and log them as the run asks."""
     run = Run(**run_options)
-    settings = settings or (Settings() if base is None else base._settings)
+    settings = settings or (Settings() if base is None else base.internal.settings)
     settings = replace(settings, standard_errors=intervals)
     settings = settings if run.memory_gb is None else replace(settings, memory_gb=run.memory_gb)
-    batches, watcher = run_scenarios(name, scenarios, options, settings, run)
-    refits = {scenario.name: batch for scenario, batch in zip(scenarios, batches, strict=True)}
+    results, watcher = run_scenarios(name, scenarios, options, settings, run)
+    refits = {scenario.name: scenario.batch_of(own) for scenario, own in zip(scenarios, results, strict=True)}
     study = Study(name, summarise(refits), base, refits)
     members = study.summary()
     if is_leader():

@@ -10,7 +10,9 @@ import torch
 from torch import Tensor
 
 from torchstock.engine.laplace.uncertainty import quantities_at
+from torchstock.engine.optimise.estimates import truth_by_key
 from torchstock.fitting.by_year import series_names
+from torchstock.fitting.capabilities import definitions
 from torchstock.fitting.model import Model
 
 
@@ -27,15 +29,15 @@ def truth_of(simulated: Model, fitted: Model) -> dict[str, Tensor]:
         if name not in own or name.partition(" ")[0] in unlike or (name in true_series) != (name in own_series):
             continue
         if name in own_series:
-            truth[f"truth.{name}"] = _matched(tensor, simulated.years, fitted.years)
+            truth[name] = _matched(tensor, simulated.years, fitted.years)
         elif own[name].shape == tensor.shape:
-            truth[f"truth.{name}"] = tensor
-    return truth | {"true_values": _matched(values, _described(simulated), _described(fitted))}
+            truth[name] = tensor
+    return truth_by_key(_matched(values, _described(simulated), _described(fitted)), truth)
 
 
 def unlike_quantities(simulated: Model, fitted: Model) -> dict[str, str]:
     """The derived quantities that the two models give one name but not one meaning, each with the difference."""
-    true, own = simulated.definitions(), fitted.definitions()
+    true, own = definitions(simulated), definitions(fitted)
     unlike = {name: f"{true[name]} against {own[name]}" for name in own if true.get(name, own[name]) != own[name]}
     true_ages, own_ages = _ages(simulated), _ages(fitted)
     if not (true_ages and own_ages):

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from torchstock.engine.autodiff.terms import Expression, Latent, aligned, compute, evaluate, leaves, shape_of
+from torchstock.engine.capabilities import smoothed
 from torchstock.engine.laplace.joint import Joint
 from torchstock.engine.laplace.marginal import Laplace
 from torchstock.engine.linalg.factor import Factor
@@ -37,8 +38,8 @@ _SINGULAR, _EXACT_SINGULAR = 1e-6, 1e-13  # the least eigenvalue of a Hessian wi
 def settled(model: LatentModel, values: Tensor, modes: Tensor) -> Tensor:
     """The states' estimates: their modes, unless the model has a smoother."""
     with torch.no_grad():
-        smoothed = model.smoothed(model.theta.unpack(values))
-    return modes if smoothed is None else smoothed[0]
+        moments = smoothed(model, model.theta.unpack(values))
+    return modes if moments is None else moments[0]
 
 
 def quantities_at(model: LatentModel, values: Tensor, states: Tensor) -> dict[str, Tensor]:
@@ -209,10 +210,11 @@ def _conditional(laplace: Laplace, model: LatentModel, tables: list[Tensor]) -> 
 
 def _from_smoother(model: LatentModel) -> Callable[[Tensor, Tensor], Tensor]:
     """A smoother gives covariances within one time only; the others are NaN, unless the states are certain."""
-    smoothed, width = model.smoothed(model.theta.unpack(model.theta.values.detach())), model.states.shape[2]
-    if smoothed is None:
+    moments = smoothed(model, model.theta.unpack(model.theta.values.detach()))
+    width = model.states.shape[2]
+    if moments is None:
         raise InputError("the model has states, but no term involves them; pass states=None")
-    blocks = smoothed[1].movedim(0, -1)
+    blocks = moments[1].movedim(0, -1)
     apart = torch.nan if bool(blocks.any()) else 0.0
 
     def lookup(rows: Tensor, columns: Tensor) -> Tensor:

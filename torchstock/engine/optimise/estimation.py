@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import replace
-from enum import IntEnum
 from functools import partial
 
 import torch
 from torch import Tensor
 
+from torchstock.engine.capabilities import HasComponents, SolvesItself
 from torchstock.engine.laplace.marginal import Laplace
 from torchstock.engine.laplace.uncertainty import (
     STATES,
@@ -21,18 +21,10 @@ from torchstock.engine.laplace.uncertainty import (
 )
 from torchstock.engine.model import LatentModel
 from torchstock.engine.optimise.derivative_free import Landscape, best_neighbour
+from torchstock.engine.optimise.estimates import Estimates, Role
 from torchstock.engine.optimise.lbfgs import Search, Stopping, minimise
 from torchstock.engine.optimise.objective import Objective, uninformed
 from torchstock.engine.optimise.status import Status
-
-Estimates = dict[str, Tensor]
-"""Results by name, member axis first.
-
-Always: `values`, `states`, `nll`, `gradient`, `steepness`, `status`, `evaluations`, `roles`, `suspects`, and
-`value.NAME` for each derived quantity. With standard errors also `errors` (of the values), `hessian`,
-`covariance`, `sd.states` and `sd.NAME`.
-"""
-
 
 Observer = Callable[..., None]
 """Is called after each step with the `Search`, and with `components`, which gives those of the objective if called."""
@@ -43,24 +35,9 @@ _NO_GAIN = 1e-8  # of the objective
 _WATCHED = 8
 
 
-class Role(IntEnum):
-    """What became of a parameter in a fit. Saved fits store these numbers."""
-
-    ESTIMATED = 0
-    FIXED = 1
-    TIED = 2
-    NO_DATA = 3
-    AT_BOUND = 4
-    AT_LIMIT = 5
-
-
 def pieces(model: LatentModel, size: int) -> Iterator[Tensor]:
     """The member numbers, `size` at a time."""
     yield from torch.arange(len(model), device=model.states.device).split(max(size, 1))
-
-
-def concatenate(parts: Sequence[Estimates]) -> Estimates:
-    return {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
 
 
 def working_bytes(model: LatentModel) -> int:
@@ -77,8 +54,8 @@ def working_bytes(model: LatentModel) -> int:
 @torch.no_grad()
 def estimate(model: LatentModel, stopping: Stopping, working: int, observe: Observer | None = None) -> Estimates:
     """Point estimates for every member, evaluating `working` of them at a time."""
-    if not model.is_minimised:
-        return concatenate([_solved(model.take(members)) for members in pieces(model, working)])
+    if isinstance(model, SolvesItself):
+        return Estimates.joined([_solved(model.take(members)) for members in pieces(model, working)])
     theta = model.theta
     idle = torch.cat([uninformed(model.take(members)) for members in pieces(model, working)]) & theta.free()
     start, lower, upper = map(theta.to_search, (theta.initial(), theta.lower, theta.upper))
@@ -114,18 +91,18 @@ def estimate(model: LatentModel, stopping: Stopping, working: int, observe: Obse
     states = torch.cat([settled(model.take(each), values[each], modes[each]) for each in pieces(model, working)])
     reported = states.masked_fill(~started[:, None, None], torch.nan)
     found = quantities_at(model, values.masked_fill(~started[:, None], torch.nan), reported)
-    return {
-        "values": values,
-        "states": states,
-        "nll": search.value,
-        "gradient": search.gradient / theta.stretch(values),
-        "steepness": max_gradient.masked_fill(~started, torch.nan),
-        "status": search.status,
-        "evaluations": search.evaluations,
-        "roles": roles,
-        "suspects": suspects,
-        **{f"value.{name}": value.clone() for name, value in found.items()},
-    }
+    return Estimates(
+        values=values,
+        states=states,
+        nll=search.value,
+        gradient=search.gradient / theta.stretch(values),
+        max_gradient=max_gradient.masked_fill(~started, torch.nan),
+        status=search.status,
+        evaluations=search.evaluations,
+        roles=roles,
+        suspects=suspects,
+        derived={name: value.clone() for name, value in found.items()},
+    )
 
 
 def _search(objective: Objective, search: Search, stopping: Stopping, working: int, observe: Observer | None) -> None:
@@ -171,64 +148,74 @@ def _judge_stalls(model: LatentModel, members: Tensor, part: Search, stalled: Te
 
 def _guiding_hessian(model: LatentModel, estimates: Estimates, working: int) -> Tensor:
     """For the refits of a stiff model, which has no standard errors to get one from."""
-    values, moving = estimates["values"], estimates["roles"] == Role.ESTIMATED
+    assert estimates.gradient is not None
+    values, moving = estimates.values, estimates.roles == Role.ESTIMATED
     point, stretch = model.theta.to_search(values), model.theta.stretch(values)
     found = Objective(model).hessian(
-        next(pieces(model, len(model))), point, estimates["gradient"] * stretch, moving, working
+        next(pieces(model, len(model))), point, estimates.gradient * stretch, moving, working
     )
     return found / stretch[:, None] / stretch[..., None]
 
 
 def _components(model: LatentModel, search: Search) -> dict[str, Tensor]:
     """Of the first few members, at their present points."""
+    if not isinstance(model, HasComponents):
+        return {}
     part = model.take(members := next(pieces(model, _WATCHED)))
     return part.components(part.theta.unpack(part.theta.from_search(search.point[members])))
 
 
-def _solved(model: LatentModel) -> Estimates:
-    values, states, settled, rounds = model.solved()
+def _solved(model: SolvesItself) -> Estimates:
+    values, states, is_settled, rounds = model.solved()
     nll = model.replace({"theta.values": values, "states": states})()
-    status = torch.where(settled, Status.CONVERGED, Status.EVALUATION_LIMIT)
-    return {
-        "values": values,
-        "states": states,
-        "nll": nll,
-        "gradient": values * torch.nan,
-        "steepness": nll * torch.nan,
-        "status": status.masked_fill(~nll.isfinite(), Status.NOT_FINITE),
-        "evaluations": rounds,
-        "roles": torch.full_like(values, Role.ESTIMATED, dtype=torch.int8),
-        "suspects": torch.zeros_like(values, dtype=torch.bool),
-        **{f"value.{name}": value.clone() for name, value in quantities_at(model, values, states).items()},
-    }
+    status = torch.where(is_settled, Status.CONVERGED, Status.EVALUATION_LIMIT)
+    return Estimates(
+        values=values,
+        states=states,
+        nll=nll,
+        gradient=torch.full_like(values, torch.nan),
+        max_gradient=torch.full_like(nll, torch.nan),
+        status=status.masked_fill(~nll.isfinite(), Status.NOT_FINITE),
+        evaluations=rounds,
+        roles=torch.full_like(values, Role.ESTIMATED, dtype=torch.int8),
+        suspects=torch.zeros_like(values, dtype=torch.bool),
+        derived={name: value.clone() for name, value in quantities_at(model, values, states).items()},
+    )
 
 
 @torch.no_grad()
 def with_uncertainty(model: LatentModel, estimates: Estimates, working: int) -> Estimates:
     """The estimates with standard errors for the converged members, and NaN for the others."""
-    model = model.replace({"theta.values": estimates["values"], "states": estimates["states"]})
-    members, size = model.theta.values.shape
-    result = {name: tensor.clone() for name, tensor in estimates.items()}
-    result["hessian"] = model.states.new_zeros(members, size, size)
-    result["covariance"] = result["hessian"] + torch.nan
-    result[f"sd.{STATES}"] = estimates["states"] * torch.nan
-    result |= {f"sd.{name[6:]}": x * torch.nan for name, x in estimates.items() if name.startswith("value.")}
+    assert estimates.states is not None
+    model = model.replace({"theta.values": estimates.values, "states": estimates.states})
+    members, size = estimates.values.shape
+    result = estimates.each(torch.clone)
+    hessian = estimates.values.new_zeros(members, size, size)
+    covariance = torch.full_like(hessian, torch.nan)
+    quantities = {STATES: estimates.states, **estimates.derived}
+    sds = {name: torch.full_like(value, torch.nan) for name, value in quantities.items()}
+    if model.curvature_interval and members == 1 and bool(estimates.converged):
+        hessian = _guiding_hessian(model, estimates, working)
 
     laplace = Laplace()
-    if model.curvature_interval and members == 1 and bool(estimates["status"] == Status.CONVERGED):
-        result["hessian"] = _guiding_hessian(model, estimates, working)
-    converged = ((estimates["status"] == Status.CONVERGED) & model.has_likelihood).nonzero()[:, 0]
+    converged = (estimates.converged & model.has_likelihood).nonzero()[:, 0]
     for chosen in converged.split(max(working // 4, 1)) if len(converged) else ():
-        part, roles = model.take(chosen), estimates["roles"][chosen]
+        part = model.take(chosen)
+        roles = estimates.roles[chosen]
         curvature = curvature_of(laplace, part, roles == Role.ESTIMATED, working)
         identified = ~curvature.suspects.any(1)
-        result["hessian"][chosen] = torch.where(identified[:, None, None], curvature.hessian, 0.0)
-        result["covariance"][chosen] = curvature.covariance
-        result["roles"][chosen] = roles.masked_fill(curvature.flat, Role.AT_LIMIT)
-        result["suspects"][chosen] = curvature.suspects
-        result["status"][chosen] = estimates["status"][chosen].masked_fill(~identified, Status.NOT_IDENTIFIED)
+        hessian[chosen] = torch.where(identified[:, None, None], curvature.hessian, 0.0)
+        covariance[chosen] = curvature.covariance
+        result.roles[chosen] = roles.masked_fill(curvature.flat, Role.AT_LIMIT)
+        result.suspects[chosen] = curvature.suspects
+        result.status[chosen] = estimates.status[chosen].masked_fill(~identified, Status.NOT_IDENTIFIED)
         for name, sd in standard_errors(laplace, part, curvature).items():
-            result[f"sd.{name}"][chosen] = sd
-    own = result["covariance"].diagonal(dim1=1, dim2=2).sqrt().masked_fill(result["roles"] != Role.ESTIMATED, torch.nan)
-    result["errors"] = model.theta.tied(own)
+            sds[name][chosen] = sd
+
+    errors = covariance.diagonal(dim1=1, dim2=2).sqrt().masked_fill(result.roles != Role.ESTIMATED, torch.nan)
+    result.errors = model.theta.tied(errors)
+    result.states_sd = sds.pop(STATES)
+    result.derived_sd = sds
+    result.hessian = hessian
+    result.covariance = covariance
     return result

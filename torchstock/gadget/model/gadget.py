@@ -14,10 +14,13 @@ from torch import Tensor
 from torchstock.engine.autodiff.densities import Density
 from torchstock.engine.autodiff.terms import Expression
 from torchstock.engine.batched import tensor_of
+from torchstock.engine.capabilities import HasComponents
+from torchstock.engine.optimise.estimates import Estimates
 from torchstock.engine.parameters import Parameter
 from torchstock.errors import InputError, warn
 from torchstock.fitting.at_age import AgeTable
-from torchstock.fitting.model import Diagnostic, Model, Observed
+from torchstock.fitting.capabilities import HasAgeTables, HasOneStepRules, HasOwnQuantities, ResamplesYears
+from torchstock.fitting.model import Diagnostic, Observed
 from torchstock.gadget.files.definition import COLUMNS, Definition, from_plain, to_plain
 from torchstock.gadget.files.formulas import SWITCH
 from torchstock.gadget.files.reading import SWITCH_COLUMNS
@@ -80,7 +83,7 @@ def _switches(frame: Frame) -> pd.DataFrame:
     return pd.DataFrame([*rows, *([*row, True] for row in absent)], columns=[*SWITCH_COLUMNS, "used"])
 
 
-class Gadget(Model, family="gadget"):
+class Gadget(HasAgeTables, HasOneStepRules, HasOwnQuantities, ResamplesYears, HasComponents, family="gadget"):
     """Its parameters are the switches, and calling it gives Gadget's total: the weighted sum of the scores.
 
     That is no likelihood, so take the uncertainty from a bootstrap. A component counts as a fleet in the studies.
@@ -223,9 +226,9 @@ class Gadget(Model, family="gadget"):
                 }
         return found | {"shortfall": takings.overconsumption().sum((1, 2))}
 
-    def diagnostics(self, estimates: Mapping[str, Tensor]) -> list[Diagnostic]:
+    def diagnostics(self, estimates: Estimates) -> list[Diagnostic]:
         text = "the stocks cannot supply all that fleets and predators ask for; see the quantity shortfall, in kg"
-        return [Diagnostic(estimates["value.shortfall"] > _SHORTFALL, text)]
+        return [Diagnostic(estimates.derived["shortfall"] > _SHORTFALL, text)]
 
     def headline(self, year: float) -> tuple[str | tuple[str, float], str | tuple[str, float]]:
         return ("biomass", year), ("harvest_rate", year)

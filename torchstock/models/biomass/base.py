@@ -13,10 +13,12 @@ from torch import Tensor
 
 from torchstock.data.catches import CATCH, Catches
 from torchstock.engine.batched import tensor_of, to_numpy
+from torchstock.engine.optimise.estimates import Estimates
 from torchstock.engine.parameters import Parameter
 from torchstock.errors import InputError
 from torchstock.fitting.batch import Z95
-from torchstock.fitting.model import Diagnostic, Model
+from torchstock.fitting.capabilities import HasOwnQuantities
+from torchstock.fitting.model import Diagnostic
 
 CONTRAST = "the series may lack contrast: add data from other stock sizes, or a prior on r or K"
 RATIOS = "fix the ratio of observation to process error (alpha, beta) or give it a prior"
@@ -51,7 +53,7 @@ def observation_list(data: Catches, with_catches: bool) -> pd.DataFrame:
     return pd.concat(parts).sort_values("known", kind="stable", ignore_index=True).drop(columns="known")
 
 
-class BiomassModel(Model):
+class BiomassModel(HasOwnQuantities):
     """`observed` holds log catches, if they are observations, and log indices.
 
     Attributes:
@@ -113,16 +115,16 @@ class BiomassModel(Model):
             return values
         return torch.where(self.within_horizon(), values, torch.nan).nanmedian(1).values
 
-    def diagnostics(self, estimates: Mapping[str, Tensor]) -> list[Diagnostic]:
+    def diagnostics(self, estimates: Estimates) -> list[Diagnostic]:
         found = []
-        if sds := [estimates[f"sd.{name}"] for name in _JUDGED if f"sd.{name}" in estimates]:
+        if sds := [estimates.derived_sd[name] for name in _JUDGED if name in estimates.derived_sd]:
             # The median year: forecasts and years before the index are vague in any fit.
             typical = torch.stack([self._median_year(sd.nan_to_num(0.0)) for sd in sds])
             factor, vague = torch.exp(2 * Z95 * typical.amax(0)), "the 95% limits of MSY, B/Bmsy or F/Fmsy are over"
             found.append(Diagnostic(factor > _HOPELESS, f"{vague} {_HOPELESS} times apart; {CONTRAST}", fatal=True))
             found.append(Diagnostic((factor > _WIDE) & (factor <= _HOPELESS), f"{vague} {_WIDE} times apart"))
-        if "value.log_msy" in estimates:
-            undefined = sum(estimates[f"value.log_{name}"] for name in ("msy", "bmsy", "fmsy")).isnan()  # type: ignore[union-attr]
+        if "log_msy" in estimates.derived:
+            undefined = sum(estimates.derived[f"log_{name}"] for name in ("msy", "bmsy", "fmsy")).isnan()  # type: ignore[union-attr]
             text = "the process noise is too large for stochastic reference points; see the deterministic ones"
             found.append(Diagnostic(undefined, text, fatal=True))
         return found
@@ -166,10 +168,10 @@ class BiomassModel(Model):
         """The one whose F is the status quo."""
         return self.first_forecast_year() - 1
 
-    def last_estimates(self, found: Mapping[str, Tensor]) -> Tensor:
+    def last_estimates(self, found: Estimates) -> Tensor:
         """[member, 2]: the log biomass and log F from which a forecast starts."""
         first, fished = self.years.index(self.first_forecast_year()), self.years.index(self.last_f_year())
-        return torch.stack([found["value.log_biomass"][:, first], found["value.log_f"][:, fished]], 1)
+        return torch.stack([found.derived["log_biomass"][:, first], found.derived["log_f"][:, fished]], 1)
 
     def last_catch(self) -> float:
         """The first member's latest, per year."""

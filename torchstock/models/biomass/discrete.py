@@ -17,9 +17,10 @@ from torchstock.data.stock import span
 from torchstock.engine.autodiff.densities import HALF_LOG_TWO_PI, Density, Maximised, Normal
 from torchstock.engine.autodiff.terms import Expression, Term, as_column, evaluate, take
 from torchstock.engine.batched import tensor_of
-from torchstock.engine.optimise.estimation import Role
+from torchstock.engine.optimise.estimates import Estimates, Role
 from torchstock.engine.parameters import Parameter
 from torchstock.errors import InputError, warn
+from torchstock.fitting.capabilities import HasKnownInputs, HasOneStepRules, HasQualifiedObjective
 from torchstock.fitting.model import Diagnostic, Model, Observed
 from torchstock.models.biomass.base import (
     CONTRAST,
@@ -70,7 +71,7 @@ def _first_or(state: Tensor, is_first: Tensor, first: Tensor) -> Tensor:
     return state + is_first * (first - state)
 
 
-class Discrete(BiomassModel):
+class Discrete(BiomassModel, HasOneStepRules, HasKnownInputs, HasQualifiedObjective):
     """The four estimators, for any yearly production. A subclass gives `production` and its parameters.
 
     The states, where there are any, are log B from the second year on.
@@ -319,13 +320,13 @@ class Discrete(BiomassModel):
         catch = torch.nn.functional.pad(self.catch, (0, 1), value=torch.nan)
         return {"log_biomass": biomass, "log_f": Term(torch.sub, catch.log(), biomass)}
 
-    def diagnostics(self, estimates: Mapping[str, Tensor]) -> list[Diagnostic]:
-        path = estimates["value.log_biomass"]
+    def diagnostics(self, estimates: Estimates) -> list[Diagnostic]:
+        path = estimates.derived["log_biomass"]
         collapsed = ((path - path[:, :1] < math.log(FLOOR)) & self.within_horizon()).any(1)
         text = f"the catches exceed what this stock could have supplied; {CONTRAST}"
         diagnostics = [*super().diagnostics(estimates), Diagnostic(collapsed, text, fatal=True)]
         if self.estimator == "state-space":
-            vanished = estimates["roles"][:, self.theta.columns("log_sd_process")[0]] == Role.AT_BOUND
+            vanished = estimates.roles[:, self.theta.columns("log_sd_process")[0]] == Role.AT_BOUND
             diagnostics.append(
                 Diagnostic(vanished, "no process error was found, so the limits may be far too narrow; set alpha")
             )

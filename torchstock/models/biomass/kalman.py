@@ -15,6 +15,7 @@ from torchstock.data.catches import Catches
 from torchstock.engine.autodiff.densities import Density
 from torchstock.engine.autodiff.terms import Expression, Term
 from torchstock.engine.batched import tensor_of
+from torchstock.engine.capabilities import HasSmoother
 from torchstock.engine.kalman import Diffusion, Filtered, Sighting, extended_kalman, runge_kutta
 from torchstock.engine.parameters import Parameter
 from torchstock.fitting.model import Observed
@@ -36,7 +37,7 @@ def _mid_catch(log_b: Tensor, log_f: Tensor, log_duration: Tensor) -> Tensor:
     return log_b + log_f + log_duration
 
 
-class KalmanSchaefer(Continuous, family="kalman-schaefer"):
+class KalmanSchaefer(Continuous, HasSmoother, family="kalman-schaefer"):
     """The states are log B and log F at each new year, index value and middle of a catch period.
 
     Args:

@@ -15,8 +15,10 @@ from torchstock.data.catches import Catches
 from torchstock.engine.autodiff.densities import HALF_LOG_TWO_PI, Density, Normal
 from torchstock.engine.autodiff.terms import Expression, Term, evaluate, take
 from torchstock.engine.batched import tensor_of
+from torchstock.engine.capabilities import HasOwnCoordinates
 from torchstock.engine.parameters import Parameter
 from torchstock.errors import InputError
+from torchstock.fitting.capabilities import HasOneStepRules, HasPeelRules, HasQualifiedObjective
 from torchstock.fitting.model import Observed
 from torchstock.models.biomass.base import (
     BIOMASS_SERIES,
@@ -61,7 +63,7 @@ def _priors(given: Mapping[str, Any] | None, stabilise: bool) -> dict[str, tuple
     )
 
 
-class SPiCT(Continuous, family="spict"):
+class SPiCT(Continuous, HasOneStepRules, HasPeelRules, HasQualifiedObjective, HasOwnCoordinates, family="spict"):
     """A Pella-Tomlinson model in continuous time, with a random walk in F and error in the catches.
 
     Args:

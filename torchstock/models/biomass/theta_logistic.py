@@ -14,10 +14,13 @@ from torchstock.checks import check_choice
 from torchstock.engine.autodiff.densities import Density, Normal
 from torchstock.engine.autodiff.terms import Expression, Term
 from torchstock.engine.batched import tensor_of
+from torchstock.engine.capabilities import HasSmoother
 from torchstock.engine.hmm import Grid
+from torchstock.engine.optimise.estimates import Estimates
 from torchstock.engine.parameters import Parameter
 from torchstock.errors import InputError
-from torchstock.fitting.model import Diagnostic, Model, Observed
+from torchstock.fitting.capabilities import HasOwnQuantities
+from torchstock.fitting.model import Diagnostic, Observed
 
 _RIDGE = "hold logtheta fixed or give it a prior: growth and its shape trade off along a ridge"
 _VARIANCES = "hold one of logQ and logR fixed, or give it a prior"
@@ -28,7 +31,7 @@ def _step(log_n: Tensor, rate: Tensor, shape: Tensor, log_k: Tensor) -> Tensor:
     return log_n + rate * (1 - torch.exp(shape * (log_n - log_k)))
 
 
-class ThetaLogistic(Model, family="theta-logistic"):
+class ThetaLogistic(HasOwnQuantities, HasSmoother, family="theta-logistic"):
     """X_t = X_{t−1} + r0 (1 − (e^X / K)^θ) + N(0, Q), observed as Y_t = X_t + N(0, R). Q and R are variances.
 
     The parameters have wide bounds, which are also the uniform priors of `studies.mcmc`.
@@ -115,10 +118,10 @@ class ThetaLogistic(Model, family="theta-logistic"):
     def headline(self, year: float) -> tuple[str, str]:
         return "logr0", "logtheta"
 
-    def diagnostics(self, estimates: Mapping[str, Tensor]) -> list[Diagnostic]:
+    def diagnostics(self, estimates: Estimates) -> list[Diagnostic]:
         if self.method == "laplace":
             return []
-        width, smallest = self.ends.diff()[:, 0] / self.cells, torch.exp(estimates["values"][:, 3:].amin(1) / 2)
+        width, smallest = self.ends.diff()[:, 0] / self.cells, torch.exp(estimates.values[:, 3:].amin(1) / 2)
         return [
             Diagnostic(
                 smallest < width, "an sd is smaller than the grid's cells; use more cells, or Laplace", fatal=True

@@ -18,6 +18,7 @@ from torchstock.engine.autodiff.terms import Expression
 from torchstock.engine.batched import tensor_of, to_numpy
 from torchstock.engine.parameters import Parameter
 from torchstock.errors import InputError
+from torchstock.fitting.capabilities import HasPeelRules
 from torchstock.fitting.model import Observed
 from torchstock.models.cohort.base import (
     AGE_SERIES,
@@ -52,7 +53,7 @@ def summed_ages(series: Sequence[tuple[Fleet, int]], ages: list[int]) -> np.ndar
     return ((grid == own) | (pooled & (grid > own))).astype(float)
 
 
-class ADAPT(FromTerminalF, family="adapt"):
+class ADAPT(FromTerminalF, HasPeelRules, family="adapt"):
     """Each age of each survey is an index of its own, compared with the numbers X at the survey's time.
 
     Args:

@@ -18,6 +18,7 @@ from torchstock.engine.autodiff.densities import Density, Normal
 from torchstock.engine.autodiff.terms import Expression
 from torchstock.engine.parameters import Parameter
 from torchstock.errors import InputError
+from torchstock.fitting.capabilities import HasKnownInputs, HasQualifiedObjective
 from torchstock.fitting.model import Model
 from torchstock.models.age.recruitment import CURVES
 from torchstock.models.cohort.base import AGE_SERIES, checked_stock, chosen_surveys, fbar_of, with_one_catch
@@ -43,7 +44,7 @@ def _landings(stock: Stock) -> pd.Series:
     return totals.where(totals > 0)
 
 
-class AgeProduction(Forwards, family="aspm"):
+class AgeProduction(Forwards, HasKnownInputs, HasQualifiedObjective, family="aspm"):
     """Weighted sums of squares of the log landings and indices, with penalties on recruitment and on the steps of F.
 
     Each weight is 1 / CV², held as a fixed `log_sd`. The standard errors take those as known.

@@ -11,8 +11,10 @@ from torch import Tensor
 
 from torchstock.data.stock import Fleet, Stock, span
 from torchstock.engine.autodiff.terms import Expression
+from torchstock.engine.optimise.estimates import Estimates
 from torchstock.errors import InputError
 from torchstock.fitting.at_age import AgeTable
+from torchstock.fitting.capabilities import HasKnownInputs
 from torchstock.fitting.model import Diagnostic, Model
 from torchstock.models.cohort.base import AGE_SERIES, TINY, AgeModel
 
@@ -70,7 +72,7 @@ def zero_catch_notes(catch: np.ndarray, stock: Stock, oldest: int) -> list[str]:
     ] * bool(places)
 
 
-class Backwards(AgeModel):
+class Backwards(AgeModel, HasKnownInputs):
     """A model that takes the `catch` [member, year, ..., age] as exact."""
 
     yearly_quantities = AGE_SERIES
@@ -100,11 +102,11 @@ class Backwards(AgeModel):
         factor = torch.where(catch.isnan() | (own == 0), 1.0, catch / own)
         return self.replace({"catch": self.catch * (factor if self.catch.ndim == 3 else factor[:, :, None])})
 
-    def diagnostics(self, estimates: Mapping[str, Tensor]) -> list[Diagnostic]:
-        if "states" not in estimates:
+    def diagnostics(self, estimates: Estimates) -> list[Diagnostic]:
+        if estimates.states is None:
             return []
         within = torch.arange(len(self.years), device=self.catch.device) <= self.last_years()[:, None]
-        high = (estimates["states"][:, :, len(self.ages) :] > np.log(_HIGHEST_F)) & within[..., None]
+        high = (estimates.states[:, :, len(self.ages) :] > np.log(_HIGHEST_F)) & within[..., None]
         diagnostics = []
         for year, age in high.any(0).nonzero()[:3].tolist():
             place = f"{self.years[year]} at age {self.ages[age]}"

@@ -17,9 +17,11 @@ from torchstock.data.settings import Origin
 from torchstock.data.stock import BIOLOGY, NO_AGE, Fleet, Stock, same_name
 from torchstock.engine.autodiff.terms import Expression, evaluate
 from torchstock.engine.batched import tensor_of, to_numpy
+from torchstock.engine.capabilities import HasSmoother
 from torchstock.engine.parameters import Parameter
 from torchstock.errors import InputError, TorchstockWarning
 from torchstock.fitting.at_age import AgeTable, fitted_tables
+from torchstock.fitting.capabilities import HasAgeTables, HasOneStepRules
 from torchstock.fitting.model import Model
 from torchstock.models.age.age_tables import baranov_table, stock_tables
 from torchstock.models.age.fbar import fbar_ages
@@ -94,7 +96,7 @@ def fbar_of(stock: Stock, given: Sequence[int] | None) -> list[int]:
     return [ages[0], ages[-1]]
 
 
-class AgeModel(Model):
+class AgeModel(HasAgeTables, HasOneStepRules, HasSmoother):
     """A subclass gives `numbers`. The states are those log N and log F by age, for the results and for advice.
 
     Args:

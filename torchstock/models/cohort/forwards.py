@@ -17,6 +17,7 @@ from torchstock.engine.autodiff.densities import Density
 from torchstock.engine.autodiff.terms import Expression
 from torchstock.engine.batched import tensor_of, to_numpy
 from torchstock.engine.parameters import Parameter
+from torchstock.fitting.capabilities import HasWeightedSources
 from torchstock.fitting.model import Observed
 from torchstock.models.cohort.adapt import AGGREGATES, index_cells, summed_ages
 from torchstock.models.cohort.base import AGE_SERIES, AgeModel
@@ -40,7 +41,7 @@ def log_caught(log_n: Tensor, log_f: Tensor, m: Tensor) -> Tensor:
     return log_n + log_f + torch.log(-torch.expm1(-z) / z)
 
 
-class Forwards(AgeModel):
+class Forwards(AgeModel, HasWeightedSources):
     """F[y, a] = F_y s_a. A year without a catch has the F of the year before.
 
     A subclass gives `log_selection`, `log_first` and `log_fishery`. Each survey has a catchability by age and one sd.

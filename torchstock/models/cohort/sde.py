@@ -22,7 +22,8 @@ from torchstock.engine.batched import tensor_of
 from torchstock.engine.parameters import Parameter
 from torchstock.errors import InputError
 from torchstock.fitting.at_age import AgeTable, fitted_tables
-from torchstock.fitting.model import WIDE_SD, Model, Observed, Process
+from torchstock.fitting.capabilities import WIDE_SD, HasAgeTables, HasOneStepRules
+from torchstock.fitting.model import Observed, Process
 from torchstock.models.age import equations
 from torchstock.models.age.age_tables import stock_tables
 from torchstock.models.age.equations import Cohort, total
@@ -54,7 +55,7 @@ def _log_next(one: Cohort, joining: Cohort, joins: Tensor, carried: Tensor, shif
     return carried * (own + torch.log1p(joins * torch.exp(other - own))) + shift
 
 
-class CohortSDE(Model, family="cohort-sde"):
+class CohortSDE(HasAgeTables, HasOneStepRules, family="cohort-sde"):
     """dN = −(f (dt + σ_f dw) + m dt + σ_m dw') N, with f = q E s a and d log q = Θ dt + σ_q dw''.
 
     A step's states are log N at its start, the log of the F that it realised, by age, and log q. All cohorts share the

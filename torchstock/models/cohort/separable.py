@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -13,6 +13,7 @@ from torch.nn.functional import pad
 from torchstock.checks import check_number
 from torchstock.data.sam.config import SAMConfig
 from torchstock.data.stock import Stock
+from torchstock.engine.optimise.estimates import Estimates
 from torchstock.engine.parameters import Parameter
 from torchstock.fitting.model import Diagnostic
 from torchstock.models.cohort.base import cells_of, checked_stock, chosen_surveys, fbar_of, with_one_catch
@@ -74,7 +75,7 @@ class Separable(Forwards, family="separable"):
         mean = (theta["log_recruits"] * is_seen).sum(1, keepdim=True) / is_seen.sum(1, keepdim=True)
         return torch.where(is_seen, theta["log_recruits"], mean)
 
-    def diagnostics(self, estimates: Mapping[str, Tensor]) -> list[Diagnostic]:
+    def diagnostics(self, estimates: Estimates) -> list[Diagnostic]:
         is_seen = self._seen_cohorts().expand(len(self), -1)
         is_assumed = ~is_seen.gather(1, self.last_years()[:, None])[:, 0]
         text = "the last recruits are taken as the geometric mean of the others, and have the narrow limits of a mean"

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchstock.checks import check_flags, check_number
 from torchstock.data.stock import NO_AGE, Stock
-from torchstock.engine.model import Solved
+from torchstock.engine.capabilities import Solved, SolvesItself
 from torchstock.engine.parameters import Parameter
 from torchstock.errors import InputError
 from torchstock.fitting.model import Observed
@@ -91,7 +91,7 @@ class FromTerminalF(Backwards):
         return log_n, log_f
 
 
-class VPA(FromTerminalF, family="vpa"):
+class VPA(SolvesItself, FromTerminalF, family="vpa"):
     """The stock that gives the catches, from a last year's F that you choose. Nothing is estimated.
 
     Args:
@@ -104,7 +104,6 @@ class VPA(FromTerminalF, family="vpa"):
     """
 
     observes_logs = False
-    has_likelihood = is_minimised = False
 
     def __init__(
         self,

@@ -13,7 +13,8 @@ from torch import Tensor
 from torchstock.checks import check_choice, check_flags, check_number
 from torchstock.data.stock import Fleet, Stock
 from torchstock.engine.batched import tensor_of
-from torchstock.engine.model import Solved
+from torchstock.engine.capabilities import Solved, SolvesItself
+from torchstock.engine.optimise.estimates import Estimates
 from torchstock.engine.parameters import Parameter
 from torchstock.errors import InputError
 from torchstock.fitting.model import Diagnostic, Observed
@@ -48,7 +49,7 @@ def _tuning(stock: Stock) -> Stock:
     return replace(stock, fleets=[*stock.catches, *fleets])
 
 
-class XSA(Backwards, family="xsa"):
+class XSA(SolvesItself, Backwards, family="xsa"):
     """The last age is a plus group. There is no likelihood, so take the uncertainty from a bootstrap.
 
     Its parameters are results: for each fleet and age log U = `log_q` + `power` log N ± exp(`log_sd`).
@@ -68,7 +69,6 @@ class XSA(Backwards, family="xsa"):
         fbar: the first and last age of Fbar.
     """
 
-    has_likelihood = is_minimised = False
     m_shares: Tensor
 
     def __init__(
@@ -196,8 +196,8 @@ class XSA(Backwards, family="xsa"):
         mean = log_q + power * log_n + log_mean_survival(z, indices.start, indices.end)
         return [Observed(torch.arange(len(indices.series), device=z.device), mean, log_sd)]
 
-    def diagnostics(self, estimates: Mapping[str, Tensor]) -> list[Diagnostic]:
-        early = self.theta.unpack(estimates["values"])["change"] > self.control.tol
+    def diagnostics(self, estimates: Estimates) -> list[Diagnostic]:
+        early = self.theta.unpack(estimates.values)["change"] > self.control.tol
         text = f"it stopped at maxit = {self.control.maxit} before the change in F was under tol; raise maxit"
         return [*super().diagnostics(estimates), Diagnostic(early, text)]
 

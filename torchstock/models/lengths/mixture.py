@@ -16,12 +16,12 @@ from torchstock.engine.autodiff.densities import Density
 from torchstock.engine.autodiff.terms import Expression
 from torchstock.engine.parameters import Parameter
 from torchstock.errors import InputError
-from torchstock.fitting.model import Model
+from torchstock.fitting.capabilities import HasQualifiedObjective
 
 _ADVICE = "age more fish, or pool the oldest ages"
 
 
-class LengthMixture(Model, family="length-mixture"):
+class LengthMixture(HasQualifiedObjective, family="length-mixture"):
     """The measured fish inform f(l) = Σ p_a f_a(l), and the aged ones P(a | l), so they may be stratified by length.
 
     Its series `share`, `mean_length` and `length_sd` are by age, which stands in the column `year`.

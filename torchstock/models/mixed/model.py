@@ -24,7 +24,8 @@ from torchstock.engine.autodiff.terms import Expression, Latent, Term, take
 from torchstock.engine.batched import tensor_of, to_numpy
 from torchstock.errors import InputError
 from torchstock.fitting.at_age import AgeTable, fitted_tables
-from torchstock.fitting.model import WIDE_SD, Model, Observed, Process
+from torchstock.fitting.capabilities import WIDE_SD, HasAgeTables, HasOneStepRules
+from torchstock.fitting.model import Observed, Process
 from torchstock.models.age.age_tables import stock_tables
 from torchstock.models.age.equations import Cohort, log_total
 from torchstock.models.age.population import EVERY_YEAR, Population, Years
@@ -44,7 +45,7 @@ def _keys(groups: Any, setting: str, ages: list[int], default: list[Any]) -> dic
     return number_labels([labels])[0]
 
 
-class MixedStock(Model, family="mixed"):
+class MixedStock(HasAgeTables, HasOneStepRules, family="mixed"):
     """Each stock is as in SAM, with a share π of every age in the mixing area. Each area has its own F.
 
     A parameter of an area has SAM's name behind the area's, as in `mixing.logFpar`.

@@ -25,7 +25,8 @@ from torchstock.engine.batched import tensor_of, to_numpy
 from torchstock.errors import InputError
 from torchstock.files import PathLike
 from torchstock.fitting.at_age import AgeTable, fitted_tables
-from torchstock.fitting.model import WIDE_SD, Model, Observed, Process
+from torchstock.fitting.capabilities import WIDE_SD, HasAgeTables, HasOneStepRules, HasPeelRules
+from torchstock.fitting.model import Model, Observed, Process
 from torchstock.models.age.age_tables import fleet_tables, stock_tables
 from torchstock.models.age.population import Population
 from torchstock.models.age.recruitment import CURVES
@@ -44,7 +45,7 @@ from torchstock.models.sam.to_stock import stock_from
 from torchstock.models.settings import apply_settings
 
 
-class SAM(Model, family="sam"):
+class SAM(HasAgeTables, HasOneStepRules, HasPeelRules, family="sam"):
     """The state-space assessment model. Its states are log N by age and log F; `observed` holds log observations.
 
     Args:
