@@ -11,15 +11,26 @@ import typer
 
 import torchstock as ts
 from torchstock.cli.app import app
-from torchstock.cli.building import BUILDERS
 from torchstock.engine.parameters import Parameters
+from torchstock.families import CHOICES
 from torchstock.fitting.runner import RunOptions
 
 # A model family's other methods are how it meets the protocol.
 OF_MODELS = {"SAM": ["stock"], "Feeding": ["ingestion_times"]}
 # These serve other modules, and may change. So may the constructors of results.
 INTERNAL = {"error", "extended", "catch_ends", "log_values", "density", "only_species"}
-INTERNAL |= {"rows_of", "without", "of_predator", "of_prey", "bootstraps", "outline", "check_complete", "catch_years"}
+INTERNAL |= {
+    "rows_of",
+    "without",
+    "of_predator",
+    "of_prey",
+    "bootstraps",
+    "outline",
+    "internal",
+    "has_refits",
+    "check_complete",
+    "catch_years",
+}
 RESULTS = {"Fit", "Study", "Mixed", "Regression", "CatchAtAge", "Composition", "Estimate", "CatchRates", "Index", "Key"}
 RESULTS |= {"Latent", "Stomachs", "TorchstockWarning"}
 OF_PROTOCOL = ["select", "with_observed", "process", "observations", "terms", "derived", "state_names", "notes"]
@@ -66,7 +77,7 @@ def commands(command, path):
 
 
 def listing():
-    return [*python_names(), *commands(typer.main.get_command(app), "torchstock"), f"--model {' '.join(BUILDERS)}"]
+    return [*python_names(), *commands(typer.main.get_command(app), "torchstock"), f"--model {' '.join(CHOICES)}"]
 
 
 def test_no_public_name_signature_or_flag_changes_by_accident():

@@ -5,9 +5,9 @@ from __future__ import annotations
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from torchstock.fitting import figures as _figures
+from torchstock.families import FAMILIES as _FAMILIES
 
-if TYPE_CHECKING:
+if TYPE_CHECKING:  # for editors only
     from torchstock.data.catches import Catches, read_abundances, read_catches, read_catches_by_stock
     from torchstock.data.datras.reading import read_datras
     from torchstock.data.datras.survey import Survey
@@ -18,11 +18,11 @@ if TYPE_CHECKING:
     from torchstock.data.stock import Fleet, Stock
     from torchstock.errors import InputError, TorchstockWarning
     from torchstock.fitting.fit import fit
+    from torchstock.fitting.loading import load
     from torchstock.fitting.model import Model, Observed
     from torchstock.fitting.result import Fit
     from torchstock.gadget.files.reading import read_gadget
     from torchstock.gadget.model.gadget import Gadget
-    from torchstock.models import load
     from torchstock.models.biomass.kalman import KalmanSchaefer
     from torchstock.models.biomass.prawn import Prawn
     from torchstock.models.biomass.production import Production
@@ -41,95 +41,39 @@ if TYPE_CHECKING:
     from torchstock.report.plots import plot
 
 __version__ = "0.1.0"
-__all__ = [
-    "ADAPT",
-    "SAM",
-    "VPA",
-    "XSA",
-    "AgeProduction",
-    "Catches",
-    "CohortSDE",
-    "EffortVPA",
-    "Fit",
-    "Fleet",
-    "FleetConfig",
-    "Gadget",
-    "InputError",
-    "KalmanSchaefer",
-    "MixedStock",
-    "MixedStocks",
-    "Model",
-    "Observed",
-    "Prawn",
-    "Production",
-    "SAMConfig",
-    "SPiCT",
-    "Separable",
-    "Stock",
-    "Survey",
-    "ThetaLogistic",
-    "TorchstockWarning",
-    "export",
-    "fit",
-    "load",
-    "plot",
-    "read_abundances",
-    "read_catches",
-    "read_catches_by_stock",
-    "read_datras",
-    "read_fleets",
-    "read_gadget",
-    "read_mixed_stocks",
-    "read_stock",
-    "write_report",
-    "write_stock",
-]
 
 # Names are imported when first used, so that `torchstock --help` does not wait for torch.
 _HOMES = {
-    "report.export.writing": ("export",),
-    "report.page": ("write_report",),
-    "gadget.files.reading": ("read_gadget",),
-    "gadget.model.gadget": ("Gadget",),
-    "data.mixed": ("MixedStocks", "read_mixed_stocks"),
-    "models.mixed.model": ("MixedStock",),
-    "models.cohort.sde": ("CohortSDE",),
-    "models.cohort.aspm": ("AgeProduction",),
-    "models.cohort.separable": ("Separable",),
-    "models.cohort.xsa": ("XSA",),
-    "models.cohort.adapt": ("ADAPT",),
-    "models.cohort.vpa": ("VPA", "EffortVPA"),
-    "data.datras.survey": ("Survey",),
-    "data.datras.reading": ("read_datras",),
-    "models.biomass.theta_logistic": ("ThetaLogistic",),
-    "models.biomass.spict": ("SPiCT",),
-    "models.biomass.production": ("Production",),
-    "models.biomass.prawn": ("Prawn",),
-    "models.biomass.kalman": ("KalmanSchaefer",),
     "data.catches": ("Catches", "read_abundances", "read_catches", "read_catches_by_stock"),
+    "data.datras.reading": ("read_datras",),
+    "data.datras.survey": ("Survey",),
     "data.folder": ("read_fleets", "read_stock"),
     "data.layouts.writing": ("write_stock",),
+    "data.mixed": ("MixedStocks", "read_mixed_stocks"),
+    "data.sam.config": ("FleetConfig", "SAMConfig"),
     "data.stock": ("Fleet", "Stock"),
     "errors": ("InputError", "TorchstockWarning"),
     "fitting.fit": ("fit",),
+    "fitting.loading": ("load",),
     "fitting.model": ("Model", "Observed"),
     "fitting.result": ("Fit",),
-    "models": ("load",),
-    "data.sam.config": ("FleetConfig", "SAMConfig"),
-    "models.sam.model": ("SAM",),
+    "gadget.files.reading": ("read_gadget",),
+    "report.export.writing": ("export",),
+    "report.page": ("write_report",),
     "report.plots": ("plot",),
 }
+_MODULE_OF = {name: module for module, names in _HOMES.items() for name in names}
+_MODULE_OF |= {family.class_name: family.home.partition(":")[0] for family in _FAMILIES if family.is_exported}
 _PACKAGES = ("advice", "engine", "gadget", "regression", "samples", "studies", "survey")
 
-_figures.DRAWERS.append(lambda result: import_module(f"{__name__}.report.plots").figure_of(result))
+__all__ = sorted(_MODULE_OF)
 
 
 def __getattr__(name: str) -> Any:
     if name in _PACKAGES:
         return import_module(f"{__name__}.{name}")
-    for module, names in _HOMES.items():
-        if name in names:
-            return getattr(import_module(f"{__name__}.{module}"), name)
+    if name in _MODULE_OF:
+        return getattr(import_module(f"{__name__}.{_MODULE_OF[name]}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

@@ -12,7 +12,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchstock as ts
 from torchstock.fitting.fit import fit_models
-from torchstock.fitting.result import Settings
+from torchstock.fitting.internal import Settings
 
 SYNCHRONISING = {"_local_scalar_dense", "nonzero", "equal", "is_nonzero", "item", "_unique2"}
 

@@ -16,7 +16,7 @@ from timing import SHARED, in_new_process, measured
 
 import torchstock as ts
 from torchstock.fitting.fit import fit_models
-from torchstock.fitting.result import Settings
+from torchstock.fitting.internal import Settings
 from torchstock.gadget.reweighting import emphasised_runs
 
 GROUPS = {"spring": ["si.gp1", "si.gp2", "si.gp3"], "autumn": ["si.gp1a", "si.gp2a", "si.gp3a"]}

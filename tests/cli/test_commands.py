@@ -143,7 +143,7 @@ def test_help_does_not_import_torch():
 
 
 def test_running_out_of_memory_is_one_message(monkeypatch, capsys):
-    monkeypatch.setattr("torchstock.cli.actions.fit", lambda *_, **__: torch.empty(10**17))
+    monkeypatch.setattr("torchstock.workflow.fitting.fit", lambda *_, **__: torch.empty(10**17))
     assert run("fit", EXAMPLE) == 3 and "the memory ran out" in capsys.readouterr().err
 
 

@@ -90,7 +90,7 @@ def test_every_option_survives_saving(unusual, tmp_path):
     unusual.save(tmp_path / "fit.npz")
     loaded = ts.load(tmp_path / "fit.npz")
     assert_same_tables(loaded, unusual)
-    assert (loaded.model.config, loaded._settings) == (unusual.model.config, unusual._settings)
+    assert (loaded.model.config, loaded.internal.settings) == (unusual.model.config, unusual.internal.settings)
     assert loaded.model().item() == pytest.approx(unusual.nll[0], abs=1e-9)
     pd.testing.assert_frame_equal(loaded.covariance(), unusual.covariance())
     torch.testing.assert_close(*(x.simulate(2, seed=1).observed for x in (loaded, unusual)), equal_nan=True)

@@ -9,8 +9,9 @@ import typer
 from typer import Option
 
 import torchstock as ts
-from torchstock.cli.options import FitOptions, Limit, ModelOptions, RefitOptions, Replicates, Seed, Source, with_groups
+from torchstock.cli.options import FitOptions, Limit, RefitOptions, Replicates, Seed, Source, with_groups
 from torchstock.errors import InputError, warn
+from torchstock.workflow.options import ModelOptions
 
 app = typer.Typer(no_args_is_help=True, help="Reference points, forecasts, catch scenarios and closed-loop simulation.")
 
@@ -133,7 +134,7 @@ def closed_loop(
 ) -> None:
     """Test harvest rules, with the assessment refitted in every simulated year. It resumes from --out."""
     from torchstock.cli import actions
-    from torchstock.cli.building import estimator
+    from torchstock.workflow.building import estimator
 
     if estimation_config is not None and estimation in (None, "perfect"):
         raise InputError("--estimation-config needs a model to configure; add --estimation")

@@ -9,13 +9,14 @@ import typer
 
 import torchstock
 from torchstock.cli.advice import app as advice_app
-from torchstock.cli.options import EXAMPLES, FitOptions, ModelOptions, RefitOptions, SearchOptions, Sources, with_groups
+from torchstock.cli.options import FitOptions, RefitOptions, Sources, with_groups
 from torchstock.cli.samples import app as samples_app
 from torchstock.cli.stomachs import app as feeding_app
 from torchstock.cli.study import app as study_app
 from torchstock.cli.study import run_selftest
 from torchstock.cli.survey import app as survey_app
 from torchstock.cli.workbench import app as workbench_app
+from torchstock.workflow.options import EXAMPLES, ModelOptions, SearchOptions
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 

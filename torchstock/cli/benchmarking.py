@@ -12,9 +12,10 @@ import torch
 
 from torchstock import studies
 from torchstock.cli import actions, printing
-from torchstock.cli.options import ModelOptions, RefitOptions
+from torchstock.cli.options import RefitOptions
 from torchstock.fitting.distributed import place_for
 from torchstock.fitting.rng import check_replicates
+from torchstock.workflow.options import ModelOptions
 
 
 def measure(path: Path, options: ModelOptions, run: RefitOptions, sizes: Sequence[int]) -> None:

@@ -135,7 +135,7 @@ def show_study(study: Study, seconds: float) -> None:
         hidden = ["bias", "bias_se", "rmse", "rmse_se", "relative_rmse_se", "median_relative_error", "n_intervals"]
         table = table.drop(columns=hidden, errors="ignore")
     show_table(table.drop(columns="members", errors="ignore"), title)
-    if study._refits:
+    if study.has_refits:
         good = study.summary()["converged"]
         _say(f"\n{good.sum()} of {len(good)} refits converged, in {seconds:.1f} s.", "bold")
 

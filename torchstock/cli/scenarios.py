@@ -9,11 +9,12 @@ from pathlib import Path
 from typing import Any
 
 from torchstock.cli.actions import fit_of
-from torchstock.cli.options import FitOptions, ModelOptions
+from torchstock.cli.options import FitOptions
 from torchstock.data.settings import Origin, read_toml
 from torchstock.errors import InputError
 from torchstock.fitting.model import Model
 from torchstock.fitting.result import Fit
+from torchstock.workflow.options import ModelOptions
 
 MAX_SCENARIOS = 1000
 _COMMON = ("data", "model", "config", "weights", "matrices", "fix")
@@ -55,7 +56,7 @@ def read_scenarios(
     operating: dict[str, Fit | Model] = {}
     for name, grid in grids.items():
         for values in product(*grid.values()):
-            model = fitted(roles["operating"][name])._base(f"the operating model {name}")
+            model = fitted(roles["operating"][name]).internal.base(f"the operating model {name}")
             try:
                 for key, value in zip(grid, values, strict=True):
                     model.theta.start(key, value)

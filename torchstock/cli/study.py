@@ -16,7 +16,6 @@ from torchstock.cli.options import (
     FitOptions,
     Intervals,
     Level,
-    ModelOptions,
     RefitOptions,
     Replicates,
     Seed,
@@ -26,6 +25,7 @@ from torchstock.cli.options import (
     with_groups,
 )
 from torchstock.errors import InputError
+from torchstock.workflow.options import ModelOptions
 
 app = typer.Typer(no_args_is_help=True, help="Simulation tests, bootstraps and diagnostics. Refits resume from --out.")
 

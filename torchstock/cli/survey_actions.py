@@ -12,7 +12,7 @@ import pandas as pd
 from torchstock import survey as surveys
 from torchstock.cli import actions, printing
 from torchstock.cli.options import OutputOptions, ends_of
-from torchstock.cli.survey import Selection
+from torchstock.cli.survey_options import Selection
 from torchstock.data.datras.reading import read_datras
 from torchstock.data.datras.strata import Strata, read_strata
 from torchstock.data.datras.survey import Survey

@@ -11,8 +11,9 @@ import typer
 from typer import Argument, Option
 
 import torchstock as ts
-from torchstock.cli.options import Configs, FitOptions, Limit, ModelOptions, Source, Sources, with_groups
+from torchstock.cli.options import Configs, FitOptions, Limit, Source, Sources, with_groups
 from torchstock.errors import InputError, warn
+from torchstock.workflow.options import ModelOptions
 
 app = typer.Typer()
 
@@ -27,7 +28,7 @@ def init(
     ] = None,
 ) -> None:
     """Start an assessment folder, with a commented configuration."""
-    from torchstock.cli.folders import copy_assessment, start_folder
+    from torchstock.workflow.folders import copy_assessment, start_folder
 
     if source is None and model != ModelOptions():
         raise InputError("the model's options apply to what --from names; add that, or remove them")
@@ -39,7 +40,7 @@ def init(
 @with_groups
 def check(path: Source, model: ModelOptions) -> None:
     """Test each file, and the files against each other, and list every problem."""
-    from torchstock.cli.folders import examined
+    from torchstock.workflow.folders import examined
 
     faults, remarks, manifest = examined(path, model)
     if manifest is not None:

@@ -91,3 +91,6 @@ def _region(axis: Axes, fit: Fit, series: pd.DataFrame, points: pd.DataFrame) ->
     with contextlib.suppress(InputError):  # there is none if one of the two is held fixed
         outline = ellipse(fit).tables["outline"]
         axis.fill(outline["x"], outline["y"], color=MAIN, alpha=0.25)
+
+
+VIEWS = {"fit": draw}

@@ -9,14 +9,11 @@ import matplotlib as mpl
 from matplotlib.figure import Figure
 
 from torchstock.errors import InputError
+from torchstock.families import family_of
 from torchstock.files import PathLike, replacing
 from torchstock.fitting.result import Fit
-from torchstock.gadget.model.gadget import Gadget
-from torchstock.models.biomass.base import BiomassModel
-from torchstock.models.biomass.theta_logistic import ThetaLogistic
 from torchstock.report import (
     advice_plots,
-    biomass_plots,
     data_plots,
     gadget_plots,
     sample_plots,
@@ -25,7 +22,6 @@ from torchstock.report import (
     survey_plots,
 )
 from torchstock.report.style import COLOURS, STYLE, band, colour, from_zero, panels, series_panels
-from torchstock.stomachs.model import Feeding
 from torchstock.studies.study import Study
 
 
@@ -57,8 +53,8 @@ def _draw(result: object, view: str | None, new_figure: Callable[..., Figure]) -
         **survey_plots.VIEWS,
     }
     kinds |= sample_plots.VIEWS
-    if isinstance(result, Fit) and len(result) == 1 and isinstance(result.model, Gadget):
-        kinds[Fit] |= gadget_plots.VIEWS
+    if isinstance(result, Fit) and len(result) == 1 and (family := family_of(result.model)):
+        kinds[Fit] |= family.views()
     views = next((views for kind, views in kinds.items() if isinstance(result, kind)), None)
     if views is None:
         raise InputError(f"plot takes a {', '.join(kind.__name__ for kind in kinds)}, not a {type(result).__name__}")
@@ -76,12 +72,6 @@ def _study(figure: Figure, study: Study) -> None:
 
 
 def _fit(figure: Figure, fit: Fit) -> None:
-    if len(fit) == 1 and isinstance(fit.model, BiomassModel | ThetaLogistic):
-        biomass_plots.draw(figure, fit)
-        return
-    if len(fit) == 1 and isinstance(fit.model, Feeding):
-        stomach_plots.draw(figure, fit)
-        return
     many, failed = len(fit) > len(COLOURS), len(fit) - fit.converged.sum()
     if many:
         title = f"{len(fit) - failed} converged members of {len(fit)}: median and central 95%"

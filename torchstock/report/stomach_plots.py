@@ -47,3 +47,6 @@ def _pattern(figure: Figure, study: Study) -> None:
 
 
 DRAWERS: dict[str, Callable[[Figure, Study], None]] = {"feeding": _pattern, "feeding-power": _power}
+
+
+VIEWS = {"fit": draw}

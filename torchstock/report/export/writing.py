@@ -25,7 +25,7 @@ def export(fit: Fit, folder: PathLike, format: str, *, fields: Mapping[str, obje
     check_choice("format", format, FORMATS)
     if not isinstance(fit, Fit):
         raise InputError("export takes a fit, as from torchstock.fit(model)")
-    model = fit._single("an export").model
+    model = fit.internal.single("an export").model
     if not hasattr(model, "age_structure"):
         raise InputError(f"an export needs one stock by age, which {model.family} is not; use the fit's own tables")
     if fields and format != "sag":

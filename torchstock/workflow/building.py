@@ -11,7 +11,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from torchstock.cli.options import ModelOptions
 from torchstock.data.accounting import listing
 from torchstock.data.catches import read_abundances, read_catches_by_stock
 from torchstock.data.cells import is_number
@@ -19,31 +18,21 @@ from torchstock.data.folder import Reading, read_as, top_of
 from torchstock.data.layouts.finding import holds_tables, is_stock_file
 from torchstock.data.manifest import Manifest
 from torchstock.data.mixed import MIXING, read_mixed_stocks
+from torchstock.data.provenance import SavedFit
 from torchstock.data.r.serialised import is_r_file
 from torchstock.data.sam.config import SAMConfig, from_mapping, to_mapping
 from torchstock.data.sam.reading import read_config
 from torchstock.data.settings import Origin, read_toml
 from torchstock.data.stock import Stock
 from torchstock.errors import InputError, warn
+from torchstock.families import CHOICES
+from torchstock.fitting.loading import load
 from torchstock.fitting.model import Model
 from torchstock.fitting.result import Fit
 from torchstock.gadget.files.reading import main_file, read_with_manifest
-from torchstock.gadget.model.gadget import Gadget
-from torchstock.models import load
-from torchstock.models.biomass.kalman import KalmanSchaefer
-from torchstock.models.biomass.prawn import Prawn
-from torchstock.models.biomass.production import Production
-from torchstock.models.biomass.spict import SPiCT
-from torchstock.models.biomass.theta_logistic import ThetaLogistic
-from torchstock.models.cohort.adapt import ADAPT
-from torchstock.models.cohort.aspm import AgeProduction
-from torchstock.models.cohort.sde import CohortSDE
-from torchstock.models.cohort.separable import Separable
-from torchstock.models.cohort.vpa import VPA, EffortVPA
-from torchstock.models.cohort.xsa import XSA
-from torchstock.models.mixed.model import MixedStock
 from torchstock.models.sam.model import SAM
 from torchstock.models.settings import apply_settings
+from torchstock.workflow.options import ModelOptions
 
 _OF_STOCK_FILES = ("weights", "matrices", "survey", "catch_at_age", "fleets", "ages", "missing", "survey_time")
 
@@ -127,12 +116,12 @@ def _account_of(stocks: Sequence[Stock], folder: Path) -> Manifest:
     return manifest
 
 
-def _sam(path: Path, options: ModelOptions) -> Built:
+def _sam(kind: Any, path: Path, options: ModelOptions) -> Built:
     _refuse(options, "sam", "index")
     stocks = [read_as(path, reading) for reading in readings_of(options, needs_surveys=True)]
     built = Built([], _account_of(stocks, top_of(path)), stocks)
     for stock in stocks:
-        model = SAM(stock, _sam_config(stock, options, built.manifest), from_saved=options.from_saved)
+        model = kind(stock, _sam_config(stock, options, built.manifest), from_saved=options.from_saved)
         built.models.append(model)
         for note in model.notes():
             if "default" in note:
@@ -181,24 +170,29 @@ def _with_config(manifest: Manifest, options: ModelOptions) -> Manifest:
     return manifest
 
 
-def _from_table(kind: type[Model], path: Path, options: ModelOptions, **fixed: Any) -> Built:
-    """A model for each stock of a table."""
+def _from_catches(kind: type[Model], path: Path, options: ModelOptions, **fixed: Any) -> Built:
     _refuse(options, options.model or kind.family, *_OF_STOCK_FILES, "from_saved")
     model_of = _keywords(kind, options, fixed)
-    manifest = Manifest(path.parent)
-    stocks: dict[str, Any]
-    if kind is ThetaLogistic:
-        _refuse(options, kind.family, "index")
-        stocks = read_abundances(path)
-        manifest.use(path, "the abundances")
-    else:
-        stocks = {each.name: each for each in read_catches_by_stock(path, indices=options.index or None)}
-        indices = dict.fromkeys(name for each in stocks.values() for name in each.indices)
-        manifest.use(path, f"the catches, and as indices {listing(list(indices)) or 'nothing'}")
+    stocks = {each.name: each for each in read_catches_by_stock(path, indices=options.index or None)}
+    indices = dict.fromkeys(name for each in stocks.values() for name in each.indices)
+    return _of_table(model_of, stocks, path, options, f"the catches, and as indices {listing(list(indices)) or 'none'}")
+
+
+def _from_abundances(kind: type[Model], path: Path, options: ModelOptions) -> Built:
+    _refuse(options, kind.family, *_OF_STOCK_FILES, "from_saved", "index")
+    return _of_table(_keywords(kind, options, {}), read_abundances(path), path, options, "the abundances")
+
+
+def _of_table(
+    model_of: Callable[[Any], Model], stocks: dict[str, Any], path: Path, options: ModelOptions, purpose: str
+) -> Built:
+    """A model for each stock that is asked for."""
     for name in options.stock or ():
         if name not in stocks:
             close = difflib.get_close_matches(name, stocks, n=3) or list(stocks)[:3]
             raise InputError(f"has no stock {name!r}; it has, among others, {', '.join(close)}", path)
+    manifest = Manifest(path.parent)
+    manifest.use(path, purpose)
     models = [model_of(stocks[name]) for name in dict.fromkeys(options.stock or stocks)]
     return Built(models, _with_config(manifest, options))
 
@@ -214,19 +208,19 @@ def _from_folder(kind: type[Model], path: Path, options: ModelOptions, **fixed: 
     return Built([model_of(stock) for stock in stocks], _with_config(manifest, options), stocks)
 
 
-def _gadget(path: Path, options: ModelOptions) -> Built:
+def _gadget(kind: Any, path: Path, options: ModelOptions) -> Built:
     _refuse(options, "gadget", "stock", "index", "from_saved", *_OF_STOCK_FILES)
     definition, manifest = read_with_manifest(path, options.parameters)
     if options.config is not None:
         manifest.use(options.config, "the settings")
-    return Built([_keywords(Gadget, options, {})(definition)], manifest)
+    return Built([_keywords(kind, options, {})(definition)], manifest)
 
 
-def _mixed(path: Path, options: ModelOptions) -> Built:
+def _mixed(kind: Any, path: Path, options: ModelOptions) -> Built:
     _refuse(options, "mixed", "stock", "index", "from_saved", *_OF_STOCK_FILES)
     stocks = read_mixed_stocks(path)
     manifest = _with_config(_account_of(stocks.areas, path), options)
-    return Built([_keywords(MixedStock, options, {})(stocks)], manifest)
+    return Built([_keywords(kind, options, {})(stocks)], manifest)
 
 
 def family_of(path: Path, options: ModelOptions) -> str:
@@ -239,18 +233,26 @@ def family_of(path: Path, options: ModelOptions) -> str:
     return "spict" if path.is_file() and not is_stock_file(path) else "sam"
 
 
-BUILDERS: dict[str, Callable[[Path, ModelOptions], Built]] = {
+_READERS: dict[str, Callable[..., Built]] = {
     "sam": _sam,
-    **{x.family: partial(_from_folder, x) for x in (XSA, VPA, EffortVPA, ADAPT, Separable, AgeProduction, CohortSDE)},
-    "seasonal-xsa": partial(_from_folder, XSA, seasonal=True),
+    "stock": _from_folder,
     "mixed": _mixed,
     "gadget": _gadget,
-    "spict": partial(_from_table, SPiCT),
-    **{curve: partial(_from_table, Production, curve=curve) for curve in ("schaefer", "fox", "pella-tomlinson")},
-    "prawn": partial(_from_table, Prawn),
-    "kalman-schaefer": partial(_from_table, KalmanSchaefer),
-    "theta-logistic": partial(_from_table, ThetaLogistic),
+    "catches": _from_catches,
+    "abundances": _from_abundances,
 }
+"""For each `families.Reader`, from a model's class, a path, the options and its variant's arguments to the models."""
+
+
+def saved_fits(inputs: Sequence[Built]) -> list[SavedFit | None]:
+    """For each member, what SAM itself had saved, if it was read from an R file."""
+    found: list[SavedFit | None] = []
+    for built in inputs:
+        if built.stocks and isinstance(built.models[0], SAM):
+            found += [stock.origin.saved_fit for stock in built.stocks]
+        else:
+            found += [None] * sum(map(len, built.models))
+    return found
 
 
 def saved_fit(path: Path, options: ModelOptions) -> Fit | None:
@@ -276,13 +278,14 @@ def build(path: Path, options: ModelOptions) -> Built:
     family = family_of(path, options)
     if family != "gadget":
         _refuse(options, family, "parameters")
-    if family not in BUILDERS:
-        raise InputError(f"--model {options.model} is not supported; choose from {', '.join(BUILDERS)}")
+    if family not in CHOICES:
+        raise InputError(f"--model {options.model} is not supported; choose from {', '.join(CHOICES)}")
     saved = saved_fit(path, options)
     if saved is None:
-        built = BUILDERS[family](path, options)
+        chosen, arguments = CHOICES[family]
+        built = _READERS[str(chosen.reader)](chosen.model_class(), path, options, **arguments)
     else:
-        built = Built([batch.model for batch in saved._batches], saved_manifest(path))
+        built = Built([batch.model for batch in saved.internal.batches], saved_manifest(path))
     for setting in options.fix or ():
         name, _, text = setting.partition("=")
         try:
@@ -296,9 +299,9 @@ def build(path: Path, options: ModelOptions) -> Built:
 
 def estimator(family: str, config: Path | None) -> Callable[[Any], Model]:
     """From a stock's data to a model of this family, for the closed loop."""
-    options, builder = ModelOptions(config=config), BUILDERS.get(family.casefold())
-    if family.casefold() == "sam":
-        return partial(SAM, config=config)
-    if not isinstance(builder, partial):
+    chosen, arguments = CHOICES.get(family.casefold(), (None, {}))
+    if chosen is None or chosen.reader in ("mixed", "gadget"):
         raise InputError(f"--estimation {family} is not supported; choose perfect, or a model of one stock")
-    return _keywords(builder.args[0], options, builder.keywords)
+    if chosen.reader == "sam":
+        return partial(chosen.model_class(), config=config)
+    return _keywords(chosen.model_class(), ModelOptions(config=config), dict(arguments))

@@ -7,8 +7,6 @@ import warnings
 from dataclasses import replace
 from pathlib import Path
 
-from torchstock.cli.building import build, family_of, readings_of
-from torchstock.cli.options import EXAMPLES, ModelOptions
 from torchstock.data.checking import folder_faults, oddities
 from torchstock.data.folder import find, read_stock
 from torchstock.data.layouts.finding import contents
@@ -17,10 +15,12 @@ from torchstock.data.manifest import Manifest
 from torchstock.data.sam.config import SAMConfig, to_mapping
 from torchstock.data.settings import toml_text
 from torchstock.errors import InputError, TorchstockWarning
+from torchstock.families import choices_for
 from torchstock.files import prepare_folder, read_text, write_text, written_together
 from torchstock.models.sam.model import SAM
+from torchstock.workflow.building import build, family_of, readings_of
+from torchstock.workflow.options import EXAMPLES, ModelOptions
 
-_FROM_LOWESTOFT = ("sam", "xsa", "seasonal-xsa", "vpa", "effort-vpa", "adapt", "separable", "aspm", "cohort-sde")
 _COMMENTS = {
     "fbar": "The first and last age of Fbar. The default is a guess: set your working group's.",
     "process_sd": "Ages that share the sd of recruitment or survival.",
@@ -130,7 +130,7 @@ def examined(path: Path, options: ModelOptions) -> tuple[list[str], list[str], M
 
 def _all_faults(path: Path, options: ModelOptions) -> list[str]:
     """Building a model stops at the first."""
-    if family_of(path, options) not in _FROM_LOWESTOFT or path.suffix == ".npz":
+    if family_of(path, options) not in choices_for("sam", "stock") or path.suffix == ".npz":
         return []
     try:
         return folder_faults(path, readings_of(options, needs_surveys=False)[0])
