@@ -103,10 +103,12 @@ def awkward_model():
 def test_an_export_is_read_back_as_the_same_model(tmp_path, layout):
     model = awkward_model()
     model.theta.fixed[:] = True
-    fit = ts.fit(model)
+    ts.fit(model).save(tmp_path / "fit.npz")
+    fit = ts.load(tmp_path / "fit.npz")
     ts.export(fit, tmp_path, layout)
     again = ts.SAM(ts.read_stock(tmp_path))
     assert again().item() == pytest.approx(fit.nll[0], abs=1e-7)
+    assert bool(again.theta.fixed.all()) == (layout == "taf")
     assert fit.series("catch")["year"].tolist() == list(range(2000, 2010))
 
 

@@ -4,15 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 from torchstock.data import lowestoft, selection, supplied
 from torchstock.data.axes import same_name
 from torchstock.data.layouts import assembling, finding
+from torchstock.data.layouts.age_table import WORKBOOKS, sheets_of
 from torchstock.data.layouts.assembling import Parts
-from torchstock.data.layouts.inventory import Inventory
+from torchstock.data.layouts.inventory import Inventory, Source
 from torchstock.data.layouts.named_files import read_any_table
-from torchstock.data.layouts.survey_times import Times
+from torchstock.data.layouts.survey_times import Times, plain_survey
 from torchstock.data.manifest import Manifest
 from torchstock.data.provenance import Provenance, SavedFit
 from torchstock.data.r import choosing, flr, sam_fit
@@ -130,7 +133,7 @@ def read_as(path: Path, reading: Reading) -> Stock:
     inventory = found.inventory
     manifest = inventory.manifest
     parts = found.parts or _parts_of(inventory, reading)
-    if found.parts and reading.survey_times:
+    if found.parts and reading.survey_times and not reading.survey_files:
         raise InputError("is a saved fit, whose surveys have their times; remove --survey-time", path)
     parts.fleets = _with_supplied(in_order(parts.fleets), inventory, reading)
     as_read = outline_of(parts.fleets, parts.tags is not None)
@@ -144,6 +147,8 @@ def read_as(path: Path, reading: Reading) -> Stock:
     config_path = configs[0] if len(configs) == 1 else None
     if config_path is not None:
         manifest.use(config_path, "the configuration")
+    if config_path is not None and config_path.suffix.casefold() == ".cfg" and inventory.is_order_incidental:
+        _remark_on_order(parts.fleets, manifest)
     finding.list_the_rest(top, inventory.folder, manifest)
     origin = Provenance(
         manifest=manifest,
@@ -165,13 +170,24 @@ def read_as(path: Path, reading: Reading) -> Stock:
     )
 
 
+def _remark_on_order(fleets: Sequence[Fleet], manifest: Manifest) -> None:
+    """A model.cfg knows its surveys by position, and only their ages would betray a swap."""
+    surveys = [fleet for fleet in fleets if fleet.kind in ("survey", "aggregate")]
+    are_alike = len({tuple(fleet.ages) for fleet in surveys}) < len(surveys)
+    if len(surveys) > 1:
+        names = ", ".join(fleet.name for fleet in surveys)
+        manifest.assume(f"The configuration's rows are taken to be for the surveys in the order {names}.", are_alike)
+
+
 def _parts_of(inventory: Inventory, reading: Reading) -> Parts:
     parts = assembling.catch_parts(inventory)
     if reading.biology_of is None:
         parts.biology = assembling.biology_of(inventory)
     else:
         parts.biology = {name: getattr(reading.biology_of, name) for name in BIOLOGY}
-    surveys = assembling.surveys_of(inventory, reading.survey_times, reading.needs_surveys and not reading.survey_files)
+    added = [file.stem for file in reading.survey_files]
+    times = {name: time for name, time in reading.survey_times.items() if not any(same_name(name, x) for x in added)}
+    surveys = assembling.surveys_of(inventory, times, reading.needs_surveys and not reading.survey_files)
     last_year = min(table.index[-1] for table in parts.biology.values())
     parts.fleets += assembling.within_the_biology(surveys, last_year, inventory)
     return parts
@@ -191,7 +207,10 @@ def _as_chosen(parts: Parts, reading: Reading, inventory: Inventory) -> Parts:
     manifest = inventory.manifest
     fleets = parts.fleets
     for file in reading.survey_files:
-        fleets = _joined(fleets, _fleets_in(file, None, manifest), manifest)
+        if _is_plain_table(file):
+            fleets = _joined(fleets, [_plain_survey(file, fleets, reading.survey_times, manifest)], manifest)
+        else:
+            fleets = _joined(fleets, _fleets_in(file, None, manifest), manifest)
     if reading.catch_file is not None:
         if sum(fleet.kind == "catch" for fleet in fleets) > 1:
             problem = "has several catch fleets; put the new numbers in place of one's cn file instead"
@@ -205,6 +224,23 @@ def _as_chosen(parts: Parts, reading: Reading, inventory: Inventory) -> Parts:
     return parts if reading.ages is None else selection.with_ages(parts, reading.ages, manifest)
 
 
+def _is_plain_table(file: Path) -> bool:
+    return file.suffix.casefold() in (".csv", ".tsv", *WORKBOOKS) and bool(sheets_of(file))
+
+
+def _has_supplied(fleet: Fleet) -> bool:
+    return fleet.weights is not None or fleet.variances is not None or bool(fleet.covariances)
+
+
+def _plain_survey(file: Path, fleets: Sequence[Fleet], times: Times, manifest: Manifest) -> Fleet:
+    """A table of year by age is named after its file. Its time is as given, or else that of its namesake."""
+    known: dict[str, Any] = {fleet.name: fleet.time for fleet in fleets} | dict(times)
+    name = next((name for name in reversed(known) if same_name(name, file.stem)), None)
+    if name is None:
+        raise InputError(f"needs its time of year; give that, as in --survey-time {file.stem}=0.125", file)
+    return plain_survey(name, Source(file, partial(read_any_table, file, manifest)), known[name], manifest)
+
+
 def _joined(fleets: Sequence[Fleet], newcomers: Sequence[Fleet], manifest: Manifest) -> list[Fleet]:
     result = list(fleets)
     for new in newcomers:
@@ -213,6 +249,10 @@ def _joined(fleets: Sequence[Fleet], newcomers: Sequence[Fleet], manifest: Manif
             result.append(new)
         else:
             manifest.assume(f"The stock's own {result[place].name} is replaced by the one that was given.")
+            if _has_supplied(result[place]) and not _has_supplied(new):
+                manifest.assume(
+                    f"The weights or matrices of {new.name} go with its old values, and are not used.", True
+                )
             result[place] = new
     return result
 

@@ -98,10 +98,11 @@ def with_ages(parts: Parts, ages: Sequence[int] | str, manifest: Manifest) -> Pa
     for fleet in parts.fleets:
         if fleet.kind == "aggregate":
             fleets.append(fleet)
-        elif fleet.ages[-1] < first:
-            manifest.assume(f"{fleet.name} has no age from {first} on, and is left out.", loudly=True)
+        elif fleet.ages[-1] < first or (fleet.kind == "survey" and fleet.ages[0] > last):
+            manifest.assume(f"{fleet.name} has none of the ages {first}-{last}, and is left out.", loudly=True)
         else:
             fleets.append(_pooled(_cut(fleet, [age for age in fleet.ages if age >= first]), last, held[-1]))
+            _remark_on_lost_sums(fleet, last, manifest)
             _remark_on_short_survey(fleet, last, held[-1], manifest)
 
     catches = [fleet.values.clip(lower=0) for fleet in parts.fleets if not _is_survey(fleet)]
@@ -118,13 +119,18 @@ def with_ages(parts: Parts, ages: Sequence[int] | str, manifest: Manifest) -> Pa
     return replace(parts, fleets=fleets, biology=biology)
 
 
+def _remark_on_lost_sums(fleet: Fleet, last: int, manifest: Manifest) -> None:
+    is_known = fleet.values.loc[:, last:] >= 0
+    if years := is_known.index[is_known.any(axis=1) & ~is_known.all(axis=1)].tolist():
+        manifest.assume(f"{fleet.name} lacks some ages of its plus group in {span(years)}, so that is missing.", True)
+
+
 def _remark_on_short_survey(fleet: Fleet, last: int, oldest: int, manifest: Manifest) -> None:
     if fleet.kind == "survey" and last <= fleet.ages[-1] < oldest and not fleet.plus_group:
-        manifest.assume(
-            f"{fleet.name} ends at age {fleet.ages[-1]}, but is fitted as an index of ages {last}+. "
-            f"To leave that age out, choose {fleet.name}:{fleet.ages[0]}-{last - 1} with --fleets.",
-            loudly=True,
-        )
+        text = f"{fleet.name} ends at age {fleet.ages[-1]}, but is fitted as an index of ages {last}+."
+        if fleet.ages[0] < last:
+            text += f" To leave that age out, choose {fleet.name}:{fleet.ages[0]}-{last - 1} with --fleets."
+        manifest.assume(text, loudly=True)
 
 
 def _pooled(fleet: Fleet, last: int, oldest: int) -> Fleet:
@@ -135,7 +141,8 @@ def _pooled(fleet: Fleet, last: int, oldest: int) -> Fleet:
         raise InputError(f"the weights or matrices of {fleet.name} cannot be summed into a plus group; keep its ages")
     numbers = fleet.values.where(fleet.values >= 0)
     values = fleet.values.loc[:, : last - 1].copy()
-    values[last] = numbers.loc[:, last:].sum(axis=1, min_count=1)
+    # With one of its ages missing, the sum of the others would pass for the whole plus group.
+    values[last] = numbers.loc[:, last:].sum(axis=1, skipna=False)
     return replace(fleet, values=values, plus_group=True, **_averaged_tables(fleet, last))
 
 
@@ -192,7 +199,7 @@ def _masks(fleets: Sequence[Fleet], item: str) -> dict[Fleet, pd.DataFrame]:
 
 
 def _fleet(fleets: Sequence[Fleet], name: str, item: str) -> Fleet:
-    fleet = _named(fleets, name)
+    fleet = _named(fleets, name) or _survey([each for each in fleets if _is_survey(each)], name)
     if fleet is None:
         forms = "give a value, FLEET=VALUE, FLEET:YEARS or FLEET:YEARS:AGES"
         raise InputError(f"missing has {item!r}; {forms}, with one of {', '.join(x.name for x in fleets)}")

@@ -34,3 +34,22 @@ def apply_settings(theta: Parameters, settings: Mapping[str, Mapping[str, Any]],
             raise origin.error("parameters", f"cannot be applied: {error}") from None
         except (TypeError, ValueError, RuntimeError):
             raise origin.error("parameters", f"must give {name} numbers, and a prior as [mean, sd]") from None
+
+
+def settings_of(theta: Parameters) -> dict[str, dict[str, Any]]:
+    """What holds, ties, bounds or has a prior on the first member's parameters now, however that was set."""
+    settings = {}
+    for element, name in enumerate(theta.names):
+        own: dict[str, Any] = {}
+        if theta.fixed[0, element]:
+            own["fix"] = theta.values[0, element].item()
+        if (leader := int(theta.leader[0, element])) != element:
+            own["tie"] = theta.names[leader]
+        for end, limits in (("lower", theta.lower), ("upper", theta.upper)):
+            if limits[0, element].isfinite():
+                own[end] = limits[0, element].item()
+        if theta.prior_sd[0, element].isfinite():
+            own["prior"] = [theta.prior_mean[0, element].item(), theta.prior_sd[0, element].item()]
+        if own:
+            settings[name] = own
+    return settings

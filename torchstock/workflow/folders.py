@@ -18,6 +18,7 @@ from torchstock.errors import InputError, TorchstockWarning
 from torchstock.families import choices_for
 from torchstock.files import prepare_folder, read_text, write_text, written_together
 from torchstock.models.sam.model import SAM
+from torchstock.models.settings import settings_of
 from torchstock.workflow.building import build, family_of, readings_of
 from torchstock.workflow.options import EXAMPLES, ModelOptions
 
@@ -38,6 +39,7 @@ _COMMENTS = {
 }
 _DATA = (".dat", ".txt", ".csv", ".tsv", ".xlsx", ".zip", ".in", ".rdata", ".rda", ".rds")
 _IGNORED = "results/\nruns/\n"
+_NO_START = "the states have no mode at the start; check that the first years have catches at every age"
 _DEFAULTS = "All are at their defaults."
 _HEADING = """# SAM's settings for this folder, which every command reads. {source}
 # A list of groups such as [1, 2, "3-6"] gives each group one parameter.
@@ -98,7 +100,7 @@ def copy_assessment(folder: Path, source: Path, options: ModelOptions) -> list[s
     if len(built.stocks) != 1 or not isinstance(built.models[0], SAM):
         raise InputError("--from takes one stock for SAM; give its data or SAM's saved fit, and one --stock", source)
     stock = as_written(built.stocks[0])
-    config = built.models[0].config
+    config = replace(built.models[0].config, parameters=settings_of(built.models[0].theta))
     names = {old.name: new.name for old, new in zip(built.stocks[0].fleets, stock.fleets, strict=True)}
     config = replace(config, fleets={names[name]: settings for name, settings in config.fleets.items()})
     texts = stock_texts(stock) | {"model.toml": _commented(f"They come from {source.name!r}.", config)}
@@ -118,6 +120,7 @@ def examined(path: Path, options: ModelOptions) -> tuple[list[str], list[str], M
             built = build(path, options)
             manifest = built.manifest
             remarks += [note for model in built.models for note in model.notes()]
+            faults += [_NO_START for model in built.models if isinstance(model, SAM) and not model().isfinite()]
             remarks += [remark for stock in built.stocks for remark in oddities(stock)]
         except InputError as error:
             faults = _all_faults(path, options) or [str(error)]

@@ -52,7 +52,13 @@ def test_a_cfg_for_the_cut_ages_is_taken_as_it_is_and_suggests_the_cut(folder):
 def test_a_survey_that_ends_inside_the_plus_group_is_pointed_out():
     with pytest.warns(ts.TorchstockWarning, match=r"ends at age \d, but is fitted as an index of ages 4\+"):
         stock = ts.read_stock(EXAMPLE, ages=(1, 4))
-    np.testing.assert_allclose(stock.fleet("Spring").values[4], SPRING.values[[4, 5]].sum(axis=1, min_count=1))
+    np.testing.assert_allclose(stock.fleet("Spring").values[4], SPRING.values[[4, 5]].sum(axis=1, skipna=False))
+
+
+def test_a_plus_group_that_lacks_an_age_is_missing():
+    with pytest.warns(ts.TorchstockWarning, match="lacks some ages of its plus group in 2016-2017"):
+        stock = ts.read_stock(EXAMPLE, ages=(1, 6), missing=["catch:2016-2017:6"])
+    assert stock.catches[0].values[6].isna().loc[2015:2018].tolist() == [False, True, True, False]
 
 
 def test_chosen_cells_and_values_are_missing():

@@ -71,6 +71,10 @@ def test_an_element_that_no_key_uses_shifts_no_held_value(tmp_path, sam):
 def test_without_obj_a_held_value_shows_by_its_lack_of_a_standard_error(tmp_path, sam):
     put(sam, "obj", NULL)
     sam.get("plsd").get("logSdLogN").value[1] = np.nan
+    assert read(tmp_path, sam).config.parameters == {}  # it is still among the optimiser's parameters
+    names = sam.get("opt").get("par").names
+    names.remove("logSdLogN")
+    put(sam.get("opt"), "par", numbers(np.zeros(len(names)), names=r_files.texts(*names)))
     assert list(read(tmp_path, sam).config.parameters) == ["logSdLogN[1]"]
 
 

@@ -83,12 +83,18 @@ def catch_numbers(inventory: Inventory, fleet: str) -> pd.DataFrame:
     if inventory.source("cn", fleet):
         return inventory.needed("cn", fleet)
     landed = inventory.needed("ln", fleet)
+    if len(inventory.catch_fleets()) > 1 and ("dn", COMMON) in inventory.tables:
+        problem = "holds the discards of no one fleet, but the landings are by fleet"
+        raise InputError(f"{problem}; give each fleet its own", inventory.tables["dn", COMMON].path)
     discarded = inventory.table("dn", fleet)
     if discarded is None:
         inventory.manifest.assume("No discards were found, so the landings are the whole catch.", loudly=True)
         return landed
     inventory.manifest.assume("The catch is landings plus discards, and its mean weight is weighted by their numbers.")
     total = landed.where(landed >= 0) + _like(discarded, landed, "dn").where(lambda table: table >= 0)
+    if years := total.index[(total.isna() & (landed >= 0)).any(axis=1)].tolist():
+        text = f"Discards are missing in {span(years)}, so the catch is too; write 0 where there were none."
+        inventory.manifest.assume(text, loudly=True)
     total.attrs = dict(landed.attrs)
     return total
 
@@ -108,7 +114,7 @@ def catch_tables(inventory: Inventory, fleet: str, numbers: pd.DataFrame) -> dic
         tables["lf"] = _as_fraction(tables["lf"], numbers, inventory)
     elif inventory.source("ln", fleet):
         tables["lf"] = _landed_share(_like(inventory.needed("ln", fleet), numbers, "ln"), numbers)
-    if "cw" not in tables and "lw" in tables and not inventory.source("cn", fleet):
+    if "cw" not in tables and "lw" in tables and inventory.source("ln", fleet):
         tables["cw"] = _mean_weight(tables, numbers, inventory, fleet)
     if "cw" not in tables:
         raise inventory.lacks("cw")
@@ -137,11 +143,11 @@ def _as_fraction(table: pd.DataFrame, numbers: pd.DataFrame, inventory: Inventor
 
 def _mean_weight(tables: dict, numbers: pd.DataFrame, inventory: Inventory, fleet: str) -> pd.DataFrame:
     landed_weight = _like(tables["lw"], numbers, "lw")
-    if not inventory.source("dn", fleet):
+    share = _like(tables["lf"], numbers, "lf")
+    if (share == 1).all(axis=None):
         return landed_weight
     if "dw" not in tables:
         raise inventory.lacks("dw")
-    share = _like(tables["lf"], numbers, "lf")
     # A weight is often missing where there are no such fish.
     landed = (share * landed_weight).mask(share == 0, 0.0)
     discarded = ((1 - share) * _like(tables["dw"], numbers, "dw")).mask(share == 1, 0.0)

@@ -28,6 +28,7 @@ _CONFIG_FOLDERS = ("conf", "cfg", "config", "sam", "sam_config", "model")
 _R_PLACES = ("", "run", "model", "output", "data", "results", *(f"{boot}/*" for boot in _BOOT))
 _OTHER_PLACES = ("baserun", "src")
 _USUAL_CONFIGS = ("model.cfg", "model.toml")
+_CONFIG_ENDINGS = ("", "_model", "_conf", "_config")
 _NO_MODELS = ("viewextra.cfg", "setup.cfg")
 _SCRIPTS = ("datascript.r", "data.r", "model.r", "script.r")
 _DATA_LIKE = (*named_files.TABLE_SUFFIXES, *R_SUFFIXES, ".cfg", ".toml", ".xls")
@@ -100,6 +101,8 @@ def _fill_gaps(inventory: Inventory, files: Sequence[Path]) -> None:
     listed = {source.path for source in inventory.tables.values()} | set(inventory.manifest.unused)
     named_files.add_named_files(beside, [path for path in files if path not in listed])
     for (role, fleet), source in beside.tables.items():
+        if role == "dn" and not inventory.source("dn"):
+            inventory.manifest.leave(source.path, "it looks like discards, but the index file does not list it", True)
         is_sams_extra = role in ("lw", "dw", "lf") and source.path.name.casefold() == f"{role}.dat"
         if not fleet and (role in BIOLOGY_ROLES or is_sams_extra):
             inventory.tables.setdefault((role, fleet), source)
@@ -164,6 +167,10 @@ def folder_inventory(top: Path, manifest: Manifest, stock: str | None) -> Invent
                 trials.append(_place_inventory(folder, name, Manifest(), stock))
     best = max(trials, key=lambda trial: (trial.is_complete(), trial.has_catches()))
     inventory = _place_inventory(best.folder, name, manifest, stock)
+    for trial in trials:
+        if trial is not best and trial.has_catches():
+            reason = f"it lacks some of a stock's tables, so all are taken from {manifest.name_of(best.folder)}"
+            manifest.leave(trial.folder, reason, loudly=True)
     if {part.casefold() for part in best.folder.relative_to(top).parts} & {*_BOOT}:
         manifest.assume(f"The tables in {manifest.name_of(best.folder)} are as fitted, though data.R may change them.")
     return inventory
@@ -196,12 +203,13 @@ def find_configs(top: Path, tables: Path, prefix: str, manifest: Manifest) -> li
     usual = [path for path in nearest if path.name.casefold() in _USUAL_CONFIGS]
     if len({path.name.casefold() for path in usual}) > 1:
         raise InputError("holds both model.cfg and model.toml; keep one, and give the other as a configuration", top)
-    own = [path for path in found if prefix and key_of(path.stem).startswith(key_of(prefix).strip("_"))]
-    distinct = _without_copies(found)
-    chosen = _without_copies(own) or usual[:1] or distinct
+    stock = key_of(prefix).strip("_")
+    own = [path for path in found if stock and key_of(path.stem) in (stock + end for end in _CONFIG_ENDINGS)]
+    # Among prefixed files, a plain model.cfg beside others is no surer than they are.
+    chosen = _without_copies(own) or ([] if prefix else usual[:1]) or _without_copies(found)
     for path in found if len(chosen) == 1 else ():
         if path != chosen[0]:
-            is_rival = not own and len(_without_copies([chosen[0], path])) > 1
+            is_rival = len(_without_copies([chosen[0], path])) > 1
             manifest.leave(path, f"the configuration is {manifest.name_of(chosen[0])}; --config chooses", is_rival)
     return chosen
 

@@ -60,6 +60,9 @@ def _located(listed: PureWindowsPath, folder: Path) -> Path | None:
     for parts in (listed.parts, [listed.name]):
         found: Path | None = folder
         for part in parts:
+            if part == ".." and found is not None:
+                found = found / part
+                continue
             inside = found.iterdir() if found is not None and found.is_dir() else ()
             found = next((each for each in inside if each.name.casefold() == part.casefold()), None)
         if found is not None and found.is_file():

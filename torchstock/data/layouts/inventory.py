@@ -45,6 +45,7 @@ class Inventory:
         rival_surveys: files that could each be the survey file.
         extras: weights.csv, matrices.csv, tags.csv and periods.csv by those names.
         ends_with_biology: later survey years are left out, as the Lowestoft programs do.
+        is_order_incidental: the surveys come as they were typed, or as a long table happens to have them.
     """
 
     name: str
@@ -58,6 +59,7 @@ class Inventory:
     rival_surveys: list[Path] = field(default_factory=list)
     extras: dict[str, Path] = field(default_factory=dict)
     ends_with_biology: bool = False
+    is_order_incidental: bool = False
 
     def add(self, role: str, fleet: str, source: Source[pd.DataFrame]) -> None:
         if held := self.tables.get((role, fleet)):

@@ -21,7 +21,8 @@ from torchstock.errors import InputError
 
 _QUANTITY = ("quantity", "slot")
 _VALUE = ("value", "data")
-_OF_A_SURVEY = ("index", "survey")
+_OF_A_SURVEY = ("index", "survey", "cpue")
+_ABOUT_A_SURVEY = ("cv", "sd", "se", "var", "variance", "weight", "effort", "index_var")
 _EXPECTED = "the columns quantity, year, age and value"
 
 
@@ -69,12 +70,16 @@ def add_long_table(inventory: Inventory, path: Path) -> None:
             inventory.add(role, fleet if role in BY_FLEET else COMMON, source)
         elif key_of(name) in RESULTS:
             ledger.leave_rows((row.line for row in rows), f"of {name}, a result or a total,", quietly=True)
+        elif key_of(name) not in _OF_A_SURVEY and (fleet or key_of(name) in _ABOUT_A_SURVEY):
+            _refuse_misspelling(name, rows[0])
+            ledger.leave_rows((row.line for row in rows), f"of the quantity {shown(name)}, which is no index,")
         else:
             _refuse_misspelling(name, rows[0])
             survey = (fleet or name) if key_of(name) in _OF_A_SURVEY else part
             inventory.untimed[survey] = source
             if (time := _time_of(rows)) is not None:
                 inventory.times[survey] = (time, time)
+    inventory.is_order_incidental = True
     for note in ledger.close():
         inventory.manifest.assume(note)
 

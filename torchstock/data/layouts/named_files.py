@@ -23,6 +23,14 @@ TABLE_SUFFIXES = (*PLAIN_TEXT, ".csv", ".tsv", *age_table.WORKBOOKS)
 EXTRAS = ("weights.csv", "matrices.csv", "tags.csv", "periods.csv")
 _BEFORE_PLUS_GROUP = "_full"
 _FEWEST_WITH_A_PREFIX = 3
+_NEEDED = ("cw", "sw", "mo", "nm", "pm")
+
+
+class _Rank(NamedTuple):
+    """Of a file among those for one role; the lowest serves."""
+
+    lacks_prefix: bool
+    is_other_name: bool
 
 
 class _Named(NamedTuple):
@@ -87,14 +95,19 @@ def _sheets_under_year(path: Path) -> dict:
 
 def add_named_files(inventory: Inventory, files: Sequence[Path]) -> None:
     """SAM's own .dat names come first, and a stock's own tables before those without a prefix."""
-    ranked: dict[tuple[str, str], list[tuple[tuple[bool, bool], Path]]] = {}
+    ranked: dict[tuple[str, str], list[tuple[_Rank, Path]]] = {}
     for path in files:
         own = _named(path, inventory.prefix)
         if named := own or _named(path, ""):
-            rank = (own is None, not named.is_sams)
+            rank = _Rank(own is None, not named.is_sams)
             ranked.setdefault((named.role, named.fleet), []).append((rank, path))
+    is_sams_folder = any(role == "cn" and not rank.is_other_name for (role, _), x in ranked.items() for rank, _ in x)
     for (role, fleet), rivals in ranked.items():
         best = min(rank for rank, _ in rivals)
+        if is_sams_folder and best.is_other_name and role not in _NEEDED:
+            for _, path in rivals:
+                inventory.manifest.leave(path, "beside cn.dat, optional tables need SAM's names too", role == "pf")
+            continue
         for rank, path in sorted(rivals):
             if rank == best:
                 inventory.add(role, fleet, Source(path, partial(read_any_table, path, inventory.manifest)))
@@ -169,7 +182,9 @@ def add_surveys(inventory: Inventory, files: Sequence[Path]) -> None:
         key = key_of(path.stem.casefold().removeprefix(inventory.prefix.casefold()))
         if path.suffix.casefold() not in TABLE_SUFFIXES or path in texts or _named(path, inventory.prefix):
             continue
-        if key.replace("_", "") == TIMES:
+        if key.replace("_", "") == TIMES and inventory.surveys:
+            inventory.manifest.leave(path, "the survey file has the times")
+        elif key.replace("_", "") == TIMES:
             _add_times(inventory, path)
         elif key not in RESULTS and not key.endswith(_BEFORE_PLUS_GROUP) and _is_age_table(path):
             inventory.untimed[path.stem] = Source(path, partial(read_any_table, path, inventory.manifest))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from torchstock.data import records
@@ -11,6 +12,7 @@ from torchstock.data.cells import Row, check_decimal_commas, is_comment, is_numb
 from torchstock.data.layouts.age_table import WORKBOOKS
 from torchstock.data.layouts.inventory import Inventory, Source
 from torchstock.data.layouts.roles import key_of
+from torchstock.data.manifest import Manifest
 from torchstock.data.stock import Fleet
 from torchstock.errors import InputError
 from torchstock.files import read_text
@@ -33,7 +35,7 @@ def _rows(path: Path) -> list[Row]:
         sheets = records._sheets(path)
         return next((rows for name, rows in sheets.items() if _is_times(name)), next(iter(sheets.values())))
     lines = read_text(path).split("\n")
-    separator = next((mark for mark in ";\t" if any(mark in line for line in lines)), ",")
+    separator = next((mark for mark in ";\t," if any(mark in line for line in lines)), None)
     return [Row(line, split(text, separator), text) for line, text in enumerate(lines, 1)]
 
 
@@ -42,6 +44,8 @@ def read_survey_times(path: Path) -> dict[str, tuple[float, float]]:
     rows = [row for row in _rows(path) if row.cells and not is_comment(row.text)]
     first = next((place for place, row in enumerate(rows) if is_number(row.cells[-1])), 0)
     body = rows[first:]
+    if first and all(len(row.cells) == len(rows[first - 1].cells) + 1 for row in body):
+        body = [replace(row, cells=row.cells[1:]) for row in body]  # R's row names
     if first == 0 or len(body) > 2 or any(len(row.cells) != len(rows[first - 1].cells) for row in body):
         raise InputError("needs a header of survey names, a row of their starts and a row of their ends", path)
     check_decimal_commas(body, path)
@@ -70,12 +74,13 @@ def timed_surveys(inventory: Inventory, given: Times, are_needed: bool) -> list[
     """In the order of their times. `are_needed` where there is no other survey, so that the user is asked."""
     tables = {_bare(name): (name, source) for name, source in inventory.untimed.items()}
     times = {_bare(name): (name, time) for name, time in {**inventory.times, **given}.items()}
+    inventory.is_order_incidental |= bool(given)
     fleets = []
     for key, (name, time) in times.items():
         if key not in tables:
             others = f"; the tables are {', '.join(inventory.untimed)}" if tables else ""
             raise InputError(f"has no table for the survey {name}, whose time is given{others}", inventory.folder)
-        fleets.append(_survey(name, tables.pop(key)[1], *_start_and_end(name, time), inventory))
+        fleets.append(plain_survey(name, tables.pop(key)[1], time, inventory.manifest))
     if tables and are_needed and not fleets:
         names = [name for name, _ in tables.values()]
         problem = f"has no survey file, and {', '.join(names)} cannot be surveys without their time of year"
@@ -89,10 +94,13 @@ def timed_surveys(inventory: Inventory, given: Times, are_needed: bool) -> list[
     return fleets
 
 
-def _survey(name: str, source: Source, start: float, end: float, inventory: Inventory) -> Fleet:
+def plain_survey(name: str, source: Source, when: float | Sequence[float], manifest: Manifest) -> Fleet:
+    start, end = _start_and_end(name, when)
     table = source.read()
     time = (start + end) / 2
-    inventory.manifest.use(source.path, f"the survey {name} at time {time:g}")
+    manifest.use(source.path, f"the survey {name} at time {time:g}")
+    if len(table) == 1:
+        manifest.assume(f"The survey {name} has a single year; check that its name is not misspelt.", loudly=True)
     kind = "aggregate" if list(table.columns) == [NO_AGE] else "survey"
     is_plus_group = bool(table.attrs.get("plus_group"))
     return Fleet(name, kind, table, time, plus_group=is_plus_group, duration=abs(end - start))  # type: ignore[arg-type]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -17,6 +18,7 @@ STOCK = "FLStock"
 INDICES = "FLIndices"
 SINGLE_INDICES = ("FLIndex", "FLIndexBiomass")
 _DEEPEST_LIST = 3
+_COMMON_WORDS = {"stk", "stock", "stocks", "idx", "index", "indices", "ind", "tun"}
 _MOST_NAMED = 12
 
 
@@ -96,17 +98,22 @@ def choose(paths: Sequence[Path], stock: str | None, manifest: Manifest) -> tupl
         raise InputError(f"holds several assessments: {_listed(labels)}; {remedy}", place)
     if others := [label for label, candidate in zip(labels, stocks, strict=True) if candidate is not chosen[0]]:
         manifest.assume(f"The other assessments are not used: {_listed(others)}.")
-    return chosen[0], _indices_for(chosen[0], found, len(stocks)) if chosen[0].kind == STOCK else []
+    if chosen[0].kind == SAM_FIT:
+        return chosen[0], []
+    indices = _indices_for(chosen[0], found, len(stocks))
+    if indices:
+        is_doubtful = len(stocks) > 1 and not all(_belong_together(chosen[0], each) for each in indices)
+        manifest.assume(f"The indices of {chosen[0].name} are {_listed([x.name for x in indices])}.", is_doubtful)
+    return chosen[0], indices
 
 
 def _indices_for(stock: Candidate, found: Sequence[Candidate], stock_count: int) -> list[Candidate]:
     indices = [each for each in found if each.kind in (INDICES, *SINGLE_INDICES)]
     if not indices and stock_count == 1:
         indices = _indices_beside(stock.path)
-    own_name = stock.name.rpartition("$")[2]
     indices = [each for each in indices if each.path == stock.path] or indices
     if stock_count > 1 or sum(each.kind == INDICES for each in indices) > 1:
-        matching = [each for each in indices if _is_called(each, own_name) or _are_in_one_list(each, stock)]
+        matching = [each for each in indices if _belong_together(stock, each)]
         if indices and len(matching) != 1 and sum(each.kind == INDICES for each in indices) != 1:
             problem = f"holds several sets of indices: {_listed([each.name for each in indices])}"
             raise InputError(f"{problem}; save the stock with only its own", stock.path)
@@ -114,8 +121,10 @@ def _indices_for(stock: Candidate, found: Sequence[Candidate], stock_count: int)
     return [each for each in indices if each.kind == INDICES] or indices
 
 
-def _are_in_one_list(one: Candidate, other: Candidate) -> bool:
-    return "$" in one.name and one.name.rpartition("$")[0] == other.name.rpartition("$")[0]
+def _belong_together(stock: Candidate, indices: Candidate) -> bool:
+    """As cod and cod.idx, stocks$cod and indices$cod, or cod$stk and cod$idx do."""
+    words = [set(re.split(r"[$._]", each.name.casefold())) - _COMMON_WORDS for each in (stock, indices)]
+    return bool(words[0]) and words[0] == words[1]
 
 
 def _indices_beside(path: Path) -> list[Candidate]:

@@ -44,6 +44,8 @@ def read_saved_fit(fit: RObject, path: Path, manifest: Manifest) -> tuple[Parts,
         parameters=estimates.parameters(),
         states=estimates.states(),
     )
+    if saved.config.parameters:
+        manifest.assume(f"Held, tied or bounded as in SAM's fit: {', '.join(saved.config.parameters)}.")
     return parts, saved
 
 

@@ -107,7 +107,14 @@ class SavedEstimates:
         if not environment.is_empty:
             return self._by_element(environment.get("map"), name)
         errors = self._by_element(self.fit.get("plsd"), name)
-        return None if errors is None else np.where(np.isnan(errors), np.nan, np.arange(len(errors)))
+        free = self.fit.get("opt").get("par").names.count(name)
+        # A fit with a poor Hessian lacks standard errors for free elements too.
+        if errors is None or free == len(errors):
+            return None
+        if free != np.isfinite(errors).sum():
+            problem = f"has no obj, and its standard errors do not tell which elements of {name} were held or tied"
+            raise InputError(f"{problem}; save the fit with its obj", self.path)
+        return np.where(np.isnan(errors), np.nan, np.arange(len(errors)))
 
     def settings(self) -> dict[str, dict[str, Any]]:
         """As the `parameters` of a configuration."""

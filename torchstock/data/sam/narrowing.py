@@ -9,6 +9,7 @@ from typing import Any
 from torchstock.data.outline import FleetOutline, Outline
 from torchstock.data.sam.config import FleetConfig, SAMConfig
 from torchstock.data.sam.groups import parse_span
+from torchstock.errors import warn
 
 _OVER_THE_STOCK = ("f_states", "f_sd", "catch_weight_mean", "catch_weight_sd")
 _OVER_THE_FLEET = ("sd", "catchability", "catchability_power", "sd_link")
@@ -36,6 +37,8 @@ def narrowed(config: SAMConfig, described: Outline, kept: Outline) -> SAMConfig:
             fleets[name] = settings
         elif after is not None and set(after.ages) <= set(before.ages):
             fleets[name] = _narrowed_fleet(settings, before, after, kept.ages)
+        elif after is not None:
+            warn(f"{name} has ages that the configuration does not describe, so it takes the default settings")
     changes: dict[str, Any] = {name: _within(getattr(config, name), kept.ages) for name in _STOCK_GROUPS}
     changes["catch_scaling"] = _within_by_year(config.catch_scaling, kept.ages)
     if isinstance(config.n_heavy_tails, Sequence) and len(config.n_heavy_tails) == len(described.ages):

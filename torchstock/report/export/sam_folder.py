@@ -14,6 +14,7 @@ from torchstock.errors import InputError, warn
 from torchstock.fitting.result import Fit
 from torchstock.models.sam.cfg_writing import cfg_text
 from torchstock.models.sam.model import SAM
+from torchstock.models.settings import settings_of
 
 
 def texts(fit: Fit) -> dict[str, str]:
@@ -30,17 +31,9 @@ def texts(fit: Fit) -> dict[str, str]:
     extras = extra_texts(stock, _with_weights(stock, model))
     if extras:
         warn(f"SAM's files have no place for {', '.join(extras)}; attach what these hold to the data in R")
-    if constrained := _constrained(model):
+    if constrained := [name for name in settings_of(model.theta) if not name.startswith("sigmaObsParUS")]:
         warn(f"a model.cfg cannot hold, tie or bound {', '.join(constrained)}; do that with map, lower and upper in R")
     return files | extras
-
-
-def _constrained(model: SAM) -> list[str]:
-    theta = model.theta
-    is_plain = theta.free()[0] & ~theta.prior_sd[0].isfinite()
-    names = [name for name, plain in zip(theta.names, is_plain.tolist(), strict=True) if not plain]
-    bounded = [name for name, given in model.config.parameters.items() if {"lower", "upper"} & set(given)]
-    return list(dict.fromkeys([*names, *bounded]))
 
 
 def _with_weights(stock: Stock, model: SAM) -> list[Fleet]:

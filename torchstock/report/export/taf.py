@@ -16,6 +16,7 @@ from torchstock.data.stock import Stock, in_order
 from torchstock.errors import InputError
 from torchstock.fitting.result import Fit
 from torchstock.models.sam.model import SAM
+from torchstock.models.settings import settings_of
 
 _OF_THE_STOCK = {
     "wstock": "stock_weight",
@@ -103,5 +104,6 @@ def _input_texts(model: SAM) -> dict[str, str]:
         files["surveytime.csv"] = _csv(pd.DataFrame({fleet.name: [fleet.time] * 2 for fleet in stock.surveys}))
     settings = [model.config.fleets[fleet.name] for fleet in original.fleets]
     config = replace(model.config, fleets={x.name: own for x, own in zip(stock.fleets, settings, strict=True)})
+    config = replace(config, parameters=settings_of(model.theta))
     files["model.toml"] = toml_text(to_mapping(config))
     return files | extra_texts(stock, in_order([*catches.values(), *stock.surveys]))
