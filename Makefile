@@ -12,7 +12,7 @@ LOWEST_TESTS := tests/data tests/report tests/test_files.py tests/test_formats.p
 # Only the modules that get imported are compiled, once each, instead of all of torch at installation.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo lint pytest test test-slow test-device test-lowest test-all
+.PHONY: demo lint pytest test test-slow test-device test-browser test-lowest test-all
 
 .venv/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
@@ -34,20 +34,24 @@ lint: .venv/installed
 	$(BIN)/lint-imports
 
 pytest: .venv/installed
-	$(BIN)/python $(PYTEST) -m "not slow and not fake_device"
+	$(BIN)/python $(PYTEST) -m "not slow and not fake_device and not browser"
 
 test: .venv/installed
 	$(MAKE) --no-print-directory --jobs 2 lint pytest
 
 test-slow: .venv/installed
-	$(BIN)/python $(PYTEST) -m "slow and not fake_device"
+	$(BIN)/python $(PYTEST) -m "slow and not fake_device and not browser"
 
 # One file, so its tests are dealt out singly. It needs g++.
 test-device: .venv/installed
 	$(BIN)/python $(PYTEST) --dist load -m fake_device tests/engine/test_fake_device.py
 
+# It needs Chromium on the PATH.
+test-browser: .venv/installed
+	$(BIN)/python -m pytest -m browser
+
 test-lowest: $(LOWEST)/installed
-	$(LOWEST)/bin/python $(PYTEST) -m "not slow" $(LOWEST_TESTS)
+	$(LOWEST)/bin/python $(PYTEST) -m "not slow and not browser" $(LOWEST_TESTS)
 
 test-all:
 	$(MAKE) --no-print-directory --keep-going test test-slow test-device test-lowest

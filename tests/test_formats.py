@@ -17,8 +17,8 @@ from tests.models.biomass.test_models import prawn_data
 from tests.models.mixed.test_mixed import OPTIONS, until
 from tests.support.models import level_series
 from tests.support.stocks import CATCHES, EXAMPLE, EXAMPLES, tiny_stock
+from torchstock.families import FAMILIES
 from torchstock.fitting import saving
-from torchstock.fitting.model import REGISTRY
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchstock.TorchstockWarning")
 SAMPLES = Path(__file__).with_name("samples")
@@ -50,9 +50,10 @@ def one_of_each_family():
     ]
 
 
-def test_the_newest_sample_has_every_family():
-    built_in = {name for name, kind in REGISTRY.items() if kind.__module__.startswith("torchstock")}
-    assert {each.model.family for each in ts.load(VERSIONS[-1])} == built_in
+def test_every_family_is_in_some_sample():
+    """A new family adds a sample of its own, under the format version that there is."""
+    saved = {each.model.family for version in VERSIONS for each in ts.load(version)}
+    assert saved == {family.name for family in FAMILIES}
 
 
 @pytest.mark.parametrize("version", VERSIONS, ids=lambda path: path.name)

@@ -15,13 +15,13 @@ from tests.support.models import Level, Sample, level_series
 from tests.support.stocks import CATCHES, EXAMPLE, EXAMPLES
 from tests.support.surveys import small_survey
 from tests.test_formats import VERSIONS, one_of_each_family
+from torchstock import families
 from torchstock.fitting import devices
-from torchstock.fitting.model import REGISTRY
 
 pytestmark = [pytest.mark.fake_device, pytest.mark.filterwarnings("ignore::torchstock.TorchstockWarning")]
 
 FAKE = fake_device.NAME
-FAMILIES = sorted(name for name, kind in REGISTRY.items() if kind.__module__.startswith("torchstock"))
+FAMILIES = sorted(family.name for family in families.FAMILIES)
 RULES = {"f": ts.advice.ConstantF(0.2)}
 
 
@@ -113,8 +113,12 @@ STUDIES = {
 
 
 def test_no_study_and_no_advice_is_left_out():
-    assert {*STUDIES, "search", "sweep", "Study"} == set(ts.studies.__all__)
+    assert {*STUDIES, "process_residuals", "search", "sweep", "Study"} == set(ts.studies.__all__)
     assert {*ON_THE_CPU, *ON_THE_DEVICE} == {name for name in ts.advice.__all__ if name.islower()}
+
+
+def test_process_residuals(gpu):
+    assert_alike_on_both(gpu, lambda device: ts.studies.process_residuals(base("sam", device), device=device).table)
 
 
 @pytest.mark.parametrize("name", STUDIES)

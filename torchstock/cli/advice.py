@@ -9,29 +9,13 @@ import typer
 from typer import Option
 
 import torchstock as ts
+from torchstock.cli.advising import run_advice, say_if_on_cpu
+from torchstock.cli.biomass import advice_app as biomass_app
 from torchstock.cli.options import FitOptions, Limit, RefitOptions, Replicates, Seed, Source, with_groups
-from torchstock.errors import InputError, warn
+from torchstock.errors import InputError
 from torchstock.workflow.options import ModelOptions
 
 app = typer.Typer(no_args_is_help=True, help="Reference points, forecasts, catch scenarios and closed-loop simulation.")
-
-_TAKE_A_DEVICE = ("manage", "catch_composition")
-
-
-def _say_if_on_cpu(name: str, run: FitOptions) -> None:
-    if name not in _TAKE_A_DEVICE and run.device not in ("auto", "cpu"):
-        warn(f"{name.replace('_', '-')} runs on the CPU; --device {run.device} applies only to a fit made for it")
-
-
-def _run(name: str, file: str, path: Source, model: ModelOptions, run: FitOptions, **keywords: object) -> None:
-    from torchstock.cli import actions
-
-    fit = actions.base_fit(path, model, run, run.logdir)
-    _say_if_on_cpu(name, run)
-    if name in _TAKE_A_DEVICE:
-        keywords["device"] = run.device
-    actions.table_and_report(file, lambda: getattr(ts.advice, name)(fit, **keywords), run)
-
 
 Recruitment = Annotated[str | None, Option(help="recent, model, hockey-stick, beverton-holt or ricker.")]
 RecruitmentYears = Annotated[int | None, Option(help="How many of the last recruitments are resampled; by default 10.")]
@@ -43,7 +27,7 @@ def _study(name: str, path: Path, model: ModelOptions, run: FitOptions, *argumen
 
     actions.prepare_output(run)
     fit = actions.base_fit(path, model, run)
-    _say_if_on_cpu(name, run)
+    say_if_on_cpu(name, run)
     study = getattr(ts.advice, name)(fit, *arguments, **keywords)
     printing.show_table(study.table, study.name.replace("-", " ").capitalize())
     actions.write_results(run, study.tables, {study.name: (study, None)})
@@ -157,39 +141,7 @@ def composition(
     path: Source, model: ModelOptions, run: FitOptions, years: Annotated[int, Option(help="After the data.")] = 3
 ) -> None:
     """Which of two mixed stocks the coming catches will be of."""
-    _run("catch_composition", "composition", path, model, run, years=years)
+    run_advice("catch_composition", "composition", path, model, run, years=years)
 
 
-@app.command()
-@with_groups
-def manage(
-    path: Source,
-    model: ModelOptions,
-    run: FitOptions,
-    interim_catch: Annotated[float | None, Option(help="From the last catch until the management year.")] = None,
-) -> None:
-    """SPiCT's management scenarios for the year after the data."""
-    _run("manage", "management", path, model, run, interim_catch=interim_catch)
-
-
-@app.command()
-@with_groups
-def project(
-    path: Source,
-    model: ModelOptions,
-    run: FitOptions,
-    years: Annotated[int | None, Option(help="By default one for each value.")] = None,
-    catch: Annotated[list[float] | None, Option(help="Give it once, or once for each year.")] = None,
-    f: Annotated[list[float] | None, Option(help="The fishing rate, in place of a catch.")] = None,
-) -> None:
-    """Project the biomass under a catch or a fishing rate. Runs on the CPU."""
-    _run("project", "projection", path, model, run, years=years, catch=catch or None, f=f or None)
-
-
-@app.command()
-@with_groups
-def equilibrium(
-    path: Source, model: ModelOptions, run: FitOptions, points: Annotated[int, Option(help="Along the curve.")] = 21
-) -> None:
-    """The yield that keeps each biomass as it is. Runs on the CPU."""
-    _run("equilibrium", "equilibrium", path, model, run, points=points)
+app.add_typer(biomass_app)

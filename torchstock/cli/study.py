@@ -11,6 +11,7 @@ import typer
 from typer import Option
 
 import torchstock as ts
+from torchstock.cli.biomass import study_app as biomass_app
 from torchstock.cli.options import (
     Configs,
     FitOptions,
@@ -28,6 +29,7 @@ from torchstock.errors import InputError
 from torchstock.workflow.options import ModelOptions
 
 app = typer.Typer(no_args_is_help=True, help="Simulation tests, bootstraps and diagnostics. Refits resume from --out.")
+app.add_typer(biomass_app)
 
 
 def _run(name: str, path: Path, model: ModelOptions, run: FitOptions, *arguments: object, **keywords: object) -> None:

@@ -60,8 +60,8 @@ def _tables(fit: Fit, refits: dict[str, Batch]) -> dict[str, pd.DataFrame]:
         if same is None:
             optima.append(same := [])
         same.append(member)
-    rows = [(nll[x[0]], nll[x[0]] - fit.nll[0], len(x), " ".join(map(str, sorted(x)))) for x in optima]
-    table = pd.DataFrame(rows, columns=["nll", "difference", "starts", "members"])
+    found = [(nll[x[0]], nll[x[0]] - fit.nll[0], len(x), " ".join(map(str, sorted(x)))) for x in optima]
+    table = pd.DataFrame(found, columns=["nll", "difference", "starts", "members"])
     if len(table) and table["difference"][0] < -_SAME_NLL:
         warn(
             f"start {optima[0][0]} reached an objective {-table['difference'][0]:.3g} lower than the fit; refit from it"

@@ -171,7 +171,7 @@ def test_new_states_of_both_continuous_forms_follow_the_same_process():
             )
         else:
             model.theta.start("logr", math.log(0.5)).start("logB0", 6.5).start("logF0", -2)
-        paths.append(ts.fitting.noise.simulate(model, range(3000), len(paths), "new").observed[:, -6:])
+        paths.append(ts.fitting.rng.simulate(model, range(3000), len(paths), "new").observed[:, -6:])
     torch.testing.assert_close(paths[0].mean(0), paths[1].mean(0), atol=0.03, rtol=0)
     torch.testing.assert_close(paths[0].std(0), paths[1].std(0), rtol=0.08, atol=0)
     assert paths[1][:, -2].mean().item() == pytest.approx(3 + math.log(1 - 2 * math.exp(-2)), abs=0.05)

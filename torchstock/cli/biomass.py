@@ -1,0 +1,50 @@
+"""The commands for biomass models, which join those under `torchstock advice` and `torchstock study`."""
+
+from __future__ import annotations
+
+from typing import Annotated
+
+import typer
+from typer import Option
+
+from torchstock.cli.advising import run_advice
+from torchstock.cli.options import FitOptions, Source, with_groups
+from torchstock.workflow.options import ModelOptions
+
+advice_app = typer.Typer()
+study_app = typer.Typer()
+
+
+@advice_app.command()
+@with_groups
+def manage(
+    path: Source,
+    model: ModelOptions,
+    run: FitOptions,
+    interim_catch: Annotated[float | None, Option(help="From the last catch until the management year.")] = None,
+) -> None:
+    """SPiCT's management scenarios for the year after the data."""
+    run_advice("manage", "management", path, model, run, interim_catch=interim_catch)
+
+
+@advice_app.command()
+@with_groups
+def project(
+    path: Source,
+    model: ModelOptions,
+    run: FitOptions,
+    years: Annotated[int | None, Option(help="By default one for each value.")] = None,
+    catch: Annotated[list[float] | None, Option(help="Give it once, or once for each year.")] = None,
+    f: Annotated[list[float] | None, Option(help="The fishing rate, in place of a catch.")] = None,
+) -> None:
+    """Project the biomass under a catch or a fishing rate. Runs on the CPU."""
+    run_advice("project", "projection", path, model, run, years=years, catch=catch or None, f=f or None)
+
+
+@advice_app.command()
+@with_groups
+def equilibrium(
+    path: Source, model: ModelOptions, run: FitOptions, points: Annotated[int, Option(help="Along the curve.")] = 21
+) -> None:
+    """The yield that keeps each biomass as it is. Runs on the CPU."""
+    run_advice("equilibrium", "equilibrium", path, model, run, points=points)
