@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from torchstock.checks import check_choice
+from torchstock.display import Described, Description
 from torchstock.engine.batched import to_numpy
 from torchstock.engine.laplace.marginal import Laplace
 from torchstock.engine.laplace.uncertainty import STATES, covariance_of, curvature_of
@@ -19,12 +20,13 @@ from torchstock.errors import InputError
 from torchstock.files import PathLike
 from torchstock.fitting import at_age, rng, saving
 from torchstock.fitting.batch import Batch, reported_name
+from torchstock.fitting.description import description_of
 from torchstock.fitting.devices import working_size
 from torchstock.fitting.internal import Results, Settings
 from torchstock.fitting.model import Label, Model, join_models
 
 
-class Fit:
+class Fit(Described):
     """The estimates of every member. `fit[i]`, `fit[i:j]`, `fit[mask]` and `fit["name"]` are fits of some of them."""
 
     def __init__(self, batches: Sequence[Batch], settings: Settings) -> None:
@@ -34,23 +36,21 @@ class Fit:
         return sum(len(batch.model) for batch in self.internal.batches)
 
     def __iter__(self) -> Iterator[Fit]:
-        return (
-            Fit([x.select([place])], self.internal.settings)
-            for x in self.internal.batches
-            for place in range(len(x.model))
-        )
+        for batch in self.internal.batches:
+            for place in range(len(batch.model)):
+                yield Fit([batch.select([place])], self.internal.settings)
 
-    def __repr__(self) -> str:
-        families = ", ".join(dict.fromkeys(batch.model.family for batch in self.internal.batches))
-        return f"<Fit of {families}: {self.converged.sum()} of {len(self)} member(s) converged>"
+    def _description(self) -> Description:
+        return description_of(self)
 
     @property
     def members(self) -> list[Label]:
+        """The members' names."""
         return [label for batch in self.internal.batches for label in batch.model.labels]
 
     @property
     def converged(self) -> np.ndarray:
-        """[member]"""
+        """[member], whether each fit can be used."""
         return np.concatenate([batch.converged for batch in self.internal.batches])
 
     @property
@@ -75,15 +75,16 @@ class Fit:
 
     def series(self, quantity: str | None = None) -> pd.DataFrame:
         """Estimates by year with 95% limits, of one quantity or all."""
-        known = dict.fromkeys(
-            reported_name(name) for batch in self.internal.batches for name in batch.derived_names(True)
-        )
+        names = [name for batch in self.internal.batches for name in batch.derived_names(True)]
+        known = dict.fromkeys(map(reported_name, names))
         if quantity is not None and quantity not in known:
             raise InputError(f"there is no series {quantity!r}; choose from {', '.join(known) or 'none'}")
-        return self.internal.table(
-            lambda x: [x.series(name) for name in x.derived_names(True) if quantity in (None, reported_name(name))],
-            ("quantity", "year", "estimate", "low", "high"),
-        )
+
+        def tables(batch: Batch) -> list[pd.DataFrame]:
+            chosen = [name for name in batch.derived_names(True) if quantity in (None, reported_name(name))]
+            return [batch.series(name) for name in chosen]
+
+        return self.internal.table(tables, ("quantity", "year", "estimate", "low", "high"))
 
     def quantities(self) -> pd.DataFrame:
         """The derived quantities that are not by year, with 95% limits."""
@@ -92,9 +93,11 @@ class Fit:
 
     def states(self) -> pd.DataFrame:
         """The latent states by year, with standard errors."""
-        return self.internal.table(
-            lambda batch: [batch.states()] if batch.model.states.numel() else [], ("state", "year")
-        )
+
+        def tables(batch: Batch) -> list[pd.DataFrame]:
+            return [batch.states()] if batch.model.states.numel() else []
+
+        return self.internal.table(tables, ("state", "year"))
 
     def at_age(self, quantity: str, fleet: str | None = None) -> pd.DataFrame:
         """A table with a row for each year and a column for each age. With several members, the rows are by those too.
@@ -107,15 +110,8 @@ class Fit:
         frames = {part: frame for (own, part), frame in self.internal.age_frames().items() if own == quantity}
         if not frames:
             raise InputError(f"this fit has no {quantity} by age")
-        if fleet is None and (at_age.ALL_FLEETS in frames or len(frames) == 1):
-            fleet = at_age.ALL_FLEETS if at_age.ALL_FLEETS in frames else next(iter(frames))
-        chosen = [frame for part, frame in frames.items() if part.casefold() == str(fleet).casefold()]
-        if not chosen:
-            names = ", ".join(filter(None, frames))
-            raise InputError(
-                f"{quantity} at age " + (f"needs a fleet; choose from {names}" if names else "has no fleets")
-            )
-        return chosen[0].droplevel("member") if len(self) == 1 else chosen[0]
+        frame = _frame_of_fleet(frames, quantity, fleet)
+        return frame.droplevel("member") if len(self) == 1 else frame
 
     def covariance(self, *names: str | tuple[str, float]) -> pd.DataFrame:
         """The joint covariance of parameters, quantities and (series or state, year) pairs, for a single member.
@@ -124,7 +120,8 @@ class Fit:
         """
         batch = self.internal.single("a covariance")
         self.internal.check_likelihood("a covariance")
-        model, roles = batch.model, batch.estimates.roles
+        model = batch.model
+        roles = batch.estimates.roles
         names = names or tuple(model.theta.names)
         laplace = Laplace()
         estimated = (roles == Role.ESTIMATED) | (roles == Role.AT_LIMIT)
@@ -152,25 +149,23 @@ class Fit:
         if len(positions) == 0:
             raise InputError("the selection holds no member")
         starts = np.cumsum([0] + [len(batch.model) for batch in self.internal.batches])
-        runs = groupby(positions, lambda position: int(np.searchsorted(starts, position, side="right")) - 1)
-        return Fit(
-            [self.internal.batches[n].select([int(p - starts[n]) for p in run]) for n, run in runs],
-            self.internal.settings,
-        )
+        batch_numbers = np.searchsorted(starts, positions, side="right") - 1
+        batches = []
+        for number, run in groupby(zip(batch_numbers, positions, strict=True), key=lambda pair: pair[0]):
+            places = [int(position - starts[number]) for _, position in run]
+            batches.append(self.internal.batches[number].select(places))
+        return Fit(batches, self.internal.settings)
 
     def renamed(self, names: Sequence[Label]) -> Fit:
         """With a new name for each member."""
         if len(names) != len(self):
             raise InputError(f"there are {len(self)} member(s), but {len(names)} name(s)")
         remaining = iter(names)
-        models = (
-            x.model.select(range(len(x.model)), [next(remaining) for _ in x.model.labels])
-            for x in self.internal.batches
-        )
-        return Fit(
-            [Batch(model, x.estimates) for model, x in zip(models, self.internal.batches, strict=True)],
-            self.internal.settings,
-        )
+        batches = []
+        for batch in self.internal.batches:
+            labels = [next(remaining) for _ in batch.model.labels]
+            batches.append(Batch(batch.model.select(range(len(labels)), labels), batch.estimates))
+        return Fit(batches, self.internal.settings)
 
     @staticmethod
     def join(fits: Sequence[Fit]) -> Fit:
@@ -179,12 +174,7 @@ class Fit:
             raise InputError("there are no fits to join")
         runs: list[list[Batch]] = []
         for batch in (batch for fit in fits for batch in fit.internal.batches):
-            last = runs[-1][0] if runs else None
-            if (
-                last
-                and last.model.same_structure(batch.model)
-                and last.estimates.by_key().keys() == batch.estimates.by_key().keys()
-            ):
+            if runs and _can_join(runs[-1][0], batch):
                 runs[-1].append(batch)
             else:
                 runs.append([batch])
@@ -193,6 +183,24 @@ class Fit:
     def save(self, path: PathLike) -> None:
         """Write data, configuration and estimates to one file, which `torchstock.load` reads."""
         saving.save(path, self.internal.batches, asdict(self.internal.settings))
+
+
+def _frame_of_fleet(frames: dict[str, pd.DataFrame], quantity: str, fleet: str | None) -> pd.DataFrame:
+    if fleet is None and at_age.ALL_FLEETS in frames:
+        return frames[at_age.ALL_FLEETS]
+    if fleet is None and len(frames) == 1:
+        return next(iter(frames.values()))
+    for name, frame in frames.items():
+        if name.casefold() == str(fleet).casefold():
+            return frame
+    names = ", ".join(filter(None, frames))
+    problem = f"needs a fleet; choose from {names}" if names else "has no fleets"
+    raise InputError(f"{quantity} at age {problem}")
+
+
+def _can_join(first: Batch, second: Batch) -> bool:
+    has_same_results = first.estimates.by_key().keys() == second.estimates.by_key().keys()
+    return has_same_results and first.model.same_structure(second.model)
 
 
 def _joined(batches: list[Batch]) -> Batch:
@@ -217,6 +225,7 @@ def locate(batch: Batch, name: str | tuple[str, float]) -> tuple[str | None, int
     if quantity in series and year in model.years:
         return series[quantity], model.years.index(year)
     if quantity in model.state_names() and year in model.times:
-        return STATES, model.times.index(year) * model.states.shape[2] + model.state_names().index(quantity)
+        row_start = model.times.index(year) * model.states.shape[2]
+        return STATES, row_start + model.state_names().index(quantity)
     years = f"{model.years[0]} to {model.years[-1]}"
     raise InputError(f"there is no {quantity} for {year}; choose from {', '.join(series)} or a state, in {years}")
