@@ -7,8 +7,9 @@ from typing import Annotated
 import typer
 from typer import Option
 
+import torchstock as ts
 from torchstock.cli.advising import run_advice
-from torchstock.cli.options import FitOptions, Source, with_groups
+from torchstock.cli.options import FitOptions, RefitOptions, Seed, Source, with_groups
 from torchstock.workflow.options import ModelOptions
 
 advice_app = typer.Typer()
@@ -48,3 +49,37 @@ def equilibrium(
 ) -> None:
     """The yield that keeps each biomass as it is. Runs on the CPU."""
     run_advice("equilibrium", "equilibrium", path, model, run, points=points)
+
+
+@study_app.command()
+@with_groups
+def hindcast(
+    path: Source,
+    model: ModelOptions,
+    run: RefitOptions,
+    peels: Annotated[int, Option(help="How many years to predict.")] = 5,
+) -> None:
+    """Predict each index's last values from the data before them, and score that by MASE."""
+    from torchstock.cli import actions
+
+    fit = actions.base_fit(path, model, run)
+    actions.study_and_report(lambda: ts.studies.hindcast(fit, peels, **run.keywords()), run)
+
+
+@study_app.command()
+@with_groups
+def checklist(
+    path: Source,
+    model: ModelOptions,
+    run: FitOptions,
+    peels: Annotated[int, Option(help="Of the retrospective and the hindcast.")] = 5,
+    starts: Annotated[int, Option(help="How many other starting values to try.")] = 10,
+    seed: Seed = 1,
+) -> None:
+    """ICES's checklist for accepting an assessment, with a verdict on each line."""
+    from torchstock.cli import actions
+
+    # A fit that failed gets its checklist too.
+    actions.prepare(run)
+    fit = actions.fit_of(path, model, run)
+    actions.study_and_report(lambda: ts.studies.checklist(fit, peels, starts=starts, seed=seed, device=run.device), run)

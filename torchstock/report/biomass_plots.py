@@ -16,9 +16,12 @@ from torchstock.errors import InputError
 from torchstock.fitting.result import Fit
 from torchstock.report.style import ACCENT, MAIN, band, colour, from_zero, panels, title_of
 from torchstock.studies._compare import ellipse
+from torchstock.studies.study import Study
 
 _TRAJECTORIES = ("biomass", "abundance", "f", "catch", "eaten")
 _REFERENCES = {"biomass": "bmsy", "abundance": "bmsy", "f": "fmsy", "catch": "msy"}
+_VERDICTS = {"pass": "#bfe3c0", "warning": "#f7e59b", "fail": "#f2b8b0"}
+_YEARS_BEFORE = 10  # of an index, shown before the first that is predicted
 _KOBE = {(0, 0): "#f7e59b", (1, 0): "#bfe3c0", (0, 1): "#f2b8b0", (1, 1): "#f9d3a5"}
 
 
@@ -93,4 +96,45 @@ def _region(axis: Axes, fit: Fit, series: pd.DataFrame, points: pd.DataFrame) ->
         axis.fill(outline["x"], outline["y"], color=MAIN, alpha=0.25)
 
 
+def _hindcast(figure: Figure, study: Study) -> None:
+    """An index by age is drawn as the geometric mean of the ages that were predicted in every peel."""
+    assert study.base is not None
+    model = study.base.model
+    cells = model.observation_table().assign(value=to_numpy(model.observed)[0])
+    scores = study.table
+    axes = panels(figure, len(scores), "Hindcast: a MASE under 1 beats carrying the last value forward")
+    for axis, fleet, mase in zip(axes, scores["fleet"], scores["mase"], strict=True):
+        own = study.tables["predictions"].query("fleet == @fleet").dropna(subset="error")
+        ages = own.pivot_table("error", "peel", "age").dropna(axis=1).columns
+        own = own[own["age"].isin(ages)]
+        axis.set_title(f"{fleet}: MASE {mase:.2f}" if np.isfinite(mase) else f"{fleet}: nothing to predict")
+        if own.empty:
+            continue
+        is_shown = (cells["fleet"] == fleet) & cells["age"].isin(ages)
+        history = cells[is_shown].pivot_table("value", "year", "age").dropna().mean(axis=1)
+        history = history[history.index >= own["year"].min() - _YEARS_BEFORE]
+        means = np.log(own.set_index("year")[["predicted", "naive"]]).groupby("year").mean()
+        axis.plot(history.index, np.exp(history), ".-", color="#222222", linewidth=1, label="observed")
+        axis.plot(means.index, np.exp(means["predicted"]), "o", color=ACCENT, label="predicted")
+        axis.plot(means.index, np.exp(means["naive"]), "x", color=MAIN, label="last value")
+        axis.set_ylabel("index" if len(ages) == 1 else "geometric mean over ages")
+        axis.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
+        axis.legend()
+
+
+def _checklist(figure: Figure, study: Study) -> None:
+    table = study.table
+    (axis,) = panels(figure, 1, "Acceptance checklist")
+    figure.set_size_inches(10, 0.3 * len(table) + 1)
+    axis.set(xlim=(0, 1), ylim=(len(table), -1))
+    axis.set_axis_off()
+    for place, row in enumerate(table.to_dict("records")):
+        tint = _VERDICTS.get(row["verdict"], "#e5e5e5")
+        axis.text(0, place, row["verdict"], va="center", bbox={"facecolor": tint, "linewidth": 0, "pad": 2})
+        axis.text(0.09, place, row["check"], va="center")
+        axis.text(0.62, place, "" if np.isnan(row["value"]) else f"{row['value']:.3g}", va="center", ha="right")
+        axis.text(0.65, place, row["criterion"], va="center", color="#555555", fontsize=9)
+
+
 VIEWS = {"fit": draw}
+DRAWERS = {"hindcast": _hindcast, "checklist": _checklist}

@@ -1,7 +1,9 @@
 """Anything that takes many refits or evaluations of a fitted model. Each works for every model family."""
 
 from torchstock.studies._bootstrap import bootstrap
+from torchstock.studies._checklist import checklist
 from torchstock.studies._compare import compare, ellipse
+from torchstock.studies._hindcast import hindcast
 from torchstock.studies._jitter import jitter
 from torchstock.studies._laplace_check import laplace_check
 from torchstock.studies._mcmc import mcmc
@@ -17,9 +19,11 @@ from torchstock.studies.study import Study
 __all__ = [
     "Study",
     "bootstrap",
+    "checklist",
     "compare",
     "crosstest",
     "ellipse",
+    "hindcast",
     "jitter",
     "laplace_check",
     "leave_out",

@@ -20,7 +20,8 @@ from torchstock.fitting.internal import Settings
 from torchstock.fitting.model import Label, Model
 from torchstock.fitting.result import Fit
 from torchstock.fitting.runner import RunOptions, Scenario
-from torchstock.studies.data_years import Calendar
+from torchstock.fitting.timed import HasObservationTimes
+from torchstock.studies.data_years import INSTANT, Calendar, time_step
 from torchstock.studies.hindsight import with_assumed_values, withdraw_hindsight
 from torchstock.studies.study import Study, base_of, run_study
 
@@ -67,19 +68,50 @@ def retro(fit: Fit, peels: int = 5, *, cut: str = "time", intervals: bool = Fals
 
     Args:
         cut: under "time", a fleet that was discontinued keeps its data until a peel reaches them. Under "fleet",
-            which is SAM's rule, every fleet loses its own last years, however long ago they were.
+            which is SAM's rule, every fleet loses its own last years, however long ago they were. Under
+            "spict" all series are cut at one time, so an index that ends a year early loses nothing in peel 1.
         intervals: also compute each peel's standard errors.
     """
     base = base_of(fit, "a retrospective")
-    if cut not in ("time", "fleet"):
-        raise InputError(f"cut is {cut!r}; choose time or fleet")
+    if cut not in ("time", "fleet", "spict"):
+        raise InputError(f"cut is {cut!r}; choose time, fleet or spict")
     calendar = Calendar.of(base, "a retrospective")
-    most = int(calendar.latest - calendar.earliest) + 1 - _FEWEST_YEARS
-    if not isinstance(peels, int | np.integer) or not 1 <= peels <= most:
-        raise InputError(f"the number of peels is {peels}; these data allow 1 to {most}")
-    cuts = _peeled(base, calendar, int(peels), by_time=cut == "time")
+    check_peels(peels, calendar)
+    if cut == "spict":
+        cuts = _cut_at_one_time(base, calendar, int(peels))
+    else:
+        cuts = _peeled(base, calendar, int(peels), by_time=cut == "time")
     options = {"peels": int(peels), "cut": cut}
     return run_study("retro", fit, [cuts.scenario()], options, partial(_mohn, fit, calendar, cuts), run, intervals)
+
+
+def most_peels(calendar: Calendar) -> int:
+    return int(calendar.latest - calendar.earliest) + 1 - _FEWEST_YEARS
+
+
+def check_peels(peels: int, calendar: Calendar) -> None:
+    most = most_peels(calendar)
+    if not isinstance(peels, int | np.integer) or not 1 <= peels <= most:
+        raise InputError(f"the number of peels is {peels}; these data allow 1 to {most}")
+
+
+def _cut_at_one_time(base: Model, calendar: Calendar, peels: int) -> Cuts:
+    """SPiCT's rule. A catch stays if its last step does, and any other observation if its start does."""
+    step = time_step(base)
+    seen = calendar.seen()
+    last_moments = np.maximum(seen["start"], seen["end"] - step)
+    last_time = max(last_moments.max(), calendar.last_input + 1 - step)
+    if isinstance(base, HasObservationTimes):
+        last_time = base.on_grid(last_time)
+
+    cells = calendar.cells
+    moments = np.where(cells["kind"] == "catch", cells["end"] - step, cells["start"])
+    is_biology = (cells["kind"] == "biology").to_numpy()
+    depths = np.arange(1, peels + 1)
+    cut_times = last_time - depths + INSTANT
+    kept = (moments <= cut_times[:, None]) | is_biology
+    last_inputs = np.minimum(calendar.last_input, np.floor(cut_times + step) - 1)
+    return Cuts(base, depths.tolist(), kept, last_inputs, calendar.end - depths, depths)
 
 
 def _peeled(base: Model, calendar: Calendar, peels: int, by_time: bool) -> Cuts:

@@ -13,6 +13,10 @@ from torchstock.errors import InputError
 from torchstock.fitting.capabilities import HasKnownInputs
 from torchstock.fitting.model import Model
 from torchstock.fitting.own_terms import check_terms_use_observed
+from torchstock.fitting.timed import USUAL_STEP, HasObservationTimes
+
+INSTANT = 1e-6
+"""In years; two times that are closer are the same."""
 
 
 @dataclass(frozen=True)
@@ -21,7 +25,7 @@ class Calendar:
 
     Attributes:
         cells: the observation table, and whether each cell `is_seen` and `is_dating`. Weights and maturities may run
-            on past the stock's own data, so they do not date it.
+            on past the stock's own data, so they do not date it. `start` and `end` are those of the cell's period.
         last_input: the last year of the catches that are taken as known, or minus infinity.
         overhang: how many years the model runs on after its data.
         horizon: the year in which the model ends at the latest.
@@ -43,7 +47,10 @@ class Calendar:
                 f"{len(model.years)} years and no `observation_table` that dates them"
             )
         check_terms_use_observed(model, purpose)
+        start, end = _periods(model, table)
         cells = table.assign(
+            start=start,
+            end=end,
             year=np.floor(table["year"].astype(float)),
             is_seen=~np.isnan(to_numpy(model.observed[0])),
             is_dating=table["kind"] != "biology",
@@ -73,6 +80,15 @@ class Calendar:
         latest = max([self.last_input, *self._years(kept)])
         return float(min(latest + self.overhang, self.horizon))
 
+    def seen(self) -> pd.DataFrame:
+        """The cells that have a value and date the stock."""
+        return self.cells[self.cells["is_seen"] & self.cells["is_dating"]]
+
+    def catches_end(self) -> float:
+        """The time at which the last catch period ends, or minus infinity."""
+        seen = self.seen()
+        return float(max([self.last_input + 1, *seen["end"][seen["kind"] == "catch"]]))
+
     def fleet_ends(self) -> pd.Series:
         """For each cell, the last year in which its fleet has a value; NaN if it has none."""
         seen_years = self.cells["year"].where(self.cells["is_seen"])
@@ -83,6 +99,20 @@ class Calendar:
         catches = self.cells[self.cells["kind"] == "catch"]
         last = catches["year"][catches["is_seen"]].max()
         return last if last < catches["year"].max() else math.inf
+
+
+def time_step(model: Model) -> float:
+    return model.time_step if isinstance(model, HasObservationTimes) else USUAL_STEP
+
+
+def _periods(model: Model, table: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+    """The start and end [observation]. In a model by whole years a catch fills its year, and the rest is in mid-year."""
+    times = table["year"].to_numpy(float)
+    if isinstance(model, HasObservationTimes):
+        return times, times + model.observation_lengths()
+    years = np.floor(times)
+    is_catch = (table["kind"] == "catch").to_numpy()
+    return np.where(is_catch, years, years + 0.5), np.where(is_catch, years + 1, years + 0.5)
 
 
 def _knows_the_years(model: Model) -> bool:

@@ -19,6 +19,7 @@ from torchstock.errors import InputError
 from torchstock.fitting.batch import Z95
 from torchstock.fitting.capabilities import HasOwnQuantities
 from torchstock.fitting.model import Diagnostic
+from torchstock.fitting.timed import HasObservationTimes
 
 CONTRAST = "the series may lack contrast: add data from other stock sizes, or a prior on r or K"
 RATIOS = "fix the ratio of observation to process error (alpha, beta) or give it a prior"
@@ -53,7 +54,7 @@ def observation_list(data: Catches, with_catches: bool) -> pd.DataFrame:
     return pd.concat(parts).sort_values("known", kind="stable", ignore_index=True).drop(columns="known")
 
 
-class BiomassModel(HasOwnQuantities):
+class BiomassModel(HasOwnQuantities, HasObservationTimes):
     """`observed` holds log catches, if they are observations, and log indices.
 
     Attributes:
@@ -90,6 +91,11 @@ class BiomassModel(HasOwnQuantities):
             if len(dropped := series.index[series <= 0]):
                 listed = ", ".join(f"{time:g}" for time in dropped)
                 self._notes.append(f"{name}: values of zero or less have no log and are treated as missing: {listed}.")
+
+    def observation_lengths(self) -> np.ndarray:
+        times, lengths = self._structure["catch"]
+        by_start = pd.Series(lengths, times)
+        return self._table["year"].map(by_start).where(self._table["kind"] == "catch", 0.0).to_numpy()
 
     def headline(self, year: float) -> tuple[str, str]:
         return "bmsy", "fmsy"

@@ -216,7 +216,8 @@ class Discrete(BiomassModel, HasOneStepRules, HasKnownInputs, HasQualifiedObject
         )
         if self.errors == "additive":
             # A normal error on I, as a density of log I, so that the likelihoods compare.
-            mean, log_sd = value + torch.expm1(mean - value), log_sd - value
+            mean = torch.where(seen[:, 1:], value + torch.expm1(mean - value), mean)
+            log_sd = log_sd - value
         return Observed(self.index_cells[1:], mean, log_sd)
 
     def terms(self, theta: dict[str, Tensor]) -> Sequence[Density]:
