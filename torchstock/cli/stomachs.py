@@ -73,7 +73,8 @@ def fit(
     from torchstock.cli import actions, printing
 
     actions.prepare(run)
-    stomachs, evacuation = ts.samples.read_stomachs(predators, prey), ts.samples.Evacuation(**asdict(digestion))
+    stomachs = ts.samples.read_stomachs(predators, prey)
+    evacuation = ts.samples.Evacuation(**asdict(digestion))
     model = ts.samples.Feeding(
         stomachs,
         evacuation,
@@ -111,9 +112,11 @@ def simulate(
     from torchstock.cli import actions
 
     found = _scenario(population, digestion).stomachs(stomachs, seed=seed)
-    for path in (path for name in ("predators", "prey") if (path := out / f"{name}.csv").exists()):
-        raise InputError("exists, and may hold real data; remove it, or choose another --out", path)
-    actions.prepare_output(run := OutputOptions(out))
+    for path in (out / "predators.csv", out / "prey.csv"):
+        if path.exists():
+            raise InputError("exists, and may hold real data; remove it, or choose another --out", path)
+    run = OutputOptions(out)
+    actions.prepare_output(run)
     actions.write_results(run, {"predators": found.predators, "prey": found.prey.dropna(axis=1)}, {})
 
 
@@ -137,5 +140,6 @@ def power(
     if run.max_evaluations != RefitOptions.max_evaluations:
         raise InputError("--max-evaluations is not supported by a power study; remove it")
     options = {"seed": seed, "harmonics": harmonics, "starts": starts, "significance": significance, **run.keywords()}
-    scenario, sizes = _scenario(population, digestion), stomachs or (10, 25, 50, 100)
+    scenario = _scenario(population, digestion)
+    sizes = stomachs or (10, 25, 50, 100)
     actions.study_and_report(lambda: ts.samples.feeding_power(scenario, sizes, replicates, **options), run)

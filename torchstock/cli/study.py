@@ -106,7 +106,7 @@ def retro(
     model: ModelOptions,
     run: RefitOptions,
     peels: Annotated[int, Option(help="How many years to go back.")] = 5,
-    cut: Annotated[str, Option(help="time, or fleet to shorten discontinued fleets too, as SAM does.")] = "time",
+    cut: Annotated[str, Option(help="Which data a peel loses: time, or fleet for SAM's rule. See the manual.")] = "time",
     intervals: Intervals = False,
 ) -> None:
     """Refit without the last years, and give Mohn's rho."""
@@ -151,13 +151,22 @@ def profile(
     level: Level = 0.95,
 ) -> None:
     """The profile likelihood of one or two parameters, with their intervals."""
-    given = [each.partition("=") for each in parameter]
+    names = []
+    ranges = {}
+    for text in parameter:
+        name, _, ends = text.partition("=")
+        names.append(name)
+        if ends:
+            ranges[name] = _range_of(ends)
+    _run("profile", path, model, run, names, points=points, ranges=ranges, level=level)
+
+
+def _range_of(text: str) -> tuple[float, float]:
+    low, _, high = text.partition(":")
     try:
-        ends = {name: text.partition(":") for name, _, text in given if text}
-        ranges = {name: (float(low), float(high)) for name, (low, _, high) in ends.items()}
+        return float(low), float(high)
     except ValueError:
         raise InputError("--parameter takes a name, or a name and its range, as in itrans_rho=0:2") from None
-    _run("profile", path, model, run, [name for name, _, _ in given], points=points, ranges=ranges, level=level)
 
 
 @app.command()

@@ -37,6 +37,15 @@ def _keyed(
     options: dict[str, Any] = {"ages": ends_of(ages, "ages"), "width": chosen.width, "device": run.device}
     options["lengths"] = chosen.lengths and ends_of(chosen.lengths, "lengths")
     strata = Strata() if chosen.strata in (None, "none") else read_strata(Path(chosen.strata or ""))
+    survey = _selected(files, chosen, strata)
+    if model is not None:
+        survey = survey.without(unusable(survey.hauls, *model))
+    areas = _areas(survey, chosen, is_index=model is not None)
+    return surveys.fit_key(survey, kind, areas=areas, **options), strata
+
+
+def _selected(files: Sequence[Path], chosen: Selection, strata: Strata) -> Survey:
+    """The chosen hauls, each with its `Area`."""
     survey = read_datras(files, chosen.species).subset(Quarter=chosen.quarter)
     if chosen.years:
         first, last = ends_of(chosen.years, "years")
@@ -47,12 +56,11 @@ def _keyed(
     survey = replace(survey, hauls=survey.hauls.assign(Area=areas))
     if chosen.area:
         names = {str(area): area for area in areas.dropna().unique()}
-        if unknown := set(chosen.area) - set(names):
+        unknown = set(chosen.area) - set(names)
+        if unknown:
             raise InputError(f"no haul is in --area {min(unknown)}; choose from {', '.join(sorted(names))}")
         survey = survey.subset(Area=[names[name] for name in chosen.area])
-    survey = survey if chosen.all_hauls else survey.valid()
-    survey = survey if model is None else survey.without(unusable(survey.hauls, *model))
-    return surveys.fit_key(survey, kind, areas=_areas(survey, chosen, is_index=model is not None), **options), strata
+    return survey if chosen.all_hauls else survey.valid()
 
 
 def _areas(survey: Survey, chosen: Selection, is_index: bool) -> str | None:
@@ -114,7 +122,9 @@ def _by_age(table: pd.DataFrame, rows: str) -> pd.DataFrame:
     spread = table.get("sd", pd.Series(index=table.index)).map(printing.number)
     text = table["estimate"].map(printing.number) + (" (sd " + spread + ")").where(spread != "", "")
     wide = table.assign(text=text).pivot_table("text", rows, "age", "first", sort=False)
-    return wide.rename(columns=lambda age: f"age {age}{'+' * bool(age == wide.columns[-1])}").reset_index()
+    headings = [f"age {age}" for age in wide.columns]
+    headings[-1] += "+"
+    return wide.set_axis(headings, axis=1).reset_index()
 
 
 def index(
@@ -132,6 +142,6 @@ def index(
         printing.show_table(found.fits[["loglik", "edf", "aic", "bic"]].sum().to_frame().T, "All ages")
     if run.out is not None:
         found.write(run.out, name)
-    views = ["index", *["maps", "effects", "residuals"] * bool(len(found.fits))]
+    views = ["index", "maps", "effects", "residuals"] if len(found.fits) else ["index"]
     tables = {"consistency": cohorts, "key": key.summary()}
     _finish(key.survey, run, tables, {view: (found, view) for view in views} | {"key": (key, None)})

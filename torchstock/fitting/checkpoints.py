@@ -41,6 +41,8 @@ def _without_fingerprints(identity: dict[str, Any]) -> dict[str, Any]:
 
 
 class Store:
+    """study.json says which study this is and how it was cut, and chunks/ has a file for each finished chunk."""
+
     def __init__(self, folder: PathLike) -> None:
         self.folder = Path(folder)
 
@@ -50,13 +52,10 @@ class Store:
         `identity` must agree exactly. `anchor` holds estimates, which may differ in their last digits.
         """
         prepare_folder(self.folder)
-        path, identity = self.folder / MANIFEST, json.loads(json.dumps(identity))
+        path = self.folder / MANIFEST
+        identity = json.loads(json.dumps(identity))  # as it would be read back, with lists for tuples
         if not path.exists():
-            for held in sorted(self.folder.iterdir()):
-                if (
-                    held.suffix in (".csv", ".json", ".npz", ".png") and not held.name.startswith(".")
-                ) or held.name == "chunks":
-                    raise InputError(f"already holds {held.name}; choose a new or empty output folder", self.folder)
+            self._refuse_other_results()
             write_json(path, {"version": VERSION, "identity": identity, "anchor": anchor, "chunks": chunks})
             return chunks
         try:
@@ -76,6 +75,12 @@ class Store:
             problem = f"holds another study, which differs in its {different[0]}; choose another output folder"
             raise InputError(problem, self.folder)
         return cut
+
+    def _refuse_other_results(self) -> None:
+        for held in sorted(self.folder.iterdir()):
+            is_result = held.suffix in (".csv", ".json", ".npz", ".png") and not held.name.startswith(".")
+            if is_result or held.name == "chunks":
+                raise InputError(f"already holds {held.name}; choose a new or empty output folder", self.folder)
 
     def recut(self, chunks: list[Chunk]) -> None:
         """Record that the claimed study now has these chunks."""

@@ -95,9 +95,8 @@ def _largest_chunk(scenario: Scenario, run: Run, settings: Settings, place: torc
     if run.chunk_size is not None:
         return run.chunk_size
     on_cpu = place.type == "cpu"
-    largest = min(
-        chunk_size(scenario.template, settings.memory_gb), _LARGEST_CPU_CHUNK if on_cpu else _LARGEST_GPU_CHUNK
-    )
+    ceiling = _LARGEST_CPU_CHUNK if on_cpu else _LARGEST_GPU_CHUNK
+    largest = min(chunk_size(scenario.template, settings.memory_gb), ceiling)
     takes_many_fits = scenario.work is not None
     if run.out is not None and (takes_many_fits or not on_cpu):
         share = math.ceil(len(scenario.labels) / (_FEWEST_SAVES * processes))
@@ -114,6 +113,7 @@ def _cut(
     scenarios: Sequence[Scenario], run: Run, settings: Settings, place: torch.device, processes: int
 ) -> list[Chunk]:
     """Chunks of even size, as many for each process."""
+    # If each scenario has a multiple of this many chunks, all together have a multiple of the processes.
     multiple = processes // math.gcd(processes, len(scenarios))
     chunks = []
     for number, scenario in enumerate(scenarios):
@@ -186,14 +186,15 @@ def run_scenarios(
     if outside_placement() is not None and run.out is None:
         raise InputError("under torchrun or SLURM a study needs an output folder that every process can reach")
     largest_scenario = max(len(scenario.labels) for scenario in scenarios)
-    team = outside_team(run.device, run.devices, largest_scenario) or Team(
-        place_for(run.device, run.devices, largest_scenario)
-    )
+    team = outside_team(run.device, run.devices, largest_scenario)
+    if team is None:
+        team = Team(place_for(run.device, run.devices, largest_scenario))
     processes = team.size if team.connected else run.devices
     models = [model for scenario in scenarios for model in (scenario.template, *scenario.sources)]
     identity = {"kind": name, **options, "scenarios": [scenario.name for scenario in scenarios]}
     identity |= {key: value for key, value in asdict(settings).items() if key != "memory_gb"}
     identity["data or configuration"] = _digest(models)
+    # The digest leaves the estimates out, because their last digits differ between machines.
     anchor = [value for model in models for value in model.theta.values.detach().flatten().tolist()]
     _refuse_different_studies(team, identity)
 
@@ -219,10 +220,11 @@ def run_scenarios(
         else:
             with one_thread():
                 launch(work, team.device, busy)
-        by_scenario = [[chunk for chunk in plan.chunks if chunk.scenario == number] for number in range(len(scenarios))]
-        return [
-            _collect(scenario, chunks, store) for scenario, chunks in zip(scenarios, by_scenario, strict=True)
-        ], watcher
+        results = []
+        for number, scenario in enumerate(scenarios):
+            chunks = [chunk for chunk in plan.chunks if chunk.scenario == number]
+            results.append(_collect(scenario, chunks, store))
+        return results, watcher
 
 
 def _collect(scenario: Scenario, chunks: list[Chunk], store: Store) -> dict[str, torch.Tensor]:

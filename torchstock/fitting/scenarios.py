@@ -79,7 +79,8 @@ class Scenario:
             return self.work(members, settings, device, no_report if watcher is None else watcher.report)
         assert self.make is not None
         model, kept = self.make(members)
-        (batch,) = fit_models([model], settings, device, None if watcher is None else watcher.observe).internal.batches
+        observe = None if watcher is None else watcher.observe
+        (batch,) = fit_models([model], settings, device, observe).internal.batches
         return {**batch.estimates.by_key(), **kept, "horizon": model.horizon.expand(len(model))}
 
     def batch_of(self, results: Mapping[str, Tensor]) -> Batch:

@@ -12,10 +12,12 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 from scipy import stats
 
 from torchstock.fitting.batch import Z95
+from torchstock.report import biomass_plots
 from torchstock.report.style import ACCENT, MAIN, band, colour, from_zero, panels, series_panels, title_of
 from torchstock.studies.study import Study
 
 _BUBBLE_AREA = 30  # square points, for a residual of 1
+_MOST_OPTIMA = 20
 
 
 def _by_year(table: pd.DataFrame) -> pd.DataFrame:
@@ -79,42 +81,49 @@ def _bootstrap(figure: Figure, study: Study) -> None:
 
 def _refits(figure: Figure, study: Study) -> None:
     """Peels or left-out fleets over the full fit."""
-    retro, members = study.name == "retro", study.summary()
+    is_retro = study.name == "retro"
+    members = study.summary()
     failed = ", ".join(map(str, members["member"][~members["converged"]]))
-    title = ("Retrospective" if retro else "Without one fleet") + (
-        f" (failed and not drawn: {failed})" if failed else ""
-    )
+    title = "Retrospective" if is_retro else "Without one fleet"
+    if failed:
+        title += f" (failed and not drawn: {failed})"
     base, axes = _base_panels(figure, study, title)
-    series, ends = study.series(), study.tables["peels" if retro else "leave_out"]
-    for place, (quantity, axis) in enumerate(axes.items()):
+    series = study.series()
+    ends = study.tables["peels" if is_retro else "leave_out"]
+    for quantity, axis in axes.items():
+        own = series[series["quantity"] == quantity]
         own_ends = ends[(ends["quantity"] == quantity) & ends["converged"]]
-        for number, (member, year, estimate) in enumerate(
-            own_ends[[ends.columns[0], "year", "estimate"]].itertuples(index=False)
-        ):
-            rows = series[(series["member"] == member) & (series["quantity"] == quantity) & (series["year"] <= year)]
-            label = f"to {year:g}" if retro else f"without {member}"
+        points = own_ends[[ends.columns[0], "year", "estimate"]].itertuples(index=False)
+        for number, (member, year, estimate) in enumerate(points):
+            rows = own[(own["member"] == member) & (own["year"] <= year)]
+            label = f"to {year:g}" if is_retro else f"without {member}"
             axis.plot(rows["year"], rows["estimate"], color=colour(number), linewidth=1.2, label=label)
             axis.plot(year, estimate, "o", color=colour(number), markersize=4)
-        if retro:
-            axis.set_title(
-                f"Mohn's rho {study.table.set_index('quantity')['rho'][quantity]:+.3f}", loc="right", fontsize=10
-            )
+        if is_retro:
+            axis.set_title(_rho_title(study.table.set_index("quantity").loc[quantity]), loc="right", fontsize=10)
         from_zero(axis, base["estimate"][base["quantity"] == quantity])
-        if place == 0:
-            axis.legend(ncols=2 if retro else 1)
+    next(iter(axes.values())).legend(ncols=2 if is_retro else 1)
+
+
+def _rho_title(row: pd.Series) -> str:
+    return f"Mohn's rho {row['rho']:+.3f}"
 
 
 def _jitter(figure: Figure, study: Study) -> None:
-    (axis,), table = panels(figure, 1, f"Optima reached from jittered starts ({_converged(study)})"), study.table[:20]
-    labels = [f"{place + 1}: {difference:+.2f}" for place, difference in enumerate(table["difference"].round(2) + 0.0)]
+    (axis,) = panels(figure, 1, f"Optima reached from jittered starts ({_converged(study)})")
+    table = study.table[:_MOST_OPTIMA]
+    differences = table["difference"].round(2) + 0.0  # adding zero turns −0.00 into +0.00
+    labels = [f"{place + 1}: {difference:+.2f}" for place, difference in enumerate(differences)]
     axis.bar_label(axis.barh(labels, table["starts"], color=MAIN, height=0.6), padding=3)
     axis.set(xlabel="starts", ylabel="optimum: objective minus the fit's", ylim=(max(len(table), 4) - 0.5, -0.6))
     axis.xaxis.set_major_locator(MaxNLocator(integer=True))
 
 
 def _profile(figure: Figure, study: Study) -> None:
-    intervals, table = study.table, study.tables["profile"]
-    names, level = intervals["parameter"].tolist(), intervals["level"][0]
+    intervals = study.table
+    table = study.tables["profile"]
+    names = intervals["parameter"].tolist()
+    level = intervals["level"][0]
     (axis,) = panels(figure, 1, f"Profile likelihood, with the {level:.0%} {'limits' if len(names) == 1 else 'region'}")
     threshold = stats.chi2.ppf(level, len(names))
     if len(names) == 1:
@@ -136,15 +145,14 @@ def _profile(figure: Figure, study: Study) -> None:
 
 
 def _residuals(figure: Figure, study: Study) -> None:
-    table, tests = study.tables["residuals"].dropna(), study.table.set_index("fleet")
+    table = study.tables["residuals"].dropna()
+    tests = study.table.set_index("fleet")
     axes = panels(figure, len(tests) + 1, "One-step-ahead residuals (blue above the prediction, red below)")
     for axis, (fleet, test) in zip(axes, tests.iterrows(), strict=False):
         own = table[table["fleet"] == fleet]
         aged = (own["age"] >= 0).all()
-        tints, sizes = (
-            np.where(own["residual"] > 0, colour(0), ACCENT),
-            _BUBBLE_AREA * own["residual"].abs() if aged else 20,
-        )
+        tints = np.where(own["residual"] > 0, colour(0), ACCENT)
+        sizes = _BUBBLE_AREA * own["residual"].abs() if aged else 20
         axis.scatter(own["year"], own["age" if aged else "residual"], sizes, tints, alpha=0.6, linewidths=0)
         axis.set(ylabel="age" if aged else "residual", title=str(fleet))
         axis.set_xlabel(
@@ -183,7 +191,8 @@ def _normal_quantiles(axis: Axes, residuals: pd.Series, title: str) -> None:
 
 
 def _laplace_check(figure: Figure, study: Study) -> None:
-    row, logs = study.table.iloc[0], study.tables["weights"]["log_weight"].to_numpy()
+    row = study.table.iloc[0]
+    logs = study.tables["weights"]["log_weight"].to_numpy()
     title = f"Sampled minus Laplace objective: {row['difference']:+.3f} ± {row['difference_se']:.3f}"
     running, spread = panels(figure, 2, title)
     counts = np.arange(1, len(logs) + 1)
@@ -196,26 +205,31 @@ def _laplace_check(figure: Figure, study: Study) -> None:
 
 
 def _compare(figure: Figure, study: Study) -> None:
-    (axis,), table = panels(figure, 1, "AIC above the best"), study.table.sort_values("delta_aic", ascending=False)
+    (axis,) = panels(figure, 1, "AIC above the best")
+    table = study.table.sort_values("delta_aic", ascending=False)
     labels = [f"{name} ({count})" for name, count in zip(table["member"], table["n_parameters"], strict=True)]
     axis.bar_label(axis.barh(labels, table["delta_aic"], color=MAIN, height=0.6), fmt="%.1f", padding=3)
     axis.set(ylabel="model (parameters)")
 
 
 def _ellipse(figure: Figure, study: Study) -> None:
-    (axis,), outline = panels(figure, 1, "Joint confidence regions"), study.tables["outline"]
+    (axis,) = panels(figure, 1, "Joint confidence regions")
+    outline = study.tables["outline"]
     for number, row in enumerate(study.table.itertuples()):
         own = outline[outline["member"] == row.member]
         axis.plot(own["x"], own["y"], color=colour(number), label=f"{row.member} (area {row.area:.3g})")
         axis.plot(row.x, row.y, "+", color=colour(number))
-    names = [study.table[name][0].partition(" ") for name in ("x_name", "y_name")]
-    axis.set(xlabel=f"{title_of(names[0][0])} {names[0][2]}", ylabel=f"{title_of(names[1][0])} {names[1][2]}")
+    for name, set_label in (("x_name", axis.set_xlabel), ("y_name", axis.set_ylabel)):
+        quantity, _, year = study.table[name][0].partition(" ")
+        set_label(f"{title_of(quantity)} {year}")
     axis.legend()
 
 
 def _mcmc(figure: Figure, study: Study) -> None:
     member = study.table["member"][0]
-    table, draws = (each[each["member"] == member] for each in (study.table, study.tables["draws"]))
+    table = study.table[study.table["member"] == member]
+    draws = study.tables["draws"]
+    draws = draws[draws["member"] == member]
     table = table.sort_values("ess")[:9].sort_index()
     axes = panels(figure, len(table), f"Posterior of {member}: the parameters with the fewest effective draws", 3)
     for axis, row in zip(axes, table.itertuples(), strict=True):
@@ -248,4 +262,5 @@ DRAWERS: dict[str, Callable[[Figure, Study], None]] = {
     "ellipse": _ellipse,
     "mcmc": _mcmc,
     "sweep": _sweep,
+    **getattr(biomass_plots, "DRAWERS", {}),
 }

@@ -12,13 +12,14 @@ from scipy import stats
 from torchstock.checks import check_level
 from torchstock.engine.laplace.uncertainty import STATES
 from torchstock.errors import InputError, warn
-from torchstock.fitting.batch import natural
+from torchstock.fitting.batch import Batch, natural
 from torchstock.fitting.capabilities import headline
 from torchstock.fitting.result import Fit, locate
 from torchstock.studies.comparable import check_comparable
 from torchstock.studies.study import Study
 
 Name = str | tuple[str, float]
+_OUTLINE_POINTS = 121
 
 
 def _singles(fits: Fit | Mapping[str, Fit]) -> dict[str, Fit]:
@@ -26,8 +27,10 @@ def _singles(fits: Fit | Mapping[str, Fit]) -> dict[str, Fit]:
         named = {str(one.members[0]): one for one in fits}
         if len(named) == len(fits):
             return named
-    elif isinstance(fits, Mapping) and fits and all(isinstance(x, Fit) and len(x) == 1 for x in fits.values()):
-        return dict(fits)
+    elif isinstance(fits, Mapping) and fits:
+        are_single = [isinstance(fit, Fit) and len(fit) == 1 for fit in fits.values()]
+        if all(are_single):
+            return dict(fits)
     raise InputError("give a fit whose members have different names, or a dictionary of single fits by name")
 
 
@@ -42,22 +45,29 @@ def compare(fits: Fit | Mapping[str, Fit]) -> Study:
         fit.internal.check_likelihood("a comparison by AIC")
     check_comparable({name: fit.model for name, fit in named.items()})
     table = pd.concat([fit.summary().assign(member=name) for name, fit in named.items()])
-    table = table[["member", "converged", "n_parameters", "nll", "aic"]].sort_values(
-        ["n_parameters", "nll"], ignore_index=True
-    )
+    table = table[["member", "converged", "n_parameters", "nll", "aic"]]
+    table = table.sort_values(["n_parameters", "nll"], ignore_index=True)
     good = table[table["converged"]]
     if len(good) < len(table):
         warn(f"{', '.join(table['member'][~table['converged']])} did not converge, and is not compared")
     table["delta_aic"] = good["aic"] - good["aic"].min()
-    table["aic_weight"] = np.exp(-table["delta_aic"] / 2) / np.exp(-table["delta_aic"] / 2).sum()
+    relative_likelihood = np.exp(-table["delta_aic"] / 2)
+    table["aic_weight"] = relative_likelihood / relative_likelihood.sum()
+    return Study("compare", {"comparison": table.join(_likelihood_ratio_tests(good))})
+
+
+def _likelihood_ratio_tests(fits: pd.DataFrame) -> pd.DataFrame:
+    """Of fits that are sorted by size and then by objective. The smallest have no row."""
     tests = {}
-    for place, row in good.iterrows():
-        if len(smaller := good[good["n_parameters"] < row["n_parameters"]]):
-            null = smaller[smaller["n_parameters"] == smaller["n_parameters"].max()].iloc[0]
-            statistic, freedom = 2 * (null["nll"] - row["nll"]), row["n_parameters"] - null["n_parameters"]
-            tests[place] = (null["member"], statistic, freedom, stats.chi2.sf(statistic, freedom))
-    columns = ["against", "lr_statistic", "df", "p_value"]
-    return Study("compare", {"comparison": table.join(pd.DataFrame(list(tests.values()), list(tests), columns))})
+    for place, fit in fits.iterrows():
+        smaller = fits[fits["n_parameters"] < fit["n_parameters"]]
+        if smaller.empty:
+            continue
+        null = smaller.loc[smaller["n_parameters"].idxmax()]  # the first of its size, and so the best
+        statistic = 2 * (null["nll"] - fit["nll"])
+        freedom = fit["n_parameters"] - null["n_parameters"]
+        tests[place] = (null["member"], statistic, freedom, stats.chi2.sf(statistic, freedom))
+    return pd.DataFrame(list(tests.values()), list(tests), ["against", "lr_statistic", "df", "p_value"])
 
 
 def ellipse(
@@ -69,27 +79,55 @@ def ellipse(
     of a biomass model. The sds, correlation and area are on the scale of estimation, which is the log for those.
     """
     check_level(level)
-    radius, angles = np.sqrt(stats.chi2.ppf(level, 2)), np.linspace(0, 2 * np.pi, 121)
-    rows, outlines = [], []
+    radius = np.sqrt(stats.chi2.ppf(level, 2))
+    rows = []
+    outlines = []
     for name, fit in _singles(fits).items():
-        batch, last = fit.internal.single(f"the ellipse of {name}"), fit.series()["year"].max()
-        pair = (x or headline(batch.model, last)[0], y or headline(batch.model, last)[1])
-        covariance = fit.covariance(*pair)
-        matrix, sd = covariance.to_numpy(), np.sqrt(np.diag(covariance))
-        if not np.linalg.det(np.nan_to_num(matrix)) > 0:
-            raise InputError(f"{' and '.join(covariance.index)} of {name} have no joint uncertainty; choose others")
-        places = [locate(batch, each) for each in pair]
-        tensors: dict[Any, Any] = {None: batch.estimates.values, STATES: batch.estimates.states}
-        tensors |= batch.estimates.derived
-        centre = np.array([tensors[quantity][0].flatten()[place].item() for quantity, place in places])
-        points = np.vstack(
-            [centre, centre + radius * np.c_[np.cos(angles), np.sin(angles)] @ np.linalg.cholesky(matrix).T]
-        )
-        points = np.column_stack([natural(name or "", x) for (name, _), x in zip(places, points.T, strict=True)])
-        area = np.pi * radius**2 * np.sqrt(np.linalg.det(matrix))
-        rows.append((name, *covariance.index, *points[0], *sd, matrix[0, 1] / sd.prod(), area))
-        outlines.append(pd.DataFrame({"member": name, "x": points[1:, 0], "y": points[1:, 1]}))
-    columns = ["member", "x_name", "y_name", "x", "y", "x_sd", "y_sd", "correlation", "area"]
-    return Study(
-        "ellipse", {"ellipses": pd.DataFrame(rows, columns=columns), "outline": pd.concat(outlines, ignore_index=True)}
-    )
+        row, outline = _ellipse_of(name, fit, x, y, radius)
+        rows.append(row)
+        outlines.append(outline)
+    return Study("ellipse", {"ellipses": pd.DataFrame(rows), "outline": pd.concat(outlines, ignore_index=True)})
+
+
+def _ellipse_of(
+    name: str, fit: Fit, x: Name | None, y: Name | None, radius: float
+) -> tuple[dict[str, Any], pd.DataFrame]:
+    """Its row and its outline. `radius` is in standard errors."""
+    batch = fit.internal.single(f"the ellipse of {name}")
+    usual_x, usual_y = headline(batch.model, fit.series()["year"].max())
+    pair = (x or usual_x, y or usual_y)
+    covariance = fit.covariance(*pair)
+    matrix = covariance.to_numpy()
+    determinant = np.linalg.det(np.nan_to_num(matrix))
+    if not determinant > 0:
+        raise InputError(f"{' and '.join(covariance.index)} of {name} have no joint uncertainty; choose others")
+
+    # The ellipse is a circle, stretched by the root of the covariance. Row 0 is its centre.
+    angles = np.linspace(0, 2 * np.pi, _OUTLINE_POINTS)
+    circle = radius * np.column_stack([np.cos(angles), np.sin(angles)])
+    offsets = np.vstack([np.zeros(2), circle @ np.linalg.cholesky(matrix).T])
+    xs = _moved(batch, pair[0], offsets[:, 0])
+    ys = _moved(batch, pair[1], offsets[:, 1])
+
+    x_sd, y_sd = np.sqrt(np.diag(matrix))
+    row = {
+        "member": name,
+        "x_name": covariance.index[0],
+        "y_name": covariance.index[1],
+        "x": xs[0],
+        "y": ys[0],
+        "x_sd": x_sd,
+        "y_sd": y_sd,
+        "correlation": matrix[0, 1] / (x_sd * y_sd),
+        "area": np.pi * radius**2 * np.sqrt(determinant),
+    }
+    return row, pd.DataFrame({"member": name, "x": xs[1:], "y": ys[1:]})
+
+
+def _moved(batch: Batch, name: Name, offsets: np.ndarray) -> np.ndarray:
+    """An estimate plus offsets on the scale of estimation, as it is reported."""
+    quantity, place = locate(batch, name)
+    estimates = batch.estimates
+    tensors: dict[Any, Any] = {None: estimates.values, STATES: estimates.states, **estimates.derived}
+    estimate = tensors[quantity][0].flatten()[place].item()
+    return natural(quantity or "", estimate + offsets)

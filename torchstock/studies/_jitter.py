@@ -48,22 +48,38 @@ def _scattered(base: Model, seed: int, sd: float, starts: range) -> tuple[Model,
     return model.replace({"theta.values": torch.where(is_estimated, moved, values)}), {}
 
 
-def _tables(fit: Fit, refits: dict[str, Batch]) -> dict[str, pd.DataFrame]:
-    (batch,) = refits.values()
-    nll, good = batch.nll, np.flatnonzero(batch.converged)
+def _optima(batch: Batch) -> list[list[int]]:
+    """The converged members, grouped by the optimum that they reached. The lowest come first."""
+    nll = batch.nll
     quantities = batch.estimates.derived or {"values": batch.estimates.values}
-    places = np.hstack([rows(x) if "log_" in name else np.arcsinh(rows(x)) for name, x in quantities.items()])
+    # arcsinh is a log for large values, so that a difference is relative there too, and allows any sign.
+    scaled = [rows(tensor) if "log_" in name else np.arcsinh(rows(tensor)) for name, tensor in quantities.items()]
+    positions = np.hstack(scaled)
+
+    def is_same(member: int, best: int) -> bool:
+        is_apart = np.abs(positions[member] - positions[best]) > _SAME_QUANTITY  # false for a NaN
+        return nll[member] - nll[best] < _SAME_NLL and not is_apart.any()
+
+    good = np.flatnonzero(batch.converged)
     optima: list[list[int]] = []
     for member in good[np.argsort(nll[good], kind="stable")]:
-        near = (x for x in optima if nll[member] - nll[x[0]] < _SAME_NLL)
-        same = next((x for x in near if not (np.abs(places[member] - places[x[0]]) > _SAME_QUANTITY).any()), None)
-        if same is None:
-            optima.append(same := [])
-        same.append(member)
-    found = [(nll[x[0]], nll[x[0]] - fit.nll[0], len(x), " ".join(map(str, sorted(x)))) for x in optima]
+        known = next((optimum for optimum in optima if is_same(member, optimum[0])), None)
+        if known is None:
+            optima.append([member])
+        else:
+            known.append(member)
+    return optima
+
+
+def _tables(fit: Fit, refits: dict[str, Batch]) -> dict[str, pd.DataFrame]:
+    (batch,) = refits.values()
+    optima = _optima(batch)
+    found = []
+    for members in optima:
+        nll = batch.nll[members[0]]
+        found.append((nll, nll - fit.nll[0], len(members), " ".join(map(str, sorted(members)))))
     table = pd.DataFrame(found, columns=["nll", "difference", "starts", "members"])
-    if len(table) and table["difference"][0] < -_SAME_NLL:
-        warn(
-            f"start {optima[0][0]} reached an objective {-table['difference'][0]:.3g} lower than the fit; refit from it"
-        )
+    gain = -table["difference"].min()
+    if gain > _SAME_NLL:
+        warn(f"start {optima[0][0]} reached an objective {gain:.3g} lower than the fit; refit from it")
     return {"optima": table, "convergence": convergence(batch)}

@@ -6,15 +6,18 @@ import numpy as np
 import pandas as pd
 import torch
 from scipy.special import logsumexp
+from torch import Tensor
 
 from torchstock.engine.autodiff.densities import Maximised
 from torchstock.engine.batched import to_numpy
 from torchstock.engine.capabilities import shifted
+from torchstock.engine.laplace.joint import Joint
 from torchstock.engine.laplace.marginal import Laplace
 from torchstock.engine.laplace.uncertainty import factor_at, joint_of
 from torchstock.errors import InputError, warn
 from torchstock.fitting import rng
 from torchstock.fitting.devices import resolve_device, working_size
+from torchstock.fitting.model import Model
 from torchstock.fitting.result import Fit
 from torchstock.studies.study import Study
 
@@ -34,26 +37,45 @@ def laplace_check(fit: Fit, draws: int = 2000, *, seed: int = 1, device: str | t
     is_maximised = any(isinstance(density, Maximised) for density in model.densities(model.theta.values))
     if joint is None or is_maximised:
         raise InputError("this model has no Laplace approximation in its likelihood to check")
-    mode, factor = model.states.flatten(1).T, factor_at(joint, model.states)
-    at_mode, working, parts = (
-        joint.gradient(mode.contiguous())[0],
-        working_size(model, fit.internal.settings.memory_gb),
-        [],
-    )
-    for first in range(0, draws, working):
-        numbers = range(first, min(first + working, draws))
-        white = rng.draws(seed, numbers, lambda stream: stream.standard_normal(len(mode)), mode).T.contiguous()
-        shift = factor.select(torch.zeros(len(numbers), dtype=torch.long, device=mode.device)).sample(white)
-        moved = [shifted(model, model.states, sign * shift.T.reshape(-1, *model.states.shape[1:])) for sign in (1, -1)]
-        both = [at_mode - joint.gradient(x.flatten(1).T.contiguous())[0] + (white**2).sum(0) / 2 for x in moved]
-        parts.append(torch.stack(both).nan_to_num(-torch.inf, neginf=-torch.inf).logsumexp(0) - np.log(2))
-    logs = to_numpy(torch.cat(parts))
-    difference = np.log(draws) - logsumexp(logs)
-    weights = np.exp(logs + difference)
+    working = working_size(model, fit.internal.settings.memory_gb)
+    log_weights = _log_weights(model, joint, draws, seed, working)
+
+    # The mean weight is the true likelihood over Laplace's.
+    difference = np.log(draws) - logsumexp(log_weights)
+    weights = np.exp(log_weights + difference)
     effective = weights.sum() ** 2 / (weights**2).sum()
     if not effective >= _FEWEST_EFFECTIVE:
         warn(f"the draws are worth only {effective:.1f} independent ones, so the check itself is unreliable; draw more")
-    row = {"laplace_nll": fit.nll[0], "sampled_nll": fit.nll[0] + difference, "difference": difference}
-    row |= {"difference_se": weights.std() / np.sqrt(draws), "draws": draws, "effective_draws": effective}
-    tables = {"check": pd.DataFrame([row]), "weights": pd.DataFrame({"draw": range(draws), "log_weight": logs})}
+    row = {
+        "laplace_nll": fit.nll[0],
+        "sampled_nll": fit.nll[0] + difference,
+        "difference": difference,
+        "difference_se": weights.std() / np.sqrt(draws),
+        "draws": draws,
+        "effective_draws": effective,
+    }
+    tables = {"check": pd.DataFrame([row]), "weights": pd.DataFrame({"draw": range(draws), "log_weight": log_weights})}
     return Study("laplace-check", tables, fit)
+
+
+def _log_weights(model: Model, joint: Joint, draws: int, seed: int, working: int) -> np.ndarray:
+    """[draw]: the joint density over the normal one, each relative to its value at the mode."""
+
+    def joint_at(states: Tensor) -> Tensor:
+        return joint.gradient(states.flatten(1).T.contiguous())[0]
+
+    mode = model.states
+    factor = factor_at(joint, mode)
+    at_mode = joint_at(mode)
+    parts = []
+    for first in range(0, draws, working):
+        numbers = range(first, min(first + working, draws))
+        white = rng.draws(seed, numbers, lambda stream: stream.standard_normal(mode.numel()), mode).T.contiguous()
+        repeated = factor.select(torch.zeros(len(numbers), dtype=torch.long, device=mode.device))
+        shift = repeated.sample(white).T.reshape(-1, *mode.shape[1:])
+        normal_rise = (white**2).sum(0) / 2
+        pair = [normal_rise - (joint_at(shifted(model, mode, sign * shift)) - at_mode) for sign in (1, -1)]
+        # Where the density is not a number, it is zero.
+        logs = torch.stack(pair).nan_to_num(-torch.inf, neginf=-torch.inf)
+        parts.append(logs.logsumexp(0) - np.log(2))
+    return to_numpy(torch.cat(parts))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -24,6 +25,7 @@ from torchstock.studies.study import Study
 
 _WORST_R_HAT = 1.05
 _FEWEST_EFFECTIVE = 100
+_MOST_DIVERGED = 0.01
 MAX_KEPT = 250_000_000
 """The most numbers among the draws that are kept: 2 GB."""
 
@@ -68,7 +70,7 @@ def mcmc(
 
     def random(shape: tuple[int, ...]) -> Tensor:
         numbers = torch.as_tensor(stream.standard_normal((chains, *shape)), device=place)
-        return numbers.repeat(len(model), *[1] * len(shape))
+        return torch.cat([numbers] * len(model))
 
     free = ~np.isin(to_numpy(batch.estimates.roles), (Role.FIXED, Role.TIED, Role.NO_DATA))
     assert batch.estimates.covariance is not None
@@ -78,13 +80,17 @@ def mcmc(
     with Watcher("mcmc", warmup + draws, None, progress) as watcher:
         for iteration, found in enumerate(sampler.run(warmup, draws, leaps), 1):
             watcher.stored(iteration)
-            if found is not None:
-                state, lost = found
-                own = {"values": rowed.theta.tied(state.values), "lost": lost}
-                for name, tensor in (own | quantities_at(rowed, state.values, state.states)).items():
-                    kept.setdefault(name, []).append(tensor.clone())
-    arrays = {name: to_numpy(torch.stack(parts, 1)) for name, parts in kept.items()}
-    arrays = {name: x.reshape(len(model), chains, draws, math.prod(x.shape[2:])) for name, x in arrays.items()}
+            if found is None:  # during the warm-up
+                continue
+            state, diverged = found
+            drawn = {"values": rowed.theta.tied(state.values), "diverged": diverged}
+            drawn |= quantities_at(rowed, state.values, state.states)
+            for name, tensor in drawn.items():
+                kept.setdefault(name, []).append(tensor.clone())
+    arrays = {}
+    for name, parts in kept.items():
+        array = to_numpy(torch.stack(parts, 1))
+        arrays[name] = array.reshape(len(model), chains, draws, math.prod(array.shape[2:]))
     return Study("mcmc", _tables(batch, arrays, free), fit)
 
 
@@ -92,38 +98,55 @@ def _described(draws: np.ndarray) -> dict[str, np.ndarray]:
     """Statistics [member, n] of draws [member, chain, draw, n]."""
     low, median, high = np.quantile(draws, [0.025, 0.5, 0.975], axis=(1, 2))
     by_chain = np.moveaxis(draws, 0, 2)
-    moments = {"mean": draws.mean((1, 2)), "sd": draws.std((1, 2), ddof=1), "low": low, "median": median, "high": high}
-    return moments | {"r_hat": r_hat(by_chain), "ess": effective_size(by_chain)}
+    return {
+        "mean": draws.mean((1, 2)),
+        "sd": draws.std((1, 2), ddof=1),
+        "low": low,
+        "median": median,
+        "high": high,
+        "r_hat": r_hat(by_chain),
+        "ess": effective_size(by_chain),
+    }
 
 
 def _tables(batch: Batch, arrays: dict[str, np.ndarray], free: np.ndarray) -> dict[str, pd.DataFrame]:
-    model, values = batch.model, arrays["values"]
-    posterior = long_table(model, {"parameter": model.theta.names}, _described(values))[free.ravel()]
-    derived = [pd.DataFrame(columns=["member", "quantity", "year"])][: len(arrays) == 2]
-    for name in (*(series := batch.derived_names(True)), *batch.derived_names(False)):
-        keys = (
-            {"quantity": reported_name(name), "year": model.years}
-            if name in series
-            else {"quantity": batch.quantity_labels(name)}
-        )
+    """`arrays` are [member, chain, draw, n], and `free` is [member, element]."""
+    model = batch.model
+    posterior = long_table(model, {"parameter": model.theta.names}, _described(arrays["values"]))
+    posterior = posterior[free.ravel()].reset_index(drop=True)
+    draws = _draws_table(batch, arrays)
+    _warn_of_poor_mixing(posterior, draws)
+    return {"posterior": posterior, "derived": _derived_table(batch, arrays), "draws": draws}
+
+
+def _derived_table(batch: Batch, arrays: dict[str, np.ndarray]) -> pd.DataFrame:
+    series = batch.derived_names(True)
+    parts = []
+    for name in (*series, *batch.derived_names(False)):
+        keys: dict[str, Any] = {"quantity": batch.quantity_labels(name)}
+        if name in series:
+            keys = {"quantity": reported_name(name), "year": batch.model.years}
         with np.errstate(all="ignore"):
-            table = long_table(model, keys, _described(natural(name, arrays[name])))
-        derived.append(table[table["median"].notna()])
-    _, chains, draws, _ = values.shape
-    places = {"chain": np.repeat(range(chains), draws), "draw": np.tile(range(draws), chains)}
-    columns = {
-        "diverged": arrays["lost"][..., 0],
-        **dict(zip(model.theta.names, np.moveaxis(values, 3, 0), strict=True)),
-    }
-    table = long_table(model, places, {name: x.reshape(len(model), -1) for name, x in columns.items()})
-    if len(poor := posterior[~((posterior["r_hat"] < _WORST_R_HAT) & (posterior["ess"] > _FEWEST_EFFECTIVE))]):
-        row = poor.iloc[0]
+            table = long_table(batch.model, keys, _described(natural(name, arrays[name])))
+        parts.append(table[table["median"].notna()])
+    return pd.concat(parts, ignore_index=True) if parts else pd.DataFrame(columns=["member", "quantity", "year"])
+
+
+def _draws_table(batch: Batch, arrays: dict[str, np.ndarray]) -> pd.DataFrame:
+    members, chains, draws, _ = arrays["values"].shape
+    keys = {"chain": np.repeat(range(chains), draws), "draw": np.tile(range(draws), chains)}
+    columns = {"diverged": arrays["diverged"].reshape(members, -1)}
+    for element, name in enumerate(batch.model.theta.names):
+        columns[name] = arrays["values"][..., element].reshape(members, -1)
+    return long_table(batch.model, keys, columns)
+
+
+def _warn_of_poor_mixing(posterior: pd.DataFrame, draws: pd.DataFrame) -> None:
+    has_mixed = (posterior["r_hat"] < _WORST_R_HAT) & (posterior["ess"] > _FEWEST_EFFECTIVE)
+    if not has_mixed.all():
+        row = posterior[~has_mixed].iloc[0]
         mixing = f"{row.parameter} of {row.member} has R-hat {row.r_hat:.2f} and {row.ess:.0f} effective draws"
         warn(f"the chains have not mixed: {mixing}; draw more, or give it a prior or bounds")
-    if (share := table["diverged"].mean()) > 0.01:
+    share = draws["diverged"].mean()
+    if share > _MOST_DIVERGED:
         warn(f"{share:.0%} of the trajectories diverged, so part of the posterior may be missed; try tighter priors")
-    return {
-        "posterior": posterior.reset_index(drop=True),
-        "derived": pd.concat(derived, ignore_index=True),
-        "draws": table,
-    }

@@ -27,6 +27,7 @@ from torchstock.fitting.result import Fit
 from torchstock.studies.study import Study
 
 _GROUPS = 5  # each is cut off at its own last time
+_SMALLEST_GROUP = 128  # prefixes; fewer cost about as much
 _ACCURACY = 1e-4
 _MAX_LAGS = 10
 
@@ -42,8 +43,9 @@ def residuals(fit: Fit, *, device: str | torch.device = "auto") -> Study:
     check_normal_observations(model, "computing residuals")
     table = model.observation_table().assign(observed=to_numpy(model.observed)[0])
     integrated = joint_of(Laplace(), model) is not None
-    settled = table["year"] >= np.floor(table["year"].min()) + settling_years(model) * integrated
-    settled &= table["kind"] != "biology"
+    skipped_years = settling_years(model) if integrated else 0
+    first_year = np.floor(table["year"].min()) + skipped_years
+    settled = (table["year"] >= first_year) & (table["kind"] != "biology")
     cells = np.flatnonzero(settled & table["observed"].notna())
     if len(cells) == 0:
         raise InputError("there are no observations after the first years, so there is nothing to predict")
@@ -52,8 +54,10 @@ def residuals(fit: Fit, *, device: str | torch.device = "auto") -> Study:
     # For a normal prediction r² exp(r²) = h² exp(2Δ) / 2π, with Δ the rise in the objective and h its slope.
     with np.errstate(divide="ignore"):
         logs = 2 * np.log(np.abs(slopes)) + 2 * rises - math.log(2 * math.pi)
-    table["residual"] = pd.Series(np.sign(slopes) * np.sqrt(special.wrightomega(logs).real), cells)
-    if failed := int(np.isnan(rises).sum()):
+    squares = special.wrightomega(logs).real  # which solves x + log x = logs
+    table["residual"] = pd.Series(np.sign(slopes) * np.sqrt(squares), cells)
+    failed = int(np.isnan(rises).sum())
+    if failed:
         warn(f"{failed} residual(s) could not be computed, because the earlier data leave the states without a mode")
     tests = [{"fleet": fleet, **_tests(own)} for fleet, own in table[settled].groupby("fleet", sort=False)]
     table = table[table["kind"] != "biology"].drop(columns="kind").reset_index(drop=True)
@@ -78,34 +82,40 @@ def _steps(model: Model, cells: np.ndarray, times: np.ndarray | None, working: i
     States after a cell's time have no bearing on it and are left out, so a cell that opens a new time needs its own
     baseline. So does one that follows a missing cell, to which a model may give a prior.
     """
-    cut, times = times is not None, np.zeros_like(cells) if times is None else times
-    afresh = (np.diff(times, prepend=-1) != 0) | (np.diff(cells, prepend=-2) != 1)
-    places = np.arange(len(cells)) + np.cumsum(afresh)
-    lasts, horizons = np.empty((2, places[-1] + 1), dtype=np.int64)
-    lasts[places - 1], horizons[places - 1] = cells - 1, times
-    lasts[places], horizons[places] = cells, times
+    cut = times is not None
+    if times is None:
+        times = np.zeros_like(cells)
+    opens_time = np.diff(times, prepend=-1) != 0
+    follows_gap = np.diff(cells, prepend=-2) != 1
+    # The prefixes stand in a row. A cell's own is at its place, and its baseline just before.
+    places = np.arange(len(cells)) + np.cumsum(opens_time | follows_gap)
+    lasts = np.empty(places[-1] + 1, dtype=np.int64)
+    lasts[places - 1] = cells - 1
+    lasts[places] = cells
+    horizons = np.empty_like(lasts)
+    horizons[places - 1] = times
+    horizons[places] = times
 
-    size = min(working, max(len(lasts) // _GROUPS + 1, 128))
+    size = min(working, max(len(lasts) // _GROUPS + 1, _SMALLEST_GROUP))
     # Each group's objectives have a constant of their own, so the groups overlap and no difference spans two.
     groups = [slice(low, low + size + 1) for low in range(0, len(lasts) - 1, size)]
     parts = [_prefixes(model, lasts[group], horizons[group], cut) for group in groups]
     rises = torch.cat([values.diff() for values, _ in parts])
-    return to_numpy(rises)[places - 1], to_numpy(torch.cat([slopes[1:] for _, slopes in parts]))[places - 1]
+    slopes = torch.cat([own[1:] for _, own in parts])
+    return to_numpy(rises)[places - 1], to_numpy(slopes)[places - 1]
 
 
 def _prefixes(model: Model, lasts: np.ndarray, horizons: np.ndarray, cut: bool) -> tuple[Tensor, Tensor]:
     """The objective given the cells up to `lasts` and the states up to `horizons`, and its slope in the last cell."""
-    last, horizon = (torch.as_tensor(each, device=model.states.device)[:, None] for each in (lasts, horizons))
+    last = torch.as_tensor(lasts, device=model.states.device)[:, None]
+    horizon = torch.as_tensor(horizons, device=model.states.device)
     observed = model.observed.expand(len(last), -1).clone().requires_grad_()
     included = torch.arange(observed.shape[1], device=last.device) <= last
     start = model.states[:, : horizons.max() + 1].expand(len(last), -1, -1)
     with torch.enable_grad():
         densities = terms_so_far(model, model.theta.unpack(model.theta.values.detach()), observed, included)
-        densities = (
-            up_to([*densities, *first_state_prior(model)], model.states, start.shape[1], horizon[:, 0])
-            if cut
-            else densities
-        )
+        if cut:
+            densities = up_to([*densities, *first_state_prior(model)], model.states, start.shape[1], horizon)
         value = Laplace()(densities, start, observed.new_full((len(last),), _ACCURACY)).value
         (slope,) = torch.autograd.grad(value.sum(), observed)
     return value.detach(), slope.gather(1, last.clamp(min=0))[:, 0]
@@ -114,19 +124,23 @@ def _prefixes(model: Model, lasts: np.ndarray, horizons: np.ndarray, cut: bool) 
 def ljung_box(series: np.ndarray) -> tuple[float, int]:
     """Q and its degrees of freedom, for a series in which NaN is a gap."""
     count = int(np.isfinite(series).sum())
-    statistic, freedom = 0.0, 0
+    statistic = 0.0
+    freedom = 0
     for lag in range(1, min(_MAX_LAGS, count // 5) + 1):
         centred = series - np.nanmean(series)
         products = centred[lag:] * centred[:-lag]
-        if pairs := int(np.isfinite(products).sum()):
-            statistic += count * (count + 2) * (np.nansum(products) / np.nansum(centred**2)) ** 2 / pairs
+        pairs = int(np.isfinite(products).sum())
+        if pairs:
+            correlation = np.nansum(products) / np.nansum(centred**2)
+            statistic += count * (count + 2) * correlation**2 / pairs
             freedom += 1
     return statistic, freedom
 
 
 def _tests(own: pd.DataFrame) -> dict[str, float]:
     values = own["residual"].dropna()
-    statistic, freedom = np.sum([ljung_box(x.to_numpy()) for _, x in own.groupby("age")["residual"]], axis=0)
+    by_age = [ljung_box(series.to_numpy()) for _, series in own.groupby("age")["residual"]]
+    statistic, freedom = np.sum(by_age, axis=0)
     enough = len(values) >= 3
     return {
         "n": len(values),

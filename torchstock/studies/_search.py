@@ -18,7 +18,8 @@ from torchstock.fitting.fit import fit
 from torchstock.fitting.model import Model
 from torchstock.fitting.result import Fit
 
-MAX_STARTS, MAX_STEPS = 10_000, 100_000
+MAX_STARTS = 10_000
+MAX_STEPS = 100_000
 _SAME = 1e-3  # in the objective
 
 
@@ -43,26 +44,31 @@ def search(
     rng.check_replicates(starts, seed)
     check_number("starts", starts, 1, MAX_STARTS)
     check_number("sd", sd, 0)
-    for name, count in (("annealing", annealing), ("pattern", pattern)):
-        check_number(name, count, 0, MAX_STEPS, whole=True)
-    batch = model.select([0] * starts, range(starts)).to(resolve_device(options.get("device", "auto"), starts))
-    land, size = Landscape.of(batch, working_size(batch, options.get("memory_gb", 1.0))), len(batch.theta.names)
-    own = point = batch.theta.to_search(batch.theta.initial())
-    shifts = rng.draws(seed, range(starts), lambda stream: stream.normal(0, sd, size), point)
-    members = torch.arange(starts, device=point.device)
-    point = land.moved(members, point, shifts * (members > 0)[:, None])
+    check_number("annealing", annealing, 0, MAX_STEPS, whole=True)
+    check_number("pattern", pattern, 0, MAX_STEPS, whole=True)
+    device = resolve_device(options.get("device", "auto"), starts)
+    batch = model.select([0] * starts, range(starts)).to(device)
+    land = Landscape.of(batch, working_size(batch, options.get("memory_gb", 1.0)))
+    size = len(batch.theta.names)
+    members = torch.arange(starts, device=device)
+
+    own = batch.theta.to_search(batch.theta.initial())
+    shifts = rng.draws(seed, range(starts), lambda stream: stream.normal(0, sd, size), own)
+    shifts[0] = 0.0
+    point = land.moved(members, own, shifts)
     if annealing:
-        point = anneal(
-            land,
-            point,
-            rng.draws(
-                [seed, rng.Stream.ANNEALING], range(starts), lambda x: x.random((annealing, 2 * size + 1)), point
-            ),
-        )
-    point = hooke_jeeves(land, point, pattern) if pattern else point
-    point = _without_idle_moves(land, point, own, uninformed(batch.take(members[:1]))[0])
+        shape = (annealing, 2 * size + 1)
+        uniform = rng.draws([seed, rng.Stream.ANNEALING], range(starts), lambda stream: stream.random(shape), point)
+        point = anneal(land, point, uniform)
+    if pattern:
+        point = hooke_jeeves(land, point, pattern)
+    is_flat = uninformed(batch.take(members[:1]))[0]
+    point = _without_idle_moves(land, point, own, is_flat)
+
     found = fit(batch.replace({"theta.values": batch.theta.from_search(point)}), **options)
-    return found[np.argsort(found.nll + _SAME * ~found.converged, kind="stable")]
+    # Of two that reached the same objective, one that converged comes first.
+    rank = np.where(found.converged, found.nll, found.nll + _SAME)
+    return found[np.argsort(rank, kind="stable")]
 
 
 @torch.no_grad()

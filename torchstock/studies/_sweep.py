@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import partial
+from itertools import product
 from typing import Unpack
 
 import numpy as np
@@ -29,17 +30,14 @@ def sweep(fit: Fit, factors: Sequence[float] | None = None, **run: Unpack[RunOpt
     It gives each source's misfit over that in the fit, and the last year's estimates. Two sources conflict if a higher
     weight on one worsens the other's fit.
     """
-    base, factors = (
-        base_of(fit, "a sweep"),
-        [float(each) for each in _FACTORS if factors is None] or list(factors or ()),
-    )
+    base = base_of(fit, "a sweep")
+    factors = list(_FACTORS if factors is None else factors)
     if not isinstance(base, HasWeightedSources) or len(base.weighted_sources()) < 2:
         raise InputError(f"{base.family} has no weights to choose; a sweep is for the separable and aspm models")
-    if not factors or not all(0 < factor < np.inf for factor in factors) or len(set(factors)) < len(factors):
+    are_positive = all(0 < factor < np.inf for factor in factors)
+    if not factors or not are_positive or len(set(factors)) < len(factors):
         raise InputError("the factors must be numbers above zero, each given once")
-    grid = pd.MultiIndex.from_product([list(base.weighted_sources()), factors], names=["source", "factor"]).to_frame(
-        index=False
-    )
+    grid = pd.DataFrame(product(base.weighted_sources(), factors), columns=["source", "factor"])
     labels = [f"{source} x {factor:g}" for source, factor in grid.itertuples(index=False)]
     scenario = Scenario(base, labels, partial(_reweighted, base, grid, labels))
     return run_study("sweep", fit, [scenario], {"factors": factors}, partial(_tables, fit, grid), run)
@@ -48,19 +46,25 @@ def sweep(fit: Fit, factors: Sequence[float] | None = None, **run: Unpack[RunOpt
 def _reweighted(
     base: HasWeightedSources, grid: pd.DataFrame, labels: list[str], members: range
 ) -> tuple[Model, dict[str, Tensor]]:
-    model, own = base.select([0] * len(members), [labels[x] for x in members]), grid.iloc[members]
+    model = base.select([0] * len(members), [labels[member] for member in members])
+    rows = grid.iloc[members]
     for source, element in base.weighted_sources().items():
-        shift = np.where(own["source"] == source, -np.log(own["factor"]) / 2, 0.0)
-        model.theta.fix(element, base.theta.values[0, base.theta.columns(element)[0]].item() + shift)
+        log_sd = base.theta.values[0, base.theta.columns(element)[0]].item()
+        # A weight is 1 / sd².
+        shift = np.where(rows["source"] == source, -np.log(rows["factor"]) / 2, 0.0)
+        model.theta.fix(element, log_sd + shift)
     return model, {}
 
 
 def _tables(fit: Fit, grid: pd.DataFrame, refits: dict[str, Batch]) -> dict[str, pd.DataFrame]:
-    batch, (base,) = refits[""], fit.internal.batches
-    found = Fit([batch], Settings())
-    table = grid.assign(converged=found.converged)
-    for name in (f"misfit {source}" for source in grid["source"].unique()):
-        table[name] = to_numpy(batch.estimates.derived[name]) / base.estimates.derived[name].item()
+    (batch,) = refits.values()
+    (base,) = fit.internal.batches
+    results = {}
+    for source in grid["source"].unique():
+        name = f"misfit {source}"
+        results[name] = to_numpy(batch.estimates.derived[name]) / base.estimates.derived[name].item()
     for quantity in ("ssb", "fbar"):
-        table[quantity] = found.series(quantity).groupby("member", sort=False)["estimate"].last().to_numpy()
-    return {"sweep": table.mask(np.outer(~found.converged, np.arange(table.shape[1]) > 2))}
+        series = Fit([batch], Settings()).series(quantity)
+        results[quantity] = series.groupby("member", sort=False)["estimate"].last().to_numpy()
+    of_converged = pd.DataFrame(results)[batch.converged]
+    return {"sweep": grid.assign(converged=batch.converged).join(of_converged)}

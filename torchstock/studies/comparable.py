@@ -17,24 +17,28 @@ from torchstock.fitting.own_terms import restates_observations
 def check_comparable(models: Mapping[str, Model]) -> None:
     """Refuse what cannot be compared, and warn of what may shift the objectives apart."""
     for name, model in models.items():
-        if reason := why_no_aic(model):
+        reason = why_no_aic(model)
+        if reason:
             raise InputError(f"{name} cannot be compared by AIC, because {reason}; leave it out")
     _check_same_observations(models)
     first, *others = models
     for name in others:
-        if reason := _doubt(models[first], models[name]):
+        reason = _why_misleading(models[first], models[name])
+        if reason:
             warn(f"the AIC and test of {name} and {first} may mislead: {reason}")
 
 
 def _check_same_observations(models: Mapping[str, Model]) -> None:
     scored = {name: _scored(model) for name, model in models.items()}
+    # Sorted, because two families may hold the same observations in different orders.
     values = {name: np.sort(to_numpy(own[~own.isnan()])) for name, own in scored.items() if own is not None}
     unknown = [name for name in models if name not in values]
     if unknown and len(models) > 1:
         warn(f"{', '.join(unknown)} has no data named `observed`, so make sure yourself that all fit the same data")
     names = list(values)
     for name in names[1:]:
-        own, reference = values[name], values[names[0]]
+        own = values[name]
+        reference = values[names[0]]
         if own.shape == reference.shape and np.allclose(own, reference):
             continue
         if _fits_biology(models[name]) != _fits_biology(models[names[0]]):
@@ -55,9 +59,9 @@ def _fits_biology(model: Model) -> bool:
     return hasattr(model, "observed") and bool((model.observation_table()["kind"] == "biology").any())
 
 
-def _doubt(one: Model, other: Model) -> str:
-    priors = _priors(one), _priors(other)
-    differing = sorted({name for name, _ in priors[0].items() ^ priors[1].items()})
+def _why_misleading(one: Model, other: Model) -> str:
+    unshared_priors = _priors(one).items() ^ _priors(other).items()
+    differing = sorted({name for name, _ in unshared_priors})
     if differing:
         return f"their objectives include priors, which differ for {', '.join(differing)}"
     if one.family != other.family and _flat_states(one) != _flat_states(other):

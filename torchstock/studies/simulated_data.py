@@ -36,14 +36,20 @@ def _kept_by_fitter(fitter: Model) -> pd.Series:
 
 def matching_cells(source: Model, fitter: Model) -> list[list[int]]:
     """[addend, cell]: the places of the fitter's observations. Its only catch fleet is the sum of several."""
-    table, wanted = source.observation_table(), fitter.observation_table()
-    theirs, is_catch = table["fleet"][table["kind"] == "catch"].unique(), (wanted["kind"] == "catch").to_numpy()
+    table = source.observation_table()
+    wanted = fitter.observation_table()
+    catch_fleets = table["fleet"][table["kind"] == "catch"].unique()
+    is_catch = (wanted["kind"] == "catch").to_numpy()
     places = np.array([places_in(table, wanted)])
-    if len(theirs) > 1 and wanted["fleet"][is_catch].nunique() == 1:
-        parts = np.array([places_in(table, wanted.assign(fleet=name)) for name in theirs])
-        places = np.where(is_catch, parts, np.pad(places, ((0, len(theirs) - 1), (0, 0)), constant_values=-1))
+    if len(catch_fleets) > 1 and wanted["fleet"][is_catch].nunique() == 1:
+        by_fleet = np.array([places_in(table, wanted.assign(fleet=name)) for name in catch_fleets])
+        # Any other observation is a sum of one.
+        alone = np.full_like(by_fleet, -1)
+        alone[0] = places[0]
+        places = np.where(is_catch, by_fleet, alone)
     needed = np.isfinite(to_numpy(fitter.observed)[0]) & ~_kept_by_fitter(fitter)
-    if len(lacking := wanted[(places < 0).all(0) & needed]):
+    lacking = wanted[(places < 0).all(0) & needed]
+    if len(lacking):
         fleet, year, age = lacking[CELL].iloc[0]
         problem = f"the operating model does not simulate {fleet} in {year} at age {age}"
         raise InputError(f"{problem}; give both the same fleets")
@@ -54,10 +60,12 @@ def with_data_of(source: Model, fitter: Model) -> Model:
     """A member of the single `fitter` for each row of the source's observations, missing where its own are."""
     observed, *others = (picked(source.observed, each) for each in matching_cells(source, fitter))
     for other in others:
+        # The observations are logs. A missing addend counts as none, unless all are missing.
         total = torch.where(observed.isnan(), other, torch.logaddexp(observed, other))
         observed = torch.where(other.isnan(), observed, total)
     kept = observed.new_tensor(_kept_by_fitter(fitter).tolist()) > 0
-    observed = torch.where(fitter.observed.isnan() | (kept & observed.isnan()), fitter.observed, observed)
+    stays = fitter.observed.isnan() | (kept & observed.isnan())
+    observed = torch.where(stays, fitter.observed, observed)
     model = fitter.select([0] * len(observed)).with_observed(observed)
     model = _with_biology_of(source, model)
     return model.with_inputs_of(source) if isinstance(model, HasKnownInputs) else model

@@ -26,7 +26,8 @@ def truth_of(simulated: Model, fitted: Model) -> dict[str, Tensor]:
     unlike = unlike_quantities(simulated, fitted)
     truth = {}
     for name, tensor in true.items():
-        if name not in own or name.partition(" ")[0] in unlike or (name in true_series) != (name in own_series):
+        kind = name.partition(" ")[0]  # "log_ssb north" is a log_ssb
+        if name not in own or kind in unlike or (name in true_series) != (name in own_series):
             continue
         if name in own_series:
             truth[name] = _matched(tensor, simulated.years, fitted.years)
@@ -37,9 +38,11 @@ def truth_of(simulated: Model, fitted: Model) -> dict[str, Tensor]:
 
 def unlike_quantities(simulated: Model, fitted: Model) -> dict[str, str]:
     """The derived quantities that the two models give one name but not one meaning, each with the difference."""
-    true, own = definitions(simulated), definitions(fitted)
+    true = definitions(simulated)
+    own = definitions(fitted)
     unlike = {name: f"{true[name]} against {own[name]}" for name in own if true.get(name, own[name]) != own[name]}
-    true_ages, own_ages = _ages(simulated), _ages(fitted)
+    true_ages = _ages(simulated)
+    own_ages = _ages(fitted)
     if not (true_ages and own_ages):
         return unlike
     if true_ages[0] != own_ages[0]:
@@ -78,5 +81,6 @@ def _described(model: Model) -> list[str]:
 
 
 def _matched(tensor: Tensor, labels: Sequence[Any], wanted: Sequence[Any]) -> Tensor:
+    """The columns with the wanted labels, and NaN for one that there is not."""
     places = pd.Index(labels).get_indexer(wanted).tolist()
     return torch.nn.functional.pad(tensor, (0, 1), value=torch.nan)[:, places]

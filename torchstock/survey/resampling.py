@@ -34,7 +34,8 @@ class Streams:
 
 
 def streams_of(seed: int, replicates: int, size: int, like: Tensor) -> Iterator[Streams]:
-    for first in range(0, replicates, size := max(size, 1)):
+    size = max(size, 1)
+    for first in range(0, replicates, size):
         yield Streams(seed, range(first, min(first + size, replicates)), like)
 
 
@@ -43,24 +44,32 @@ def redrawn(groups: np.ndarray, rivals: np.ndarray, uniform: Tensor) -> Tensor:
 
     An item alone in its group would never vary, so half the time it gives way to one of the group `rivals` [item].
     """
-    order, sizes = np.argsort(groups, kind="stable"), np.bincount(groups)
-    firsts = np.cumsum(sizes) - sizes
-    own, other, order_, sizes_, firsts_ = (
-        torch.as_tensor(each, device=uniform.device) for each in (groups, rivals, order, sizes, firsts)
-    )
-    lone = sizes_[own] == 1
-    group = torch.where(lone & (uniform >= 0.5), other, own)
-    share = torch.where(lone, 2 * uniform % 1, uniform)
-    return order_[firsts_[group] + (share * sizes_[group]).long()]
+    device = uniform.device
+    order = torch.as_tensor(np.argsort(groups, kind="stable"), device=device)
+    sizes = torch.as_tensor(np.bincount(groups), device=device)
+    firsts = sizes.cumsum(0) - sizes  # where each group begins in `order`
+    own = torch.as_tensor(groups, device=device)
+    is_lone = sizes[own] == 1
+    group = torch.where(is_lone & (uniform >= 0.5), torch.as_tensor(rivals, device=device), own)
+    # The half in which a lone item's number fell has chosen the group. Its place within that half is uniform still.
+    share = torch.where(is_lone, 2 * uniform % 1, uniform)
+    return order[firsts[group] + (share * sizes[group]).long()]
 
 
 def hauls_within_rectangles(rectangles: np.ndarray, positions: np.ndarray, uniform: Tensor) -> Tensor:
     """The haul that fills each haul's place. A rectangle's lone haul competes with the haul nearest to it."""
-    places = np.arange(len(rectangles))
-    nearest = KDTree(positions).query(positions, min(2, len(places)))[1].reshape(len(places), -1)
-    nearest = torch.as_tensor(np.where(nearest[:, -1] == places, nearest[:, 0], nearest[:, -1]), device=uniform.device)
-    lone = torch.as_tensor(np.bincount(rectangles)[rectangles] == 1, device=uniform.device)
-    return torch.where(lone & (uniform >= 0.5), nearest, redrawn(rectangles, rectangles, uniform))
+    nearest = torch.as_tensor(_nearest_others(positions), device=uniform.device)
+    is_lone = torch.as_tensor(np.bincount(rectangles)[rectangles] == 1, device=uniform.device)
+    return torch.where(is_lone & (uniform >= 0.5), nearest, redrawn(rectangles, rectangles, uniform))
+
+
+def _nearest_others(positions: np.ndarray) -> np.ndarray:
+    """For each position, the nearest other one; itself if there is no other."""
+    places = np.arange(len(positions))
+    _, two_nearest = KDTree(positions).query(positions, min(2, len(places)))
+    two_nearest = two_nearest.reshape(len(places), -1)
+    # Of two hauls at the same spot, either may come first.
+    return np.where(two_nearest[:, -1] == places, two_nearest[:, 0], two_nearest[:, -1])
 
 
 def hauls_anywhere(uniform: Tensor) -> Tensor:
@@ -70,9 +79,11 @@ def hauls_anywhere(uniform: Tensor) -> Tensor:
 def fish_within_lengths(classes: np.ndarray, uniform: Tensor) -> Tensor:
     """The aged row that takes each row's place. A class's lone row competes with one from the nearest class."""
     filled, groups = np.unique(classes, return_inverse=True)
-    gaps, places = np.diff(filled), np.arange(len(filled))
-    above = np.append(gaps, np.inf) < np.append(np.inf, gaps)
-    return redrawn(groups, np.where(above, places + 1, places - 1).clip(0)[groups], uniform)
+    gaps = np.diff(filled)
+    places = np.arange(len(filled))
+    is_next_nearer = np.append(gaps, np.inf) < np.append(np.inf, gaps)
+    neighbours = np.where(is_next_nearer, places + 1, places - 1).clip(0)
+    return redrawn(groups, neighbours[groups], uniform)
 
 
 def summed(sources: Tensor, values: Tensor, size: int) -> Tensor:
