@@ -106,7 +106,9 @@ def retro(
     model: ModelOptions,
     run: RefitOptions,
     peels: Annotated[int, Option(help="How many years to go back.")] = 5,
-    cut: Annotated[str, Option(help="Which data a peel loses: time, or fleet for SAM's rule. See the manual.")] = "time",
+    cut: Annotated[
+        str, Option(help="Which data a peel loses: time, or fleet for SAM's rule. See the manual.")
+    ] = "time",
     intervals: Intervals = False,
 ) -> None:
     """Refit without the last years, and give Mohn's rho."""
