@@ -13,6 +13,7 @@ import torchstock as ts
 from tests.support.stocks import EXAMPLE
 
 os.environ["OMP_NUM_THREADS"] = "1"
+os.environ.setdefault("TORCHSTOCK_CACHE", str(Path(__file__).resolve().parents[1] / ".pytest_cache" / "kernels"))
 torch.set_num_threads(1)
 matplotlib.use("agg")
 settings.register_profile(

@@ -38,7 +38,7 @@ from torchstock.workflow.writing import claim_folder, write_fit
 def prepare(run: FitOptions) -> None:
     """Refuse bad options before any work."""
     Run(**run.keywords()) if isinstance(run, RefitOptions) else Run(device=run.device)
-    Settings(memory_gb=run.memory_gb, max_evaluations=run.max_evaluations)
+    Settings(memory_gb=run.memory_gb, max_evaluations=run.max_evaluations, backend=run.backend)
     _use_one_thread()
 
 
@@ -88,7 +88,8 @@ def write_results(
 
 
 def fit_keywords(run: FitOptions, logdir: Path | None) -> dict[str, Any]:
-    return {"device": run.device, "logdir": logdir, "memory_gb": run.memory_gb, "max_evaluations": run.max_evaluations}
+    names = ("device", "memory_gb", "max_evaluations", "backend")
+    return {"logdir": logdir, **{name: getattr(run, name) for name in names}}
 
 
 def fitted(
@@ -134,6 +135,7 @@ def fit_of(path: Path, options: ModelOptions, run: FitOptions, logdir: Path | No
         return fitted(models_of(path, options), run, logdir)
     if is_leader():
         printing.show_manifests([saved_manifest(path)])
+    saved.internal.settings = replace(saved.internal.settings, backend=run.backend)
     return on_device(saved, resolve_device(run.device, len(saved)))
 
 

@@ -42,6 +42,7 @@ class OutputOptions:
 class FitOptions(OutputOptions):
     memory_gb: Annotated[float, _run_option(help="About how much working memory each process uses.")] = 1.0
     max_evaluations: Annotated[int, _run_option(help="Of the objective, for each member.")] = 3000
+    backend: Annotated[str, _run_option(help="auto; fused, for machine code; or torch, which is slower.")] = "auto"
 
 
 @dataclass(frozen=True)
@@ -51,7 +52,7 @@ class RefitOptions(FitOptions):
 
     def keywords(self) -> dict[str, Any]:
         """As the studies take them."""
-        names = ("out", "device", "devices", "logdir", "chunk_size", "memory_gb")
+        names = ("out", "device", "devices", "logdir", "chunk_size", "memory_gb", "backend")
         return {"progress": True, **{name: getattr(self, name) for name in names}}
 
 

@@ -87,7 +87,7 @@ class Sampler:
             raise InputError(
                 "this estimator maximises over its states, so it has no posterior; use the state-space one"
             )
-        self.model, self.chains, self.random, self.laplace = model, chains, random, Laplace()
+        self.model, self.chains, self.random, self.laplace = model, chains, random, Laplace("torch")
         self.support, self.free = Support(model, free), free
         self._factor: Factor | None = None
         centre = self.support.position_of(model.theta.values.detach())

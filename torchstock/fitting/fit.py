@@ -9,6 +9,7 @@ from typing import Any
 
 import torch
 
+from torchstock.engine.laplace.backends import using_backend
 from torchstock.engine.optimise.estimates import Estimates
 from torchstock.engine.optimise.estimation import Observer, estimate, pieces, with_uncertainty
 from torchstock.engine.optimise.status import Status
@@ -32,6 +33,7 @@ def fit(
     max_evaluations: int = 3000,
     memory_gb: float = 1.0,
     progress: bool = False,
+    backend: str = "auto",
 ) -> Fit:
     """Estimate each member's parameters by maximum marginal likelihood. The model itself is left as it is.
 
@@ -45,11 +47,13 @@ def fit(
         max_evaluations: of the objective, per member.
         memory_gb: about how much working memory to use. A larger batch is split, with the same results.
         progress: show a progress bar, if the output is a terminal or notebook.
+        backend: what integrates out the latent states. "fused" is machine code made for the model, on a CPU. "torch"
+            is torch's own operators, which are slower there. "auto" takes the first where it can. The results agree.
     """
     models = [model] if isinstance(model, Model) else list(model) if isinstance(model, Sequence) else []
     if not models or not all(isinstance(each, Model) for each in models):
         raise InputError("fit takes a model or a list of models, as in fit(SAM(read_stock(folder)))")
-    settings = Settings(standard_errors, tolerance, max_evaluations, memory_gb)
+    settings = Settings(standard_errors, tolerance, max_evaluations, memory_gb, backend)
     members = sum(map(len, models))
     place = resolve_device(device, members)
     with Watcher("fit", members, logdir, progress) as watcher:
@@ -110,7 +114,8 @@ def fit_models(
     fits: dict[int, Fit] = {}
     for bucket in buckets:
         joined = join_models([models[place] for place in bucket]).replace({}).to(device)
-        whole = Fit([_fit_batch(joined, settings, observe)], settings)
+        with using_backend(settings.backend):
+            whole = Fit([_fit_batch(joined, settings, observe)], settings)
         if len(buckets) == 1:
             return whole
         first = 0

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
 
+from torchstock.checks import check_choice
+from torchstock.engine.laplace.backends import BACKENDS, using_backend
 from torchstock.engine.optimise.estimation import with_uncertainty
 from torchstock.engine.optimise.lbfgs import Stopping
 from torchstock.errors import InputError
@@ -29,11 +32,17 @@ class Settings:
     tolerance: float = 1e-3
     max_evaluations: int = 3000
     memory_gb: float = 1.0
+    backend: str = "auto"
 
     def __post_init__(self) -> None:
+        check_choice("backend", self.backend, BACKENDS)
         for name in ("tolerance", "max_evaluations", "memory_gb"):
             if not 0 < getattr(self, name) < np.inf:
                 raise InputError(f"{name} is {getattr(self, name)}; give a number above zero")
+
+    def recorded(self) -> dict[str, Any]:
+        """What a saved fit keeps. The back end is the choice of whoever opens it."""
+        return {name: value for name, value in asdict(self).items() if name != "backend"}
 
     def stopping(self) -> Stopping:
         # A Hessian tells a flat direction from a curved one only very near the optimum.
@@ -75,7 +84,8 @@ class Results:
         (batch,) = self.batches
         if batch.estimates.hessian is None and self._completed is None:
             working = working_size(batch.model, self.settings.memory_gb)
-            self._completed = Batch(batch.model, with_uncertainty(batch.model, batch.estimates, working))
+            with using_backend(self.settings.backend):
+                self._completed = Batch(batch.model, with_uncertainty(batch.model, batch.estimates, working))
         return self._completed or batch
 
     def base(self, purpose: str) -> Model:

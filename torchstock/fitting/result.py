@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import asdict
 from itertools import groupby
 from typing import Any
 
@@ -123,7 +122,7 @@ class Fit(Described):
         model = batch.model
         roles = batch.estimates.roles
         names = names or tuple(model.theta.names)
-        laplace = Laplace()
+        laplace = Laplace(self.internal.settings.backend)
         estimated = (roles == Role.ESTIMATED) | (roles == Role.AT_LIMIT)
         curvature = curvature_of(laplace, model, estimated, working_size(model, self.internal.settings.memory_gb))
         matrix = covariance_of(laplace, model, curvature, [locate(batch, name) for name in names])
@@ -182,7 +181,7 @@ class Fit(Described):
 
     def save(self, path: PathLike) -> None:
         """Write data, configuration and estimates to one file, which `torchstock.load` reads."""
-        saving.save(path, self.internal.batches, asdict(self.internal.settings))
+        saving.save(path, self.internal.batches, self.internal.settings.recorded())
 
 
 def _frame_of_fleet(frames: dict[str, pd.DataFrame], quantity: str, fleet: str | None) -> pd.DataFrame:

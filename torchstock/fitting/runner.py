@@ -9,7 +9,7 @@ import tempfile
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
 from typing import Any, TypedDict
@@ -48,6 +48,7 @@ class RunOptions(TypedDict, total=False):
     progress: bool
     chunk_size: int | None
     memory_gb: float | None
+    backend: str | None
 
 
 @dataclass(frozen=True)
@@ -62,6 +63,7 @@ class Run:
         progress: show a progress bar, if the output is a terminal or notebook.
         chunk_size: the most members in a chunk.
         memory_gb: about how much working memory each process uses; by default that of the base fit.
+        backend: as in `fit`; by default that of the base fit.
     """
 
     out: PathLike | None = None
@@ -71,6 +73,7 @@ class Run:
     progress: bool = False
     chunk_size: int | None = None
     memory_gb: float | None = None
+    backend: str | None = None
 
     def __post_init__(self) -> None:
         check_devices(self.device, self.devices)
@@ -183,6 +186,7 @@ def run_scenarios(
     name: str, scenarios: Sequence[Scenario], options: Mapping[str, Any], settings: Settings, run: Run
 ) -> tuple[list[dict[str, torch.Tensor]], Watcher]:
     """Each scenario's results, without states and covariances. `options` is what else tells this study apart."""
+    settings = replace(settings, backend=run.backend or settings.backend)
     if outside_placement() is not None and run.out is None:
         raise InputError("under torchrun or SLURM a study needs an output folder that every process can reach")
     largest_scenario = max(len(scenario.labels) for scenario in scenarios)
@@ -192,7 +196,7 @@ def run_scenarios(
     processes = team.size if team.connected else run.devices
     models = [model for scenario in scenarios for model in (scenario.template, *scenario.sources)]
     identity = {"kind": name, **options, "scenarios": [scenario.name for scenario in scenarios]}
-    identity |= {key: value for key, value in asdict(settings).items() if key != "memory_gb"}
+    identity |= {key: value for key, value in settings.recorded().items() if key != "memory_gb"}
     identity["data or configuration"] = _digest(models)
     # The digest leaves the estimates out, because their last digits differ between machines.
     anchor = [value for model in models for value in model.theta.values.detach().flatten().tolist()]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -36,6 +37,8 @@ class Derivatives:
 
     def __init__(self, recorder: Recorder, value: Tensor, latent: list[Tensor], arguments: list[Tensor]) -> None:
         self.active = [position for position, argument in enumerate(arguments) if argument.requires_grad]
+        self.latent_count = len(latent)
+        self.argument_count = len(arguments)
         active = [arguments[position] for position in self.active]
 
         def program(outputs: Sequence[Tensor | None], extra: Sequence[Tensor] = ()) -> Program:
@@ -65,25 +68,43 @@ class Derivatives:
         self.curved = [position for position, entry in enumerate(in_latent) if nonzero(entry)]
         self.gradient = program([value, *gradient])
         self.hessian = program(list(halves.values()))
+        self.gradient_and_hessian = program([value, *gradient, *halves.values()])
         self.curvature = program([*(in_latent[position] for position in self.curved), *in_arguments], inverse)
         self.response = program(response, direction)
 
+    @cached_property
+    def description(self) -> str:
+        """All that the programs compute, alike in every process."""
+        programs = [each.description() for each in (self.gradient_and_hessian, self.curvature, self.response)]
+        return repr((self.latent_count, self.argument_count, self.active, self.curved, self.pairs, programs))
 
-def derivatives_of(term: Term) -> Derivatives:
-    """The term's derivatives. They are cached by what its function computes, so a changed function is never stale."""
+
+def derivatives_of(term: Term, latent_numbers: Sequence[int] = ()) -> Derivatives:
+    """The term's derivatives. They are cached by what its function computes, so a changed function is never stale.
+
+    `latent_numbers` numbers its index tables from 0. Equal ones have the same number, and are one variable.
+    By default all differ.
+    """
+    latent_numbers = latent_numbers or range(sum(isinstance(leaf, Latent) for leaf in leaves(term)))
     recorder = Recorder()
-    items = list(leaves(term))
+    numbers = iter(latent_numbers)
     with torch.enable_grad():
-        variables = [recorder.variable(isinstance(leaf, Latent) or leaf.requires_grad) for leaf in items]
+        latent = [recorder.variable(True) for _ in range(max(latent_numbers) + 1)]
+        arguments = []
+        variables = []
+        for leaf in leaves(term):
+            if isinstance(leaf, Latent):
+                variables.append(latent[next(numbers)])
+            else:
+                arguments.append(recorder.variable(leaf.requires_grad))
+                variables.append(arguments[-1])
         supply = iter(variables)
         with recorder:
             value = compute(term, lambda _: next(supply))
-        roles = tuple("latent" if isinstance(leaf, Latent) else leaf.requires_grad for leaf in items)
-        key = (roles, tuple(recorder.graph.nodes), recorder.value(value))
+        are_active = tuple(argument.requires_grad for argument in arguments)
+        key = (len(latent), are_active, tuple(recorder.graph.nodes), recorder.value(value))
         if key not in _cache:
             if len(_cache) >= _CACHE_SIZE:
                 del _cache[next(iter(_cache))]
-            latent = [variable for variable, role in zip(variables, roles, strict=True) if role == "latent"]
-            arguments = [variable for variable, role in zip(variables, roles, strict=True) if role != "latent"]
             _cache[key] = Derivatives(recorder, value, latent, arguments)
     return _cache[key]

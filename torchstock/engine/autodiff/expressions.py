@@ -115,6 +115,21 @@ def _operands(node: Node) -> list[int]:
     return [argument.node for argument in node.arguments if isinstance(argument, Slot)]
 
 
+class Step(NamedTuple):
+    """One call of a program, between numbered registers. The `spent` ones are not read again."""
+
+    node: Node
+    call: Callable[..., Tensor]
+    sources: list[int]
+    target: int
+    spent: list[int]
+
+
+def operator_name(node: Node) -> str:
+    """As torch has it, without the overload."""
+    return getattr(node.operator, "__name__", "").partition(".")[0]
+
+
 class Program:
     """The operator calls that some outputs of a graph need, and no others."""
 
@@ -127,14 +142,14 @@ class Program:
         self._registers: list[Any] = [None] * len(inputs)
         last_use = {operand: number for number, node in needed.items() for operand in _operands(node)}
         last_use.update(dict.fromkeys(results, -1))
-        self._steps: list[tuple[Callable[..., Tensor], list[int], int, list[int]]] = []
+        self._steps: list[Step] = []
         for number, node in needed.items():
             assert node.operator is not None
             sources = [place[a.node] if isinstance(a, Slot) else self._register(a) for a in node.arguments]
             place[number] = self._register(None)
             spent = [place[operand] for operand in _operands(node) if last_use[operand] == number]
-            operator = partial(node.operator, **dict(node.keywords)) if node.keywords else node.operator
-            self._steps.append((operator, sources, place[number], spent))
+            call = partial(node.operator, **dict(node.keywords)) if node.keywords else node.operator
+            self._steps.append(Step(node, call, sources, place[number], spent))
         self._results = [place[result] for result in results]
 
     def _register(self, literal: Any) -> int:
@@ -164,8 +179,23 @@ class Program:
         """Each output as a factor and a tensor, whose shape is that of the inputs it depends on."""
         registers = self._registers.copy()
         registers[: len(inputs)] = inputs
-        for operator, sources, target, spent in self._steps:
-            registers[target] = operator(*[registers[source] for source in sources])
+        for _, call, sources, target, spent in self._steps:
+            registers[target] = call(*[registers[source] for source in sources])
             for register in spent:
                 registers[register] = None
         return [(scale, registers[result]) for scale, result in zip(self.scales, self._results, strict=True)]
+
+    def interpreted(
+        self, inputs: Sequence[Any], apply: Callable[[str, list[Any], dict[str, Any]], Any]
+    ) -> list[tuple[float, Any]]:
+        """The same on values of another kind, with `apply(name, arguments, keywords)` in place of torch."""
+        registers = [*inputs, *self._registers[len(inputs) :]]
+        for step in self._steps:
+            arguments = [registers[source] for source in step.sources]
+            registers[step.target] = apply(operator_name(step.node), arguments, dict(step.node.keywords))
+        return [(scale, registers[result]) for scale, result in zip(self.scales, self._results, strict=True)]
+
+    def description(self) -> str:
+        """All that it computes, alike in every process."""
+        steps = [(operator_name(x.node), x.node.keywords, x.sources, x.target) for x in self._steps]
+        return repr((self._registers, steps, self._results, self.scales))

@@ -24,10 +24,18 @@ class TermPlan:
     """[pair, instance], where each local second derivative goes in the layout."""
 
     def __init__(self, term: Term) -> None:
-        self.derivatives = derivatives_of(term)
         self.shape = shape_of(term)
         tables = [leaf.index.expand(self.shape).flatten() for leaf in leaves(term) if isinstance(leaf, Latent)]
-        self.index = torch.stack(tables)
+        # A value that occurs twice, as in both a mean and its sd, is one variable: the Hessian grows with their square.
+        distinct: list[Tensor] = []
+        numbers = []
+        for table in tables:
+            number = next((place for place, known in enumerate(distinct) if torch.equal(known, table)), len(distinct))
+            numbers.append(number)
+            if number == len(distinct):
+                distinct.append(table)
+        self.derivatives = derivatives_of(term, numbers)
+        self.index = torch.stack(distinct)
         self.tables = self.index.unbind()
         self.rows = self.index[[row for row, _ in self.derivatives.pairs]]
         self.columns = self.index[[column for _, column in self.derivatives.pairs]]

@@ -1,11 +1,15 @@
-"""The Laplace approximation L = J + ½ log det H − (n/2) log 2π, with its exact gradient."""
+"""The Laplace approximation L = J + ½ log det H − (n/2) log 2π, with its exact gradient.
+
+With Σ = H⁻¹ and s = ½ ⟨Σ, H⟩, the gradient is ∂/∂θ [J + s − v · ∂J/∂u] at v = H⁻¹ ∂s/∂u, both Σ and v held constant.
+The remaining Newton step corrects it and the value to first order, which lets early evaluations stop short of the mode.
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,13 +17,18 @@ from torch.autograd.function import once_differentiable
 
 from torchstock.engine.autodiff.densities import Density, Maximised, as_terms
 from torchstock.engine.autodiff.terms import ChangeOfVariables, Latent, Term, evaluate, leaves
+from torchstock.engine.laplace.backends import chosen_backend, fused_problem
 from torchstock.engine.laplace.joint import Joint, Plan, arguments_of
-from torchstock.engine.laplace.newton import TIGHT, find_mode, fresh_progress
+from torchstock.engine.laplace.newton import MAX_STEPS, TIGHT, find_mode, fresh_progress
 from torchstock.engine.linalg.factor import Factor
 from torchstock.errors import InputError
 
+if TYPE_CHECKING:
+    from torchstock.engine.fused.problem import FusedProblem
+
 _MAX_ROUNDING = 1e-2  # past this H is singular as far as the arithmetic can tell
 _MAX_CORRECTION = 0.5  # past this a first-order correction is no longer one
+_SOLVES_PER_STEP = 2  # on the torch path, which also steps with the last factor
 
 
 @dataclass
@@ -34,8 +43,9 @@ class Marginal:
         skew: [member], how much ½ log det H changes within one standard deviation of the mode. It grows without
             limit where the mode is about to vanish, and L with it falls to −∞ although the true objective does not.
         finite: [member], whether J itself was finite.
-        factor: of H; None for a model without latent values.
+        factor: of H, where the torch path made one.
         progress: of the members whose search is unfinished; see `find_mode`. Their states are where it stopped.
+        has_latent: whether there was anything to integrate out.
     """
 
     value: Tensor
@@ -46,55 +56,76 @@ class Marginal:
     finite: Tensor
     factor: Factor | None
     progress: Tensor
+    has_latent: bool = True
+
+
+class _Inner(NamedTuple):
+    """What either back end gives. `slopes` [member, ...] are in the arguments that need a gradient.
+
+    `correction` [member] is what the last Newton step adds through ½ log det H, and `joint` is J.
+    """
+
+    value: Tensor
+    slopes: list[Tensor]
+    states: Tensor
+    decrement: Tensor
+    rounding: Tensor
+    skew: Tensor
+    joint: Tensor
+    correction: Tensor
+    progress: Tensor
+    factor: Factor | None = None
 
 
 class _WithGradient(torch.autograd.Function):
-    """Hands autograd a value [member] whose derivatives [..., member] in some tensors are already known."""
+    """Hands autograd a value [member] whose derivatives [member, ...] in some tensors are already known."""
 
     @staticmethod
     def forward(ctx: Any, value: Tensor, slopes: list[Tensor], *arguments: Tensor) -> Tensor:
-        ctx.slopes, ctx.shapes = slopes, [argument.shape for argument in arguments]
+        ctx.slopes = slopes
         return value.clone()
 
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, weight: Tensor) -> Any:
-        pairs = zip(ctx.slopes, ctx.shapes, strict=True)
-        return None, None, *((slope * weight).movedim(-1, 0).sum_to_size(shape) for slope, shape in pairs)
+        # Autograd itself sums over the members that share an argument.
+        return None, None, *(slope * weight.view(-1, *[1] * (slope.ndim - 1)) for slope in ctx.slopes)
 
 
 class Laplace:
     """Integrates the latent values out of one model's terms, which it analyses at the first call."""
 
-    def __init__(self) -> None:
+    def __init__(self, backend: str | None = None) -> None:
+        self.backend = backend or chosen_backend()
         self._plans: dict[tuple[object, ...], Plan] = {}
+        self._problems: dict[tuple[object, ...], FusedProblem | None] = {}
 
     def split(self, densities: Sequence[Density], states: Tensor) -> tuple[list[Term], Tensor]:
         """The terms with latent values, and the sum [member] of the others."""
-        terms, direct = [], states.new_zeros(len(states))
+        terms = []
+        direct = states.new_zeros(len(states))
         for term in as_terms(densities):
             items = list(leaves(term))
-            for item in items:
-                if isinstance(item, Tensor) and (item.ndim == 0 or len(item) not in (1, len(states))):
-                    raise InputError(
-                        f"a term has a tensor of shape {list(item.shape)}, but its first axis must be the member "
-                        f"({len(states)}, or 1 to share it); add one with [None]"
-                    )
+            _check_member_axes(items, len(states))
             if any(isinstance(item, Latent) for item in items):
                 terms.append(term if isinstance(term, Term) else Term(torch.clone, term))
             else:
-                direct = direct + evaluate(term, states).reshape(len(states), -1).sum(1)
+                values = term if isinstance(term, Tensor) else evaluate(term, states)
+                direct = direct + (values.flatten(1).sum(1) if values.ndim > 1 else values)
         return terms, direct
+
+    def plan(self, terms: Sequence[Term], states: Tensor) -> Plan:
+        """For terms of one kind."""
+        are_active = (argument.requires_grad for each in arguments_of(terms) for argument in each)
+        key = (isinstance(terms[0], ChangeOfVariables), *are_active)
+        if key not in self._plans:
+            self._plans[key] = Plan(terms, *states.shape[1:])
+        return self._plans[key]
 
     def joint(self, terms: Sequence[Term], states: Tensor, kind: type[Term] = Term) -> Joint | None:
         """The sum of the ordinary terms, or of the changes of variables."""
-        terms = [term for term in terms if isinstance(term, ChangeOfVariables) == (kind is ChangeOfVariables)]
-        if not terms:
-            return None
-        key = (kind, *(argument.requires_grad for each in arguments_of(terms) for argument in each))
-        if key not in self._plans:
-            self._plans[key] = Plan(terms, *states.shape[1:])
-        return Joint.of(self._plans[key], terms, states.dtype)
+        chosen = _of_kind(terms, kind)
+        return Joint.of(self.plan(chosen, states), chosen, states.dtype) if chosen else None
 
     def __call__(
         self,
@@ -106,32 +137,108 @@ class Laplace:
     ) -> Marginal:
         """L, searching for the mode from `start` [member, time, state]. See `find_mode` for the rest."""
         terms, direct = self.split(densities, start)
-        joint, change = self.joint(terms, start), self.joint(terms, start, ChangeOfVariables)
-        if joint is None:
+        ordinary = _of_kind(terms, Term)
+        changes = _of_kind(terms, ChangeOfVariables)
+        if not ordinary:
             zero = torch.zeros_like(direct)
-            return Marginal(direct, start, zero, zero, zero, direct.isfinite(), None, fresh_progress(zero))
-        share = 0.0 if any(isinstance(density, Maximised) for density in densities) else 1.0
-        active = [argument for each in arguments_of(terms) for argument in each if argument.requires_grad]
+            return Marginal(direct, start, zero, zero, zero, direct.isfinite(), None, fresh_progress(zero), False)
+        is_integrated = not any(isinstance(density, Maximised) for density in densities)
         accuracy = torch.full_like(direct, TIGHT) if accuracy is None else accuracy
+        arguments = arguments_of([*ordinary, *changes])
+        tensors = [tensor for own in arguments for tensor in own]
+
+        key = tuple(tensor.requires_grad for tensor in tensors)
+        if key not in self._problems:
+            plan_of_changes = self.plan(changes, start) if changes else None
+            self._problems[key] = fused_problem(self.backend, self.plan(ordinary, start), plan_of_changes, arguments)
+        if problem := self._problems[key]:
+            inner = _by_kernel(problem, tensors, start, accuracy, progress, is_integrated)
+        else:
+            inner = self._by_torch(terms, start, accuracy, guide, progress, is_integrated)
+
+        found = (
+            inner.decrement.isfinite() & (inner.rounding < _MAX_ROUNDING) & (inner.correction.abs() < _MAX_CORRECTION)
+        )
+        active = [tensor for tensor in tensors if tensor.requires_grad]
+        value = (_WithGradient.apply(inner.value, inner.slopes, *active) + direct) * torch.where(found, 1.0, torch.nan)
+        return Marginal(
+            value=value,
+            states=inner.states.reshape(start.shape),
+            error=inner.decrement.clone(),
+            rounding=inner.rounding,
+            skew=inner.skew,
+            finite=(inner.joint + direct).isfinite(),
+            factor=inner.factor,
+            progress=inner.progress,
+        )
+
+    def _by_torch(
+        self,
+        terms: Sequence[Term],
+        start: Tensor,
+        accuracy: Tensor,
+        guide: Factor | None,
+        progress: Tensor | None,
+        is_integrated: bool,
+    ) -> _Inner:
+        joint = self.joint(terms, start)
+        change = self.joint(terms, start, ChangeOfVariables)
+        assert joint is not None
         with torch.inference_mode():
             mode = find_mode(joint, start.flatten(1).T.contiguous(), accuracy, guide, progress)
-            point, factor, step = mode.point, mode.factor, mode.step
-
-            # The gradient is ∂/∂θ [J + s − v · ∂J/∂u], with v = H⁻¹ ∂s/∂u. The remaining Newton step corrects both it
-            # and the value to first order, which lets early evaluations stop short of the mode.
-            inverse = factor.selected_inverse()
-            pull, slopes = joint.curvature(point.states, inverse if share else 0 * inverse)
-            value = point.value + share * (factor.log_determinant() - len(step) * math.log(2 * math.pi)) / 2
-            if change is not None and share:
+            point = mode.point
+            size = len(mode.step)
+            inverse = mode.factor.selected_inverse()
+            pull, slopes = joint.curvature(point.states, inverse if is_integrated else torch.zeros_like(inverse))
+            value = point.value
+            if is_integrated:
+                value = value + (mode.factor.log_determinant() - size * math.log(2 * math.pi)) / 2
+            if is_integrated and change is not None:
                 jacobian, its_gradient = change.gradient(point.states)
-                value, pull = value + jacobian, pull + its_gradient
-            drift = factor.solve(pull)
-            for slope, response in zip(slopes, joint.response(point.states, step - drift), strict=True):
+                value = value + jacobian
+                pull = pull + its_gradient
+            drift = mode.factor.solve(pull)
+            for slope, response in zip(slopes, joint.response(point.states, mode.step - drift), strict=True):
                 slope += response
-            value += ((point.gradient / 2 + pull) * step).sum(0)
-        rounding = torch.finfo(value.dtype).eps * (factor.diagonal * inverse[: len(step)]).sum(0)
-        found = mode.decrement.isfinite() & (rounding < _MAX_ROUNDING) & ((pull * step).sum(0).abs() < _MAX_CORRECTION)
-        value = (_WithGradient.apply(value, slopes, *active) + direct) * torch.where(found, 1.0, torch.nan)
-        states = torch.where(found, point.states + step, point.states).T.reshape(start.shape)
-        skew, finite = (pull * drift).sum(0).abs().sqrt(), (point.value + direct).isfinite()
-        return Marginal(value, states, mode.decrement.clone(), rounding, skew, finite, factor, mode.progress)
+        correction = (pull * mode.step).sum(0)
+        return _Inner(
+            value=value + (point.gradient * mode.step).sum(0) / 2 + correction,
+            slopes=[slope.movedim(-1, 0) for slope in slopes],
+            states=torch.where(mode.decrement.isfinite(), point.states + mode.step, point.states).T,
+            decrement=mode.decrement,
+            rounding=torch.finfo(value.dtype).eps * (mode.factor.diagonal * inverse[:size]).sum(0),
+            skew=(pull * drift).sum(0).abs().sqrt(),
+            joint=point.value,
+            correction=correction,
+            progress=mode.progress,
+            factor=mode.factor,
+        )
+
+
+def _by_kernel(
+    problem: FusedProblem,
+    tensors: Sequence[Tensor],
+    start: Tensor,
+    accuracy: Tensor,
+    progress: Tensor | None,
+    is_integrated: bool,
+) -> _Inner:
+    """A tile waits only for its own members, so none is left unfinished."""
+    steps_taken = torch.zeros_like(accuracy) if progress is None else progress[0]
+    most_steps = _SOLVES_PER_STEP * (MAX_STEPS - steps_taken)
+    settings = torch.stack([accuracy, most_steps, torch.full_like(accuracy, float(is_integrated))], 1)
+    modes, slopes, result = problem.solve(tensors, start.flatten(1), settings)
+    return _Inner(slopes=slopes, states=modes, progress=fresh_progress(accuracy), **result._asdict())
+
+
+def _of_kind(terms: Sequence[Term], kind: type[Term]) -> list[Term]:
+    return [term for term in terms if isinstance(term, ChangeOfVariables) == (kind is ChangeOfVariables)]
+
+
+def _check_member_axes(items: Sequence[Latent | Tensor], members: int) -> None:
+    for item in items:
+        if isinstance(item, Tensor) and (item.ndim == 0 or item.shape[0] not in (1, members)):
+            raise InputError(
+                f"a term has a tensor of shape {list(item.shape)}, but its first axis must be the member "
+                f"({members}, or 1 to share it); add one with [None]"
+            )

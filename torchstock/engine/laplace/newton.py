@@ -14,11 +14,17 @@ from torchstock.engine.linalg.structures import Structure, structure_for
 TIGHT = 1e-8
 """The Newton decrement at which a mode counts as exact."""
 
-_MAX_STEPS = 150
-_TRIAL_STEPS = 10  # from the last mode; a trial that needs more has gone too far, and a shorter one is cheaper
-_MAX_HALVINGS = 20
-_DAMPINGS = (3, 4)  # rounds, and the levels tried at once in each
-_ROUNDING_FLOOR = 1e-5  # a decrement under this that has stopped falling is rounding noise
+MAX_STEPS = 150
+TRIAL_STEPS = 10
+"""From the last mode. A trial that needs more has gone too far, and a shorter one is cheaper."""
+MAX_HALVINGS = 20
+DAMPING_LEVELS = 12
+ROUNDING_FLOOR = 1e-5
+"""A decrement under this that has stopped falling is rounding noise."""
+ROUNDING_SLACK = 1e-11
+"""Of J. A step that raises it by less is not refused."""
+
+_LEVELS_AT_ONCE = 4
 _STRAGGLERS = 0.2  # the share of a batch that is not worth waiting for
 
 
@@ -48,7 +54,7 @@ class Point:
 
     def improves_on(self, other: Point) -> Tensor:
         """No higher beyond rounding, so that the last small steps are not refused."""
-        slack = 1e-11 * (1 + other.value.abs())
+        slack = ROUNDING_SLACK * (1 + other.value.abs())
         return (self.value <= other.value + slack) & (self.value + self.gradient.sum(0)).isfinite()
 
 
@@ -57,7 +63,7 @@ def fresh_progress(like: Tensor, is_trial: Tensor | None = None) -> Tensor:
     zero = torch.zeros_like(like)
     return torch.stack(
         [
-            zero if is_trial is None else zero + is_trial * (_MAX_STEPS - _TRIAL_STEPS),
+            zero if is_trial is None else zero + is_trial * (MAX_STEPS - TRIAL_STEPS),
             torch.zeros_like(like),
             torch.full_like(like, torch.inf),
         ]
@@ -109,7 +115,7 @@ def find_mode(
         guide, damping = _positive_factor(structure, joint, point, damping)
         step = -guide.solve(point.gradient)
         decrement = (step * point.gradient).sum(0).abs().sqrt()
-        small = (decrement < accuracy) | ((decrement < _ROUNDING_FLOOR) & (decrement > previous / 2))
+        small = (decrement < accuracy) | ((decrement < ROUNDING_FLOOR) & (decrement > previous / 2))
         usable = guide.positive & (decrement + point.value).isfinite()
         found = usable & small & (damping == 0)
         mode = Mode(point, guide, step, torch.where(found, decrement, torch.inf), fresh_progress(decrement))
@@ -119,13 +125,13 @@ def find_mode(
             result.put(members, mode)
 
         # A damped member that has stopped moving is on a saddle or in a flat valley: it has no mode to find.
-        going = (usable & ~found & (steps < _MAX_STEPS) & (decrement >= TIGHT)).nonzero()[:, 0]
+        going = (usable & ~found & (steps < MAX_STEPS) & (decrement >= TIGHT)).nonzero()[:, 0]
         if len(going) == 0:
             return result
         if len(going) < len(members):
             joint, point, step = joint.select(going), point.select(going), take_members(step, going)
         point, stuck = _backtrack(joint, point, step)
-        steps = torch.where(stuck, _MAX_STEPS, steps[going] + 1)
+        steps = torch.where(stuck, MAX_STEPS, steps[going] + 1)
         progress = torch.stack([steps, damping[going], decrement[going]])
         if len(going) <= stragglers:
             result.point.put(members[going], point)
@@ -145,7 +151,7 @@ def _backtrack(joint: Joint, point: Point, step: Tensor) -> tuple[Point, Tensor]
     """The longest of step, step / 2, ... that lowers J, and which members found none."""
     trial = Point.at(joint, point.states + step)
     stuck = ~trial.improves_on(point)
-    for halving in range(1, _MAX_HALVINGS):
+    for halving in range(1, MAX_HALVINGS):
         members = stuck.nonzero()[:, 0]
         if len(members) == 0:
             return trial, stuck
@@ -162,8 +168,8 @@ def _positive_factor(structure: Structure, joint: Joint, point: Point, previous:
     entries = joint.hessian(point.states)
     factor = structure.of(layout, entries)
     damping = torch.zeros_like(previous)
-    rounds, levels = _DAMPINGS
-    for attempt in range(rounds):
+    levels = _LEVELS_AT_ONCE
+    for attempt in range(DAMPING_LEVELS // levels):
         members = (~factor.positive & point.value.isfinite()).nonzero()[:, 0]
         if len(members) == 0:
             break

@@ -74,7 +74,7 @@ def curvature_of(laplace: Laplace, model: LatentModel, estimated: Tensor, workin
     states = settled(model, values, centre.states)
     found = {STATES: states, **quantities_at(model, values, states)}
     slopes = {name: x.new_zeros(*values.shape, *x.shape[1:]) for name, x in found.items()}
-    exact = centre.factor is None
+    exact = not centre.has_latent
     # Where a variance near zero makes the objective noisy, a longer step keeps the differences above the noise.
     steps = (centre.rounding[:, None] ** (1 / 3)).nan_to_num().clamp(
         _EXACT_STEP if exact else _STEP, _LONGEST_STEP

@@ -1,0 +1,70 @@
+"""Which back end solves a model's inner problem: the fused kernels where they can, and otherwise torch."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import cache
+from typing import TYPE_CHECKING
+
+from torch import Tensor
+
+from torchstock.engine.laplace.joint import Plan
+from torchstock.errors import InputError, warn
+
+if TYPE_CHECKING:
+    from torchstock.engine.fused.problem import FusedProblem
+
+BACKENDS = ("auto", "fused", "torch")
+_chosen = ContextVar("backend", default="auto")
+
+
+def chosen_backend() -> str:
+    return _chosen.get()
+
+
+@contextmanager
+def using_backend(backend: str) -> Iterator[None]:
+    """Like torch's own modes, this holds for all that the present thread evaluates inside the block."""
+    token = _chosen.set(backend)
+    try:
+        yield
+    finally:
+        _chosen.reset(token)
+
+
+def fused_problem(
+    backend: str, plan: Plan, changes: Plan | None, arguments: Sequence[Sequence[Tensor]]
+) -> FusedProblem | None:
+    """None where torch is to do the work. Under "fused", whatever stands in the way is an error."""
+    if backend == "torch":
+        return None
+    if plan.layout.rows.device.type != "cpu":
+        return _declined(backend, "they run on the CPU only", is_expected=True)
+    try:
+        from torchstock.engine.fused.problem import FusedProblem, Skyline
+        from torchstock.engine.fused.terms import Unsupported
+    except (ImportError, OSError) as error:
+        return _declined(backend, f"llvmlite cannot be loaded ({error})")
+    band = Skyline(plan.layout)
+    if not band.suits_the_kernel():
+        return _declined(backend, "the Hessian is too wide for them", is_expected=True)
+    try:
+        return FusedProblem(plan.terms, changes.terms if changes else [], arguments, band)
+    except Unsupported as operation:
+        return _declined(backend, f"they lack the operation {operation}")
+    except OSError as error:  # as where a system forbids code that is made while running
+        return _declined(backend, str(error))
+
+
+def _declined(backend: str, reason: str, is_expected: bool = False) -> None:
+    if backend == "fused":
+        raise InputError(f"the fused kernels cannot serve this model, because {reason}; choose the backend auto")
+    if not is_expected:
+        _say_once(f"this model runs on torch's own operators and not on the faster fused kernels, because {reason}")
+
+
+@cache
+def _say_once(message: str) -> None:
+    warn(message)
