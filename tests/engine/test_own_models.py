@@ -92,7 +92,7 @@ def test_a_model_that_draws_its_own_observations_gets_their_variance():
 @pytest.mark.filterwarnings("error")
 def test_terms_that_only_add_priors_leave_the_simulation_as_it_was():
     model = with_terms(lambda x, theta: [*Level.terms(x, theta), theta["mean"] ** 2, Normal(x.latent[0], 0.0, ZERO)])
-    own, plain = (ts.fitting.noise.simulate(each, range(2), 1, "new") for each in (model, Level(SERIES)))
+    own, plain = (ts.fitting.rng.simulate(each, range(2), 1, "new") for each in (model, Level(SERIES)))
     assert torch.equal(own.observed, plain.observed)
 
 
@@ -102,7 +102,7 @@ def test_new_states_from_another_process_than_the_fitted_one_are_warned_of():
         return [steps, *(each.density(model.observed) for each in model.observations(theta))]
 
     with pytest.warns(ts.TorchstockWarning, match="another density than its `process`"):
-        ts.fitting.noise.simulate(with_terms(heavy_tailed), range(2), 1, "new")
+        ts.fitting.rng.simulate(with_terms(heavy_tailed), range(2), 1, "new")
 
 
 def test_terms_that_keep_their_own_copy_of_the_data_cannot_be_peeled():

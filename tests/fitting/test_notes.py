@@ -35,7 +35,7 @@ def test_a_batch_says_whom_a_note_is_about(models):
 def test_simulated_stomachs_are_counted_for_each_member():
     scenario = ts.samples.FeedingScenario([0.05, 0.15], predator_lengths=(50, 60))
     model = ts.samples.Feeding(scenario.stomachs(20), scenario.evacuation, harmonics=1, heavier=1)
-    batch = ts.fitting.noise.simulate(model, range(2), 1, "new")
+    batch = ts.fitting.rng.simulate(model, range(2), 1, "new")
     first, second = batch.observed.isfinite().sum(1).tolist()
     assert first != second
     assert [note.split(" prey")[0] for note in batch.notes()] == [

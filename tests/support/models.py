@@ -80,7 +80,7 @@ class Sample(ts.Model):
 
 def assert_score_is_centred(model, replicates=2000):
     """The score of a density has mean zero under that density, and only under it."""
-    simulated = ts.fitting.noise.simulate(model, range(replicates), 1, "new")
+    simulated = ts.fitting.rng.simulate(model, range(replicates), 1, "new")
     theta = simulated.theta.unpack()
     densities = [*simulated.process(theta), *(x.density(simulated.observed) for x in simulated.observations(theta))]
     terms = ts.engine.densities.as_terms(densities)
