@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from itertools import product
 from pathlib import Path
@@ -14,70 +16,115 @@ from torchstock.data.settings import Origin, read_toml
 from torchstock.errors import InputError
 from torchstock.fitting.model import Model
 from torchstock.fitting.result import Fit
+from torchstock.studies._scenarios import MAX_SCENARIOS, OperatingScenario, check_departures, scenarios
+from torchstock.studies.departures import KEYS, DepartureError, alternatives
 from torchstock.workflow.options import ModelOptions
 
-MAX_SCENARIOS = 1000
+Entry = dict[str, Any]
 _COMMON = ("data", "model", "config", "weights", "matrices", "fix")
+_ALLOWED = {"operating": (*_COMMON, "set", *KEYS), "estimation": _COMMON}
 
 
 def read_scenarios(
     file: Path, path: Path, options: ModelOptions, run: FitOptions
-) -> tuple[dict[str, Fit | Model], dict[str, Fit | Model]]:
+) -> tuple[dict[str, OperatingScenario], dict[str, Fit]]:
     """Each model is fitted to the real data first. What an entry leaves out comes from the command line."""
     content, origin = read_toml(file)
-    origin.check_names(content, ("operating", "estimation"))
-    roles = {role: content.get(role) or {"base": {}} for role in ("operating", "estimation")}
-    for role, entries in roles.items():
-        if not isinstance(entries, dict) or not all(isinstance(entry, dict) for entry in entries.values()):
-            raise origin.error(role, f"must have a table for each model, as in [{role}.base]")
-        for name, entry in entries.items():
-            _check(name, entry, (*_COMMON, "set") if role == "operating" else _COMMON, origin)
-    grids = {
-        name: {key: x if isinstance(x, list) else [x] for key, x in entry.get("set", {}).items()}
-        for name, entry in roles["operating"].items()
-    }
-    count = sum(math.prod(map(len, grid.values())) for grid in grids.values()) * len(roles["estimation"])
+    origin.check_names(content, tuple(_ALLOWED))
+    operating_entries = _entries(content, "operating", origin)
+    estimation_entries = _entries(content, "estimation", origin)
+    count = sum(_size(name, entry, origin) for name, entry in operating_entries.items()) * len(estimation_entries)
     if count > MAX_SCENARIOS:
         raise InputError(f"has {count} scenarios, over the limit of {MAX_SCENARIOS}; split the study", file)
 
     fits: dict[str, Fit] = {}
 
-    def fitted(entry: dict[str, Any]) -> Fit:
-        given: dict[str, Any] = {
-            key: file.parent / entry[key] for key in ("config", "weights", "matrices") if key in entry
-        }
-        given |= {"model": entry["model"], "config": given.get("config"), "set": None} if "model" in entry else {}
-        held = [*(options.fix or ()), *(f"{key}={value}" for key, value in entry.get("fix", {}).items())]
-        source = (file.parent / entry["data"] if "data" in entry else path, replace(options, **given, fix=held))
+    def fitted(entry: Entry) -> Fit:
+        source = _source(entry, file.parent, path, options)
         if repr(source) not in fits:
             fits[repr(source)] = fit_of(*source, run)
         return fits[repr(source)]
 
-    operating: dict[str, Fit | Model] = {}
-    for name, grid in grids.items():
-        for values in product(*grid.values()):
-            model = fitted(roles["operating"][name]).internal.base(f"the operating model {name}")
-            try:
-                for key, value in zip(grid, values, strict=True):
-                    model.theta.start(key, value)
-            except InputError as error:
-                raise origin.error("set", f"cannot be applied: {error}", name) from None
-            varied = (f"{key}={value}" for key, value in zip(grid, values, strict=True) if len(grid[key]) > 1)
-            operating[" ".join([name, *varied])] = model
-    return operating, {name: fitted(entry) for name, entry in roles["estimation"].items()}
+    operating: dict[str, OperatingScenario] = {}
+    for name, entry in operating_entries.items():
+        for label, truth in _truths(name, entry, fitted(entry), origin).items():
+            with _blaming(origin, name):
+                made = scenarios(truth, label, **_departures(entry))
+                for scenario in made.values():
+                    check_departures(scenario.model(f"the operating model {name}"), scenario.departures)
+            operating |= made
+    return operating, {name: fitted(entry) for name, entry in estimation_entries.items()}
 
 
-def _check(name: str, entry: dict[str, Any], known: tuple[str, ...], origin: Origin) -> None:
-    origin.check_names(entry, known, name)
-    for key, value in entry.items():
-        if key not in ("fix", "set"):
-            if not isinstance(value, str):
+@contextmanager
+def _blaming(origin: Origin, name: str) -> Iterator[None]:
+    """A fault in a departure gets its file and line."""
+    try:
+        yield
+    except DepartureError as error:
+        raise origin.error(error.key, error.wording, name) from None
+
+
+def _entries(content: dict[str, Any], role: str, origin: Origin) -> dict[str, Entry]:
+    entries = content.get(role) or {"base": {}}
+    if not isinstance(entries, dict) or not all(isinstance(entry, dict) for entry in entries.values()):
+        raise origin.error(role, f"must have a table for each model, as in [{role}.base]")
+    for name, entry in entries.items():
+        origin.check_names(entry, _ALLOWED[role], name)
+        for key, value in entry.items():
+            if key in ("fix", "set"):
+                if not _gives_numbers(value, may_list=key == "set"):
+                    raise origin.error(key, 'must give parameters numbers, as in { "logSdLogN[1]" = -2 }', name)
+            elif key in _COMMON and not isinstance(value, str):
                 raise origin.error(key, "must be text in quotes", name)
-            continue
-        rows = (
-            [x if isinstance(x, list) and key == "set" else [x] for x in value.values()]
-            if isinstance(value, dict)
-            else [[]]
-        )
-        if not all(row and all(isinstance(x, int | float) for x in row) for row in rows):
-            raise origin.error(key, 'must give parameters numbers, as in { "logSdLogN[1]" = -2 }', name)
+    return entries
+
+
+def _gives_numbers(table: Any, may_list: bool) -> bool:
+    if not isinstance(table, dict):
+        return False
+    rows = [value if may_list and isinstance(value, list) else [value] for value in table.values()]
+    return all(row and all(isinstance(number, int | float) for number in row) for row in rows)
+
+
+def _departures(entry: Entry) -> Entry:
+    return {key: value for key, value in entry.items() if key in KEYS}
+
+
+def _parameter_grid(entry: Entry) -> dict[str, list[float]]:
+    return {key: value if isinstance(value, list) else [value] for key, value in entry.get("set", {}).items()}
+
+
+def _size(name: str, entry: Entry, origin: Origin) -> int:
+    with _blaming(origin, name):
+        lists = [alternatives(key, value) for key, value in _departures(entry).items()]
+    return math.prod(map(len, lists)) * math.prod(map(len, _parameter_grid(entry).values()))
+
+
+def _source(entry: Entry, folder: Path, path: Path, options: ModelOptions) -> tuple[Path, ModelOptions]:
+    """The data and options of an entry. Its paths start from the file's `folder`."""
+    given: dict[str, Any] = {key: folder / entry[key] for key in ("config", "weights", "matrices") if key in entry}
+    if "model" in entry:
+        # The command line's settings were meant for another family.
+        given |= {"model": entry["model"], "config": given.get("config"), "set": None}
+    held = [*(options.fix or ()), *(f"{key}={value}" for key, value in entry.get("fix", {}).items())]
+    return folder / entry["data"] if "data" in entry else path, replace(options, **given, fix=held)
+
+
+def _truths(name: str, entry: Entry, fit: Fit, origin: Origin) -> dict[str, Fit | Model]:
+    """The fit, or its model at each combination of the values under `set`."""
+    grid = _parameter_grid(entry)
+    if not grid:
+        return {name: fit}
+    truths: dict[str, Fit | Model] = {}
+    for values in product(*grid.values()):
+        model = fit.internal.base(f"the operating model {name}")
+        chosen = dict(zip(grid, values, strict=True))
+        try:
+            for key, value in chosen.items():
+                model.theta.start(key, value)
+        except InputError as error:
+            raise origin.error("set", f"cannot be applied: {error}", name) from None
+        varied = [f"{key}={value}" for key, value in chosen.items() if len(grid[key]) > 1]
+        truths[" ".join([name, *varied])] = model
+    return truths

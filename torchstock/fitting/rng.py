@@ -17,8 +17,10 @@ from torchstock.errors import InputError
 from torchstock.fitting.capabilities import DrawsOwnData
 from torchstock.fitting.model import Model
 from torchstock.fitting.own_terms import check_observations_can_be_drawn, warn_if_process_is_restated
+from torchstock.fitting.paths import with_fitted_history
 
 MAX_REPLICATES = 10_000_000
+STATES = ("new", "history", "fitted", "conditional")
 Draw = Callable[[np.random.Generator], np.ndarray]
 
 
@@ -32,11 +34,13 @@ class Stream(IntEnum):
     OBSERVATION_ERROR = 4
     IMPLEMENTATION_ERROR = 5
     ANNEALING = 1  # no run has both a search and a forecast
+    OWN_CHANGE = 6
+    NULL_MODEL = 7
 
 
 def check_replicates(replicates: int, seed: int, states: str = "new", fewest: int = 1) -> None:
-    if states not in ("new", "fitted", "conditional"):
-        raise InputError(f"states is {states!r}; choose new, fitted or conditional")
+    if states not in STATES:
+        raise InputError(f"states is {states!r}; choose new, history, fitted or conditional")
     if not isinstance(replicates, int | np.integer) or not fewest <= replicates <= MAX_REPLICATES:
         allowed = f"from {fewest} to {MAX_REPLICATES:,}"
         raise InputError(f"the number of replicates is {replicates}; give a whole number {allowed}")
@@ -62,21 +66,29 @@ def simulate(model: Model, replicates: Sequence[int], seed: int, states: str, er
         return model.drawn_from(streams(seed, replicates)).select(range(len(replicates)), replicates)
     check_observations_can_be_drawn(model)
     batch = model.select([0] * len(replicates), labels=replicates)
-    sizes = [batch.observed.shape[1], math.prod(batch.state_noise_shape())]
+    cells = batch.observed.shape[1]
+    noise_shape = batch.state_noise_shape()
 
     def draw(stream: np.random.Generator) -> np.ndarray:
-        observations = stream.standard_normal(sizes[0]) if errors is None else errors(stream)
-        return np.append(observations, stream.standard_normal(sizes[1]))
+        # The observations come first, so that they get the same errors whatever is done with the states.
+        observations = stream.standard_normal(cells) if errors is None else errors(stream)
+        return np.append(observations, stream.standard_normal(math.prod(noise_shape)))
 
-    for_observations, for_states = draws(seed, replicates, draw, batch.states).split(sizes, 1)
+    noise = draws(seed, replicates, draw, batch.states)
+    for_observations = noise[:, :cells]
+    for_states = noise[:, cells:].reshape(len(batch), *noise_shape)
+    if states == "fitted":
+        return batch.simulated(None, for_observations)
+    if states == "history":
+        batch.states = with_fitted_history(batch, for_states)
+        return batch.simulated(None, for_observations)
+    # A filter gives no distribution of whole paths, so there "conditional" draws them anew.
     joint = joint_of(Laplace(), model) if states == "conditional" else None
     if joint is not None:
-        factor = factor_at(joint, model.states).select(for_states.new_zeros(len(batch), dtype=torch.long))
-        shifts = factor.sample(for_states.T.contiguous()).T
+        factor = factor_at(joint, model.states).select(noise.new_zeros(len(batch), dtype=torch.long))
+        shifts = factor.sample(for_states.flatten(1).T.contiguous()).T
         batch.states = shifted(model, model.states, shifts.reshape(len(batch), *model.states.shape[1:]))
-    # A filter gives no distribution of whole paths, so there "conditional" draws them anew.
-    anew = states != "fitted" and joint is None
-    if anew and model.states.numel():
+        return batch.simulated(None, for_observations)
+    if model.states.numel():
         warn_if_process_is_restated(model)
-    state_noise = for_states.reshape(len(batch), *batch.state_noise_shape()) if anew else None
-    return batch.simulated(state_noise, for_observations)
+    return batch.simulated(for_states, for_observations)

@@ -21,8 +21,9 @@ from torchstock.fitting.model import Model
 from torchstock.fitting.own_terms import check_normal_observations
 from torchstock.fitting.result import Fit
 from torchstock.fitting.runner import RunOptions, Scenario
-from torchstock.studies._selftest import convergence, simulated_for
+from torchstock.studies._selftest import simulated_for
 from torchstock.studies.outcomes import outcomes
+from torchstock.studies.performance import convergence
 from torchstock.studies.study import Study, base_of, run_study
 from torchstock.studies.truth import truth_of
 

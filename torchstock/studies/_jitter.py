@@ -17,7 +17,7 @@ from torchstock.fitting.batch import Batch, rows
 from torchstock.fitting.model import Model
 from torchstock.fitting.result import Fit
 from torchstock.fitting.runner import RunOptions, Scenario
-from torchstock.studies._selftest import convergence
+from torchstock.studies.performance import convergence
 from torchstock.studies.study import Study, base_of, run_study
 
 _SAME_NLL = 0.01

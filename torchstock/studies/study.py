@@ -4,14 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from html import escape
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from torchstock import families
 from torchstock.errors import InputError, warn
-from torchstock.files import PathLike, csv_text, replacing, write_csv
-from torchstock.fitting.batch import Batch
+from torchstock.files import PathLike, csv_text, replacing, write_csv, write_text
+from torchstock.fitting.batch import Batch, long_table, natural, reported_name, rows
 from torchstock.fitting.distributed import is_leader
 from torchstock.fitting.fit import described
 from torchstock.fitting.internal import Settings
@@ -20,6 +23,8 @@ from torchstock.fitting.result import Fit
 from torchstock.fitting.runner import Run, RunOptions, Scenario, run_scenarios
 
 _PIECE = 250  # members whose long tables are in memory at once
+_SHOWN_ROWS = 12
+_SAVE_PLOT = "report.plots:save_plot"  # the plots lie above the studies, as for `families.FIGURE_OF`
 
 
 @dataclass
@@ -30,15 +35,59 @@ class Study:
         name: which study it is.
         tables: its own tables by name; `table` is the first.
         base: the fit that was studied, where there is just one.
+        notes: what to know when reading the tables.
     """
 
     name: str
     tables: dict[str, pd.DataFrame]
     base: Fit | None = None
     _refits: Mapping[str, Batch] = field(default_factory=dict, repr=False)
+    notes: list[str] = field(default_factory=list)
 
     def __repr__(self) -> str:
-        return f"<Study {self.name} with the tables {', '.join(self.tables)}>"
+        title, table = self._excerpt()
+        text = table.to_string(index=False, float_format="{:.3g}".format, na_rep="")
+        return "\n".join([self._heading(), f"{title}:", text, *self.notes, f"Tables: {', '.join(self.tables)}"])
+
+    def _repr_html_(self) -> str:
+        title, table = self._excerpt()
+        paragraphs = [*self.notes, f"Tables: {', '.join(self.tables)}"]
+        return (
+            f"<p><b>{escape(self._heading())}</b><br>{escape(title)}</p>"
+            + table.to_html(index=False, float_format="{:.3g}".format, na_rep="", border=0)
+            + "".join(f"<p>{escape(text)}</p>" for text in paragraphs)
+        )
+
+    def _heading(self) -> str:
+        heading = f"Study {self.name}"
+        if self.base is not None and len(self.base) == 1:
+            heading += f" of {self.base.members[0]}"
+        if self._refits:
+            converged = np.concatenate([batch.converged for batch in self._refits.values()])
+            heading += f": {converged.sum():,} of {len(converged):,} refits converged"
+        return heading
+
+    def _excerpt(self) -> tuple[str, pd.DataFrame]:
+        """A title, and as much of the first table as fits on a screen."""
+        title = next(iter(self.tables), "no tables")
+        table = self.table if self.tables else pd.DataFrame()
+        if self.name in ("selftest", "crosstest", "bootstrap"):
+            if table["year"].notna().any():
+                title += " in the last year"
+                table = in_last_year(table)
+            if self.name == "bootstrap":
+                table = table[["quantity", "year", "estimate", "low", "high", "delta_low", "delta_high"]]
+            elif table["relative_error"].notna().any():
+                wanted = ["scenario", "quantity", "year", "relative_error", "relative_error_se", "relative_rmse"]
+                table = table.filter([*wanted, "coverage"])
+            if "scenario" in table and len(table) > _SHOWN_ROWS:
+                table = table[table["quantity"].isin(table["quantity"].unique()[:2])]
+        if len(table) > _SHOWN_ROWS:
+            title += f", the first {_SHOWN_ROWS} of {len(table):,} rows"
+        table = table[:_SHOWN_ROWS].drop(columns="members", errors="ignore").dropna(axis=1, how="all")
+        if "year" in table and table["year"].dtype.kind in "fO":
+            table = table.assign(year=table["year"].map("{:g}".format, na_action="ignore"))
+        return title, table
 
     @property
     def has_refits(self) -> bool:
@@ -62,25 +111,60 @@ class Study:
         return pd.concat(self._pieces(Fit.summary), ignore_index=True)
 
     def parameters(self) -> pd.DataFrame:
-        """The refits' parameters."""
-        return pd.concat(self._pieces(Fit.parameters), ignore_index=True)
+        """The refits' parameters. Those of simulated data stand beside their `truth`."""
+        return pd.concat(self._pieces(_parameters), ignore_index=True)
 
     def series(self, quantity: str | None = None) -> pd.DataFrame:
-        """The refits' estimates by year."""
-        return pd.concat(self._pieces(lambda fit: fit.series(quantity)), ignore_index=True)
+        """The refits' estimates by year. Those of simulated data stand beside their `truth` and `relative_error`."""
+        return pd.concat(self._pieces(lambda fit: _series(fit, quantity)), ignore_index=True)
 
     def write(self, folder: PathLike) -> None:
-        """Each table as NAME.csv, and the refits as members.csv, parameters.csv and series.csv."""
+        """Each table as NAME.csv, the refits as members.csv, parameters.csv and series.csv, and the plot."""
         for name, table in self.tables.items():
             write_csv(Path(folder) / f"{name}.csv", table)
-        makers: dict[str, Callable[[Fit], pd.DataFrame]] = {
-            "members": Fit.summary,
-            "parameters": Fit.parameters,
-            "series": Fit.series,
-        }
-        for name, maker in makers.items() if self._refits else ():
-            with replacing(Path(folder) / f"{name}.csv") as temporary, temporary.open("w", encoding="utf-8") as file:
-                file.writelines(csv_text(piece, header=number == 0) for number, piece in enumerate(self._pieces(maker)))
+        if self._refits:
+            self._write_in_pieces(Path(folder) / "members.csv", Fit.summary)
+            self._write_in_pieces(Path(folder) / "parameters.csv", _parameters)
+            self._write_in_pieces(Path(folder) / "series.csv", _series)
+        if self.notes:
+            write_text(Path(folder) / "notes.txt", "".join(f"{note}\n" for note in self.notes))
+        try:
+            families.imported(_SAVE_PLOT)(self, Path(folder) / f"{self.name}.png")
+        except KeyError as error:
+            if error.args != (self.name,):  # a study of the user's own making has no plot
+                raise
+
+    def _write_in_pieces(self, path: Path, table: Callable[[Fit], pd.DataFrame]) -> None:
+        with replacing(path) as temporary, temporary.open("w", encoding="utf-8") as file:
+            for number, piece in enumerate(self._pieces(table)):
+                file.write(csv_text(piece, header=number == 0))
+
+
+def in_last_year(table: pd.DataFrame) -> pd.DataFrame:
+    """The last row of each series, in each scenario."""
+    keys = [name for name in ("scenario", "quantity") if name in table]
+    return table[table["year"].notna()].groupby(keys, sort=False).tail(1)
+
+
+def _parameters(refits: Fit) -> pd.DataFrame:
+    (batch,) = refits.internal.batches
+    true_values = batch.estimates.true_values
+    table = refits.parameters()
+    return table if true_values is None else table.assign(truth=rows(true_values).ravel())
+
+
+def _series(refits: Fit, quantity: str | None = None) -> pd.DataFrame:
+    (batch,) = refits.internal.batches
+    table = refits.series(quantity)
+    if batch.estimates.true_values is None:
+        return table
+    truths = []
+    for name in batch.derived_names(True):
+        if name in batch.estimates.truth:
+            keys = {"quantity": reported_name(name), "year": batch.model.years}
+            truths.append(long_table(batch.model, keys, {"truth": natural(name, rows(batch.estimates.truth[name]))}))
+    table = table.merge(pd.concat(truths), how="left") if truths else table.assign(truth=np.nan)
+    return table.assign(relative_error=(table["estimate"] - table["truth"]) / table["truth"].abs())
 
 
 def base_of(fit: Fit, purpose: str) -> Model:
@@ -99,6 +183,7 @@ def run_study(
     run_options: RunOptions,
     intervals: bool = False,
     settings: Settings | None = None,
+    notes: Callable[[dict[str, Batch]], list[str]] | None = None,
 ) -> Study:
     """Refit with the base fit's settings, make the study's tables, then write and log them as the run asks."""
     run = Run(**run_options)
@@ -107,14 +192,15 @@ def run_study(
     settings = settings if run.memory_gb is None else replace(settings, memory_gb=run.memory_gb)
     results, watcher = run_scenarios(name, scenarios, options, settings, run)
     refits = {scenario.name: scenario.batch_of(own) for scenario, own in zip(scenarios, results, strict=True)}
-    study = Study(name, summarise(refits), base, refits)
+    study = Study(name, summarise(refits), base, refits, [] if notes is None else notes(refits))
     members = study.summary()
     if is_leader():
         if run.out is not None:
             study.write(run.out)
         plain = {key: value if isinstance(value, int | float) else str(value) for key, value in options.items()}
         watcher.finish(study, members, study.parameters, described(scenarios[0].template, settings) | plain)
-    if len(failed := members[~members["converged"]]):
+    failed = members[~members["converged"]]
+    if len(failed):
         listed = ", ".join(map(str, failed["member"][:10])) + (", ..." if len(failed) > 10 else "")
         warn(f"{len(failed)} of {len(members)} refits did not converge, and are left out of the statistics: {listed}")
     return study
