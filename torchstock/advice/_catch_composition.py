@@ -30,6 +30,5 @@ def catch_composition(fit: Fit, years: int = 3, *, device: str | torch.device = 
     longer = fit_model(model.extended(years).replace({"hessian": model.hessian}), device=place)
     longer.internal.single("a forecast")
     table = longer.series()
-    return table[table["quantity"].str.startswith("share of") & (table["year"] >= model.years[-1])].reset_index(
-        drop=True
-    )
+    is_share = table["quantity"].str.startswith("share of")
+    return table[is_share & (table["year"] >= model.years[-1])].reset_index(drop=True)

@@ -11,8 +11,9 @@ import torch
 from torch import Tensor
 
 from torchstock.advice.dynamics import Dynamics, Year
-from torchstock.advice.observation_model import AgeObservationModel, BiomassObservationModel, EstimationModel
-from torchstock.advice.operating_model import OperatingModel, has_ages
+from torchstock.advice.estimation_model import EstimationModel
+from torchstock.advice.observation_model import ObservationModel
+from torchstock.advice.operating_model import OperatingModel
 from torchstock.advice.rules import Perception, Rule
 from torchstock.advice.targets import level_for_catch
 from torchstock.errors import InputError
@@ -34,6 +35,11 @@ class Decision(NamedTuple):
     shown_catch: np.ndarray
     target: np.ndarray
     target_is_f: np.ndarray
+
+
+class _Assessment(NamedTuple):
+    observation: ObservationModel
+    estimation: EstimationModel
 
 
 def _target(rule: Rule, perceived: Perception) -> tuple[bool, np.ndarray]:
@@ -102,7 +108,9 @@ class Loop:
             between = seen.first_year + step
             if between > seen.last_catch_year and between in quotas:
                 level = level_for_catch(seen, state, step, quotas[between], self.highest_f)
-            (_, f, catch, _), state = seen.advance(state, step, level)
+            found, state = seen.advance(state, step, level)
+            f = found.f
+            catch = found.catch
 
         def fished_at(rate: Tensor) -> Year:
             return seen.advance(state, advice_step, rate / seen.unit_f(advice_step))[0]
@@ -123,65 +131,73 @@ class Loop:
         )
         return torch.exp(self.implementation_sd * normal - self.implementation_sd**2 / 2)
 
+    def _assessment(self, replicates: Sequence[int], settings: Settings, device: torch.device) -> _Assessment | None:
+        if isinstance(self.estimation, str):
+            return None
+        adapter = self.operating.adapter
+        with_hessian = type(adapter)(self.operating.fit.internal.base("a closed loop"))
+        estimation = EstimationModel(self.estimation, with_hessian, settings, device)
+        return _Assessment(adapter.observation_model(self.years, self.seed, replicates), estimation)
+
+    def _assessed(self, assessment: _Assessment, years_observed: int) -> tuple[Dynamics, Tensor]:
+        """What the members' assessments expect, and which of them converged."""
+        data = assessment.observation.data(years_observed)
+        refit = assessment.estimation.assess(data, assessment.observation.observations())
+        return refit.adapter.expected(refit.estimates, data, self.operating.adapter), refit.estimates.converged
+
     @torch.no_grad()
     def __call__(
         self, members: Sequence[int], settings: Settings, device: torch.device, report: Report
     ) -> dict[str, Tensor]:
         """The outcomes and the decisions, [member, year]. Only the assessments run on `device`."""
-        model = self.operating.model
+        adapter = self.operating.adapter
         replicates = [member // len(self.rules) for member in members]
-        # A model by age starts in its last year, which is fished as estimated.
-        interim = 1 if has_ages(model) else 0
-        ones = torch.ones(len(members), dtype=torch.float64)
+        ones = adapter.model.states.new_ones(len(members))
         true = self.operating.dynamics(self.years + 1, self.seed, replicates if self.noisy else None)
         errors = self._implementation_errors(replicates, ones)
-        observation = assessment = None
-        if not isinstance(self.estimation, str):
-            observation = (AgeObservationModel if interim else BiomassObservationModel)(
-                model, self.years, self.seed, replicates
-            )
-            assessment = EstimationModel(
-                self.estimation, self.operating.fit.internal.base("a closed loop"), settings, device
-            )
+        assessment = self._assessment(replicates, settings, device)
         lowest_f = _LOWEST_F if self.assesses else 0.0
 
+        def fished(state: Any, step: int, level: Tensor) -> tuple[Year, Any]:
+            found, following = true.advance(state, step, level)
+            if assessment is not None:
+                assessment.observation.observe(true, state, step, level, found, following)
+            return found, following
+
         state = true.start
-        last = true.advance(state, 0, ones)[0]
-        if not interim:
-            last = last._replace(catch=ones * model.last_catch())
+        last, _ = true.advance(state, 0, ones)
+        last = last._replace(catch=adapter.catch_before_advice(last.catch))
+        for step in range(adapter.years_already_fished):
+            last, state = fished(state, step, ones)
+
         quotas: dict[int, Tensor] = {}
         outcomes: list[Tensor] = []
         decisions: list[Decision] = []
-        for step in range(interim + self.years):
+        for years_managed in range(self.years):
+            step = adapter.years_already_fished + years_managed
             year = true.first_year + step
-            level = ones
-            if step >= interim:
-                if observation is None or assessment is None:
-                    good = torch.ones_like(ones, dtype=torch.bool)
-                    advice, decision = self._advice(true, state, step, year, {}, last, members)
-                else:
-                    seen, good = assessment.assess(observation.data(step - interim), observation.record())
-                    known = last._replace(f=seen.unit_f(0))
-                    advice, decision = self._advice(seen, seen.start, 0, year, quotas, known, members)
-                good = good & advice.isfinite()
-                quotas[year] = torch.where(good, advice, quotas.get(year - 1, last.catch))
-                level = level_for_catch(true, state, step, quotas[year] * errors[:, step], self.highest_f)
-                level = torch.maximum(level, lowest_f / true.unit_f(step))
-            last, following = true.advance(state, step, level)
-            if observation is not None:
-                observation.note(true, state, step, level, last, following)
-            state = following
-            if step >= interim:
-                perceived = torch.from_numpy(decision.shown_stock).masked_fill(~good, torch.nan)
-                failed = (~good).double()
-                outcomes.append(torch.stack([*last, quotas[year], perceived, failed]))
-                decisions.append(decision)
-                report(_metrics(last, failed), len(members) * len(outcomes) // self.years)
+            if assessment is None:
+                converged = torch.ones_like(ones, dtype=torch.bool)
+                advice, decision = self._advice(true, state, step, year, {}, last, members)
+            else:
+                seen, converged = self._assessed(assessment, years_managed)
+                known = last._replace(f=seen.unit_f(0))
+                advice, decision = self._advice(seen, seen.start, 0, year, quotas, known, members)
+            good = converged & advice.isfinite()
+            quotas[year] = torch.where(good, advice, quotas.get(year - 1, last.catch))
+            level = level_for_catch(true, state, step, quotas[year] * errors[:, step], self.highest_f)
+            last, state = fished(state, step, torch.maximum(level, lowest_f / true.unit_f(step)))
+
+            perceived = torch.from_numpy(decision.shown_stock).masked_fill(~good, torch.nan)
+            failed = (~good).double()
+            outcomes.append(torch.stack([*last, quotas[year], perceived, failed]))
+            decisions.append(decision)
+            report(_metrics(last, failed), len(members) * len(outcomes) // self.years)
 
         kept = dict(zip(OUTCOMES, torch.stack(outcomes, 2), strict=True))
         for name, yearly in zip(Decision._fields, zip(*decisions, strict=True), strict=True):
             kept[name] = torch.from_numpy(np.stack(yearly, 1))
-        kept["values"] = model.theta.values.detach().expand(len(members), -1)
+        kept["values"] = adapter.model.theta.values.detach().expand(len(members), -1)
         kept["horizon"] = torch.full_like(ones, torch.inf)
         return kept
 

@@ -15,6 +15,15 @@ from torchstock.models.age.recruitment import CURVES
 FITTED = ("hockey-stick", "beverton-holt", "ricker")
 CHOICES = ("recent", "model", *FITTED)
 _GRID = 200
+_CROWDING_REACH = 100  # the grid's density dependence is up to so many times over or under 1 / the typical SSB
+_LOWEST_SSB = 1e-100
+
+
+def pick(pool: Tensor, uniform: Tensor) -> Tensor:
+    """From each row of `pool` [row, value], values with equal chances by `uniform` noise [row, ...]."""
+    count = pool.shape[1]
+    chosen = (uniform * count).long().clamp(max=count - 1)
+    return pool.expand(len(uniform), -1).gather(1, chosen.reshape(len(uniform), -1)).view(uniform.shape)
 
 
 @dataclass
@@ -24,10 +33,8 @@ class Resampled:
     pool: Tensor
 
     def __call__(self, ssb: Tensor, noise: Tensor | None) -> Tensor:
-        if noise is None:
-            return self.pool.mean(1) + 0 * ssb
-        chosen = (torch.special.ndtr(noise) * self.pool.shape[1]).long().clamp(max=self.pool.shape[1] - 1)
-        return self.pool.expand(len(noise), -1).gather(1, chosen[:, None])[:, 0] + 0 * ssb
+        born = self.pool.mean(1) if noise is None else pick(self.pool, torch.special.ndtr(noise))
+        return torch.broadcast_tensors(born, ssb)[0]
 
 
 @dataclass
@@ -43,8 +50,10 @@ class OnCurve:
     shift: float = 0.0
 
     def __call__(self, ssb: Tensor, noise: Tensor | None) -> Tensor:
-        logs = CURVES[self.name].function(ssb.clamp(min=1e-100).log(), *self.parameters)
-        return torch.exp(logs if noise is None else logs + self.sd * (noise + self.shift * self.sd))
+        logs = CURVES[self.name].function(ssb.clamp(min=_LOWEST_SSB).log(), *self.parameters)
+        if noise is not None:
+            logs = logs + self.sd * (noise + self.shift * self.sd)
+        return logs.exp()
 
 
 Recruits = Resampled | OnCurve
@@ -60,10 +69,14 @@ def fitted_curve(name: str, log_ssb: Tensor, log_recruits: Tensor, counts: Tenso
     if len(log_ssb) < 3 or not bool(log_ssb.isfinite().all()):
         raise InputError("a stock-recruit curve needs three years with spawners; choose recruitment = 'recent'")
     steps = torch.linspace(0, 1, _GRID, dtype=log_ssb.dtype, device=log_ssb.device)
-    low, high = log_ssb.min(), log_ssb.max()
-    grid = low + steps * (high - low) if name == "hockey-stick" else -log_ssb.mean() + math.log(100) * (2 * steps - 1)
+    if name == "hockey-stick":
+        grid = log_ssb.min() + steps * (log_ssb.max() - log_ssb.min())
+    else:
+        grid = -log_ssb.mean() + math.log(_CROWDING_REACH) * (2 * steps - 1)
+
     residuals = log_recruits - CURVES[name].function(log_ssb, grid.new_zeros(()), grid[:, None])
     weights = counts / counts.sum(1, keepdim=True)
-    level = weights @ residuals.T
-    variance, best = (weights @ residuals.T**2 - level**2).min(1, keepdim=True)
-    return OnCurve(name, (level.gather(1, best)[:, 0], grid[best[:, 0]]), variance[:, 0].clamp(min=0).sqrt())
+    shifts = weights @ residuals.T
+    variance, best = (weights @ residuals.T**2 - shifts**2).min(1)
+    shift = shifts.gather(1, best[:, None])[:, 0]
+    return OnCurve(name, (shift, grid[best]), variance.clamp(min=0).sqrt())

@@ -1,0 +1,55 @@
+"""The catches and indices of a biomass model's coming years."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from torch import Tensor
+
+from torchstock.advice.by_biomass.dynamics import BiomassDynamics
+from torchstock.advice.dynamics import Year
+from torchstock.advice.observation_model import ObservationModel, Observations, observation_noise
+from torchstock.data.catches import CATCH, Catches
+from torchstock.engine.batched import tensor_of
+from torchstock.models.biomass.base import BiomassModel, observation_list
+from torchstock.studies.simulated_data import picked, places_in
+
+
+class BiomassObservationModel(ObservationModel):
+    """A year's catch, and each current index at its usual time of year, are known when the year ends."""
+
+    def __init__(self, model: BiomassModel, years: int, seed: int, replicates: Sequence[int]) -> None:
+        self.catches = model.catches()
+        self.first_year = int(model.first_forecast_year())
+        self.table = observation_list(self.data(years), with_catches=True)
+
+        real = observation_list(self.catches, with_catches=True)
+        places = places_in(real, self.table)
+        self.is_real = np.array(places) >= 0
+        self.observed = picked(tensor_of(real["value"])[None], places).repeat(len(replicates), 1)
+        self.noise = observation_noise(seed, replicates, len(self.table), self.observed)
+
+    def data(self, years: int) -> Catches:
+        return self.catches.extended(self.first_year, years)
+
+    def observe(
+        self, dynamics: BiomassDynamics, state: Tensor, year: int, level: Tensor, found: Year, following: Tensor
+    ) -> None:
+        log_q, index_sd, catch_sd = dynamics.model.observation_errors(dynamics.theta)
+        elapsed = self.table["year"] - (self.first_year + year)
+        is_due = np.where(self.table["fleet"] == CATCH, elapsed == 0, elapsed.between(0, 1))
+        for cell in np.flatnonzero(is_due & ~self.is_real).tolist():
+            fleet = self.table["fleet"][cell]
+            if fleet == CATCH:
+                mean = found.catch.log()
+                sd = catch_sd
+            else:
+                index = list(self.catches.indices).index(fleet)
+                # Within the year the log biomass moves in a straight line.
+                mean = log_q[:, index] + state + float(elapsed[cell]) * (following - state)
+                sd = index_sd[:, index]
+            self.observed[:, cell] = mean + sd * self.noise[:, cell]
+
+    def observations(self) -> Observations:
+        return Observations(self.table, self.observed)
