@@ -18,7 +18,7 @@ from torchstock.regression.splines import Cyclic, ThinPlate
 from torchstock.regression.syntax import Syntax, column_of, is_factor
 
 MAX_COLUMNS = 2000
-_MOSTLY = 0.8
+_MOSTLY = 0.8  # text of which this share reads as numbers was probably meant as numbers
 Knots = Mapping[str, Sequence[float]]
 
 
@@ -59,7 +59,8 @@ def _warn_of_numbers_as_text(node: Syntax, column: pd.Series) -> None:
     words = [label for label in labels if not is_number(label)]
     # Whole numbers alone may well be names, as of years or ships.
     odd = words or [label for label in labels if as_integer(label) is None]
-    if odd and 1 - rows[words].sum() / len(column) >= _MOSTLY:
+    numeric_share = 1 - rows[words].sum() / len(column)
+    if odd and numeric_share >= _MOSTLY:
         problem = f"{node.source} is text, as in {shown(odd[0])}, so it is taken as a factor"
         warn(f"{problem}; make it numbers, or write factor({node.source})")
 
@@ -70,27 +71,39 @@ class Interaction:
     def __init__(
         self, product: Product, data: pd.DataFrame, contrasted: Sequence[Syntax] = (), strict: bool = True
     ) -> None:
-        self.product, self.contrasted, self.strict = product, contrasted, strict
+        self.product = product
+        self.contrasted = contrasted
+        self.strict = strict
         self.factors = {node: Categories(node, data) for node in product if is_factor(column_of(node, data))}
         if math.prod(len(factor.levels) for factor in self.factors.values()) > MAX_COLUMNS:
             label = ":".join(node.source for node in product)
             raise InputError(f"{label} has over the limit of {MAX_COLUMNS} columns; is a number stored as text?")
-        for node in self.factors if strict else ():
-            _warn_of_numbers_as_text(node, column_of(node, data))
+        if strict:
+            for node in self.factors:
+                _warn_of_numbers_as_text(node, column_of(node, data))
+        # As in R, the first variable's levels run fastest.
         self.names = [""]
         for node in product:
-            levels = self.factors[node].levels[node in contrasted :] if node in self.factors else [""]
+            levels = self.factors[node].levels[self._first_level(node) :] if node in self.factors else [""]
             self.names = [f"{name}:{node.source}{level}".lstrip(":") for level in levels for name in self.names]
+
+    def _first_level(self, node: Syntax) -> int:
+        """The first of a factor's levels that has a column."""
+        return 1 if node in self.contrasted else 0
+
+    def _columns_of(self, node: Syntax, data: pd.DataFrame) -> np.ndarray:
+        """[row, column] of one variable: its values, or its levels' indicators."""
+        if node not in self.factors:
+            return numbers_of(node, data)[:, None]
+        factor = self.factors[node]
+        wanted = np.arange(self._first_level(node), len(factor.levels))
+        return factor.codes(data, self.strict)[:, None] == wanted
 
     def __call__(self, data: pd.DataFrame) -> np.ndarray:
         matrix = np.ones((len(data), 1))
         for node in self.product:
-            if node in self.factors:
-                wanted = np.arange(node in self.contrasted, len(self.factors[node].levels))
-                own = self.factors[node].codes(data, self.strict)[:, None] == wanted
-            else:
-                own = numbers_of(node, data)[:, None]
-            matrix = (own[:, :, None] * matrix[:, None]).reshape(len(data), -1)
+            columns = self._columns_of(node, data)
+            matrix = (columns[:, :, None] * matrix[:, None]).reshape(len(data), -1)
         return matrix
 
 
@@ -99,9 +112,12 @@ def parametric(products: Sequence[Product], data: pd.DataFrame) -> list[Interact
     seen: list[set[Syntax]] = []
     found = []
     for product in products:
-        found.append(Interaction(product, data, [node for node in product if set(product) - {node} in seen]))
+        contrasted = [node for node in product if set(product) - {node} in seen]
+        interaction = Interaction(product, data, contrasted)
+        found.append(interaction)
         seen.append(set(product))
-        if len(product) == 1 and found[-1].factors:
+        # A factor's main effect spans the intercept, so later factors are contrasted even in a model without one.
+        if len(product) == 1 and interaction.factors:
             seen.append(set())
     return found
 
@@ -116,7 +132,10 @@ class Smooth:
         self.term = term
         by = None if term.by is None else column_of(term.by, data)
         self.factor = Categories(term.by, data) if term.by is not None and is_factor(by) else None
-        self.labels = [term.label + level for level in ([""] if self.factor is None else self.factor.levels)]
+        if self.factor is None:
+            self.labels = [term.label]
+        else:
+            self.labels = [term.label + level for level in self.factor.levels]
         if term.basis == "re":
             self.effects = Interaction(term.variables, data, strict=False)
             self.rank = len(self.effects.names)
@@ -126,14 +145,22 @@ class Smooth:
             self.spline = self._spline(data, knots)
         except InputError as error:
             raise InputError(f"{term.label} {error}") from None
-        size, free = len(self.spline.penalty), self.spline.free
+        # A smooth times a varying number cannot be mistaken for the intercept, so it keeps its mean.
         centred = by is None or self.factor is not None or by.nunique() == 1
+        self.rank, self.rotation = self._whitened(centred)
+        self.fitted = self._copies(self.spline.fitted @ self.rotation, data)
+
+    def _whitened(self, centred: bool) -> tuple[int, np.ndarray]:
+        """The penalty's rank, and the map from the spline's basis to one in which the penalty is the identity."""
+        size = len(self.spline.penalty)
         constraint = null_space(self.spline.fitted.mean(0)[None]) if centred else np.eye(size)
         values, vectors = np.linalg.eigh(constraint.T @ self.spline.penalty @ constraint)
-        self.rank = min(size - free, len(values))
-        scale = np.append(values[::-1][: self.rank] ** -0.5, np.ones(len(values) - self.rank))
-        self.rotation = constraint @ vectors[:, ::-1] * scale
-        self.fitted = self._copies(self.spline.fitted @ self.rotation, data)
+        # Largest first, so that the penalty's null space comes last.
+        values = values[::-1]
+        vectors = vectors[:, ::-1]
+        rank = min(size - self.spline.free, len(values))
+        scale = np.append(values[:rank] ** -0.5, np.ones(len(values) - rank))
+        return rank, constraint @ vectors * scale
 
     def _points(self, data: pd.DataFrame) -> np.ndarray:
         return np.column_stack([numbers_of(node, data) for node in self.term.variables])
@@ -141,9 +168,12 @@ class Smooth:
     def _spline(self, data: pd.DataFrame, knots: Knots) -> ThinPlate | Cyclic:
         names = [node.source for node in self.term.variables]
         given = [np.asarray(knots[name], dtype=float) for name in names if name in knots]
-        if given and (len(given) < len(names) or len({len(x) for x in given}) > 1 or not np.isfinite(given).all()):
-            raise InputError("needs as many knots for each of its variables, all finite")
-        own = np.column_stack(given) if given else None
+        own = None
+        if given:
+            is_complete = len(given) == len(names) and len({len(each) for each in given}) == 1
+            if not is_complete or not np.isfinite(given).all():
+                raise InputError("needs as many knots for each of its variables, all finite")
+            own = np.column_stack(given)
         if self.term.basis == "cc":
             return Cyclic(self._points(data), self.term.rank, own)
         return ThinPlate(self._points(data), self.term.rank, self.term.basis == "ts", own)
@@ -152,7 +182,9 @@ class Smooth:
         if self.factor is not None:
             codes = self.factor.codes(data, strict=True)
             return [basis * (codes == level)[:, None] for level in range(len(self.labels))]
-        return [basis if self.term.by is None else basis * numbers_of(self.term.by, data)[:, None]]
+        if self.term.by is None:
+            return [basis]
+        return [basis * numbers_of(self.term.by, data)[:, None]]
 
     def __call__(self, data: pd.DataFrame) -> list[np.ndarray]:
         """[row, column] for each copy."""

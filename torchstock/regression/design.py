@@ -12,7 +12,7 @@ from torchstock.regression.columns import MAX_COLUMNS, Knots, Smooth, parametric
 from torchstock.regression.formula import Formula, label_of
 
 MAX_ENTRIES = 500_000_000
-_ALIASED = 1e-7
+_ALIASED = 1e-7  # the share of a column's norm that must be new for it to be kept, as in R's lm
 
 
 class ModelMatrix:
@@ -29,7 +29,8 @@ class ModelMatrix:
     """
 
     def __init__(self, formula: Formula, data: pd.DataFrame, knots: Knots | None = None) -> None:
-        if unused := set(knots or {}) - {node.source for smooth in formula.smooths for node in smooth.variables}:
+        smoothed = {node.source for smooth in formula.smooths for node in smooth.variables}
+        if unused := set(knots or {}) - smoothed:
             raise InputError(f"there are knots for {min(unused)}, which is in no smooth; remove them")
         self.formula = formula
         self._parametric = parametric(formula.products, data)
@@ -40,37 +41,55 @@ class ModelMatrix:
         self._ranks = [smooth.rank for smooth in self._smooths for _ in smooth.labels]
         self.penalised = sum(self._ranks)
 
-        owners = [len(blocks) + number for number, each in enumerate(self._parametric) for _ in each.names]
-        names = [name or "(Intercept)" for each in self._parametric for name in each.names]
-        for number, (block, rank) in enumerate(zip(blocks, self._ranks, strict=True)):
-            owners += [number] * (block.shape[1] - rank)
-            names += [""] * (block.shape[1] - rank)
-        size = self.penalised + len(names)
-        if not 0 < size <= MAX_COLUMNS or size * len(data) > MAX_ENTRIES:
-            limits = f"1 to {MAX_COLUMNS} columns and {MAX_ENTRIES:,} entries"
-            raise InputError(
-                f"the model matrix would have {size} columns and {len(data)} rows; the limits are {limits}"
-            )
+        owners, names = self._unpenalised_columns(blocks)
+        _check_size(self.penalised + len(names), len(data))
         penalised, free = self._parts(blocks, data)
         self._kept = _independent(free)
-        self._aliases = np.linalg.lstsq(free[:, self._kept], free[:, ~self._kept], rcond=None)[0]
-        self.names = [name for name, kept in zip(names, self._kept, strict=True) if kept]
-        self.scale = np.sqrt((free[:, self._kept] ** 2).mean(0))
-        self.terms = np.append(np.repeat(range(len(blocks)), self._ranks), np.array(owners)[self._kept]).astype(int)
-        self.fitted = np.c_[penalised, free[:, self._kept] / self.scale]
+        kept = free[:, self._kept]
+        # How the kept columns determine the others. New data must obey the same relations.
+        self._aliases = np.linalg.lstsq(kept, free[:, ~self._kept], rcond=None)[0]
+        self.names = [name for name, is_kept in zip(names, self._kept, strict=True) if is_kept]
+        self.scale = np.sqrt((kept**2).mean(0))
+        penalised_owners = np.repeat(range(len(blocks)), self._ranks)
+        self.terms = np.append(penalised_owners, np.array(owners)[self._kept]).astype(int)
+        self.fitted = np.c_[penalised, kept / self.scale]
+
+    def _unpenalised_columns(self, blocks: list[np.ndarray]) -> tuple[list[int], list[str]]:
+        """Each one's term and name: the parametric columns, then the smooths' null spaces, which have no names."""
+        owners = []
+        names = []
+        for number, interaction in enumerate(self._parametric, start=len(blocks)):
+            owners += [number] * len(interaction.names)
+            names += [name or "(Intercept)" for name in interaction.names]
+        for number, (block, rank) in enumerate(zip(blocks, self._ranks, strict=True)):
+            unpenalised = block.shape[1] - rank
+            owners += [number] * unpenalised
+            names += [""] * unpenalised
+        return owners, names
 
     def _parts(self, blocks: list[np.ndarray], data: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
-        pairs, empty = list(zip(blocks, self._ranks, strict=True)), np.empty((len(data), 0))
-        free = [*(each(data) for each in self._parametric), *(block[:, rank:] for block, rank in pairs)]
-        return np.hstack([empty, *(block[:, :rank] for block, rank in pairs)]), np.hstack([empty, *free])
+        """The penalised columns and the others, from each smooth's block [row, column]."""
+        empty = np.empty((len(data), 0))  # either part may have no columns
+        penalised = [empty]
+        free = [empty, *(interaction(data) for interaction in self._parametric)]
+        for block, rank in zip(blocks, self._ranks, strict=True):
+            penalised.append(block[:, :rank])
+            free.append(block[:, rank:])
+        return np.hstack(penalised), np.hstack(free)
 
     def __call__(self, data: pd.DataFrame) -> np.ndarray:
         """X for other data."""
-        if not (complete := replace(self.formula, groups=[]).complete(data)).all():
+        complete = replace(self.formula, groups=[]).complete(data)
+        if not complete.all():
             raise InputError(f"row {data.index[np.argmin(complete)]} lacks a variable of the model; fill it in")
-        penalised, free = self._parts([block for smooth in self._smooths for block in smooth(data)], data)
-        kept, others = free[:, self._kept], free[:, ~self._kept]
-        lost = (np.abs(kept @ self._aliases - others) > 1e-5 * (1 + np.abs(kept) @ np.abs(self._aliases))).any(1)
+        blocks = [block for smooth in self._smooths for block in smooth(data)]
+        penalised, free = self._parts(blocks, data)
+        kept = free[:, self._kept]
+        others = free[:, ~self._kept]
+        # A row that breaks the relations among the fitted columns would need a coefficient that was left out.
+        mismatch = np.abs(kept @ self._aliases - others)
+        tolerance = 1e-5 * (1 + np.abs(kept) @ np.abs(self._aliases))
+        lost = (mismatch > tolerance).any(1)
         if lost.any():
             problem = f"row {data.index[np.argmax(lost)]} has a combination of levels that no fitted row determines"
             raise InputError(f"{problem}; drop the interaction, or make it random")
@@ -83,13 +102,24 @@ class ModelMatrix:
         return np.isin(self.terms, [self.labels.index(label) for label in labels])
 
 
+def _check_size(columns: int, rows: int) -> None:
+    if not 0 < columns <= MAX_COLUMNS or columns * rows > MAX_ENTRIES:
+        limits = f"1 to {MAX_COLUMNS} columns and {MAX_ENTRIES:,} entries"
+        raise InputError(f"the model matrix would have {columns} columns and {rows} rows; the limits are {limits}")
+
+
 def _independent(matrix: np.ndarray) -> np.ndarray:
     """[column], whether it adds something to those before it."""
+    # R of the QR factors has the same relations among its columns, and far fewer rows.
     reduced = np.asarray(np.linalg.qr(matrix, mode="r")) if matrix.size else matrix
-    basis, kept = np.empty((len(reduced), 0)), np.zeros(matrix.shape[1], dtype=bool)
+    basis = np.empty((len(reduced), 0))
+    kept = np.zeros(matrix.shape[1], dtype=bool)
     for number, column in enumerate(reduced.T):
+        # Gram–Schmidt, twice, since once leaves rounding errors along the basis.
         rest = column - basis @ (basis.T @ column)
         rest -= basis @ (basis.T @ rest)
-        if np.linalg.norm(rest) > _ALIASED * np.linalg.norm(column):
-            basis, kept[number] = np.c_[basis, rest / np.linalg.norm(rest)], True
+        norm = np.linalg.norm(rest)
+        if norm > _ALIASED * np.linalg.norm(column):
+            basis = np.c_[basis, rest / norm]
+            kept[number] = True
     return kept

@@ -14,8 +14,8 @@ from torch.nn.functional import logsigmoid
 
 from torchstock.errors import InputError
 
-_WINDOW = 48
-_SHARED_TERMS = 96
+_WINDOW = 48  # terms of Tweedie's series that are summed about its peak
+_SHARED_TERMS = 96  # up to this many, all rows sum the same terms from the first
 
 
 class Family:
@@ -23,7 +23,8 @@ class Family:
 
     name = "gaussian"
     needs = "finite"
-    has_scale = canonical = True
+    has_scale = True
+    canonical = True
     filler = 1.0
     """A valid response, for rows that do not count."""
 
@@ -71,6 +72,7 @@ class Binomial(Family):
         return eta.sigmoid()
 
     def first_guess(self, y: Tensor, weights: Tensor) -> Tensor:
+        # Half a success and half a failure are added, so that 0 and 1 have finite logits.
         return ((weights * y + 0.5) / (weights + 1)).logit()
 
     def deviance(self, y: Tensor, eta: Tensor, power: Tensor) -> Tensor:
@@ -84,12 +86,19 @@ class Binomial(Family):
         return mean * (1 - mean)
 
     def saturated(self, y: Tensor, weights: Tensor, scale: Tensor, power: Tensor) -> Tensor:
-        ways = torch.lgamma(weights + 1) - torch.lgamma(weights * y + 1) - torch.lgamma(weights * (1 - y) + 1)
+        successes = weights * y
+        failures = weights * (1 - y)
+        ways = torch.lgamma(weights + 1) - torch.lgamma(successes + 1) - torch.lgamma(failures + 1)
         return ways + weights * _entropy(y)
 
 
 def _entropy(y: Tensor) -> Tensor:
     return torch.xlogy(y, y) + torch.xlogy(1 - y, 1 - y)
+
+
+def _log_or_zero(y: Tensor) -> Tensor:
+    """log y, with a finite stand-in at y = 0, so that the branch that is not taken spoils no gradient."""
+    return y.masked_fill(y == 0, 1.0).log()
 
 
 class Tweedie(Family):
@@ -107,12 +116,15 @@ class Tweedie(Family):
         return eta.exp()
 
     def first_guess(self, y: Tensor, weights: Tensor) -> Tensor:
-        return torch.log(y + 0.1 * (y * weights).sum(1, keepdim=True) / weights.sum(1, keepdim=True) + 1e-100)
+        # A tenth of the mean is added, so that zeros have logs.
+        shift = 0.1 * (y * weights).sum(1, keepdim=True) / weights.sum(1, keepdim=True)
+        return torch.log(y + shift + 1e-100)
 
     def deviance(self, y: Tensor, eta: Tensor, power: Tensor) -> Tensor:
-        low, high = 1 - power, 2 - power
-        own = (y > 0) * torch.exp(high * (y + (y == 0)).log()) / (low * high)
-        return 2 * (own - y * torch.exp(low * eta) / low + torch.exp(high * eta) / high)
+        low = 1 - power
+        high = 2 - power
+        at_data = torch.where(y > 0, torch.exp(high * _log_or_zero(y)) / (low * high), 0.0)
+        return 2 * (at_data - y * torch.exp(low * eta) / low + torch.exp(high * eta) / high)
 
     def residual(self, y: Tensor, eta: Tensor, power: Tensor) -> Tensor:
         return (y - eta.exp()) * torch.exp((1 - power) * eta)
@@ -124,19 +136,25 @@ class Tweedie(Family):
         return ((2 - power) * eta.exp() + (power - 1) * y) * torch.exp((1 - power) * eta)
 
     def saturated(self, y: Tensor, weights: Tensor, scale: Tensor, power: Tensor) -> Tensor:
-        log_y, log_scale = (y + (y == 0)).log(), (scale / weights).log()
-        shape, own = (2 - power) / (power - 1), torch.exp((2 - power) * log_y - log_scale) / (2 - power)
+        log_y = _log_or_zero(y)
+        log_scale = (scale / weights).log()
+        shape = (2 - power) / (power - 1)  # α, of each gamma
+        poisson_mean = torch.exp((2 - power) * log_y - log_scale) / (2 - power)  # how many gammas, at μ = y
         log_ratio = shape * (log_y - (power - 1).log()) - (1 + shape) * log_scale - (2 - power).log()
-        series = _log_series(log_ratio, shape, torch.where(y > 0, own.detach(), 1.0))
-        return torch.where(y > 0, series - log_y + own / (1 - power), 0.0)
+        peak = torch.where(y > 0, poisson_mean.detach(), 1.0)
+        series = _log_series(log_ratio, shape, peak)
+        # With a mean of zero, a zero is certain.
+        return torch.where(y > 0, series - log_y + poisson_mean / (1 - power), 0.0)
 
 
 def _log_series(log_ratio: Tensor, shape: Tensor, peak: Tensor) -> Tensor:
     """log Σ_j ratio^j / (j! Γ(j α)) over j ≥ 1, whose terms are largest near `peak` (Dunn and Smyth 2005)."""
+    # The terms form a bell with this sd. Nine sds past the peak they are under the rounding error.
     spread = (peak / (1 + shape.detach())).sqrt()
     last = float((peak + 9 * spread + 12).nan_to_num(0.0, posinf=0.0).max())
     if last <= _SHARED_TERMS:
-        stride, j = torch.ones_like(peak), torch.arange(1, max(last, 2), dtype=peak.dtype, device=peak.device)
+        stride = torch.ones_like(peak)
+        j = torch.arange(1, max(last, 2), dtype=peak.dtype, device=peak.device)
     else:
         # Where the terms form a wide bell, every few of them give the sum to machine precision.
         stride = (spread / 1.25).floor().clamp(min=1)

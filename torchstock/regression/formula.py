@@ -28,7 +28,9 @@ class SmoothTerm:
 
     @property
     def label(self) -> str:
-        return f"s({','.join(each.source for each in self.variables)})" + (f":{self.by.source}" if self.by else "")
+        names = ",".join(variable.source for variable in self.variables)
+        by = f":{self.by.source}" if self.by else ""
+        return f"s({names}){by}"
 
 
 @dataclass
@@ -77,19 +79,33 @@ def label_of(product: Product) -> str:
 def read_formula(text: str) -> Formula:
     """`y ~ terms`, or the terms alone."""
     tree = parse(text.lstrip().removeprefix("~") if isinstance(text, str) else text)
-    formula = Formula(tree.parts[0] if tree.kind == "~" else None)
-    _add(formula, tree.parts[1] if tree.kind == "~" else tree)
+    if tree.kind == "~":
+        response, terms = tree.parts
+    else:
+        response = None
+        terms = tree
+    formula = Formula(response)
+    _add(formula, terms)
+    # As in R, main effects come before interactions.
     formula.products.sort(key=len)
     return formula
 
 
 def _add(formula: Formula, node: Syntax, removing: bool = False) -> None:
+    """Add the terms under `node` to the formula, or take them out of it."""
     inner = node.parts[0] if node.kind == "brackets" else node
-    if node.kind in ("+", "-", "negative"):
-        for place, part in enumerate(node.parts):
-            _add(formula, part, removing != (node.kind == "negative" or (node.kind == "-" and place == 1)))
+    if node.kind == "negative":
+        _add(formula, node.parts[0], not removing)
+    elif node.kind in ("+", "-"):
+        left, right = node.parts
+        _add(formula, left, removing)
+        _add(formula, right, not removing if node.kind == "-" else removing)
     elif node.kind == "number" and node.value in (0, 1):
-        formula.products = [()] * (removing != bool(node.value)) + [each for each in formula.products if each]
+        # "+ 1" and "- 0" ask for an intercept; "- 1" and "+ 0" drop it.
+        has_intercept = node.value == (0 if removing else 1)
+        formula.products = [product for product in formula.products if product]
+        if has_intercept:
+            formula.products.insert(0, ())
     elif removing:
         gone = [set(product) for product in _products(node)]
         formula.products = [product for product in formula.products if set(product) not in gone]
@@ -106,6 +122,7 @@ def _add(formula: Formula, node: Syntax, removing: bool = False) -> None:
 
 
 def _distinct(products: list[Product]) -> list[Product]:
+    """Without repeats: a:b is b:a, and a:a is a."""
     if len(products) > MAX_TERMS:
         raise InputError(f"the formula expands to over the limit of {MAX_TERMS} terms; simplify it")
     found: dict[frozenset[Syntax], Product] = {}
@@ -123,10 +140,16 @@ def _products(node: Syntax) -> list[Product]:
     if node.kind not in ("+", ":", "*", "/"):
         raise InputError(f"{node.source} is not supported as a term; for arithmetic write I({node.source})")
     left, right = map(_products, node.parts)
+    if node.kind == "+":
+        return _distinct([*left, *right])
     if node.kind == "/":
-        return _distinct([*left, *(sum(left, ()) + each for each in right)])
-    crossed = [first + second for first in left for second in right] if node.kind != "+" else []
-    return _distinct(crossed if node.kind == ":" else [*left, *right, *crossed])
+        outer = tuple(variable for product in left for variable in product)
+        nested = [outer + product for product in right]
+        return _distinct([*left, *nested])
+    crossed = [first + second for first in left for second in right]
+    if node.kind == ":":
+        return _distinct(crossed)
+    return _distinct([*left, *right, *crossed])
 
 
 def _smooth(node: Syntax) -> SmoothTerm:
@@ -134,11 +157,13 @@ def _smooth(node: Syntax) -> SmoothTerm:
     options = {part.value: part.parts[0] for part in node.parts if part.kind == "keyword"}
     if unknown := set(options) - {"bs", "k", "by"}:
         raise InputError(f"the option {min(unknown)} of {node.source} is not supported; s takes bs, k and by")
-    basis, rank = options["bs"].value if "bs" in options else "tp", options.get("k")
+    basis = options["bs"].value if "bs" in options else "tp"
+    rank = options.get("k")
     if basis not in BASES:
         raise InputError(f"the basis of {node.source} is not supported; choose bs from {', '.join(BASES)}")
     if rank is not None and not (rank.kind == "number" and rank.value.is_integer() and basis != "re"):
         raise InputError(f"k in {node.source} must be a whole number, and a random effect takes none")
-    if not 1 <= len(variables) <= {"cc": 1, "re": MAX_TERMS}.get(basis, 2):
+    most_variables = {"cc": 1, "re": MAX_TERMS}.get(basis, 2)
+    if not 1 <= len(variables) <= most_variables:
         raise InputError(f"{node.source} is not supported; a thin plate takes one or two variables, and cc takes one")
     return SmoothTerm(variables, basis, None if rank is None else int(rank.value), options.get("by"))

@@ -17,7 +17,7 @@ from torchstock.engine.batched import to_numpy
 from torchstock.engine.optimise.status import Status
 from torchstock.errors import InputError
 from torchstock.fitting.devices import resolve_device
-from torchstock.regression.additive import by_member, observations, warn_of
+from torchstock.regression.additive import by_member, observations, summary_table, warn_of
 from torchstock.regression.design import ModelMatrix
 from torchstock.regression.effects import Columns, Group, Outcomes
 from torchstock.regression.families import FAMILIES, Family, family_named
@@ -25,6 +25,7 @@ from torchstock.regression.formula import Formula, read_formula
 from torchstock.regression.glmm_solver import Estimator, MixedSolution
 
 _METHODS = {"binomial": ("laplace", "reml", "pseudo"), "gaussian": ("reml",)}
+_TestRow = tuple[str, str, float, int, float]  # term, kind, statistic, df, p
 
 
 def glmm(
@@ -46,7 +47,8 @@ def glmm(
             "pseudo", which also estimates a dispersion φ. Gaussian data are fitted by "reml".
         weights, counts, response: as for `gam`.
     """
-    parsed, chosen = read_formula(formula), family_named(family)
+    parsed = read_formula(formula)
+    chosen = family_named(family)
     data, arrays = observations(parsed, data, chosen, response, weights, counts)
     if len({len(each) for each in arrays} - {1}) > 1:
         raise InputError("the response, weights and counts must agree on the number of members")
@@ -76,7 +78,8 @@ class Prediction:
         for levels, sd in self.effects:
             sums = jacobian.new_zeros(len(jacobian), int(levels.max()) + 1)
             loadings.append(sums.index_add(1, levels, jacobian * sd[member]))
-        return (loading := torch.cat(loadings, 1)) @ loading.T
+        loading = torch.cat(loadings, 1)
+        return loading @ loading.T
 
 
 class Mixed:
@@ -89,25 +92,28 @@ class Mixed:
         if formula.smooths or not allowed or (method or allowed[0]).casefold() not in allowed:
             options = "; ".join(f"{name} data by {' or '.join(own)}" for name, own in _METHODS.items())
             raise InputError(f"a mixed model takes no smooths, and fits {options}")
-        self._family, self._method, self._data = family, (method or allowed[0]).casefold(), data
-        self._design, self._groups = ModelMatrix(formula, data), [Group(product, data) for product in formula.groups]
+        self._family = family
+        self._method = (method or allowed[0]).casefold()
+        self._data = data
+        self._design = ModelMatrix(formula, data)
+        self._groups = [Group(product, data) for product in formula.groups]
         response, weights, counts = arrays
         self._tensor = response.new_tensor
-        self._columns = Columns(
-            self._groups, data, self._tensor(self._design.fitted), self._tensor(formula.offset(data))
-        )
+        fixed = self._tensor(self._design.fitted)
+        offset = self._tensor(formula.offset(data))
+        self._columns = Columns(self._groups, data, fixed, offset)
         self._has_scale = family.has_scale or self._method == "pseudo"
         if self._has_scale and any(len(group.levels) == len(data) for group in self._groups):
             raise InputError("a random effect with a level for every row is the same as the dispersion; drop one")
+        # A row without a response or a weight does not count.
         counts = counts * ~response.isnan() * (weights > 0)
         self._outcomes = Outcomes(response.nan_to_num(family.filler), weights, counts)
         self._solution = self._solved(self._outcomes)
 
     def _solved(self, outcomes: Outcomes, near: Tensor | None = None) -> MixedSolution:
         members = max(map(len, vars(outcomes).values()))
-        return Estimator(self._family, self._method, self._columns, len(self._groups), members).solve(
-            outcomes, near=near
-        )
+        estimator = Estimator(self._family, self._method, self._columns, len(self._groups), members)
+        return estimator.solve(outcomes, near=near)
 
     def __len__(self) -> int:
         return len(self._solution.status)
@@ -121,27 +127,45 @@ class Mixed:
 
     def summary(self) -> pd.DataFrame:
         """`scale` is φ. The log-likelihood is restricted under REML, and a pseudo-likelihood has none."""
-        found, data, one = self._solution, self._outcomes, self._tensor([[1.0]])
+        found = self._solution
+        loglik = self._loglik()
+        parameters = len(self._design.names) + len(self._groups) + int(self._has_scale)
+        columns = {
+            "n": self._outcomes.counts.sum(1).expand(len(self)),
+            "loglik": loglik,
+            "aic": 2 * (parameters - loglik),
+            "scale": found.scale,
+            "separated": found.separated,
+        }
+        return summary_table(found.status, columns)
+
+    def _loglik(self) -> Tensor:
+        """[member]: minus the score, with the constants that the score leaves out."""
+        score = self._solution.score
+        if self._method == "pseudo":
+            return torch.full_like(score, torch.nan)
+        data = self._outcomes
         if self._has_scale:
             constant = torch.xlogy(data.counts, data.weights).sum(1) / 2
         else:
+            one = self._tensor([[1.0]])
             constant = (data.counts * self._family.saturated(data.response, data.weights, one, one)).sum(1)
         if self._method == "reml":
-            constant = constant - np.log(self._design.scale / (2 * np.pi) ** (0.5 - self._has_scale / 2)).sum()
-        loglik = (constant - found.score) * (np.nan if self._method == "pseudo" else 1)
-        spent = len(self._design.names) + len(self._groups) + self._has_scale
-        columns = {"n": data.counts.sum(1).expand(len(self)), "loglik": loglik, "aic": 2 * (spent - loglik)}
-        columns |= {"scale": found.scale, "separated": found.separated}
-        table, status = by_member({}, **{name: x[:, None] for name, x in columns.items()}), to_numpy(found.status)
-        table.insert(1, "converged", status == Status.CONVERGED)
-        table.insert(2, "status", [Status(code).label for code in status])
-        return table
+            # β was integrated out in the units of the scaled columns. Each integral also gives a √2π, which the
+            # Gaussian score has already.
+            normaliser = 1.0 if self._has_scale else (2 * np.pi) ** 0.5
+            constant = constant - np.log(self._design.scale / normaliser).sum()
+        return constant - score
 
     def _fixed(self) -> tuple[Tensor, Tensor]:
         """β and its covariance given σ, in the data's units."""
-        found, last, scale = self._solution, slice(self._columns.random, None), self._tensor(self._design.scale)
-        covariance = torch.cholesky_inverse(found.root[:, last, last]) * found.scale[:, None, None]
-        return found.point[:, self._columns.size :][:, last] / scale, covariance / scale / scale[:, None]
+        found = self._solution
+        fixed = slice(self._columns.random, None)
+        scale = self._tensor(self._design.scale)
+        beta = found.point[:, self._columns.size :][:, fixed]
+        # β comes last, so its block of the Cholesky factor has had u eliminated.
+        covariance = torch.cholesky_inverse(found.root[:, fixed, fixed]) * found.scale[:, None, None]
+        return beta / scale, covariance / scale / scale[:, None]
 
     def coefficients(self) -> pd.DataFrame:
         """The fixed effects. Their sds take the variance components as known."""
@@ -150,16 +174,22 @@ class Mixed:
 
     def components(self) -> pd.DataFrame:
         """Each random effect's sd and variance."""
-        keys = {"term": [x.label for x in self._groups], "levels": [len(x.levels) for x in self._groups]}
+        keys = {
+            "term": [group.label for group in self._groups],
+            "levels": [len(group.levels) for group in self._groups],
+        }
         return by_member(keys, sd=self._sd, variance=self._sd**2)
 
     def effects(self) -> pd.DataFrame:
         """The conditional mode of every level of every random effect."""
-        columns, found = self._columns, self._solution
-        first, rest = found.point.tensor_split([columns.size], 1)
-        tables = [pd.DataFrame(columns=["member", "term", "level", "estimate"])][: not self._groups]
+        if not self._groups:
+            return pd.DataFrame(columns=["member", "term", "level", "estimate"])
+        columns = self._columns
+        found = self._solution
+        largest, dense = found.point.tensor_split([columns.size], 1)
+        tables = []
         for number, group in enumerate(self._groups):
-            modes = first if number == columns.largest else rest[:, columns.owners == number]
+            modes = largest if number == columns.largest else dense[:, columns.owners == number]
             keys = {"term": [group.label] * len(group.levels), "level": group.levels}
             tables.append(by_member(keys, estimate=modes * found.sd[:, number, None]))
         return pd.concat(tables, ignore_index=True)
@@ -169,27 +199,51 @@ class Mixed:
 
         A variance of zero is on the boundary, so that p-value is half the χ²'s. The reduced models are one batch.
         """
-        (beta, covariance), design, rows = (to_numpy(x[member]) for x in self._fixed()), self._design, []
-        products = [set(product) for product in design.formula.products]
-        for number, product in enumerate(products):
-            own = design.terms == number
-            if product and own.any() and not any(product < other for other in products):
-                statistic = beta[own] @ np.linalg.solve(covariance[np.ix_(own, own)], beta[own])
-                rows.append((design.labels[number], "fixed", statistic, own.sum(), stats.chi2.sf(statistic, own.sum())))
-        if count := len(self._groups):
-            chosen, method = self._tensor([member]).long(), self._method.replace("pseudo", "reml")
-            family = FAMILIES["gaussian"] if self._has_scale else self._family
-            free = self._tensor(1 - np.eye(count + 1, count, -1)).bool()
-            estimator = Estimator(family, method, self._columns, count, count + 1)
-            reduced = estimator.solve(self._solution.working.select(chosen), free, self._solution.sd[chosen])
-            scores = to_numpy(reduced.score.masked_fill(reduced.status != Status.CONVERGED, torch.nan))
-            for group, statistic in zip(self._groups, (2 * (scores[1:] - scores[0])).clip(0), strict=True):
-                rows.append((group.label, "random", statistic, 1, stats.chi2.sf(statistic, 1) / 2))
+        rows = [*self._wald_tests(member), *self._likelihood_ratio_tests(member)]
         return pd.DataFrame(rows, columns=["term", "kind", "statistic", "df", "p"])
 
+    def _wald_tests(self, member: int) -> list[_TestRow]:
+        beta, covariance = (to_numpy(values[member]) for values in self._fixed())
+        design = self._design
+        products = [set(product) for product in design.formula.products]
+        rows = []
+        for number, product in enumerate(products):
+            own = design.terms == number
+            is_contained = any(product < other for other in products)
+            if not product or not own.any() or is_contained:
+                continue
+            statistic = beta[own] @ np.linalg.solve(covariance[np.ix_(own, own)], beta[own])
+            df = own.sum()
+            rows.append((design.labels[number], "fixed", statistic, df, stats.chi2.sf(statistic, df)))
+        return rows
+
+    def _likelihood_ratio_tests(self, member: int) -> list[_TestRow]:
+        count = len(self._groups)
+        if not count:
+            return []
+        chosen = self._tensor([member]).long()
+        # Under pseudo-likelihood all the models are fitted to the full model's working data, so that they compare.
+        method = "reml" if self._method == "pseudo" else self._method
+        family = FAMILIES["gaussian"] if self._has_scale else self._family
+        # Model 0 is the full one, and model g + 1 holds group g's σ at zero.
+        free = self._tensor(1 - np.eye(count + 1, count, -1)).bool()
+        estimator = Estimator(family, method, self._columns, count, count + 1)
+        reduced = estimator.solve(self._solution.working.select(chosen), free, self._solution.sd[chosen])
+        scores = to_numpy(reduced.score.masked_fill(reduced.status != Status.CONVERGED, torch.nan))
+        statistics = (2 * (scores[1:] - scores[0])).clip(0)
+        return [
+            (group.label, "random", statistic, 1, stats.chi2.sf(statistic, 1) / 2)
+            for group, statistic in zip(self._groups, statistics, strict=True)
+        ]
+
     def _used(self, ignore: Sequence[str]) -> list[bool]:
-        ignore = [ignore] if isinstance(ignore, str) else ignore
-        return [not {group.label, *(node.source for node in group.product)} & set(ignore) for group in self._groups]
+        """For each group, whether neither its label nor any of its variables is to be ignored."""
+        ignored = {ignore} if isinstance(ignore, str) else set(ignore)
+        used = []
+        for group in self._groups:
+            names = {group.label, *(node.source for node in group.product)}
+            used.append(names.isdisjoint(ignored))
+        return used
 
     def _predictor(self, data: pd.DataFrame, ignore: Sequence[str]) -> Predictor:
         return Predictor(self, data, self._used(ignore))
@@ -204,27 +258,34 @@ class Mixed:
         """
         data = self._data if data is None else data
         found = self._predictor(data, ignore)(self._solution)
-        return by_member(
-            {"row": data.index}, predictor=found.eta, sd=found.variance().sqrt(), mean=self._family.mean(found.eta)
-        )
+        sd = found.variance().sqrt()
+        return by_member({"row": data.index}, predictor=found.eta, sd=sd, mean=self._family.mean(found.eta))
 
     def covariance(self, data: pd.DataFrame, member: int = 0, *, ignore: Sequence[str] = ()) -> pd.DataFrame:
         """Of the errors of one member's predictors at these rows."""
         found = self._predictor(data, ignore)(self._solution)
-        return pd.DataFrame(to_numpy(found.covariance(self._tensor(np.eye(len(data))), member)), data.index, data.index)
+        covariance = found.covariance(self._tensor(np.eye(len(data))), member)
+        return pd.DataFrame(to_numpy(covariance), data.index, data.index)
 
 
 class Predictor:
     """Predicts some rows from any solution of one model. `levels` numbers each group's, the unsampled ones last."""
 
     def __init__(self, model: Mixed, data: pd.DataFrame, used: list[bool]) -> None:
-        self.model, self.used, tensor = model, used, model._tensor
-        design, columns = model._design, model._columns
-        self.fixed, self.offset = tensor(design(data)), tensor(design.formula.offset(data))
+        self.model = model
+        self.used = used
+        tensor = model._tensor
+        design = model._design
+        columns = model._columns
+        self.fixed = tensor(design(data))
+        self.offset = tensor(design.formula.offset(data))
         self.levels = []
         for group, wanted in zip(model._groups, used, strict=True):
+            # The data need not have the variables of a group that is ignored.
             names = group.names(data) if wanted else pd.Series(group.levels[0], data.index)
-            self.levels.append(tensor(group.levels.append(pd.Index(names)).unique().get_indexer(names)).long())
+            all_levels = group.levels.append(pd.Index(names)).unique()
+            self.levels.append(tensor(all_levels.get_indexer(names)).long())
+        # The rows' part in the dense coefficients, in the order of `Columns`.
         self.dense = pad(self.fixed, (columns.random, 0))
         for number in range(len(used)):
             if used[number] and number != columns.largest:
@@ -232,39 +293,54 @@ class Predictor:
                 self.dense[:, own] = (self.levels[number][:, None] == own - own[0]).to(self.dense)
 
     def __call__(self, found: MixedSolution) -> Prediction:
-        columns, groups, spread = self.model._columns, self.model._groups, found.scale.sqrt()[:, None]
-        sd, scales = columns.scales(found.sd)
-        first, rest = found.point.tensor_split([columns.size], 1)
-        dense, eta, effects = self.dense * scales[:, None], self.offset + (scales * rest) @ self.dense.T, []
+        columns = self.model._columns
+        groups = self.model._groups
+        residual_sd = found.scale.sqrt()[:, None]
+        largest_sd, scales = columns.scales(found.sd)
+        largest_modes, dense_modes = found.point.tensor_split([columns.size], 1)
+        dense = self.dense * scales[:, None]
+        eta = self.offset + (scales * dense_modes) @ self.dense.T
+        effects = []
         for number, levels in enumerate(self.levels):
-            if self.used[number]:
-                sampled = levels < len(groups[number].levels)
-                own = found.sd[:, number, None] * ~sampled
-                if number == columns.largest:
-                    known, weight = levels * sampled, sd * sampled
-                    eta, own = eta + weight * first[:, known], own + weight / found.diagonal[:, known].sqrt()
-                    dense = dense - weight[..., None] * found.ratio[:, known]
-                effects.append((levels, spread * own))
+            if not self.used[number]:
+                continue
+            sampled = levels < len(groups[number].levels)
+            # A level that was not sampled errs by its effect's whole sd.
+            error_sd = found.sd[:, number, None] * ~sampled
+            if number == columns.largest:
+                known = torch.where(sampled, levels, 0)
+                weight = largest_sd * sampled
+                eta = eta + weight * largest_modes[:, known]
+                # A sampled level errs on its own, and also along with the dense coefficients.
+                error_sd = error_sd + weight / found.diagonal[:, known].sqrt()
+                dense = dense - weight[..., None] * found.ratio[:, known]
+            effects.append((levels, residual_sd * error_sd))
         loading = torch.linalg.solve_triangular(found.root, dense.mT, upper=False).mT
-        return Prediction(eta, loading * spread[..., None], effects)
+        return Prediction(eta, loading * residual_sd[..., None], effects)
 
     def simulated(self, streams: Sequence[np.random.Generator]) -> tuple[Tensor, MixedSolution]:
         """New effects and data from the first member: the true η [replicate, row] at our rows, and the refits."""
-        model, found = self.model, self.model._solution
+        model = self.model
+        found = self.model._solution
         beta = found.point[0, -self.fixed.shape[1] :]
-        truth, fitted = self.offset + self.fixed @ beta, model._columns.offset + model._columns.fixed @ beta
-        truth, fitted = (x.expand(len(streams), -1) for x in (truth, fitted))
+        # η at our rows is the `truth`, and η at the rows of the data is `fitted`. They share the new effects.
+        truth = (self.offset + self.fixed @ beta).expand(len(streams), -1)
+        fitted = (model._columns.offset + model._columns.fixed @ beta).expand(len(streams), -1)
         for number, (group, levels) in enumerate(zip(model._groups, self.levels, strict=True)):
             size = max(len(group.levels), int(levels.max()) + 1)
-            effects = model._sd[0, number] * model._tensor(np.stack([x.standard_normal(size) for x in streams]))
-            truth, fitted = (
-                truth + self.used[number] * effects[:, levels],
-                fitted + effects[:, group.codes(model._data).tolist()],
-            )
-        weights, scale = to_numpy(model._outcomes.weights[0]), float(found.scale[0])
-        pairs = zip(streams, to_numpy(model._family.mean(fitted)), strict=True)
-        response = np.stack([_drawn(stream, model._family, mean, weights, scale) for stream, mean in pairs])
-        return truth, model._solved(replace(model._outcomes, response=model._tensor(response)), found.sd[:1])
+            noise = np.stack([stream.standard_normal(size) for stream in streams])
+            effects = model._sd[0, number] * model._tensor(noise)
+            if self.used[number]:
+                truth = truth + effects[:, levels]
+            fitted = fitted + effects[:, group.codes(model._data).tolist()]
+        weights = to_numpy(model._outcomes.weights[0])
+        scale = float(found.scale[0])
+        means = to_numpy(model._family.mean(fitted))
+        responses = [
+            _drawn(stream, model._family, mean, weights, scale) for stream, mean in zip(streams, means, strict=True)
+        ]
+        outcomes = replace(model._outcomes, response=model._tensor(np.stack(responses)))
+        return truth, model._solved(outcomes, found.sd[:1])
 
 
 def _drawn(

@@ -17,6 +17,11 @@ RIDGE = 1e-13
 _MOST_PAIR_BYTES = 400e6
 _FEWEST_FOR_PAIRS = 8
 
+# The places in θ; see `Penalised`.
+SMOOTHNESS = slice(None, -2)
+LOG_SCALE = -2
+POWER = -1
+
 
 class Gram:
     """X'WX [member, column, column] for weights [member, row], where all members share X."""
@@ -24,12 +29,15 @@ class Gram:
     def __init__(self, matrix: Tensor, members: int) -> None:
         self.matrix = matrix
         rows, size = matrix.shape
-        self.paired = members >= _FEWEST_FOR_PAIRS and 0 < 4 * rows * size**2 < _MOST_PAIR_BYTES
+        pair_bytes = 4 * rows * size**2  # 8 bytes for each of half the pairs
+        self.paired = members >= _FEWEST_FOR_PAIRS and 0 < pair_bytes < _MOST_PAIR_BYTES
         if self.paired:
             # With every pair of columns multiplied once, a batch is a single product at half the arithmetic.
             self.pairs = torch.cat([matrix[:, : last + 1] * matrix[:, last, None] for last in range(size)], 1)
             column = torch.arange(size, device=matrix.device)
-            high, low = torch.maximum(column[:, None], column), torch.minimum(column[:, None], column)
+            high = torch.maximum(column[:, None], column)
+            low = torch.minimum(column[:, None], column)
+            # Where each entry of X'WX lies in the packed triangle.
             self.places = (high * (high + 1) // 2 + low).flatten()
 
     def __call__(self, weights: Tensor) -> Tensor:
@@ -58,7 +66,8 @@ class Rows:
     fixed_gram: Tensor | None = None
 
     def select(self, members: Tensor) -> Rows:
-        return replace(self, **{name: x[members] for name, x in vars(self).items() if x is not None and len(x) > 1})
+        own = {name: values[members] for name, values in vars(self).items() if values is not None and len(values) > 1}
+        return replace(self, **own)
 
 
 @dataclass
@@ -74,6 +83,7 @@ class Setup:
 
 
 def power_of(theta: Tensor) -> Tensor:
+    """Tweedie's p from its logit. It stays clear of 1 and 2, where the density's series breaks down."""
     return 1.01 + 0.98 * theta.sigmoid()
 
 
@@ -85,13 +95,17 @@ class Penalised:
     """
 
     def __init__(self, setup: Setup, rows: Rows, theta: Tensor) -> None:
-        self.setup, self.rows, self.family = setup, rows, setup.family
+        self.setup = setup
+        self.rows = rows
+        self.family = setup.family
         self.quadratic = rows.fixed_gram is not None
         self.matrix = setup.gram.matrix
         self.weight = rows.weights * rows.counts
         self.count = rows.counts.sum(1)
-        self.smoothing, self.scale = rows.units / theta[:, :-2].expm1(), theta[:, -2].exp()
-        self.power = power_of(theta[:, -1:]) if self.family.name == "tweedie" else theta.new_full((1, 1), 2.0)
+        self.smoothing = rows.units / theta[:, SMOOTHNESS].expm1()
+        self.scale = theta[:, LOG_SCALE].exp()
+        # The gamma is Tweedie's p = 2, and the other families do not read the power.
+        self.power = power_of(theta[:, POWER:]) if self.family.name == "tweedie" else theta.new_full((1, 1), 2.0)
         self.ridge = RIDGE * self.weight.sum(1, keepdim=True).expand(len(theta), self.free)
         self.penalty = torch.cat([self.smoothing[:, setup.smooths], self.ridge], 1)
 
@@ -121,9 +135,12 @@ class Penalised:
     def curvature(self, point: Tensor, fisher: bool = False) -> Dense:
         gram = self.rows.fixed_gram
         if gram is None:
-            eta, family = self.predictor(point), self.family
-            own = family.newton_weight(self.rows.response, eta, self.power)
-            gram = self.setup.gram(self.weight * (family.fisher_weight(eta, self.power) if fisher else own))
+            eta = self.predictor(point)
+            if fisher:
+                information = self.family.fisher_weight(eta, self.power)
+            else:
+                information = self.family.newton_weight(self.rows.response, eta, self.power)
+            gram = self.setup.gram(self.weight * information)
         return Dense(gram + torch.diag_embed(self.penalty))
 
     def saturated(self, scale: Tensor) -> Tensor:
@@ -132,26 +149,42 @@ class Penalised:
 
     def score(self, point: Tensor, curvature: Dense) -> Tensor:
         """The criterion, on the scale of a log-likelihood and without the constants that `criterion` restores."""
-        method, gamma = self.setup.method, self.rows.gamma
-        if method in ("UBRE", "GCV"):
-            fisher = curvature if self.family.canonical else self.curvature(point, fisher=True)
-            spent, deviance = gamma * (point.shape[1] - fisher.inverse_trace(self.penalty)), self.deviance(point)
-            if method == "UBRE":
-                return deviance / 2 + spent
-            return self.count * (deviance.log() / 2 - torch.log(self.count - spent))
-        fit = self.value(point) / self.scale - (self.saturated(self.scale) if self.family.has_scale else 0)
+        if self.setup.method in ("UBRE", "GCV"):
+            return self._prediction_score(point, curvature)
+        return self._likelihood_score(point, curvature)
+
+    def _prediction_score(self, point: Tensor, curvature: Dense) -> Tensor:
+        # The edf take Fisher's weights, which are Newton's under a canonical link.
+        fisher = curvature if self.family.canonical else self.curvature(point, fisher=True)
+        edf = point.shape[1] - fisher.inverse_trace(self.penalty)
+        cost = self.rows.gamma * edf
+        deviance = self.deviance(point)
+        if self.setup.method == "UBRE":
+            return deviance / 2 + cost
+        return self.count * (deviance.log() / 2 - torch.log(self.count - cost))
+
+    def _likelihood_score(self, point: Tensor, curvature: Dense) -> Tensor:
+        gamma = self.rows.gamma
+        misfit = self.value(point) / self.scale
+        if self.family.has_scale:
+            misfit = misfit - self.saturated(self.scale)
         penalised = len(self.setup.smooths)
-        score = fit / gamma - self.penalty[:, :penalised].log().sum(1) / 2
-        if method == "ML":
+        score = misfit / gamma - self.penalty[:, :penalised].log().sum(1) / 2
+        # ML integrates out the penalised coefficients only, and REML all of them.
+        if self.setup.method == "ML":
             return score + curvature.log_determinant(penalised) / 2
         return score + (curvature.log_determinant() - self.free * torch.log(2 * math.pi * self.scale / gamma)) / 2
 
     def criterion(self, point: Tensor) -> Tensor:
         """The score as mgcv reports it."""
-        score, method = self.score(point, self.curvature(point)), self.setup.method
+        score = self.score(point, self.curvature(point))
+        method = self.setup.method
         if method == "UBRE":
             return 2 * score / self.count - 1
         if method == "GCV":
             return self.count * torch.exp(2 * score / self.count)
-        constant = 0 if self.family.has_scale else self.saturated(self.scale) / self.rows.gamma
-        return score - constant + (self.setup.log_scales if method == "REML" else 0)
+        if not self.family.has_scale:
+            score = score - self.saturated(self.scale) / self.rows.gamma
+        if method == "REML":
+            score = score + self.setup.log_scales  # undoes the scaling of the unpenalised columns
+        return score

@@ -14,13 +14,23 @@ import pandas as pd
 
 from torchstock.errors import InputError
 
-MAX_LENGTH, MAX_DEPTH = 5000, 100
+MAX_LENGTH = 5000
+MAX_DEPTH = 100
 _TOKEN = re.compile(
     r"""\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)|(?P<name>[^\W\d][\w.]*)|`(?P<quoted>[^`]+)`"""
     r"""|["'](?P<text>[^"']*)["']|(?P<sign>[<>=!]=|[-+*/:^~|(),=<>]))"""
 )
-_BINDING = {"~": 1, "|": 2, **dict.fromkeys(("<", ">", "<=", ">=", "==", "!="), 3), "+": 4, "-": 4, "*": 5, "/": 5}
-_BINDING |= {":": 6, "^": 8}
+# How tightly each operator binds, as in R.
+_BINDING = {
+    "~": 1,
+    "|": 2,
+    **dict.fromkeys(("<", ">", "<=", ">=", "==", "!="), 3),
+    **dict.fromkeys(("+", "-"), 4),
+    **dict.fromkeys(("*", "/"), 5),
+    ":": 6,
+    "^": 8,
+}
+_NEGATION_BINDING = 7
 _OPERATORS: dict[str, Callable[..., Any]] = {
     "+": operator.add,
     "-": operator.sub,
@@ -58,7 +68,9 @@ def _joined(kind: str, source: str, value: Any, *parts: Syntax) -> Syntax:
 
 class _FormulaParser:
     def __init__(self, text: str) -> None:
-        self.text, self.place, self.nesting = text.rstrip(), 0, 0
+        self.text = text.rstrip()
+        self.place = 0
+        self.nesting = 0
 
     def error(self) -> InputError:
         rest = self.text[self.place :].strip()
@@ -77,13 +89,18 @@ class _FormulaParser:
         return found
 
     def expression(self, binding: int = 0) -> Syntax:
+        """Operands joined by the operators that bind more tightly than `binding`."""
         self.nesting += 1
         if self.nesting > MAX_DEPTH:
             raise InputError(f"the formula has over the limit of {MAX_DEPTH} levels of brackets; simplify it")
         left = self.operand()
-        while _BINDING.get(sign := self.peek() or "", 0) > binding:
+        while True:
+            sign = self.peek() or ""
+            if _BINDING.get(sign, 0) <= binding:
+                break
             self.take()
-            right = self.expression(_BINDING[sign] - (sign == "^"))
+            # Powers group from the right, so the right side may hold another.
+            right = self.expression(_BINDING[sign] - 1 if sign == "^" else _BINDING[sign])
             left = _joined(sign, left.source + sign + right.source, None, left, right)
         self.nesting -= 1
         return left
@@ -93,7 +110,7 @@ class _FormulaParser:
             raise self.error()
         found = self.take()
         if found["sign"] == "-":
-            inner = self.expression(7)
+            inner = self.expression(_NEGATION_BINDING)
             return _joined("negative", "-" + inner.source, None, inner)
         if found["sign"]:
             inner = self.expression()
@@ -107,17 +124,22 @@ class _FormulaParser:
         return self.call(name) if self.peek() == "(" else Syntax("name", name, name)
 
     def call(self, name: str) -> Syntax:
-        arguments: list[Syntax] = []
-        while not arguments or self.peek() != ")":
-            self.take("," if arguments else "(")
-            argument = self.expression()
-            if self.peek() == "=" and argument.kind == "name":
-                self.take()
-                given = self.expression()
-                argument = _joined("keyword", f"{argument.source}={given.source}", argument.value, given)
-            arguments.append(argument)
+        self.take("(")
+        arguments = [self.argument()]
+        while self.peek() != ")":
+            self.take(",")
+            arguments.append(self.argument())
         self.take(")")
         return _joined("call", f"{name}({','.join(each.source for each in arguments)})", name, *arguments)
+
+    def argument(self) -> Syntax:
+        """An expression, or name = expression."""
+        first = self.expression()
+        if self.peek() != "=" or first.kind != "name":
+            return first
+        self.take()
+        given = self.expression()
+        return _joined("keyword", f"{first.source}={given.source}", first.value, given)
 
 
 def parse(text: str) -> Syntax:
@@ -139,26 +161,39 @@ def column_of(node: Syntax, data: pd.DataFrame) -> pd.Series:
     if node.kind in ("number", "text"):
         return pd.Series(node.value, data.index)
     if node.kind == "name":
-        if node.value not in data.columns:
-            close = difflib.get_close_matches(node.value, [str(name) for name in data.columns], n=1)
-            remedy = f"did you mean {close[0]}?" if close else f"they have {', '.join(map(str, data.columns[:20]))}"
-            raise InputError(f"the data have no column {node.value}; {remedy}")
-        column = data[node.value]
-        return column.astype(float) if column.dtype.kind in "iufb" else column
-    known = node.value in ("I", "factor", "as.factor", *_FUNCTIONS) and len(node.parts) == 1
-    if node.kind not in ("brackets", *_OPERATORS) and not (node.kind == "call" and known):
+        return _named_column(node.value, data)
+    is_known_call = node.kind == "call" and node.value in ("I", "factor", "as.factor", *_FUNCTIONS)
+    is_operator = node.kind in ("brackets", *_OPERATORS)
+    if not is_operator and not (is_known_call and len(node.parts) == 1):
         raise InputError(f"{node.source} is not supported in a formula; compute it as a column of the data")
     parts = [column_of(part, data) for part in node.parts]
     if node.kind == "brackets" or node.value == "I":
         return parts[0]
     if node.value in ("factor", "as.factor"):
         return parts[0].astype("category")
+    return _arithmetic(node, parts)
+
+
+def _named_column(name: str, data: pd.DataFrame) -> pd.Series:
+    if name not in data.columns:
+        close = difflib.get_close_matches(name, [str(each) for each in data.columns], n=1)
+        remedy = f"did you mean {close[0]}?" if close else f"they have {', '.join(map(str, data.columns[:20]))}"
+        raise InputError(f"the data have no column {name}; {remedy}")
+    column = data[name]
+    return column.astype(float) if column.dtype.kind in "iufb" else column
+
+
+def _arithmetic(node: Syntax, parts: list[pd.Series]) -> pd.Series:
+    """The node's operator or function, applied to the values of its parts."""
     if node.kind not in ("==", "!=") and any(map(is_factor, parts)):
         raise InputError(f"{node.source} does arithmetic on text or on a factor; give it numbers")
     parts = [part.astype(object) if is_factor(part) else part for part in parts]
+    function = _OPERATORS.get(node.kind) or _FUNCTIONS[node.value]
     with np.errstate(all="ignore"):
-        result = (_OPERATORS.get(node.kind) or _FUNCTIONS[node.value])(*parts).astype(float)
+        result = function(*parts).astype(float)
+    # Missing input gives a missing result. Any other result that is not finite is an error in the data.
     given = pd.concat(parts, axis=1).notna().all(axis=1)
-    if (bad := given & ~np.isfinite(result)).any():
+    bad = given & ~np.isfinite(result)
+    if bad.any():
         raise InputError(f"{node.source} is not finite in row {bad.idxmax()}; correct that row or leave it out")
     return result.where(given)

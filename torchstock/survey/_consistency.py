@@ -25,6 +25,11 @@ def _logs(index: Any) -> pd.DataFrame:
     return np.log(wide.where(wide > 0))
 
 
+def _a_year_later(logs: pd.DataFrame) -> pd.DataFrame:
+    """Under each year and age, the same cohort's value in the next year."""
+    return logs.rename(index=lambda year: year - 1, columns=lambda age: age - 1)
+
+
 def consistency(index: Any, other: Any = None) -> pd.DataFrame:
     """By age, the correlation of log indices, and the number of pairs; under 3 give none.
 
@@ -32,10 +37,11 @@ def consistency(index: Any, other: Any = None) -> pd.DataFrame:
     between the same year and age. Years with an index of zero are left out.
     """
     first = _logs(index)
-    second = first.rename(index=lambda x: x - 1, columns=lambda x: x - 1) if other is None else _logs(other)
+    second = _a_year_later(first) if other is None else _logs(other)
     first, second = first.align(second, join="inner")
-    rows = [
-        (age, first[age].corr(second[age], min_periods=_FEWEST_PAIRS), int((first[age] + second[age]).count()))
-        for age in first.columns
-    ]
+    rows = []
+    for age in first.columns:
+        correlation = first[age].corr(second[age], min_periods=_FEWEST_PAIRS)
+        paired = first[age].notna() & second[age].notna()
+        rows.append((age, correlation, int(paired.sum())))
     return pd.DataFrame(rows, columns=["age", "correlation", "pairs"])

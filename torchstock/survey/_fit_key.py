@@ -25,7 +25,7 @@ from torchstock.survey.spatial_key import SpatialKey
 
 KINDS = ("area", "haul", *ratio_keys.KINDS, "spatial")
 WHOLE = "all"
-_MOST_OUTSIDE = 0.1
+_MOST_OUTSIDE = 0.1  # the share of hauls that may be in no area without a warning
 _KINDS_BY_AREA = ("area", "haul", "stratified")
 Areas = str | Mapping[str, Any] | None
 
@@ -60,27 +60,49 @@ def fit_key(
         raise InputError("width is for the haul key, and is a whole number of cm above zero")
     _refuse_unsupported_types(survey.hauls)
     if lengths is None and kind in ("area", "haul"):
-        winter_cod = survey.only_species() == species_code("cod") and (survey.hauls["Quarter"] == 1).all()
-        lengths = (15, 90) if winter_cod else (7, 110)
+        lengths = _default_lengths(survey)
     first, last = _ends(ages, "ages", MAX_AGES)
     survey = _measured(_with_areas(survey, areas, kind))
     sample = _sample(survey, list(range(first, last + 1)), lengths, resolve_device(device))
     if kind == "haul":
         return HaulKey(kind, sample, width or 5)
-    return {"area": AreaKey, "spatial": SpatialKey}.get(kind, RatioKey)(kind, sample)
+    if kind == "area":
+        return AreaKey(kind, sample)
+    if kind == "spatial":
+        return SpatialKey(kind, sample)
+    return RatioKey(kind, sample)
+
+
+def _default_lengths(survey: Survey) -> tuple[int, int]:
+    """The first and last class of a counted key, in cm."""
+    is_winter_cod = survey.only_species() == species_code("cod") and (survey.hauls["Quarter"] == 1).all()
+    return (15, 90) if is_winter_cod else (7, 110)
 
 
 def _ends(given: Sequence[int], name: str, most: int) -> tuple[int, int]:
-    whole = isinstance(given, Sequence | np.ndarray) and len(given) > 1 and all(isinstance(x, Integral) for x in given)
-    if not whole or not 0 <= given[0] < given[-1] <= most or (len(given) > 2 and (np.diff(given) != 1).any()):
+    if not _is_rising_range(given, most):
         raise InputError(f"{name} is {given}; give the first and the last, as rising whole numbers from 0 to {most}")
     return int(given[0]), int(given[-1])
 
 
+def _is_rising_range(given: Sequence[int], most: int) -> bool:
+    """Whether these are the two ends of a range within 0 to `most`, or every whole number of one."""
+    if not isinstance(given, Sequence | np.ndarray) or len(given) < 2:
+        return False
+    if not all(isinstance(value, Integral) for value in given):
+        return False
+    has_gaps = len(given) > 2 and (np.diff(given) != 1).any()
+    return 0 <= given[0] < given[-1] <= most and not has_gaps
+
+
 def _refuse_unsupported_types(hauls: pd.DataFrame) -> None:
-    if "DataType" in hauls and len(odd := hauls[hauls["DataType"].notna() & ~hauls["DataType"].isin(RAISED_TYPES)]):
-        first = odd.iloc[0]
-        problem = f"DataType {first['DataType']} is not supported, and {len(odd)} haul(s) have it"
+    if "DataType" not in hauls:
+        return
+    data_types = hauls["DataType"]
+    unsupported = hauls[data_types.notna() & ~data_types.isin(RAISED_TYPES)]
+    if len(unsupported):
+        first = unsupported.iloc[0]
+        problem = f"DataType {first['DataType']} is not supported, and {len(unsupported)} haul(s) have it"
         raise InputError(f"{problem}; use C, R or S, or leave out those hauls or their years: {first['haul_id']}")
 
 
@@ -94,21 +116,32 @@ def _measured(survey: Survey) -> Survey:
     return survey.without({"some of the catch was not measured": lacking})
 
 
+def _area_column(hauls: pd.DataFrame, areas: Areas) -> pd.Series:
+    """Each haul's area, which is missing for a haul in none."""
+    if isinstance(areas, Mapping):
+        area_of_rectangle = {respelt(str(rectangle)): area for rectangle, area in areas.items()}
+        column = hauls["StatRec"].map(area_of_rectangle).convert_dtypes()
+    elif areas is None:
+        column = pd.Series(WHOLE, hauls.index)
+    elif areas in hauls:
+        column = hauls[areas]
+    else:
+        raise InputError(f"the hauls have no column {areas} to take the areas from")
+    if (column.astype(object) == WHOLE).any() and column.nunique() > 1:
+        raise InputError(f"an area is named {WHOLE}, which stands for the whole survey; rename it")
+    return column
+
+
 def _with_areas(survey: Survey, areas: Areas, kind: str) -> Survey:
+    """With the column Area, and without the hauls that the key cannot place or raise."""
     hauls = survey.hauls
     is_default = isinstance(areas, str) and areas == "Roundfish"
     if is_default and "Roundfish" in hauls and hauls["Roundfish"].isna().all():
         if kind in _KINDS_BY_AREA:
             warn("no haul is in a North Sea roundfish area, so all are one area; give strata (--strata FILE or none)")
         areas = None
-    if isinstance(areas, Mapping):
-        column = hauls["StatRec"].map({respelt(str(name)): area for name, area in areas.items()}).convert_dtypes()
-    elif areas is None or areas in hauls:
-        column = pd.Series(WHOLE, hauls.index) if areas is None else hauls[areas]
-    else:
-        raise InputError(f"the hauls have no column {areas} to take the areas from")
-    if (column.astype(object) == WHOLE).any() and column.nunique() > 1:
-        raise InputError(f"an area is named {WHOLE}, which stands for the whole survey; rename it")
+    column = _area_column(hauls, areas)
+    # A key that needs no areas loses no hauls to areas that the user never asked for.
     outside = column.isna() & (kind in _KINDS_BY_AREA or not is_default)
     if _MOST_OUTSIDE < outside.mean() < 1:
         warn(f"{outside.mean():.0%} of the hauls are in no area, and are left out; give strata (--strata FILE or none)")
@@ -117,38 +150,59 @@ def _with_areas(survey: Survey, areas: Areas, kind: str) -> Survey:
         "the duration is zero or missing": ~(hauls["HaulDur"] > 0),
         "the position is missing": hauls[["lon", "lat", "StatRec"]].isna().any(axis=1),
     }
-    return replace(survey, hauls=hauls.assign(Area=column)).without({why: x.to_numpy() for why, x in reasons.items()})
+    survey = replace(survey, hauls=hauls.assign(Area=column))
+    return survey.without({reason: rows.to_numpy() for reason, rows in reasons.items()})
 
 
-def _sample(survey: Survey, ages: list[int], lengths: Sequence[int] | None, device: torch.device) -> Sample:
-    name, species = species_name(code := survey.only_species()), survey.ages["AphiaID"]
-    if len(odd := survey.outliers()):
-        listed = "; ".join(f"{row.LngtCm:g} cm in {row.record} of {row.haul_id}" for row in odd[:3].itertuples())
-        warn(f"{len(odd)} length(s) of {name} are far above the rest; check their LngtCode: {listed}")
+def _checked_spectrum(survey: Survey, name: str) -> pd.DataFrame:
+    """Numbers [haul, 1 cm class], with a warning of doubtful lengths and of hauls that cannot be raised."""
+    outliers = survey.outliers()
+    if len(outliers):
+        listed = "; ".join(f"{row.LngtCm:g} cm in {row.record} of {row.haul_id}" for row in outliers[:3].itertuples())
+        warn(f"{len(outliers)} length(s) of {name} are far above the rest; check their LngtCode: {listed}")
     spectrum = survey.spectrum()
-    if len(unknown := spectrum.index[spectrum.isna().any(axis=1)]):
+    unknown = spectrum.index[spectrum.isna().any(axis=1)]
+    if len(unknown):
         warn(f"{len(unknown)} haul(s) have no DataType, and count as empty; correct or drop them: {unknown[0]}")
-    spectrum = spectrum.fillna(0)
-    ends = (0, MAX_CLASSES) if lengths is None else _ends(lengths, "lengths", MAX_CLASSES)
-    rows, classes = np.nonzero(spectrum.to_numpy())
-    catch = {"row": rows, "LngtCm": spectrum.columns.to_numpy()[classes].clip(*ends)}
-    fish = survey.ages[(species == code).fillna(False) & (survey.ages["NoAtALK"] > 0)].dropna(subset=["Age", "LngtCm"])
-    if (short := (fish.get("PlusGr") == "+") & (fish["Age"] < ages[-1])).any():
+    return spectrum.fillna(0)
+
+
+def _catch_rows(survey: Survey, spectrum: pd.DataFrame, ends: tuple[int, int]) -> pd.DataFrame:
+    """`Sample.catch`"""
+    numbers = spectrum.to_numpy()
+    rows, classes = np.nonzero(numbers)
+    lengths = spectrum.columns.to_numpy()[classes].clip(*ends)
+    catch = pd.DataFrame({"row": rows, "LngtCm": lengths, "Count": numbers[rows, classes]})
+    return with_hauls(catch, survey)
+
+
+def _aged_rows(survey: Survey, plus_group: int, ends: tuple[int, int]) -> pd.DataFrame:
+    """`Sample.fish`"""
+    of_species = (survey.ages["AphiaID"] == survey.only_species()).fillna(False)
+    fish = survey.ages[of_species & (survey.ages["NoAtALK"] > 0)].dropna(subset=["Age", "LngtCm"])
+    short = (fish.get("PlusGr") == "+") & (fish["Age"] < plus_group)
+    if short.any():
         warn(f"{short.sum()} aged row(s) mean age {fish['Age'][short].min():.0f} or older, and count as just that age")
     aged = {
         "row": survey.rows_of(fish),
+        # Aged fish keep their millimetres, so the last class runs to just under the next cm.
         "LngtCm": fish["LngtCm"].clip(ends[0], ends[1] + 0.99),
         "NoAtALK": fish["NoAtALK"],
+        "Age": fish["Age"].clip(upper=plus_group).astype(int),
     }
-    sample = Sample(
-        survey,
-        ages,
-        with_hauls(pd.DataFrame(catch).assign(Count=spectrum.to_numpy()[rows, classes]), survey),
-        with_hauls(pd.DataFrame(aged).assign(Age=fish["Age"].clip(upper=ages[-1]).astype(int)), survey),
-        ends,
-        device,
-    )
-    if lacking := dict(by_period(sample.catch)).keys() - dict(by_period(sample.fish)).keys():
+    return with_hauls(pd.DataFrame(aged), survey)
+
+
+def _sample(survey: Survey, ages: list[int], lengths: Sequence[int] | None, device: torch.device) -> Sample:
+    name = species_name(survey.only_species())
+    spectrum = _checked_spectrum(survey, name)
+    ends = (0, MAX_CLASSES) if lengths is None else _ends(lengths, "lengths", MAX_CLASSES)
+    catch = _catch_rows(survey, spectrum, ends)
+    fish = _aged_rows(survey, ages[-1], ends)
+    sample = Sample(survey, ages, catch, fish, ends, device)
+    periods_caught = {period for period, _ in by_period(catch)}
+    periods_aged = {period for period, _ in by_period(fish)}
+    if lacking := periods_caught - periods_aged:
         year, quarter = min(lacking)
         raise InputError(f"there is no aged {name} in {year} quarter {quarter}; give its CA rows, or leave it out")
     if sample.catch.empty:
@@ -156,14 +210,23 @@ def _sample(survey: Survey, ages: list[int], lengths: Sequence[int] | None, devi
     return sample
 
 
+def _fitted_fish(key: Key) -> pd.DataFrame:
+    """The aged fish that count in a key's likelihood, whatever areas they were given."""
+    fish = key._sample.fish.drop(columns="Area")
+    return fish[fish["Age"] >= key.ages[0]]
+
+
 def compare_keys(keys: Sequence[Key]) -> pd.DataFrame:
     """AIC and BIC of continuation-ratio keys of the same fish, from their edf. BIC's n is the number of fish."""
     if not keys or not all(isinstance(key, RatioKey) for key in keys):
         raise InputError(f"compare_keys takes keys of the kinds {', '.join(ratio_keys.KINDS)}")
-    fish = [key._sample.fish.drop(columns="Area")[key._sample.fish["Age"] >= key.ages[0]] for key in keys]
-    if not all(each.equals(fish[0]) and key.ages == keys[0].ages for each, key in zip(fish, keys, strict=True)):
+    fish = _fitted_fish(keys[0])
+    if not all(_fitted_fish(key).equals(fish) and key.ages == keys[0].ages for key in keys):
         raise InputError("these keys are of different fish or ages, so their likelihoods do not compare")
     table = pd.DataFrame([{"key": key.kind, **key.summary()[["loglik", "edf"]].sum()} for key in keys])
-    for name, cost in (("aic", 2), ("bic", np.log(fish[0]["NoAtALK"].sum()))):
-        table[name] = cost * table["edf"] - 2 * table["loglik"]
-    return table.assign(delta_aic=table["aic"] - table["aic"].min(), delta_bic=table["bic"] - table["bic"].min())
+    deviance = -2 * table["loglik"]
+    table["aic"] = deviance + 2 * table["edf"]
+    table["bic"] = deviance + np.log(fish["NoAtALK"].sum()) * table["edf"]
+    table["delta_aic"] = table["aic"] - table["aic"].min()
+    table["delta_bic"] = table["bic"] - table["bic"].min()
+    return table

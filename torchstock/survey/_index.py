@@ -27,9 +27,10 @@ from torchstock.survey.delta_gam import PARTS, Abundance, Setting, representativ
 from torchstock.survey.keys import Key
 from torchstock.survey.resampling import Streams, redrawn, streams_of, summed
 
-_DRAWS = 1000
-_CHUNK = 100
-_MOST_MISSING = 0.5
+_DRAWS = 1000  # from the normal approximation, where there is no bootstrap
+_DRAWS_CHUNK = 250
+_CHUNK = 100  # replicates that are refitted at once
+_MOST_MISSING = 0.5  # the share of hauls that may lack a default covariate
 _COVARIATES = ("Ship", "Depth", "TimeShotHour")
 
 
@@ -59,13 +60,16 @@ class Index:
     def fleet(self, name: str = "survey") -> Fleet:
         """For `Stock.with_fleet`. The last age is a plus group, and an index of 0 is missing."""
         values = self.index.pivot(index="year", columns="age", values="estimate")
-        values = values.reindex(range(values.index[0], values.index[-1] + 1)).where(lambda x: x > 0)
-        matrices = {year: supplied.completed(x.to_numpy()) for year, x in self.covariances.items()}
+        every_year = range(values.index[0], values.index[-1] + 1)
+        values = values.reindex(every_year)
+        values = values.where(values > 0)
+        matrices = {year: supplied.completed(matrix.to_numpy()) for year, matrix in self.covariances.items()}
         return Fleet(name, "survey", values, self.time, covariances=matrices, plus_group=True)
 
     def write(self, folder: PathLike, name: str = "survey") -> None:
         """index.csv and fits.csv, and for SAM a Lowestoft survey.dat with the covariances in matrices.csv."""
-        folder, fleet = Path(folder), self.fleet(name)
+        folder = Path(folder)
+        fleet = self.fleet(name)
         supplied.refuse_stock_folder(folder)
         write_csv(folder / "index.csv", self.index)
         write_csv(folder / "fits.csv", self.fits)
@@ -104,13 +108,28 @@ def index(
     if family == "stratified-mean" and (terms is not None or grid is not None or knots):
         raise InputError("terms, grid and knots are not used by the stratified mean; remove them")
     hauls, numbers = _source(source, columns)
-    check_replicates(replicates or len(numbers.columns) + 2, seed, fewest=len(numbers.columns) + 2)
+    # A covariance over the ages is singular unless there are more replicates than ages.
+    fewest = len(numbers.columns) + 2
+    check_replicates(replicates or fewest, seed, fewest=fewest)
     hauls, kept = _usable(hauls, family, terms)
     like = torch.zeros((), dtype=torch.float64, device=resolve_device(device, replicates))
+    # The key is refitted in each replicate, so the index goes where the key already is.
     if isinstance(source, Key) and source._sample.device != like.device:
         like = source._sample.tensor(0.0)
-    years, points = sorted(set(hauls["Year"].tolist())), representative_hauls(hauls) if grid is None else grid
-    setting = Setting(hauls, years, points, family, terms, threshold, gamma, knots or {}, like, {})
+    years = sorted(set(hauls["Year"].tolist()))
+    points = representative_hauls(hauls) if grid is None else grid
+    setting = Setting(
+        hauls=hauls,
+        years=years,
+        grid=points,
+        family=family,
+        terms=terms,
+        threshold=threshold,
+        gamma=gamma,
+        knots=knots or {},
+        like=like,
+        designs={},
+    )
     with one_thread(), Watcher("bootstrap", replicates, None, progress and replicates > 0) as watcher:
         ages = [Abundance(setting, age, setting.tensor(numbers[age][kept])) for age in numbers.columns]
         drawn = [like.new_zeros(0, len(years), len(ages))]
@@ -118,11 +137,13 @@ def index(
             drawn.append(_replicated(source, kept, ages, streams))
             watcher.stored(streams.replicates.stop)
         if not replicates and PARTS[family]:
-            drawn += [torch.stack([x.drawn(each) for x in ages], 2) for each in streams_of(seed, _DRAWS, 250, like)]
+            for streams in streams_of(seed, _DRAWS, _DRAWS_CHUNK, like):
+                drawn.append(torch.stack([age.drawn(streams) for age in ages], 2))
     return _result(setting, ages, to_numpy(torch.cat(drawn)), replicates)
 
 
 def _source(source: Key | pd.DataFrame, columns: Mapping[int, str] | None) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The hauls, and their numbers [haul, age]."""
     if isinstance(source, Key) and columns is None:
         return source.survey.hauls, source.numbers_at_age(rounded=True).reset_index(drop=True)
     if not isinstance(source, pd.DataFrame) or not columns:
@@ -131,7 +152,9 @@ def _source(source: Key | pd.DataFrame, columns: Mapping[int, str] | None) -> tu
         raise InputError(f"the hauls have no column {lacking[0]}; add it")
     hauls = source.reset_index(drop=True)
     numbers = pd.DataFrame({age: pd.to_numeric(hauls[name], "coerce") for age, name in sorted(columns.items())})
-    if (bad := ~((numbers >= 0) & np.isfinite(numbers)).all(axis=1)).any():
+    usable = (numbers >= 0) & np.isfinite(numbers)
+    bad = ~usable.all(axis=1)
+    if bad.any():
         raise InputError(f"row {source.index[bad][0]} has a number at age that is not 0 or more; correct it")
     return hauls.astype({"Year": int}), numbers
 
@@ -145,17 +168,22 @@ def unusable(hauls: pd.DataFrame, family: str, terms: str | None) -> dict[str, n
     """By reason, the hauls that lack something that the index needs."""
     if family not in PARTS:
         raise InputError(f"the family {family!r} is not supported; choose from {', '.join(PARTS)}")
-    needed = ["lon", "lat", *["DataType"] * ("DataType" in hauls)]
+    needed = ["lon", "lat"]
+    if "DataType" in hauls:
+        needed.append("DataType")
     if not PARTS[family]:
         needed.append("StatRec")
     elif terms is None:
         needed += [name for name in _COVARIATES if name not in _sparse(hauls)]
     reasons = {"the duration is zero or missing": ~(hauls["HaulDur"] > 0).to_numpy()}
-    reasons |= {f"{name} is missing": ~read_formula(name).complete(hauls) for name in needed}
-    return reasons | {"a variable of the terms is missing": ~read_formula(terms or "1").complete(hauls)}
+    for name in needed:
+        reasons[f"{name} is missing"] = ~read_formula(name).complete(hauls)
+    reasons["a variable of the terms is missing"] = ~read_formula(terms or "1").complete(hauls)
+    return reasons
 
 
 def _usable(hauls: pd.DataFrame, family: str, terms: str | None) -> tuple[pd.DataFrame, np.ndarray]:
+    """The hauls that the index can use, and a mask of them among those given."""
     if "Quarter" in hauls and hauls["Quarter"].nunique() > 1:
         raise InputError("an index is of one quarter; use subset(Quarter=...) before the key")
     reasons = unusable(hauls, family, terms)
@@ -174,40 +202,72 @@ def _usable(hauls: pd.DataFrame, family: str, terms: str | None) -> tuple[pd.Dat
 def _replicated(source: Key | pd.DataFrame, kept: np.ndarray, ages: list[Abundance], streams: Streams) -> Tensor:
     """[replicate, year, age]. Hauls that only the key can use stay in every replicate once."""
     year = pd.factorize(ages[0].setting.hauls["Year"])[0]
-    counts = summed(redrawn(year, year, streams.uniform(len(year), "hauls")), streams.like + 1, len(year))
+    picked = redrawn(year, year, streams.uniform(len(year), "hauls"))
+    counts = summed(picked, streams.like + 1, len(year))  # [replicate, haul]: how often each was picked
     if isinstance(source, Key):
-        every, rows = counts.new_ones(len(counts), len(kept)), np.flatnonzero(kept).tolist()
-        every[:, rows] = counts
-        numbers = source._refitted_numbers(every, streams)[:, rows].unbind(2)
+        rows = np.flatnonzero(kept).tolist()
+        key_counts = counts.new_ones(len(counts), len(kept))
+        key_counts[:, rows] = counts
+        numbers = source._refitted_numbers(key_counts, streams)[:, rows].unbind(2)
     else:
         numbers = tuple(age.numbers.expand_as(counts) for age in ages)
     return torch.stack([age.refitted(own, counts) for age, own in zip(ages, numbers, strict=True)], 2)
 
 
 def _result(setting: Setting, ages: list[Abundance], drawn: np.ndarray, replicates: int) -> Index:
+    """From `drawn` [replicate, year, age], which holds draws of the normal approximation if `replicates` is 0."""
     labels = pd.Index([each.age for each in ages], name="age")
     estimates = to_numpy(torch.stack([each.estimate for each in ages], 1))
-    tables, covariances = [], {}
-    for year, estimate, own in zip(setting.years, estimates, drawn.transpose(1, 0, 2), strict=True):
-        values = pd.DataFrame(own, columns=labels).loc[:, estimate > 0]
-        values = values[(np.isfinite(values) & (values > 0)).all(axis=1)]
-        spread = {"sd": values.std(), "log_sd": np.log(values).std(), "low": values.quantile(0.025)}
-        spread |= {"high": values.quantile(0.975), "replicates": len(values) if replicates else 0}
-        tables.append(pd.DataFrame({"year": year, "age": labels, "estimate": estimate, **spread}, labels))
+    tables = []
+    covariances = {}
+    for year, estimate, of_year in zip(setting.years, estimates, drawn.transpose(1, 0, 2), strict=True):
+        values = pd.DataFrame(of_year, columns=labels).loc[:, estimate > 0]
+        # A replicate counts only with a log at every age that was caught, so all ages rest on the same ones.
+        has_log = np.isfinite(values) & (values > 0)
+        values = values[has_log.all(axis=1)]
+        logs = np.log(values)
+        columns = {
+            "year": year,
+            "age": labels,
+            "estimate": estimate,
+            "sd": values.std(),
+            "log_sd": logs.std(),
+            "low": values.quantile(0.025),
+            "high": values.quantile(0.975),
+            "replicates": len(values) if replicates else 0,
+        }
+        tables.append(pd.DataFrame(columns, labels))
         if replicates and len(values) > len(labels) + 1:
-            covariances[year] = np.log(values).cov().reindex(index=labels, columns=labels)
-    table, fits = pd.concat(tables, ignore_index=True), _fits(ages)
-    if len(zero := table[table["estimate"] == 0]):
+            covariances[year] = logs.cov().reindex(index=labels, columns=labels)
+    table = pd.concat(tables, ignore_index=True)
+    fits = _fits(ages)
+    _warn_of_gaps(table, fits, replicates)
+    return Index(
+        family=setting.family,
+        index=table,
+        covariances=covariances,
+        fits=fits,
+        regressions={(each.age, part.name): part.regression for each in ages for part in each.parts},
+        replicates=drawn[:replicates],
+        time=_time(setting.hauls),
+        _ages=ages,
+    )
+
+
+def _warn_of_gaps(table: pd.DataFrame, fits: pd.DataFrame, replicates: int) -> None:
+    """Of indices of zero, lost replicates, and regressions that did not converge."""
+    zero = table[table["estimate"] == 0]
+    if len(zero):
         places = ", ".join(f"age {row.age} in {row.year}" for row in zero[:5].itertuples())
         warn(f"no haul caught {places}; that index is 0, and missing for an assessment")
-    if replicates and (fewest := table["replicates"].min()) < replicates:
+    fewest = table["replicates"].min()
+    if replicates and fewest < replicates:
         year = table["year"][table["replicates"].idxmin()]
         problem = f"{replicates - fewest} of {replicates} replicates of {year} failed or caught none of some age"
         warn(f"{problem}; they are left out, so its sds may be too small. See the column replicates")
-    if len(failed := fits[~fits["converged"].astype(bool)]):
+    failed = fits[~fits["converged"].astype(bool)]
+    if len(failed):
         warn(f"the {failed['part'].iloc[0]} part of age {failed['age'].iloc[0]} did not converge; simplify the terms")
-    regressions = {(each.age, part.name): part.regression for each in ages for part in each.parts}
-    return Index(setting.family, table, covariances, fits, regressions, drawn[:replicates], _time(setting.hauls), ages)
 
 
 def _fits(ages: list[Abundance]) -> pd.DataFrame:
@@ -216,14 +276,18 @@ def _fits(ages: list[Abundance]) -> pd.DataFrame:
     for each in ages:
         for part in each.parts:
             found = part.regression.summary().iloc[0]
-            loglik, spent = found["loglik"] - part.jacobian, found["aic"] / 2 + found["loglik"]
-            criteria = 2 * (spent - loglik), spent * np.log(len(each.setting.hauls)) - 2 * loglik
-            rows.append((each.age, part.name, found["converged"], found["n"], loglik, found["edf"], *criteria))
+            loglik = found["loglik"] - part.jacobian
+            parameters = found["aic"] / 2 + found["loglik"]  # as the regression's own AIC counts them
+            aic = 2 * (parameters - loglik)
+            bic = parameters * np.log(len(each.setting.hauls)) - 2 * loglik
+            rows.append((each.age, part.name, found["converged"], found["n"], loglik, found["edf"], aic, bic))
     return pd.DataFrame(rows, columns=["age", "part", "converged", "n", "loglik", "edf", "aic", "bic"])
 
 
 def _time(hauls: pd.DataFrame) -> float:
     """The mean date, or else the middle of the quarter; the first, if the hauls name none."""
     dates = hauls.reindex(columns=["Month", "Day", "Quarter"]).astype(float)
-    times = ((dates["Month"] - 1) / 12 + dates["Day"].fillna(15) / 366).fillna((dates["Quarter"].fillna(1) - 0.5) / 4)
+    by_date = (dates["Month"] - 1) / 12 + dates["Day"].fillna(15) / 366
+    mid_quarter = (dates["Quarter"].fillna(1) - 0.5) / 4
+    times = by_date.fillna(mid_quarter)
     return round(float(times.clip(0, 1).mean()), 3)

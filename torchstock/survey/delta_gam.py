@@ -18,7 +18,7 @@ from torchstock.regression.columns import Knots
 from torchstock.regression.design import ModelMatrix
 from torchstock.regression.families import FAMILIES
 from torchstock.regression.formula import read_formula
-from torchstock.regression.gam_solver import Choices, solve
+from torchstock.regression.gam_solver import Choices, GamData, solve
 from torchstock.survey.resampling import Streams, summed
 
 PARTS = {
@@ -34,12 +34,16 @@ _SAME_DISTANCE = 1e-12  # in squared degrees; far above rounding errors
 _MINUTES = 30.0
 _FEWEST_POSITIVE = 10
 _REFIT_TOLERANCE = 1e-2
+_PRESENCE_RANK = 30  # of the smooth in position
+_CATCH_RANK = 50
 
 
 def grid_cells(hauls: pd.DataFrame) -> list[pd.Series]:
     """Each haul's band of longitude, of 20, and its band of latitude, which is as wide in km."""
+    # A degree of longitude is cos(latitude) times as long as one of latitude.
     width = np.ptp(hauls["lon"]) * math.cos(math.radians(hauls["lat"].mean())) / _BANDS
-    bands = int(np.clip(round(np.ptp(hauls["lat"]) / max(width, 1e-6)), 1, 10 * _BANDS))
+    fitting = round(np.ptp(hauls["lat"]) / max(width, 1e-6))
+    bands = int(np.clip(fitting, 1, 10 * _BANDS))  # hauls along one meridian would ask for endless bands
     return [pd.cut(hauls["lon"], _BANDS, labels=False), pd.cut(hauls["lat"], bands, labels=False)]
 
 
@@ -59,14 +63,16 @@ def representative_hauls(hauls: pd.DataFrame) -> pd.DataFrame:
 def default_terms(hauls: pd.DataFrame, rank: int) -> str:
     """Equation 1 after the year, without what these hauls cannot inform."""
     distinct = {name: hauls[name].nunique() if name in hauls else 0 for name in ("Ship", "Depth", "TimeShotHour")}
-    rank = min(rank, len(hauls[["lon", "lat"]].drop_duplicates()) // 2)
+    positions = len(hauls[["lon", "lat"]].drop_duplicates())
+    rank = min(rank, positions // 2)
     terms = {
         f"s(lon, lat, k = {rank}, bs = 'ts')": rank > 3,
         "s(Ship, bs = 're')": distinct["Ship"] > 1,
         "s(Depth, k = 6, bs = 'ts')": distinct["Depth"] >= 6,
         "s(TimeShotHour, k = 6, bs = 'cc')": distinct["TimeShotHour"] >= 6,
     }
-    return " + ".join([term for term, informed in terms.items() if informed] or ["1"])
+    informed = [term for term, is_informed in terms.items() if is_informed]
+    return " + ".join(informed) or "1"
 
 
 @dataclass
@@ -101,37 +107,53 @@ class IndexLayout:
     """
 
     def __init__(self, setting: Setting, rows: np.ndarray, rank: int) -> None:
-        self.setting, self.rows, self.data = setting, rows, setting.hauls[rows]
+        self.setting = setting
+        self.rows = rows
+        self.data = setting.hauls[rows]
         self.has_year = np.isin(setting.years, self.data["Year"])
         terms = default_terms(self.data, rank) if setting.terms is None else setting.terms or "1"
-        year = "factor(Year) + " * bool(self.has_year.sum() > 1)
+        year = "factor(Year) + " if self.has_year.sum() > 1 else ""
         self.formula = read_formula(f"{year}offset(log(HaulDur)) + {terms}")
         if self.formula.groups or self.formula.response:
             raise InputError("terms has no ~ and takes a random effect as s(Ship, bs = 're')")
-        cyclic = any(x.basis == "cc" and x.label == "s(TimeShotHour)" for x in self.formula.smooths)
-        ranks = [x.rank or 10 for x in self.formula.smooths if x.label == "s(TimeShotHour)"]
-        knots = {"TimeShotHour": np.linspace(0, 24, ranks[0]).tolist()} if cyclic else {}
-        self.design = ModelMatrix(self.formula, self.data, {**knots, **setting.knots})
+        self.design = ModelMatrix(self.formula, self.data, {**self._hour_knots(), **setting.knots})
+        points = self._grid_points()
+        self.grid = setting.tensor(self.design(points) * self._fixed_columns())
+        self.grid_offset = setting.tensor(self.formula.offset(points))
+
+    def _hour_knots(self) -> dict[str, list[float]]:
+        """A cyclic smooth of the hour must wrap at midnight, and not at the first and last haul."""
+        smooths = [smooth for smooth in self.formula.smooths if smooth.label == "s(TimeShotHour)"]
+        if not any(smooth.basis == "cc" for smooth in smooths):
+            return {}
+        return {"TimeShotHour": np.linspace(0, 24, smooths[0].rank or 10).tolist()}
+
+    def _grid_points(self) -> pd.DataFrame:
+        """A row for each year and point of the grid."""
+        setting = self.setting
         grid = setting.grid.assign(HaulDur=_MINUTES)
         if "TimeShotHour" in setting.hauls:
             grid["TimeShotHour"] = setting.hauls["TimeShotHour"].mean()
-        random = [x for x in self.formula.smooths if x.basis == "re"]
-        grid = grid.assign(**{x.source: "" for term in random for x in term.variables if x.source not in grid})
-        points = pd.DataFrame({"Year": np.array(setting.years)[self.has_year]})
-        points = points.merge(grid.drop(columns="Year", errors="ignore"), how="cross")
-        fixed = ~self.design.columns_of(
-            [x for x in self.design.smooth_labels if any(x.startswith(y.label) for y in random)]
-        )
-        self.grid, self.grid_offset = (
-            setting.tensor(self.design(points) * fixed),
-            setting.tensor(self.formula.offset(points)),
-        )
+        # A random effect's columns are zeroed afterwards, so any level will do.
+        random = [smooth for smooth in self.formula.smooths if smooth.basis == "re"]
+        factors = [variable.source for smooth in random for variable in smooth.variables]
+        grid = grid.assign(**{name: "" for name in factors if name not in grid})
+        years = pd.DataFrame({"Year": np.array(setting.years)[self.has_year]})
+        return years.merge(grid.drop(columns="Year", errors="ignore"), how="cross")
+
+    def _fixed_columns(self) -> np.ndarray:
+        """A mask of the columns that belong to no random effect."""
+        random = tuple(smooth.label for smooth in self.formula.smooths if smooth.basis == "re")
+        labels = [label for label in self.design.smooth_labels if label.startswith(random)]
+        return ~self.design.columns_of(labels)
 
     def matrix(self, rows: np.ndarray) -> tuple[Tensor, Tensor]:
         """X and the offset for these rows of the hauls, which are of its years."""
-        hauls, matrix = self.setting.hauls, np.zeros((len(rows), self.design.fitted.shape[1]))
+        hauls = self.setting.hauls
+        matrix = np.zeros((len(rows), self.design.fitted.shape[1]))
         matrix[self.rows] = self.design.fitted
-        if (others := rows & ~self.rows).any():
+        others = rows & ~self.rows
+        if others.any():
             matrix[others] = self.design(hauls[others])
         return self.setting.tensor(matrix[rows]), self.setting.tensor(self.formula.offset(hauls[rows]))
 
@@ -147,39 +169,57 @@ class DeltaPart:
     """The presence, the positive catches, or all catches of one age."""
 
     def __init__(self, setting: Setting, name: str, numbers: Tensor) -> None:
-        self.setting, self.name, self.family = setting, name, FAMILIES[PARTS[setting.family][name]]
-        rows = to_numpy(numbers[0] > setting.threshold) | (name != "positive")
-        self.layout, self.choices = setting.layout(rows, 30 if name == "presence" else 50), Choices(self.family, "ML")
+        self.setting = setting
+        self.name = name
+        self.family = FAMILIES[PARTS[setting.family][name]]
+        caught = to_numpy(numbers[0] > setting.threshold)
+        rows = caught if name == "positive" else np.ones_like(caught)
+        self.layout = setting.layout(rows, _PRESENCE_RANK if name == "presence" else _CATCH_RANK)
+        self.choices = Choices(self.family, "ML")
         response = self.response(numbers)[:, np.flatnonzero(rows).tolist()]
-        data = response, torch.ones_like(response), torch.ones_like(response), setting.tensor([setting.gamma])
+        weights = torch.ones_like(response)
+        counts = torch.ones_like(response)
+        data = GamData(response, weights, counts, setting.tensor([setting.gamma]))
         self.solution = solve(self.layout.design, *self.layout.matrix(rows), data, self.choices)
         self.regression = Regression(self.layout.design, self.choices, self.layout.data, self.solution)
         self.observed = response
+        # Σ log(numbers), which turns the likelihood of the logs into that of the numbers.
         self.jacobian = float(response.sum()) if self.family.name == "gaussian" else 0.0
 
     def response(self, numbers: Tensor) -> Tensor:
+        """What this part models, from numbers [member, haul]. NaN for a haul that is not in the part."""
         positive = numbers > self.setting.threshold
-        if self.name != "positive":
-            return positive.to(numbers) if self.name == "presence" else numbers * positive
-        return torch.where(positive, numbers.log() if self.family.name == "gaussian" else numbers, torch.nan)
+        if self.name == "presence":
+            return positive.to(numbers)
+        if self.name == "all":
+            return numbers * positive
+        values = numbers.log() if self.family.name == "gaussian" else numbers
+        return torch.where(positive, values, torch.nan)
 
     def surface(self, coefficients: Tensor, scale: Tensor) -> Tensor:
         """The mean [member, year, point]."""
         eta = self.layout.on_grid(coefficients)
-        return torch.exp(eta + scale[:, None, None] / 2) if self.family.name == "gaussian" else self.family.mean(eta)
+        if self.family.name == "gaussian":
+            return torch.exp(eta + scale[:, None, None] / 2)  # the lognormal's mean; the scale is σ²
+        return self.family.mean(eta)
 
     def drawn(self, streams: Streams, age: int) -> Tensor:
         """Surfaces from the coefficients' normal approximation."""
         noise = streams.normal(self.solution.coefficients.shape[1], "index", age, self.name)[:, None]
-        return self.surface(self.solution.drawn(noise, self.layout.design.penalised)[:, 0], self.solution.scale)
+        coefficients = self.solution.drawn(noise, self.layout.design.penalised)[:, 0]
+        return self.surface(coefficients, self.solution.scale)
 
     def refitted(self, numbers: Tensor, counts: Tensor) -> Tensor:
         """Surfaces of replicates, with their own smoothness but the data's bases. NaN where the fit fails."""
-        response, setting = self.response(numbers), self.setting
-        years = setting.hauls["Year"].isin(np.array(setting.years)[self.layout.has_year]).to_numpy()
-        rows = to_numpy((~response.isnan() & (counts > 0)).any(0)) & years
+        response = self.response(numbers)
+        setting = self.setting
+        # Keep the hauls that some replicate uses, in the years that have a coefficient.
+        in_years = setting.hauls["Year"].isin(np.array(setting.years)[self.layout.has_year]).to_numpy()
+        is_used = ~response.isnan() & (counts > 0)
+        rows = to_numpy(is_used.any(0)) & in_years
         kept = np.flatnonzero(rows).tolist()
-        data = response[:, kept], torch.ones_like(counts[:1, kept]), counts[:, kept], setting.tensor([setting.gamma])
+        weights = torch.ones_like(counts[:1, kept])
+        data = GamData(response[:, kept], weights, counts[:, kept], setting.tensor([setting.gamma]))
         choices = replace(self.choices, tolerance=_REFIT_TOLERANCE)
         found = solve(self.layout.design, *self.layout.matrix(rows), data, choices, self.solution)
         failed = (found.status != Status.CONVERGED)[:, None, None]
@@ -190,24 +230,30 @@ class Abundance:
     """One age. A year in which no haul is above the threshold has an index of 0."""
 
     def __init__(self, setting: Setting, age: int, numbers: Tensor) -> None:
-        self.setting, self.age = setting, age
-        if PARTS[setting.family] and (count := int((numbers > setting.threshold).sum())) < _FEWEST_POSITIVE:
+        self.setting = setting
+        self.age = age
+        count = int((numbers > setting.threshold).sum())
+        if PARTS[setting.family] and count < _FEWEST_POSITIVE:
             raise InputError(f"only {count} haul(s) caught age {age}, too few for a model; narrow the ages")
         self.parts = [DeltaPart(setting, name, numbers[None]) for name in PARTS[setting.family]]
         self.numbers = numbers[None]
-        self.surface = math.prod(x.surface(x.solution.coefficients, x.solution.scale) for x in self.parts)
+        surfaces = [part.surface(part.solution.coefficients, part.solution.scale) for part in self.parts]
+        self.surface = math.prod(surfaces)
         self.estimate = self._index(self.surface, self.numbers, torch.ones_like(self.numbers))[0]
 
     def _index(self, surface: Tensor | int, numbers: Tensor, counts: Tensor) -> Tensor:
-        """[member, year]"""
-        hauls, years = self.setting.hauls, self.setting.years
+        """[member, year]. The stratified mean has no parts, so its `surface` is the empty product, 1."""
+        hauls = self.setting.hauls
+        years = self.setting.years
         year = self.setting.tensor(np.searchsorted(years, hauls["Year"])).long().expand_as(numbers)
         if isinstance(surface, Tensor):
             caught = summed(year, counts * (numbers > self.setting.threshold), len(years)) > 0
             return torch.where(caught, surface.sum(2), 0.0)
-        cells = hauls.groupby(["Year", "StatRec"]).ngroup()
-        cell = self.setting.tensor(cells).long().expand_as(numbers)
-        shares = counts / summed(cell, counts, cells.max() + 1).gather(1, cell).clamp(min=1)
+        # The mean of the rectangles' means: the hauls of a rectangle share a weight of 1.
+        rectangles = hauls.groupby(["Year", "StatRec"]).ngroup()
+        rectangle = self.setting.tensor(rectangles).long().expand_as(numbers)
+        hauls_in_rectangle = summed(rectangle, counts, rectangles.max() + 1).gather(1, rectangle)
+        shares = counts / hauls_in_rectangle.clamp(min=1)
         return summed(year, shares * numbers, len(years)) / summed(year, shares, len(years))
 
     def drawn(self, streams: Streams) -> Tensor:
@@ -217,6 +263,7 @@ class Abundance:
 
     def refitted(self, numbers: Tensor, counts: Tensor) -> Tensor:
         """[replicate, year], for each haul's numbers and count [replicate, haul]."""
+        # A replicate whose key failed is fitted to the real numbers, to keep the batch finite, and then blanked.
         failed = numbers.isnan().any(1, keepdim=True)
         numbers = torch.where(failed, self.numbers, numbers)
         surface = math.prod(part.refitted(numbers, counts) for part in self.parts)

@@ -71,7 +71,10 @@ class Key:
     bootstraps: tuple[str, ...] = ()
 
     def __init__(self, kind: str, sample: Sample) -> None:
-        self.kind, self.survey, self.ages, self._sample = kind, sample.survey, sample.ages, sample
+        self.kind = kind
+        self.survey = sample.survey
+        self.ages = sample.ages
+        self._sample = sample
 
     def __repr__(self) -> str:
         return f"<Key {self.kind} of {self._sample.species}, ages {self.ages[0]} to {self.ages[-1]}+>"
@@ -93,7 +96,8 @@ class Key:
 
     def _refitted_numbers(self, counts: Tensor, streams: Streams) -> Tensor:
         """[replicate, haul, age], from the rounded classes."""
-        numbers, tensor = counts.new_zeros(*counts.shape, len(self.ages)), self._sample.tensor
+        numbers = counts.new_zeros(*counts.shape, len(self.ages))
+        tensor = self._sample.tensor
         for catch, shares in self._refitted_shares(counts, streams):
             caught = tensor(catch["Count"].round())[:, None] * shares.expand(len(counts), -1, -1)
             numbers.index_add_(1, tensor(catch["row"], torch.long), caught)
@@ -110,27 +114,41 @@ class Key:
 
         Positions also need Year and Quarter, where the key has several, and Area for the stratified key.
         """
-        hauls, table = self.survey.hauls, points.reset_index(drop=True)
+        table = self._placed(points.reset_index(drop=True))
+        self._check_points(table)
+        return pd.DataFrame(self._all_shares(table), points.index, pd.Index(self.ages, name="age"))
+
+    def _placed(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Points with their haul's columns, or else with the year and quarter where the key has just one."""
         if "haul_id" in table:
             rows = self.survey.rows_of(table)
             if (rows < 0).any():
                 raise InputError(f"the key does not cover the haul {table['haul_id'][rows < 0].iloc[0]}")
-            table = self._sample.with_hauls(table.filter(["LngtCm"]).assign(row=rows))
-        else:
-            table = table.assign(**{x: hauls[x][0] for x in PERIOD if x not in table and hauls[x].nunique() == 1})
-            table = table.drop(columns="row", errors="ignore")
-        needed = ["LngtCm", *PERIOD, "lon", "lat", *["Area"] * (self.kind == "stratified")]
-        needed += ["row"] * (self.kind in ("area", "haul"))
+            return self._sample.with_hauls(table.filter(["LngtCm"]).assign(row=rows))
+        hauls = self.survey.hauls
+        implied = {name: hauls[name][0] for name in PERIOD if name not in table and hauls[name].nunique() == 1}
+        return table.assign(**implied).drop(columns="row", errors="ignore")
+
+    def _check_points(self, table: pd.DataFrame) -> None:
+        needed = ["LngtCm", *PERIOD, "lon", "lat"]
+        if self.kind == "stratified":
+            needed.append("Area")
+        if self.kind in ("area", "haul"):
+            needed.append("row")
         if lacking := [name for name in needed if name not in table or table[name].isna().any()]:
             raise InputError(f"the {self.kind} key needs {lacking[0].replace('row', 'haul_id')} for every point")
-        if unknown := {period for period, _ in by_period(table)} - {period for period, _ in by_period(hauls)}:
-            raise InputError("the key does not cover {} quarter {}".format(*min(unknown)))
-        return pd.DataFrame(self._all_shares(table), points.index, pd.Index(self.ages, name="age"))
+        asked = {period for period, _ in by_period(table)}
+        covered = {period for period, _ in by_period(self.survey.hauls)}
+        if unknown := asked - covered:
+            year, quarter = min(unknown)
+            raise InputError(f"the key does not cover {year} quarter {quarter}")
 
     def _caught(self, rounded: bool = False) -> np.ndarray:
         """[row of `Sample.catch`, age]"""
         counts = self._sample.catch["Count"].to_numpy()
-        return (counts.round() if rounded else counts)[:, None] * self._all_shares(self._sample.catch)
+        if rounded:
+            counts = counts.round()
+        return counts[:, None] * self._all_shares(self._sample.catch)
 
     def numbers_at_age(self, rounded: bool = False) -> pd.DataFrame:
         """[haul, age], caught in each haul. `rounded` first rounds each 1 cm class's number, as R's DATRAS does."""
@@ -140,14 +158,14 @@ class Key:
 
     def length_given_age(self, by_area: bool = False) -> pd.DataFrame:
         """P(length | age) by Bayes' rule, from the key and the length distribution of the catch per hour."""
-        catch, groups = self._sample.catch, [*PERIOD, *["Area"] * by_area]
+        catch = self._sample.catch
+        groups = [*PERIOD, "Area"] if by_area else PERIOD
         rates = self._caught() / self.survey.hauls["HaulDur"].to_numpy()[catch["row"], None]
         joint = pd.DataFrame(rates, columns=pd.Index(self.ages, name="age"))
         joint = joint.groupby([catch[name] for name in (*groups, "LngtCm")]).sum()
         shares = (joint / joint.groupby(groups).transform("sum")).stack().dropna()
-        return (
-            shares.rename("probability").reset_index().sort_values([*groups, "age"], kind="stable", ignore_index=True)
-        )
+        table = shares.rename("probability").reset_index()
+        return table.sort_values([*groups, "age"], kind="stable", ignore_index=True)
 
     def summary(self) -> pd.DataFrame:
         """By year and quarter: the aged fish and, for a model's key, its fit."""

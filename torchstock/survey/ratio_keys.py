@@ -17,22 +17,25 @@ from torchstock.errors import warn
 from torchstock.regression.design import ModelMatrix
 from torchstock.regression.families import FAMILIES
 from torchstock.regression.formula import read_formula
-from torchstock.regression.gam_solver import Choices, Solution, solve
+from torchstock.regression.gam_solver import Choices, GamData, Solution, solve
 from torchstock.survey.keys import Key, Period, Sample, by_period
 from torchstock.survey.resampling import Streams
 
 KINDS = ("glm", "stratified", "aic", "bic", "varying", "common")
 """The paper's models 1 to 6."""
 _AIC_GAMMA = 1.4
-_FEWEST_POSITIONS = 10
-_MOST_YOUNGER = 0.01
+_KINDS_BY_AIC = ("glm", "stratified", "aic")  # the others choose their smoothness by BIC
+_FEWEST_POSITIONS = 10  # for a smooth in position
+_MOST_YOUNGER = 0.01  # the share of aged fish that may be under the youngest age without a warning
 _UBRE = Choices(FAMILIES["binomial"], "UBRE")
 _REFIT = Choices(FAMILIES["binomial"], "UBRE", tolerance=2e-2)
 
 
 def shares_of(older: Tensor) -> Tensor:
     """p_a = (1 − q_a) Π_{j<a} q_j from q [..., age but the last]. The plus group gets what is left."""
-    return pad(1 - older, (0, 1), value=1.0) * pad(older.cumprod(-1), (1, 0), value=1.0)
+    stops = pad(1 - older, (0, 1), value=1.0)
+    reaches = pad(older.cumprod(-1), (1, 0), value=1.0)
+    return stops * reaches
 
 
 def _formula(kind: str, fish: pd.DataFrame) -> str:
@@ -53,23 +56,33 @@ class Logit:
     """
 
     def __init__(self, kind: str, sample: Sample, fish: pd.DataFrame, age: int) -> None:
-        self.kind, self.sample, self.age = kind, sample, age
+        self.kind = kind
+        self.sample = sample
+        self.age = age
         fish = fish[fish["Age"] >= age]
         self.older = (fish["Age"] > age).groupby(fish["Year"]).mean()
-        self.fish = fish[fish["Year"].map(self.older).between(0, 1, inclusive="neither")]
+        year_has_both = fish["Year"].map(self.older).between(0, 1, inclusive="neither")
+        self.fish = fish[year_has_both]
         self.areas = pd.Index(self.fish["Area"].unique() if kind == "stratified" else [])
         self.solution: Solution | None = None
         if len(self.fish):
             self.design = ModelMatrix(read_formula(_formula(kind, self.fish)), self.fish)
-            members = np.arange(-1, len(self.areas))[:, None]
-            self.members = sample.tensor((members < 0) | (self.areas.get_indexer(self.fish["Area"]) == members))
+            # [member, fish]: whether the fish counts in that member. Area −1 stands for all of them.
+            member_area = np.arange(-1, len(self.areas))[:, None]
+            fish_area = self.areas.get_indexer(self.fish["Area"])
+            self.members = sample.tensor((member_area < 0) | (fish_area == member_area))
             self.solution = self._solved(self.members, _UBRE, None)
 
     def _solved(self, counts: Tensor, choices: Choices, near: Solution | None) -> Solution:
         tensor = self.sample.tensor
-        older, weights = tensor(self.fish["Age"] > self.age)[None], tensor(self.fish["NoAtALK"])[None]
-        bic = (counts * weights).sum(1).clamp(min=3).log() / 2
-        data = older, weights, counts, torch.full_like(bic, _AIC_GAMMA) if self.kind in KINDS[:3] else bic
+        older = tensor(self.fish["Age"] > self.age)[None]
+        weights = tensor(self.fish["NoAtALK"])[None]
+        # γ = log(n) / 2 turns UBRE's cost of 2 for a degree of freedom into BIC's log n.
+        fish = (counts * weights).sum(1)
+        gamma = fish.clamp(min=3).log() / 2
+        if self.kind in _KINDS_BY_AIC:
+            gamma = torch.full_like(gamma, _AIC_GAMMA)
+        data = GamData(older, weights, counts, gamma)
         return solve(self.design, tensor(self.design.fitted), tensor(0.0), data, choices, near)
 
     def q(self, points: pd.DataFrame, coefficients: Tensor | None = None) -> Tensor:
@@ -81,6 +94,7 @@ class Logit:
         eta = coefficients @ self.sample.tensor(self.design(points)).T
         if not len(self.areas):
             return eta[:, 0].sigmoid()
+        # An area without such fish has the index −1, and so takes member 0: all areas together.
         member = self.sample.tensor(self.areas.get_indexer(points["Area"]) + 1, torch.long)
         return eta.gather(1, member.expand(len(eta), 1, -1))[:, 0].sigmoid()
 
@@ -99,7 +113,9 @@ class Logit:
         own = counts[:, None, self.sample.tensor(self.fish["row"], torch.long)] * self.members
         # A replicate that has lost every fish of this age and older keeps the real ones.
         own = torch.where(own.sum(2, keepdim=True) > 0, own, self.members)
-        near = replace(self.solution, **{name: values[:1] for name, values in vars(self.solution).items()})
+        # Every replicate starts from the fit to all areas.
+        first_member = {name: values[:1] for name, values in vars(self.solution).items()}
+        near = replace(self.solution, **first_member)
         found = self._solved(own.flatten(0, 1), _REFIT, near)
         failed = (found.status != Status.CONVERGED)[:, None]
         return found.coefficients.masked_fill(failed, torch.nan).unflatten(0, own.shape[:2])
@@ -108,10 +124,26 @@ class Logit:
         row = {"age": self.age, "fish": self.fish["NoAtALK"].sum(), "loglik": 0.0, "edf": 0.0}
         if self.solution is None:
             return row | {"converged": True, "separated": False}
-        own = {name: to_numpy(x[1:] if len(self.areas) else x) for name, x in vars(self.solution).items()}
-        row |= {"loglik": own["loglik"].sum(), "edf": own["edf"].sum(), "separated": own["separated"].any()}
-        score = np.nan if len(self.areas) else own["score"][0]
-        return row | {"score": score, "converged": (own["status"] == Status.CONVERGED).all()}
+        # The stratified key is its areas' fits; the one to all areas is only a fallback.
+        members = slice(1, None) if len(self.areas) else slice(None)
+        solution = self.solution
+        return row | {
+            "loglik": to_numpy(solution.loglik[members]).sum(),
+            "edf": to_numpy(solution.edf[members]).sum(),
+            "separated": to_numpy(solution.separated[members]).any(),
+            "score": np.nan if len(self.areas) else to_numpy(solution.score)[0],
+            "converged": (to_numpy(solution.status[members]) == Status.CONVERGED).all(),
+        }
+
+
+def _warn_of_logits(rows: pd.DataFrame, problem: str) -> None:
+    """One warning for these rows of a key's summary, if there are any."""
+    if not len(rows):
+        return
+    year, quarter, age = rows[["Year", "Quarter", "age"]].iloc[0]
+    place = f"in {year} quarter {quarter}" if pd.notna(year) else f"in some year's quarter {quarter}"
+    others = f" (and {len(rows) - 1} more)" if len(rows) > 1 else ""
+    warn(f"age {age} {place} {problem}{others}")
 
 
 class RatioKey(Key):
@@ -128,22 +160,21 @@ class RatioKey(Key):
                 f"{younger:.0%} of the aged fish are under age {self.ages[0]}, and their catch is counted as older"
             )
             warn(f"{problem}; start the ages at {fish['Age'].min():.0f}")
+        years = pd.Series(0, fish.index) if kind == "common" else fish["Year"]
         self._logits = {
             group: [Logit(kind, sample, own, age) for age in self.ages[:-1]]
-            for group, own in fish.groupby([fish["Year"] * (kind != "common"), "Quarter"])
+            for group, own in fish.groupby([years, "Quarter"])
         }
         table = self.summary()
-        for rows, problem in (
-            (table[table["separated"]], "does not overlap in length with older fish, so the key is a step there"),
-            (table[~table["converged"]], "has a logit that did not converge; choose a simpler key"),
-        ):
-            if len(rows):
-                year, quarter, age = rows[["Year", "Quarter", "age"]].iloc[0]
-                place = f"in {year} quarter {quarter}" if pd.notna(year) else f"in some year's quarter {quarter}"
-                warn(f"age {age} {place} {problem}" + f" (and {len(rows) - 1} more)" * (len(rows) > 1))
+        separated = table[table["separated"]]
+        _warn_of_logits(separated, "does not overlap in length with older fish, so the key is a step there")
+        failed = table[~table["converged"]]
+        _warn_of_logits(failed, "has a logit that did not converge; choose a simpler key")
 
     def _group(self, period: Period) -> tuple[int, int]:
-        return period[0] * (self.kind != "common"), period[1]
+        """The year and quarter of a period's logits. The key "common" pools the years, as year 0."""
+        year, quarter = period
+        return (0 if self.kind == "common" else year), quarter
 
     def _combined(self, period: Period, points: pd.DataFrame, coefficients: list[Tensor | None]) -> Tensor:
         logits = self._logits[self._group(period)]
@@ -159,7 +190,8 @@ class RatioKey(Key):
         self, period: Period, points: pd.DataFrame, kind: str, counts: Tensor, streams: Streams
     ) -> Tensor:
         group = self._group(period)
-        return self._combined(period, points, [logit.drawn(streams, "key", *group) for logit in self._logits[group]])
+        coefficients = [logit.drawn(streams, "key", *group) for logit in self._logits[group]]
+        return self._combined(period, points, coefficients)
 
     def _refitted_shares(self, counts: Tensor, streams: Streams) -> Iterator[tuple[pd.DataFrame, Tensor]]:
         refits = {group: [logit.refitted(counts) for logit in logits] for group, logits in self._logits.items()}
