@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 from typer import Argument, Option
@@ -69,7 +69,8 @@ def composition(
     if cells is None and (by or logits.ignore):
         raise ts.InputError("--by and --ignore are for predictions; add --cells")
     found, tables = _fitted(samples, logits, run)
-    printing.show_table(tables.setdefault("tests", found.tests()), "Tests")
+    tables["tests"] = found.tests()
+    printing.show_table(tables["tests"], "Tests")
     if cells is not None:
         tables["shares"] = found.predict(cells, by=by or None, ignore=logits.ignore or ()).table
         printing.show_table(tables["shares"], "Shares")
@@ -95,10 +96,17 @@ def catch_at_age(
     from torchstock.cli import actions, printing
 
     found, tables = _fitted(samples, logits, run)
-    options: dict[str, Any] = {"weight_formula": weight_formula, "species_formula": species_formula}
-    options["ignore"] = logits.ignore or ()
     catch = ts.samples.catch_at_age(
-        landings, found, weights, species, replicates=replicates, seed=seed, progress=True, **options
+        landings,
+        found,
+        weights,
+        species,
+        weight_formula=weight_formula,
+        species_formula=species_formula,
+        ignore=logits.ignore or (),
+        replicates=replicates,
+        seed=seed,
+        progress=True,
     )
     printing.show_table(catch.table, "Catch in numbers")
     _show_notes(catch.notes)

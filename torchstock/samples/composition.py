@@ -19,6 +19,7 @@ from torchstock.data.cells import shown
 from torchstock.data.frames import frame_and_ledger, remark_on_spellings
 from torchstock.data.records import Source
 from torchstock.engine.batched import to_numpy
+from torchstock.engine.optimise.status import Status
 from torchstock.errors import InputError, warn
 from torchstock.fitting.devices import resolve_device
 from torchstock.regression.families import FAMILIES
@@ -32,6 +33,7 @@ from torchstock.samples.tables import AgeSamples, about, column_names, filled_in
 MAX_OUTPUTS = 10_000
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(24)
 _WIDEST = 9.0  # of the variance that is averaged over; a separated level's is no real one
+_EVERY_AGE = -1  # the key of a formula that all ages share
 
 
 @dataclass
@@ -50,7 +52,9 @@ def mean_probability(eta: Tensor, variance: Tensor) -> Tensor:
 
 def shares_from(conditional: Tensor) -> Tensor:
     """p [..., age] from π [..., age but the last] (3.20)."""
-    return pad(conditional, (0, 1), value=1.0) * pad((1 - conditional).cumprod(-1), (1, 0), value=1.0)
+    stops = pad(conditional, (0, 1), value=1.0)
+    reaches = pad((1 - conditional).cumprod(-1), (1, 0), value=1.0)
+    return stops * reaches
 
 
 class Proportion:
@@ -59,10 +63,12 @@ class Proportion:
     def __init__(self, model: Mixed, cells: pd.DataFrame, ignore: Sequence[str]) -> None:
         self.model = model
         self.predictor = Predictor(model, cells, model._used([*ignore, SAMPLE]))
+        # [group], 1 for the effects that vary from sample to sample within a cell.
         self.within = model._tensor([not used for used in model._used([SAMPLE])])
         self.prediction = self.predictor(model._solution)
 
     def _between_samples(self, found: MixedSolution) -> Tensor:
+        """The variance of η [member, 1] among the samples of a cell."""
         return (found.scale * (found.sd**2 @ self.within))[:, None]
 
     def at(self, eta: Tensor) -> Tensor:
@@ -75,14 +81,21 @@ class Proportion:
         predicted = self.predictor(found)
         estimate = mean_probability(predicted.eta, self._between_samples(found) + predicted.variance())
         truth = mean_probability(truth, self._between_samples(self.model._solution))
-        return truth, estimate.masked_fill((found.status != 0)[:, None], torch.nan)
+        failed = (found.status != Status.CONVERGED)[:, None]
+        return truth, estimate.masked_fill(failed, torch.nan)
 
 
 def delta_method(function: Callable[..., Tensor], predictions: Sequence[Prediction]) -> tuple[Tensor, list[Tensor]]:
     """A function of independent models' predictors [row], flattened, and the covariance that each model gives it."""
+
+    def flattened(*etas: Tensor) -> Tensor:
+        return function(*etas).flatten()
+
     etas = tuple(prediction.eta[0] for prediction in predictions)
-    jacobians = torch.func.jacrev(lambda *x: function(*x).flatten(), tuple(range(len(etas))), chunk_size=16)(*etas)
-    return function(*etas).flatten(), [x.covariance(y) for x, y in zip(predictions, jacobians, strict=True)]
+    every_argument = tuple(range(len(etas)))
+    jacobians = torch.func.jacrev(flattened, every_argument, chunk_size=16)(*etas)
+    covariances = [each.covariance(jacobian) for each, jacobian in zip(predictions, jacobians, strict=True)]
+    return flattened(*etas), covariances
 
 
 def age_composition(
@@ -109,24 +122,40 @@ def age_composition(
     """
     if overdispersion not in ("sample", "dispersion", None) or logits not in ("continuation", "adjacent"):
         raise InputError("overdispersion is sample, dispersion or None, and logits is continuation or adjacent")
-    texts = dict(formula) if isinstance(formula, Mapping) else {-1: formula}
-    extra = right_side(f"(1 | {SAMPLE})").groups * (overdispersion == "sample")
-    parsed = {age: right_side(text) for age, text in texts.items()}
-    parsed = {age: replace(x, groups=list(dict.fromkeys([*x.groups, *extra]))) for age, x in parsed.items()}
-    data = read_ages(samples, column_names(*parsed.values()), ages)
+    formulas = _formulas(formula, with_sample_effect=overdispersion == "sample")
+    data = read_ages(samples, column_names(*formulas.values()), ages)
     counts = data.counts
-    if -1 not in parsed and set(parsed) != set(counts.columns[:-1]):
-        raise InputError(f"give a formula for each of the ages {', '.join(map(str, counts.columns[:-1]))}")
-    if overdispersion == "dispersion" and not restricted:
-        raise InputError("the pseudo-likelihood is always restricted; remove restricted=False")
-    method = "pseudo" if overdispersion == "dispersion" else "reml" if restricted else "laplace"
+    modelled = counts.columns[:-1].tolist()  # the plus group gets what is left
+    if _EVERY_AGE not in formulas and set(formulas) != set(modelled):
+        raise InputError(f"give a formula for each of the ages {', '.join(map(str, modelled))}")
+    method = _method(overdispersion, restricted)
     place = resolve_device(device)
+    models = {}
     with about(data.samples):
-        models = {
-            age: _logit(data.samples, counts, age, parsed.get(age) or parsed[-1], logits, method, place)
-            for age in counts.columns[:-1].tolist()
-        }
+        for age in modelled:
+            terms = formulas.get(age) or formulas[_EVERY_AGE]
+            models[age] = _logit(data.samples, counts, age, terms, logits, method, place)
     return Composition(logits, models, data)
+
+
+def _formulas(given: str | Mapping[int, str], with_sample_effect: bool) -> dict[int, Formula]:
+    """By age, or under `_EVERY_AGE`."""
+    texts = dict(given) if isinstance(given, Mapping) else {_EVERY_AGE: given}
+    added = right_side(f"(1 | {SAMPLE})").groups if with_sample_effect else []
+    formulas = {}
+    for age, text in texts.items():
+        formula = right_side(text)
+        groups = list(dict.fromkeys([*formula.groups, *added]))  # the user may have written it already
+        formulas[age] = replace(formula, groups=groups)
+    return formulas
+
+
+def _method(overdispersion: str | None, restricted: bool) -> str:
+    if overdispersion != "dispersion":
+        return "reml" if restricted else "laplace"
+    if not restricted:
+        raise InputError("the pseudo-likelihood is always restricted; remove restricted=False")
+    return "pseudo"
 
 
 def _logit(
@@ -138,16 +167,17 @@ def _logit(
     method: str,
     device: torch.device,
 ) -> Mixed:
-    trials = counts.loc[:, age : age + 1 if logits == "adjacent" else None].sum(axis=1)
+    oldest = age + 1 if logits == "adjacent" else None
+    trials = counts.loc[:, age:oldest].sum(axis=1)  # a slice of labels includes its end
     if not 0 < counts[age].sum() < trials.sum():
         lacking = "of that age" if counts[age].sum() == 0 else "that is older"
         raise InputError(f"the logit of age {age} has no fish {lacking}; choose other ages or a younger plus group")
     kept = trials > 0
-    arrays = [np.asarray(x[kept], dtype=float)[None] for x in (counts[age] / trials, trials, kept)]
+    proportions = (counts[age] / trials)[kept]
+    response = torch.tensor(proportions.to_numpy(float)[None], device=device)
+    weights = torch.tensor(trials[kept].to_numpy(float)[None], device=device)
     try:
-        model = Mixed(
-            formula, table[kept], FAMILIES["binomial"], method, [torch.tensor(x, device=device) for x in arrays]
-        )
+        model = Mixed(formula, table[kept], FAMILIES["binomial"], method, [response, weights, torch.ones_like(weights)])
     except InputError as error:
         raise InputError(f"for age {age}, {error}") from None
     found = model.summary().iloc[0]
@@ -196,11 +226,11 @@ class Composition:
 
     def _columns(self, ignore: Sequence[str]) -> list[str]:
         """Those that a table of cells needs."""
-        known = {x for model in self.models.values() for g in model._groups for x in (g.label, *g.label.split(":"))}
+        labels = {group.label for model in self.models.values() for group in model._groups}
+        known = labels | {variable for label in labels for variable in label.split(":")}
         if unknown := set(ignore) - known:
-            raise InputError(
-                f"there is no random effect {min(unknown)} to ignore; there are {', '.join(sorted(known))}"
-            )
+            listed = ", ".join(sorted(known))
+            raise InputError(f"there is no random effect {min(unknown)} to ignore; there are {listed}")
         return column_names(*(needed_formula(model, ignore) for model in self.models.values()))
 
     def _proportions(self, cells: pd.DataFrame, ignore: Sequence[str]) -> list[Proportion]:
@@ -240,46 +270,68 @@ class Composition:
         counts = pd.Series(1.0, table.index) if by is None else counts_of(table, ledger, cell)
         ledger.close(quietly=True)
         parts = self._proportions(table, ignore)
-        tensor = parts[0].model._tensor
-        names = self._columns(ignore) if by is None else list(by)
-        groups = (
-            np.arange(len(table)) if by is None else table.groupby(names or np.zeros(len(table))).ngroup().to_numpy()
-        )
+        if by is None:
+            names = self._columns(ignore)
+            groups = np.arange(len(table))
+        else:
+            names = list(by)
+            # Without any column to go by, all cells are one group.
+            groups = table.groupby(names or np.zeros(len(table))).ngroup().to_numpy()
         totals = counts.groupby(groups).transform("sum")
-        if by is not None and (totals <= 0).any():
-            raise InputError("this row's group has no fish; remove it", table.attrs["path"], (totals <= 0).idxmax())
+        empty = totals <= 0
+        if empty.any():
+            raise InputError("this row's group has no fish; remove it", table.attrs["path"], empty.idxmax())
         if (groups.max() + 1) * len(self.ages) > MAX_OUTPUTS:
             raise InputError(f"the cells times the ages are over the limit of {MAX_OUTPUTS}; predict fewer, or use by")
-        places, weights = (
-            tensor(groups).long(),
-            tensor(np.ones(len(table)) if by is None else (counts / totals).to_numpy()),
-        )
 
-        def shares(*etas: Tensor) -> Tensor:
-            return shares_from(torch.stack([part.at(eta)[0] for part, eta in zip(parts, etas, strict=True)], 1))
-
-        def means(values: Tensor) -> Tensor:
-            sums = values.new_zeros(int(groups.max()) + 1, *values.shape[1:])
-            return sums.index_add(0, places, values * weights.view(-1, *[1] * (values.ndim - 1)))
-
-        estimate, covariances = delta_method(lambda *etas: means(shares(*etas)), [x.prediction for x in parts])
+        mean = _MeanShares(parts, groups, (counts / totals).to_numpy())
+        estimate, covariances = delta_method(mean, [part.prediction for part in parts])
         if by is not None:
-            each = shares(*(part.prediction.eta[0] for part in parts))
-            apart = (each - means(each)[places]) / tensor(totals.to_numpy()).sqrt()[:, None]
-            covariances.append(torch.block_diag(*means(apart[:, :, None] * apart[:, None])))
+            covariances.append(mean.sampling_covariance(totals.to_numpy()))
         covariance = to_numpy(torch.stack(covariances).sum(0))
-        labels = (
-            table[names]
-            .iloc[np.unique(groups, return_index=True)[1]]
-            .merge(pd.DataFrame({"age": self.ages}), how="cross")
-        )
+
+        _, first_rows = np.unique(groups, return_index=True)
+        labels = table[names].iloc[first_rows].merge(pd.DataFrame({"age": self.ages}), how="cross")
         return Estimate(labels.assign(estimate=to_numpy(estimate), sd=np.sqrt(covariance.diagonal())), covariance)
+
+
+class _MeanShares:
+    """The ages' shares, averaged over the cells of each group. `weights` [cell] sum to 1 within a group."""
+
+    def __init__(self, parts: list[Proportion], groups: np.ndarray, weights: np.ndarray) -> None:
+        self.parts = parts
+        self.tensor = parts[0].model._tensor
+        self.size = int(groups.max()) + 1
+        self.groups = self.tensor(groups).long()
+        self.weights = self.tensor(weights)
+
+    def __call__(self, *etas: Tensor) -> Tensor:
+        """[group, age] from each logit's predictor [cell]."""
+        return self._means(self._shares(etas))
+
+    def _shares(self, etas: Sequence[Tensor]) -> Tensor:
+        """[cell, age]"""
+        conditional = [part.at(eta)[0] for part, eta in zip(self.parts, etas, strict=True)]
+        return shares_from(torch.stack(conditional, 1))
+
+    def _means(self, values: Tensor) -> Tensor:
+        """[group, ...] from [cell, ...]."""
+        weights = self.weights.view(-1, *[1] * (values.ndim - 1))
+        return values.new_zeros(self.size, *values.shape[1:]).index_add(0, self.groups, values * weights)
+
+    def sampling_covariance(self, totals: np.ndarray) -> Tensor:
+        """What the weights add, as they come from a sample of `totals` [cell] fish in each cell's group."""
+        shares = self._shares([part.prediction.eta[0] for part in self.parts])
+        deviations = (shares - self._means(shares)[self.groups]) / self.tensor(totals).sqrt()[:, None]
+        by_group = self._means(deviations[:, :, None] * deviations[:, None])
+        return torch.block_diag(*by_group)
 
 
 def _remark_on_unsampled(labels: pd.Series, sampled: pd.Series, ledger: Ledger) -> None:
     """A level that is only spelt otherwise than in the samples would pass for an unsampled one."""
     known = {label for label in sampled.unique() if isinstance(label, str)}
-    for label in sorted({label for label in labels.unique() if isinstance(label, str)} - known):
+    unsampled = {label for label in labels.unique() if isinstance(label, str)} - known
+    for label in sorted(unsampled):
         for other in sorted(known):
             if spelt_two_ways([label, other]):
                 ledger.remark(f"the {labels.name} {shown(label)} counts as unsampled; the samples have {shown(other)}")
@@ -287,5 +339,6 @@ def _remark_on_unsampled(labels: pd.Series, sampled: pd.Series, ledger: Ledger) 
 
 def needed_formula(model: Mixed, ignore: Sequence[str]) -> Formula:
     """The model's formula without the random effects that a prediction leaves out."""
-    formula, used = model._design.formula, model._used([*ignore, SAMPLE])
+    formula = model._design.formula
+    used = model._used([*ignore, SAMPLE])
     return replace(formula, groups=[group for group, wanted in zip(formula.groups, used, strict=True) if wanted])

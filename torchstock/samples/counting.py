@@ -22,13 +22,15 @@ def counts_of(table: pd.DataFrame, ledger: Ledger, cell: Sequence[str]) -> pd.Se
     if column is None:
         column = _doubtful_count(table, ledger, cell, has_repeats)
     if column is not None:
-        return numbers_in(table, next(name for name in table if name.casefold() == column))
+        title = next(name for name in table if name.casefold() == column)
+        return numbers_in(table, title)
     if not has_repeats and (suspects := _whole_columns(table, ledger)):
         ledger.remark(f"each row is taken as one fish; if {listing(suspects)} holds their numbers, name it count")
     return pd.Series(1.0, table.index)
 
 
 def _doubtful_count(table: pd.DataFrame, ledger: Ledger, cell: Sequence[str], has_repeats: bool) -> str | None:
+    """The column that counts the fish, among those whose names could also mean that they number them."""
     for column in _COUNTS_OR_IDS:
         if column in ledger.open_columns() and has_repeats and _numbers_fish(table, column, cell):
             ledger.leave(column, "it numbers the fish; name it count if it counts them")
@@ -44,21 +46,28 @@ def _numbers_fish(table: pd.DataFrame, column: str, cell: Sequence[str]) -> bool
     """Whether it gives each fish its own number, throughout or anew in each sample, year or the like."""
     numbers = pd.to_numeric(table[column], errors="coerce")
     if numbers.isna().all():
-        return bool(table[column].notna().any())
+        return bool(table[column].notna().any())  # labels such as "A17" can only be names
     if (numbers % 1 != 0).any():
         return False
     sample = ["sample"] if "sample" in table else []
     others = [name for name in table if name not in (column, "age", "sample")]
-    for within in ([], sample, *([name] for name in others), *([*sample, name] for name in others)):
-        groups = table.groupby(within, dropna=False).ngroup() if within else pd.Series(0, table.index)
-        runs = numbers.groupby(groups.to_numpy()).agg(["size", "nunique", "min", "max"])
-        # Fish that could not be aged leave gaps in a run.
-        is_dense = (runs["max"] - runs["min"] + 1).sum() <= 2 * len(table)
-        are_distinct = (runs["nunique"] == runs["size"]).all()
-        shares_cells = table.duplicated([*within, *cell]).any() if cell else True
-        if is_dense and are_distinct and shares_cells and runs["size"].mean() >= _FEWEST_NUMBERED:
-            return True
-    return False
+    # The numbering may run throughout, or start anew in each sample, at each value of some column, or both.
+    scopes = [[], sample]
+    scopes += [[name] for name in others]
+    scopes += [[*sample, name] for name in others]
+    return any(_is_numbering(table, numbers, within, cell) for within in scopes)
+
+
+def _is_numbering(table: pd.DataFrame, numbers: pd.Series, within: list[str], cell: Sequence[str]) -> bool:
+    """Whether the `numbers` run through distinct values within each combination of the columns `within`."""
+    groups = table.groupby(within, dropna=False).ngroup() if within else pd.Series(0, table.index)
+    runs = numbers.groupby(groups.to_numpy()).agg(["size", "nunique", "min", "max"])
+    # Fish that could not be aged leave gaps in a run.
+    is_dense = (runs["max"] - runs["min"] + 1).sum() <= 2 * len(table)
+    are_distinct = (runs["nunique"] == runs["size"]).all()
+    # A table of counts would have no two rows of the same cell.
+    shares_cells = table.duplicated([*within, *cell]).any() if cell else True
+    return bool(is_dense and are_distinct and shares_cells and runs["size"].mean() >= _FEWEST_NUMBERED)
 
 
 def _whole_columns(table: pd.DataFrame, ledger: Ledger) -> list[str]:

@@ -18,6 +18,7 @@ _OCCASIONS = (
     *("quarter", "season", "month", "date", "country", "region", "area", "square", "rectangle", "port", "harbour"),
     *("fleet", "gear", "vessel", "ship", "survey", "cruise", "trip", "station", "haul"),
 )
+# Columns that describe a fish or its reading, and so may well vary within a sample.
 _OF_A_FISH = re.compile(r"len|lngt|size|cm|weight|wgt|sex|matur|lab|reader", re.IGNORECASE)
 
 
@@ -41,13 +42,16 @@ def with_own_samples(table: pd.DataFrame, ledger: Ledger, variables: Sequence[st
             ledger.remark(f"rows with the same sample but another {shown(name)} are taken as one sample; {remedy}")
     if parts == [SAMPLE]:
         return table
-    is_usual = all(name.casefold() in _YEARS for name in parts[1:])
-    ledger.remark(f"the names of the samples recur, so they are taken within each {listing(parts[1:])}", is_usual)
-    labels = table[[*parts[1:], SAMPLE]]
-    if (blank := labels.isna().any(axis=1)).any():
-        problem = f"this row needs its {listing(parts[1:])}, as the names of the samples recur; fill it in"
+    occasions = parts[1:]
+    is_usual = all(name.casefold() in _YEARS for name in occasions)
+    ledger.remark(f"the names of the samples recur, so they are taken within each {listing(occasions)}", is_usual)
+    labels = table[[*occasions, SAMPLE]]
+    blank = labels.isna().any(axis=1)
+    if blank.any():
+        problem = f"this row needs its {listing(occasions)}, as the names of the samples recur; fill it in"
         raise InputError(problem, ledger.path, blank.idxmax())
-    return table.assign(**{SAMPLE: [":".join(map(_label, row)) for row in labels.itertuples(index=False)]})
+    own_names = [":".join(map(_label, row)) for row in labels.itertuples(index=False)]
+    return table.assign(**{SAMPLE: own_names})
 
 
 def _varies(table: pd.DataFrame, column: str, within: Sequence[str]) -> bool:

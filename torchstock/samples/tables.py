@@ -40,17 +40,22 @@ class AgeSamples:
 def right_side(text: str) -> Formula:
     formula = read_formula(text)
     if formula.response is not None:
-        raise InputError(
-            f"the formula {text!r} needs no left side; give just its terms, as in factor(year) + (1 | area)"
-        )
+        remedy = "give just its terms, as in factor(year) + (1 | area)"
+        raise InputError(f"the formula {text!r} needs no left side; {remedy}")
     return formula
 
 
 def column_names(*formulas: Formula) -> list[str]:
-    def names(node: Syntax) -> Iterator[str]:
-        yield from [node.value] if node.kind == "name" else (name for part in node.parts for name in names(part))
+    """The columns that the right sides read, each once."""
+    variables = [node for formula in formulas for node in formula.variables()]
+    return list(dict.fromkeys(name for node in variables for name in _names_in(node)))
 
-    return list(dict.fromkeys(name for formula in formulas for node in formula.variables() for name in names(node)))
+
+def _names_in(node: Syntax) -> Iterator[str]:
+    if node.kind == "name":
+        yield node.value
+    for part in node.parts:
+        yield from _names_in(part)
 
 
 @contextmanager
@@ -60,15 +65,18 @@ def about(table: pd.DataFrame) -> Iterator[None]:
         yield
     except InputError as error:
         path = table.attrs.get("path")
-        raise error if str(error).startswith(str(path)) else InputError(str(error), path) from None
+        if str(error).startswith(str(path)):
+            raise error from None
+        raise InputError(str(error), path) from None
 
 
 def filled_in(table: pd.DataFrame, columns: Sequence[str]) -> pd.DataFrame:
+    """The table, once it is sure that these columns have no empty cell."""
     for name in columns:
-        if (empty := table[name].isna()).any():
-            raise InputError(
-                f"this row has no {name}; fill it in or remove it", table.attrs.get("path"), empty.idxmax()
-            )
+        empty = table[name].isna()
+        if empty.any():
+            problem = f"this row has no {name}; fill it in or remove it"
+            raise InputError(problem, table.attrs.get("path"), empty.idxmax())
     return table
 
 
@@ -93,6 +101,7 @@ def read_ages(source: Source, columns: Sequence[str], ages: Sequence[int] | None
         if SAMPLE not in table:
             table = table.assign(**{SAMPLE: table.index})
     counts = _with_plus_group(counts, ages, ledger)
+    # Rows of the same sample and variables are added up, under the line of the first.
     keys = [*variables, SAMPLE] if SAMPLE in table else variables
     groups = filled_in(table, keys).groupby(keys, sort=False).ngroup() if keys else pd.Series(0, table.index)
     samples = table.loc[~groups.duplicated(), keys]
@@ -103,34 +112,48 @@ def read_ages(source: Source, columns: Sequence[str], ages: Sequence[int] | None
 def _long_counts(table: pd.DataFrame, ledger: Ledger, variables: Sequence[str]) -> pd.DataFrame:
     ledger.use("the age", "age")
     age = numbers_in(table, "age", 0, MAX_AGES)
-    if (age % 1 > 0).any():
-        raise InputError("the age must be a whole number", ledger.path, (age % 1 > 0).idxmax())
+    fractional = age % 1 > 0
+    if fractional.any():
+        raise InputError("the age must be a whole number", ledger.path, fractional.idxmax())
     cell = [name for name in dict.fromkeys([*variables, SAMPLE, "age"]) if name in table]
     return pd.get_dummies(age.astype(int)).mul(counts_of(table, ledger, cell), axis=0)
 
 
 def _wide_counts(table: pd.DataFrame, ledger: Ledger) -> pd.DataFrame:
-    found = {key: match for key in ledger.open_columns() if (match := _AGE_COLUMN.fullmatch(key))}
-    if sum(match["prefix"] == "age" for match in found.values()) > 1:
-        # Beside age1 and age2, a column n3 or x3 is something else, or should be renamed.
-        for key in [key for key, match in found.items() if match["prefix"] != "age" and not key[0].isdigit()]:
-            ledger.leave(key, "not named as the other ages are")
-            del found[key]
-    ages = {key: int(match["age"]) for key, match in found.items()}
-    if not len(set(ages.values())) == len(ages) > 1:
+    matches = _age_columns(ledger)
+    ages = {key: int(match["age"]) for key, match in matches.items()}
+    has_repeats = len(set(ages.values())) < len(ages)
+    if has_repeats or len(ages) < 2:
         raise InputError("needs a column age, or one column for each age, named age0, age1 and so on", ledger.path)
     ledger.use("the numbers at an age", *ages)
-    oldest = max(ages.values())
+    _refuse_unclear_ages(matches, max(ages.values()), ledger)
+    return pd.DataFrame({age: numbers_in(table.fillna({key: 0}), key) for key, age in ages.items()})
+
+
+def _age_columns(ledger: Ledger) -> dict[str, re.Match[str]]:
+    """The columns that are named for an age."""
+    matches = {key: match for key in ledger.open_columns() if (match := _AGE_COLUMN.fullmatch(key))}
+    spelt_out = [key for key, match in matches.items() if match["prefix"] == "age"]
+    if len(spelt_out) > 1:
+        # Beside age1 and age2, a column n3 or x3 is something else, or should be renamed.
+        strays = [key for key in matches if key not in spelt_out and not key[0].isdigit()]
+        for key in strays:
+            ledger.leave(key, "not named as the other ages are")
+            del matches[key]
+    return matches
+
+
+def _refuse_unclear_ages(matches: dict[str, re.Match[str]], oldest: int, ledger: Ledger) -> None:
+    """An unused column that looks like an age would lose its fish, and an early plus group would count some twice."""
     for key in ledger.open_columns():
         if _NEARLY_AN_AGE.fullmatch(key):
             remedy = f"name it as in age{oldest + 1} or age{oldest + 1}+, or else something quite different"
             raise InputError(f"the column {shown(ledger.titles[key])} has no clear age; {remedy}", ledger.path)
-    for key, match in found.items():
+    for key, match in matches.items():
         # A point alone may also be what R made of "age1 ".
-        if match["plus"] not in (None, ".") and ages[key] < oldest:
+        if match["plus"] not in (None, ".") and int(match["age"]) < oldest:
             problem = f"the plus group {shown(ledger.titles[key])} overlaps age {oldest}; keep one of them"
             raise InputError(problem, ledger.path)
-    return pd.DataFrame({age: numbers_in(table.fillna({key: 0}), key) for key, age in ages.items()})
 
 
 def _with_plus_group(counts: pd.DataFrame, ages: Sequence[int] | None, ledger: Ledger) -> pd.DataFrame:

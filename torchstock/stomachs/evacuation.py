@@ -11,7 +11,7 @@ Arrays are [stomach, prey], with a mass of zero for none. Times are in hours.
 from __future__ import annotations
 
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,7 +19,7 @@ from torchstock.checks import check_number
 from torchstock.errors import InputError
 
 _NEWTON_STEPS = 10
-_TINY = 1e-150
+_TINY = 1e-150  # stands in for zero in an empty stomach, where the formulas would divide by it
 
 
 @dataclass(frozen=True)
@@ -43,9 +43,10 @@ class Evacuation:
 
     def __post_init__(self) -> None:
         limits = {"resistance": (1e-9, 1), "energy": (0.01, 50), "rate_cv": (0, 0.3), "mass_cv": (1e-6, 0.3)}
-        for name in (each.name for each in fields(self) if each.name != "length_weight"):
-            if getattr(self, name) is not None:
-                check_number(name, getattr(self, name), *limits.get(name, (0, 5)))
+        for setting in fields(self):
+            value = getattr(self, setting.name)
+            if setting.name != "length_weight" and value is not None:
+                check_number(setting.name, value, *limits.get(setting.name, (0, 5)))
         if self.length_weight is not None and np.shape(self.length_weight) != (2,):
             raise InputError("length_weight must be the two numbers a and b, as in (0.003, 3)")
         for each in self.length_weight or ():
@@ -68,6 +69,7 @@ class _Stretch:
         self.e = self.e.clip(_TINY)
 
     def _size(self, u: np.ndarray) -> np.ndarray:
+        """√(Σ S)"""
         return np.sqrt((self.c + u * (2 * self.d + self.e * u)).clip(_TINY))
 
     def pace(self, u: np.ndarray) -> np.ndarray:
@@ -76,45 +78,86 @@ class _Stretch:
 
     def hours(self, u: np.ndarray) -> np.ndarray:
         """An antiderivative of the `pace`."""
+        # c e − d² is zero for a single prey, and rounding can take it below that.
         spread = np.sqrt(np.maximum(self.c * self.e - self.d**2, 1e-16 * self.c * self.e).clip(_TINY))
         weight = (self.a - self.b * self.d / self.e) / np.sqrt(self.e)
         return self.b / self.e * self._size(u) + weight * np.arcsinh((self.e * u + self.d) / spread)
 
 
-def _departures(
-    roots: np.ndarray, speeds: np.ndarray, lengths: np.ndarray, leaving: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Of prey that leave at these u: their order, and in it their u, their hours and the sums up to each."""
+class _Departures(NamedTuple):
+    """Each stomach's prey, in the order in which they leave."""
+
+    order: np.ndarray  # their places in the stomach
+    clock: np.ndarray  # u at which each leaves
+    hours: np.ndarray  # the same in hours
+    sums: np.ndarray  # [5, stomach, prey], for the `_Stretch` that ends then
+
+
+def _with_leading_zero(values: np.ndarray) -> np.ndarray:
+    return np.pad(values, ((0, 0), (1, 0)))
+
+
+def _departures(roots: np.ndarray, speeds: np.ndarray, lengths: np.ndarray, leaving: np.ndarray) -> _Departures:
+    """Of prey that leave at these u."""
     order = np.argsort(leaving, 1, kind="stable")
-    r, k, w, ends = (np.take_along_axis(x, order, 1) for x in (roots, speeds * (roots > 0), np.sqrt(lengths), leaving))
-    sums = np.stack([w * r, w * k, r * r, r * k, k * k])[..., ::-1].cumsum(2)[..., ::-1]
-    stretch, starts = _Stretch(sums), np.pad(ends[:, :-1], ((0, 0), (1, 0)))
-    return order, ends, (stretch.hours(ends) - stretch.hours(starts)).cumsum(1), sums
+    root = np.take_along_axis(roots, order, 1)
+    speed = np.take_along_axis(speeds * (roots > 0), order, 1)  # an empty place does not change
+    root_length = np.take_along_axis(np.sqrt(lengths), order, 1)
+    ends = np.take_along_axis(leaving, order, 1)
+    # Until a prey leaves, it and all later ones are present, so the sums run from the last.
+    terms = np.stack([root_length * root, root_length * speed, root * root, root * speed, speed * speed])
+    sums = terms[..., ::-1].cumsum(2)[..., ::-1]
+    stretch = _Stretch(sums)
+    starts = _with_leading_zero(ends[:, :-1])
+    durations = stretch.hours(ends) - stretch.hours(starts)
+    return _Departures(order, ends, durations.cumsum(1), sums)
+
+
+def _clock_at(goal: np.ndarray, stretch: _Stretch, start: np.ndarray, end: np.ndarray) -> np.ndarray:
+    """u from `start` to `end` at which the stretch's `hours` reach the goal, by Newton's method."""
+    u = start
+    for _ in range(_NEWTON_STEPS):
+        trial = u + (goal - stretch.hours(u)) / stretch.pace(u).clip(1e-9)
+        # The formulas do not hold past the end, so a step that would go there goes halfway instead.
+        u = np.where(trial < end, np.maximum(trial, start), (u + end) / 2)
+    return u
 
 
 def digested(masses: np.ndarray, lengths: np.ndarray, rates: np.ndarray, hours: np.ndarray) -> np.ndarray:
     """The masses after each stomach's `hours` without a meal."""
-    roots, speeds, rows = np.sqrt(masses), -rates * np.sqrt(lengths) / 2, np.arange(len(masses))
-    _, ends, times, sums = _departures(roots, speeds, lengths, -roots / speeds)
-    ends, times = (np.pad(each, ((0, 0), (1, 0))) for each in (ends, times))
-    last = np.minimum((times[:, 1:] <= hours[:, None]).sum(1), masses.shape[1] - 1)
-    stretch, start, end = _Stretch(sums[:, rows, last]), ends[rows, last], ends[rows, last + 1]
-    u, goal = start, stretch.hours(start) + hours - times[rows, last]
-    for _ in range(_NEWTON_STEPS):
-        trial = u + (goal - stretch.hours(u)) / stretch.pace(u).clip(1e-9)
-        u = np.where(trial < end, np.maximum(trial, start), (u + end) / 2)
-    return (roots + speeds * u[:, None]).clip(0) ** 2 * (hours < times[:, -1])[:, None]
+    roots = np.sqrt(masses)
+    speeds = -rates * np.sqrt(lengths) / 2
+    rows = np.arange(len(masses))
+    departures = _departures(roots, speeds, lengths, -roots / speeds)
+    clock = _with_leading_zero(departures.clock)
+    times = _with_leading_zero(departures.hours)
+    # The time runs out in the stretch after the last departure that it reaches.
+    departed = (departures.hours <= hours[:, None]).sum(1)
+    last = np.minimum(departed, masses.shape[1] - 1)
+    stretch = _Stretch(departures.sums[:, rows, last])
+    start = clock[rows, last]
+    goal = stretch.hours(start) + hours - times[rows, last]
+    u = _clock_at(goal, stretch, start, clock[rows, last + 1])
+    remaining = (roots + speeds * u[:, None]).clip(0) ** 2
+    holds_any = hours < times[:, -1]
+    return remaining * holds_any[:, None]
 
 
 def back_calculated(
     masses: np.ndarray, fresh: np.ndarray, lengths: np.ndarray, rates: np.ndarray, evacuation: Evacuation
 ) -> tuple[np.ndarray, np.ndarray]:
     """τ, the hours since each prey was eaten, and its sd. One that is heavier than `fresh` gets a τ below zero."""
-    roots, speeds = np.sqrt(masses), rates * np.sqrt(lengths) / 2
+    # Back in time the roots grow, and a prey leaves the stomach when it is fresh again.
+    roots = np.sqrt(masses)
+    speeds = rates * np.sqrt(lengths) / 2
     leaving = (np.sqrt(fresh) - roots) / speeds * (masses > 0)
-    order, ends, times, sums = _departures(roots, speeds, lengths, leaving.clip(0))
-    back = np.argsort(order, 1)
-    hours, pace = (np.take_along_axis(each, back, 1) for each in (times, _Stretch(sums).pace(ends)))
+    departures = _departures(roots, speeds, lengths, leaving.clip(0))
+    as_given = np.argsort(departures.order, 1)
+    hours = np.take_along_axis(departures.hours, as_given, 1)
+    pace = np.take_along_axis(_Stretch(departures.sums).pace(departures.clock), as_given, 1)
+    # A prey that is too heavy is carried past the catch, at the pace there.
     hours = hours + pace * leaving.clip(max=0)
+    from_rate = evacuation.rate_cv * hours
     # pace / speed is 2 / (ρ d), at the time of the meal.
-    return hours, np.hypot(evacuation.rate_cv * hours, evacuation.mass_cv * np.sqrt(fresh) * pace / speeds)
+    from_mass = evacuation.mass_cv * np.sqrt(fresh) * pace / speeds
+    return hours, np.hypot(from_rate, from_mass)

@@ -18,10 +18,15 @@ MAX_IN_A_STOMACH = 1000
 _DATE = r"(?:[0-9]{1,4}[-./][0-9]{1,2}[-./][0-9]{1,4}[ t]+)?"
 _CLOCK = re.compile(_DATE + r"([0-9]{1,2}):([0-5][0-9])(?::([0-5][0-9](?:\.[0-9]{1,9})?))? ?([ap]m)?")
 _COUNTS = ("count", "counts", "number", "n", "freq")
-_LONGEST = 250
+_LONGEST = 250  # cm, of a predator
 _TELLING = 15  # so many different times show what form they have
-_LIMITS = {"length": (0.01, 1000), "mass": (1e-9, 1e6), "fresh_mass": (1e-9, 1e6), "energy": (0.01, 50)}
-_LIMITS |= {"resistance": (1e-9, 1)}
+_LIMITS = {
+    "length": (0.01, 1000),
+    "mass": (1e-9, 1e6),
+    "fresh_mass": (1e-9, 1e6),
+    "energy": (0.01, 50),
+    "resistance": (1e-9, 1),
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,10 +42,17 @@ class Stomachs:
     prey: pd.DataFrame
 
 
-def _error(table: pd.DataFrame, wrong: pd.Series, column: str, problem: str) -> InputError:
-    cell = table[column][wrong].iloc[0]
-    text = "" if pd.isna(cell) else f"{cell:g}" if isinstance(cell, float) else str(cell)
-    return InputError(problem.format(shown(text)), table.attrs["path"], wrong.idxmax())
+def _refuse(table: pd.DataFrame, wrong: pd.Series, column: str, problem: str) -> None:
+    """Raise for the first row that is `wrong`, if any is. Its cell in the `column` fills the problem's {}."""
+    if wrong.any():
+        cell = table[column][wrong].iloc[0]
+        raise InputError(problem.format(shown(_as_text(cell))), table.attrs["path"], wrong.idxmax())
+
+
+def _as_text(cell: Any) -> str:
+    if pd.isna(cell):
+        return ""
+    return f"{cell:g}" if isinstance(cell, float) else str(cell)
 
 
 def _name(cell: Any) -> str:
@@ -50,25 +62,61 @@ def _name(cell: Any) -> str:
 
 
 def _hours(cell: Any) -> float:
+    """Hours after midnight, from a clock's time or a number. NaN if it is neither."""
     text = str(cell).strip().casefold()
-    if clock := _CLOCK.fullmatch(text):
-        hour = int(clock[1])
-        if clock[4]:
-            hour = hour % 12 + 12 * (clock[4] == "pm") if 1 <= hour <= 12 else 99
-        return hour + int(clock[2]) / 60 + float(clock[3] or 0) / 3600
-    return float(text.replace(",", ".").replace("d", "e")) if is_number(text) else math.nan
+    clock = _CLOCK.fullmatch(text)
+    if clock is None:
+        # A decimal comma and Fortran's 1d3 are numbers too.
+        return float(text.replace(",", ".").replace("d", "e")) if is_number(text) else math.nan
+    hour_text, minutes, seconds, half_of_day = clock.groups()
+    hour = int(hour_text)
+    if half_of_day:
+        if not 1 <= hour <= 12:
+            return math.nan
+        hour = hour % 12 + (12 if half_of_day == "pm" else 0)
+    return hour + int(minutes) / 60 + float(seconds or 0) / 3600
 
 
 def _times(table: pd.DataFrame) -> pd.Series:
-    hours, remedy = table["time"].map(_hours).astype(float), "write it as in 14:30"
-    if (wrong := ~hours.between(0, 24)).any():
-        raise _error(table, wrong, "time", f"the time {{}} cannot be read; {remedy}, or in hours as in 14.5")
-    decimal = hours[~table["time"].astype(str).str.contains(":") & (hours % 1 > 0)]
+    hours = table["time"].map(_hours).astype(float)
+    remedy = "write it as in 14:30"
+    _refuse(table, ~hours.between(0, 24), "time", f"the time {{}} cannot be read; {remedy}, or in hours as in 14.5")
+    is_clock = table["time"].astype(str).str.contains(":")
+    decimal = hours[~is_clock & (hours % 1 > 0)]
+    # Spreadsheets keep a time as a fraction of a day.
     if decimal.nunique() > 1 and hours.max() < 1:
-        raise _error(table, hours > 0, "time", f"the time {{}} may be a fraction of a day; {remedy}")
-    if (decimal % 1).round(6).nunique() >= _TELLING and (decimal % 1).max() < 0.595:
-        raise _error(table, hours % 1 > 0, "time", f"the time {{}} may be hours and minutes; {remedy}")
+        _refuse(table, hours > 0, "time", f"the time {{}} may be a fraction of a day; {remedy}")
+    # If many times have decimals and none has over .59, then 14.30 probably means half past two.
+    fractions = decimal % 1
+    if fractions.round(6).nunique() >= _TELLING and fractions.max() < 0.595:
+        _refuse(table, hours % 1 > 0, "time", f"the time {{}} may be hours and minutes; {remedy}")
     return hours % 24
+
+
+def _check_names(eaters: pd.DataFrame, names: pd.Series, eaten: pd.DataFrame, owners: pd.Series) -> None:
+    """Each predator has its own name, and each prey's owner is one of them."""
+    _refuse(eaters, names == "", "predator", "this predator has no name; give it one")
+    _refuse(eaters, names.duplicated(), "predator", "the predator {} is listed twice; give each its own name")
+    orphans = ~owners.isin(names)
+    _refuse(eaten, orphans, "predator", "the predator {} of this prey is not among the predators; add it or correct it")
+    surplus = owners.groupby(owners).cumcount() >= MAX_IN_A_STOMACH
+    _refuse(eaten, surplus, "predator", "{} has over the limit of 1,000 prey")
+
+
+def _refuse_counts(eaten: pd.DataFrame) -> None:
+    """A row that stands for several prey would be taken for one."""
+    for name in _COUNTS:
+        if name in eaten and (eaten[name] != 1).any():
+            remedy = "give each prey a row, or name the column id if it only numbers them"
+            raise InputError(f"the column {name} is not supported; {remedy}", eaten.attrs["path"])
+
+
+def _prey_numbers(eaten: pd.DataFrame, name: str) -> pd.Series:
+    """A column within its limits, with NaN where a cell or the whole column is absent."""
+    if name not in eaten:
+        return pd.Series(math.nan, eaten.index)
+    given = eaten[eaten[name].notna()]
+    return numbers_in(given, name, *_LIMITS[name]).reindex(eaten.index)
 
 
 def read_stomachs(predators: Source, prey: Source) -> Stomachs:
@@ -83,31 +131,21 @@ def read_stomachs(predators: Source, prey: Source) -> Stomachs:
     eaten, of_eaten = frame_and_ledger(prey, ("predator", "length", "mass"))
     of_eaten.use("the prey's own properties", *_LIMITS)
     of_eaten.refuse_misspellings()
-    names, owners = eaters["predator"].map(_name), eaten["predator"].map(_name)
-    for table, wrong, problem in (
-        (eaters, names == "", "this predator has no name; give it one"),
-        (eaters, names.duplicated(), "the predator {} is listed twice; give each its own name"),
-        (eaten, ~owners.isin(names), "the predator {} of this prey is not among the predators; add it or correct it"),
-        (eaten, owners.groupby(owners).cumcount() >= MAX_IN_A_STOMACH, "{} has over the limit of 1,000 prey"),
-    ):
-        if wrong.any():
-            raise _error(table, wrong, "predator", problem)
-    if counted := [name for name in _COUNTS if name in eaten and (eaten[name] != 1).any()]:
-        remedy = "give each prey a row, or name the column id if it only numbers them"
-        raise InputError(f"the column {counted[0]} is not supported; {remedy}", eaten.attrs["path"])
-    own = {"length": numbers_in(eaters, "length", 0.1), "temperature": numbers_in(eaters, "temperature", -3, 40)}
-    theirs = {
-        name: numbers_in(eaten[eaten[name].notna()], name, *limits) if name in eaten else math.nan
-        for name, limits in _LIMITS.items()
-    }
-    sizes = pd.Series(own["length"].to_numpy(), names)
-    if (wrong := own["length"] > _LONGEST).any():
-        raise _error(eaters, wrong, "length", f"a length of {{}} is over the limit of {_LONGEST} cm; give it in cm")
-    if (wrong := pd.Series(theirs["length"], eaten.index) > owners.map(sizes)).any():
-        raise _error(eaten, wrong, "length", "this prey of length {} is longer than its predator; give both in cm")
+    names = eaters["predator"].map(_name)
+    owners = eaten["predator"].map(_name)
+    _check_names(eaters, names, eaten, owners)
+    _refuse_counts(eaten)
+    lengths = numbers_in(eaters, "length", 0.1)
+    temperatures = numbers_in(eaters, "temperature", -3, 40)
+    properties = {name: _prey_numbers(eaten, name) for name in _LIMITS}
+    # Both of these catch lengths in mm.
+    _refuse(eaters, lengths > _LONGEST, "length", f"a length of {{}} is over the limit of {_LONGEST} cm; give it in cm")
+    owner_lengths = owners.map(pd.Series(lengths.to_numpy(), names))
+    too_long = properties["length"] > owner_lengths
+    _refuse(eaten, too_long, "length", "this prey of length {} is longer than its predator; give both in cm")
     found = Stomachs(
-        pd.DataFrame({"predator": names, **own, "time": _times(eaters)}),
-        pd.DataFrame({"predator": owners, **theirs}, eaten.index),
+        pd.DataFrame({"predator": names, "length": lengths, "temperature": temperatures, "time": _times(eaters)}),
+        pd.DataFrame({"predator": owners, **properties}, eaten.index),
     )
     found.prey.attrs["path"] = eaten.attrs["path"]
     of_eaters.close()
