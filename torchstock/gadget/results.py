@@ -17,7 +17,7 @@ from torchstock.files import PathLike, write_text
 from torchstock.fitting.model import Model
 from torchstock.fitting.result import Fit
 from torchstock.gadget.files.reading import switches_text
-from torchstock.gadget.model.components import FinishedRun
+from torchstock.gadget.model.component_data import FinishedRun
 from torchstock.gadget.model.frame import middles
 from torchstock.gadget.model.gadget import Gadget
 
@@ -35,7 +35,8 @@ def _long(model: Gadget, times: Sequence[int], axes: Mapping[str, Any], values: 
     """From values [1, time, *axes]."""
     table = pd.MultiIndex.from_product([times, *axes.values()], names=["time", *axes]).to_frame(index=False)
     when = pd.DataFrame(np.array(model.frame.times)[table.pop("time")], columns=["year", "step"])
-    return pd.concat([when, table], axis=1).assign(**{name: to_numpy(x).ravel() for name, x in values.items()})
+    columns = {name: to_numpy(tensor).ravel() for name, tensor in values.items()}
+    return pd.concat([when, table], axis=1).assign(**columns)
 
 
 def _stocks(model: Gadget, outcome: FinishedRun) -> Iterator[pd.DataFrame]:
@@ -52,18 +53,23 @@ def _stocks(model: Gadget, outcome: FinishedRun) -> Iterator[pd.DataFrame]:
         yield table[table["number"] >= _FEWEST]
 
 
+def _consumers(model: Gadget, outcome: FinishedRun) -> Iterator[tuple[str, list[str], Tensor]]:
+    """Each fleet's and predator's name, its preys, and the share [1, step, area, group] that it takes."""
+    takings = outcome.takings
+    for number, fleet in enumerate(model.frame.definition.fleets):
+        yield fleet.name, list(fleet.suitability), takings.fished([number], slice(None), capped=True)
+    hunters = [(stock.name, stock.predation) for stock in model.frame.stocks if stock.predation is not None]
+    for (name, predation), asked in zip(hunters, takings.hunted, strict=True):
+        yield name, list(predation.suitability), asked * takings.granted()
+
+
 def _catches(model: Gadget, outcome: FinishedRun) -> Iterator[pd.DataFrame]:
-    frame, takings = model.frame, outcome.takings
-    fleets, hunters = frame.definition.fleets, [stock for stock in frame.stocks if stock.predation is not None]
-    shares = [takings.fished([x], slice(None), True) for x in range(len(fleets))] + [
-        x * takings.granted() for x in takings.hunted
-    ]
-    consumers = [(x.name, x.suitability) for x in fleets] + [
-        (x.name, x.predation.suitability) for x in hunters if x.predation
-    ]
-    for (name, preys), share in zip(consumers, shares, strict=True):
-        for prey in (model.preys.find(each, frame.definition) for each in preys):
-            numbers, biomass = (takings.present * share[:, :, :, None])[..., model.preys.spans[prey]].sum(4).unbind(3)
+    frame = model.frame
+    for name, preys, share in _consumers(model, outcome):
+        taken = outcome.takings.present * share[:, :, :, None]
+        for prey_name in preys:
+            prey = model.preys.find(prey_name, frame.definition)
+            numbers, biomass = taken[..., model.preys.spans[prey]].sum(4).unbind(3)
             axes = {"predator": [name], "prey": [model.preys.names[prey]], "area": frame.areas}
             yield _long(model, range(len(frame.times)), axes, {"number": numbers, "biomass": biomass})
 
@@ -71,7 +77,8 @@ def _catches(model: Gadget, outcome: FinishedRun) -> Iterator[pd.DataFrame]:
 def _fits(model: Gadget, outcome: FinishedRun) -> Iterator[pd.DataFrame]:
     compared = model.compared(outcome)
     for number, part, _ in model.data_parts():
-        (observed, _, counts), axes = compared[number], {"component": [part.name], **part.labels}
+        observed, _, counts = compared[number]
+        axes = {"component": [part.name], **part.labels}
         values = {
             "observed": observed,
             "expected": part.expected(*compared[number]),
@@ -81,38 +88,38 @@ def _fits(model: Gadget, outcome: FinishedRun) -> Iterator[pd.DataFrame]:
         if "length" in table:
             middle = {label: np.mean(ends) for label, ends in model.frame.definition.components[number].lengths.items()}
             table["mid_length"] = table["length"].map(middle)
-        yield table[table.pop("count") > 0].assign(type=part.kind)
+        is_counted = table.pop("count") > 0
+        yield table[is_counted].assign(type=part.kind)
 
 
 def _scores(model: Gadget, outcome: FinishedRun) -> Iterator[pd.DataFrame]:
     compared = model.compared(outcome)
     for number, part, _ in model.data_parts():
         score = part.score_by_time(*compared[number])
-        yield _long(
-            model,
-            part.times,
-            {"component": [part.name]},
-            {"score": score, "weighted": score * model.weights[0, number]},
-        )
+        values = {"score": score, "weighted": score * model.weights[0, number]}
+        yield _long(model, part.times, {"component": [part.name]}, values)
 
 
 def _selection(model: Gadget, outcome: FinishedRun) -> Iterator[pd.DataFrame]:
     """In the last step."""
     for number, fleet in enumerate(model.frame.definition.fleets):
-        for prey in (model.preys.find(each, fleet) for each in fleet.suitability):
-            if prey < len(model.frame.stocks):
-                values = to_numpy(outcome.takings.suitable[0, -1, number, model.preys.spans[prey]])
-                own = {
-                    "fleet": fleet.name,
-                    "stock": model.preys.names[prey],
-                    "length": middles(model.frame.edges[prey]),
-                }
-                yield pd.DataFrame(own | {"suitability": values})
+        for name in fleet.suitability:
+            prey = model.preys.find(name, fleet)
+            if prey >= len(model.frame.stocks):
+                continue  # other food has no lengths to select among
+            columns = {
+                "fleet": fleet.name,
+                "stock": model.preys.names[prey],
+                "length": middles(model.frame.edges[prey]),
+                "suitability": to_numpy(outcome.takings.suitable[0, -1, number, model.preys.spans[prey]]),
+            }
+            yield pd.DataFrame(columns)
 
 
 def _components(model: Gadget, outcome: FinishedRun) -> Iterator[pd.DataFrame]:
     scores = [each.item() for each in model.scores(model.theta.unpack(), outcome)]
-    kinds, weights = [each.kind for each in model.frame.definition.components], to_numpy(model.weights[0])
+    kinds = [each.kind for each in model.frame.definition.components]
+    weights = to_numpy(model.weights[0])
     yield pd.DataFrame(
         {
             "component": model.component_names,
@@ -152,10 +159,9 @@ def write_parameters(source: Fit | Gadget, path: PathLike) -> None:
     """A parameter file that Gadget reads, with the bounds and flags that the model was given."""
     model = single_gadget(source)
     switches = model.switches.assign(value=to_numpy(model.theta.tied(model.theta.values)[0]))
+    # Gadget needs finite bounds that hold the value, and a switch that the file lacked has none.
     for end, side in (("lower", -1), ("upper", 1)):
         switches[end] = switches[end].where(np.isfinite(switches[end]), switches["value"] + side)
-    switches["lower"], switches["upper"] = (
-        switches[["lower", "value"]].min(axis=1),
-        switches[["upper", "value"]].max(axis=1),
-    )
+    switches["lower"] = switches[["lower", "value"]].min(axis=1)
+    switches["upper"] = switches[["upper", "value"]].max(axis=1)
     write_text(path, switches_text(switches, "written by torchstock"))

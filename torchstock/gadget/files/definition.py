@@ -246,14 +246,23 @@ def to_plain(item: Any) -> Any:
         return {"table": item.to_dict("list")}
     if isinstance(item, Mapping):
         return {"mapping": {str(key): to_plain(value) for key, value in item.items()}}
-    item = item.tolist() if hasattr(item, "tolist") else item
-    return [to_plain(each) for each in item] if isinstance(item, list | tuple | range) else item
+    if hasattr(item, "tolist"):
+        item = item.tolist()  # numpy's arrays and numbers
+    if isinstance(item, list | tuple | range):
+        return [to_plain(each) for each in item]
+    return item
 
 
 def from_plain(item: Any) -> Any:
+    """The inverse of `to_plain`. It builds nothing but tables, mappings and this file's parts."""
+    if isinstance(item, list):
+        return [from_plain(each) for each in item]
     if not isinstance(item, dict):
-        return [from_plain(each) for each in item] if isinstance(item, list) else item
+        return item
     if "table" in item:
         return pd.DataFrame(item["table"])
-    found = {key: from_plain(value) for key, value in item["mapping" if "mapping" in item else "fields"].items()}
-    return {kind.__name__: kind for kind in Part.__subclasses__()}[item["part"]](**found) if "part" in item else found
+    if "mapping" in item:
+        return {key: from_plain(value) for key, value in item["mapping"].items()}
+    kinds = {kind.__name__: kind for kind in Part.__subclasses__()}
+    arguments = {name: from_plain(value) for name, value in item["fields"].items()}
+    return kinds[item["part"]](**arguments)

@@ -45,29 +45,40 @@ class FormulaError(ValueError):
 
 
 def _number(token: str) -> float:
-    if not is_number(token) or "," in token or math.isinf(value := float(token.lower().replace("d", "e"))):
-        remedy = "write a decimal point" if "," in token else "give a number, a #switch or a formula in brackets"
-        raise FormulaError(f"{shown(token)} is not a number; {remedy}")
-    return value
+    if is_number(token) and "," not in token:
+        value = float(token.lower().replace("d", "e"))  # Fortran writes 1d3
+        if not math.isinf(value):
+            return value
+    remedy = "write a decimal point" if "," in token else "give a number, a #switch or a formula in brackets"
+    raise FormulaError(f"{shown(token)} is not a number; {remedy}")
+
+
+def _leaf(token: str) -> float | Switch:
+    """A number, or a switch, which may have its default in front, as in 0.5#k."""
+    if "#" not in token:
+        return _number(token)
+    default, _, name = token.partition("#")
+    if not SWITCH.fullmatch(name):
+        raise FormulaError(f"{shown(token)} is not a switch; name it with letters, digits, _ and . only")
+    return Switch(name.casefold(), _number(default) if default else 1.0)
 
 
 def _tree(first: str, tokens: Iterator[str], depth: int) -> Tree:
     if first != "(":
-        default, sign, name = first.partition("#")
-        if sign and not SWITCH.fullmatch(name):
-            raise FormulaError(f"{shown(first)} is not a switch; name it with letters, digits, _ and . only")
-        return Switch(name.casefold(), _number(default) if default else 1.0) if sign else _number(first)
+        return _leaf(first)
     if depth >= MAX_DEPTH:
         raise FormulaError(f"a formula is nested over the limit of {MAX_DEPTH} levels; simplify it")
     written = next(tokens, "").casefold()
-    if (operator := _ALIASES.get(written, written)) not in ARGUMENTS:
+    operator = _ALIASES.get(written, written)
+    if operator not in ARGUMENTS:
         raise FormulaError(f"the operator {shown(written)} is not supported; choose from {' '.join(ARGUMENTS)}")
     arguments = []
     while (token := next(tokens, None)) != ")":
         if token is None:
             raise FormulaError("a formula lacks its closing bracket; add it")
         arguments.append(_tree(token, tokens, depth + 1))
-    if not ARGUMENTS[operator][0] <= len(arguments) <= ARGUMENTS[operator][1]:
+    fewest, most = ARGUMENTS[operator]
+    if not fewest <= len(arguments) <= most:
         raise FormulaError(f"{operator} cannot take {len(arguments)} argument(s); correct the formula")
     return Call(operator, tuple(arguments))
 
@@ -78,7 +89,8 @@ def parse(formula: float | str) -> Tree:
         return float(formula)
     tokens = iter(TOKEN.findall(formula))
     tree = _tree(next(tokens, ""), tokens, 0)
-    if (rest := next(tokens, None)) is not None:
+    rest = next(tokens, None)
+    if rest is not None:
         raise FormulaError(f"{shown(rest)} follows a complete formula; put the operator first, as in (* 0.001 #k)")
     return tree
 
@@ -86,5 +98,6 @@ def parse(formula: float | str) -> Tree:
 def switches_of(tree: Tree) -> Iterator[Switch]:
     if isinstance(tree, Switch):
         yield tree
-    for argument in tree.arguments if isinstance(tree, Call) else ():
-        yield from switches_of(argument)
+    elif isinstance(tree, Call):
+        for argument in tree.arguments:
+            yield from switches_of(argument)

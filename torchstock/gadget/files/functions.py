@@ -30,3 +30,12 @@ SCORES = {
         f"{fixed}{log}linearfit" for fixed in ("", "fixedslope", "fixedintercept", "fixed") for log in ("", "log")
     ),
 }
+
+
+def fixed_in_fit(fit_type: str) -> list[str]:
+    """Which of the "slope" and the "intercept" an index's fit type takes as given."""
+    if fit_type.startswith("fixedslope"):
+        return ["slope"]
+    if fit_type.startswith("fixedintercept"):
+        return ["intercept"]
+    return ["slope", "intercept"] if fit_type.startswith("fixed") else []

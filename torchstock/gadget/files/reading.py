@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import pandas as pd
 
@@ -26,27 +26,27 @@ def main_file(path: Path) -> Path | None:
     try:
         if path.is_dir():
             return next((each for each in path.iterdir() if each.name.casefold() == "main" and each.is_file()), None)
-        return (
-            path
-            if path.name.casefold().startswith("main") and path.suffix.casefold() not in (".csv", ".xlsx", ".tsv")
-            else None
-        )
     except OSError:
         return None
+    is_table = path.suffix.casefold() in (".csv", ".xlsx", ".tsv")
+    return path if path.name.casefold().startswith("main") and not is_table else None
 
 
 def read_switches(path: Path) -> pd.DataFrame:
     words = Words(path, path.parent)
-    for column in SWITCH_COLUMNS:
-        words.key(column, *["optimize"] * (column == "optimise"))
-    return words.table(dict(zip(SWITCH_COLUMNS, ("word", "number", "number", "number", "integer"), strict=True)))
+    for column in ("switch", "value", "lower", "upper"):
+        words.key(column)
+    words.key("optimise", "optimize")
+    kinds = ("word", "number", "number", "number", "integer")
+    return words.table(dict(zip(SWITCH_COLUMNS, kinds, strict=True)))
 
 
 def switches_text(switches: pd.DataFrame, remark: str) -> str:
-    rows = [
-        "\t".join([x.switch, *(repr(float(y)) for y in x[2:5]), str(int(x.optimise))]) for x in switches.itertuples()
-    ]
-    return "\n".join([f"; {remark}", "\t".join(SWITCH_COLUMNS), *rows]) + "\n"
+    lines = [f"; {remark}", "\t".join(SWITCH_COLUMNS)]
+    for row in switches.itertuples():
+        numbers = [repr(float(number)) for number in (row.value, row.lower, row.upper)]  # repr loses no digit
+        lines.append("\t".join([row.switch, *numbers, str(int(row.optimise))]))
+    return "\n".join(lines) + "\n"
 
 
 class _Amounts:
@@ -66,14 +66,18 @@ class _Amounts:
 
     def notes(self) -> Iterator[str]:
         for path, table in self.tables.items():
-            if len(lines := table.index[~table["name"].astype(str).str.casefold().isin(self.owners[path])]):
+            is_owned = table["name"].astype(str).str.casefold().isin(self.owners[path])
+            lines = table.index[~is_owned]
+            if len(lines):
                 yield f"{path.name}: {len(lines)} row(s) with an unknown name are not used, from line {lines[0]}."
 
 
 def _fleets(words: Words, amounts: _Amounts) -> Iterator[Fleet]:
     while words.peek():
-        kind, place = words.key("[component]", "[fleetcomponent]").choice("fleet", FLEETS), words.place
-        name, areas = words.word(), words.key("livesonareas").several(words.integer)
+        kind = words.key("[component]", "[fleetcomponent]").choice("fleet", FLEETS)
+        place = words.place
+        name = words.word()
+        areas = words.key("livesonareas").several(words.integer)
         multiplier = words.formula() if words.has("multiplicative") else 1.0
         suitability = suitabilities(words, "catchability", "amount")
         catchability = words.key("catchability").pairs(words.value, "amount") if kind == "effortfleet" else {}
@@ -82,24 +86,41 @@ def _fleets(words: Words, amounts: _Amounts) -> Iterator[Fleet]:
 
 def _other_food(words: Words, amounts: _Amounts) -> Iterator[OtherFood]:
     while words.peek():
-        name, place = words.key("[component]", "[foodcomponent]").key("foodname").word(), words.place
-        areas, lengths = (
-            words.key("livesonareas").several(words.integer),
-            [words.key("lengths").number(), words.number()],
-        )
+        name = words.key("[component]", "[foodcomponent]").key("foodname").word()
+        place = words.place
+        areas = words.key("livesonareas").several(words.integer)
+        lengths = [words.key("lengths").number(), words.number()]
         energy = words.value() if words.has("energycontent") else 1.0
         yield OtherFood(name, lengths, amounts.of(words, name), areas, energy, place=place)
 
 
-def _time(words: Words) -> dict[str, Any]:
-    first, last = ([words.key(f"{end}{part}").integer() for part in ("year", "step")] for end in ("first", "last"))
-    count, months = words.key("notimesteps").integer(), words.several(words.number)
+class _TimeFile(NamedTuple):
+    """These fields of a `Definition`."""
+
+    first: list[int]
+    last: list[int]
+    months: list[float]
+    place: tuple[Path, int]
+
+
+def _time(words: Words) -> _TimeFile:
+    first = [words.key("firstyear").integer(), words.key("firststep").integer()]
+    last = [words.key("lastyear").integer(), words.key("laststep").integer()]
+    count = words.key("notimesteps").integer()
+    months = words.several(words.number)
     if len(months) != count:
         raise words.error(f"notimesteps is {count}, but {len(months)} lengths follow; give one for each, in months")
     if words.has("nrofsubsteps") and set(words.several(words.integer)) != {1}:
         raise words.error("nrofsubsteps other than 1 is not supported; use shorter steps")
     words.end()
-    return {"first": first, "last": last, "months": months, "place": words.place}
+    return _TimeFile(first, last, months, words.place)
+
+
+def _areas(words: Words) -> tuple[list[int], pd.DataFrame]:
+    """The areas, and the table of their temperatures."""
+    areas = words.key("areas").several(words.integer)
+    words.key("size").several(words.number)  # no supported process uses the sizes
+    return areas, words.key("temperature").table(_WHEN | {"temperature": "number"})
 
 
 def _listed(words: Words, keyword: str) -> list[Words]:
@@ -119,34 +140,59 @@ def read_gadget(path: PathLike, parameters: PathLike | None = None) -> Definitio
     return read_with_manifest(Path(path), parameters)[0]
 
 
+def _parameter_file(folder: Path, given: PathLike | None) -> Path:
+    chosen = folder / "params.in" if given is None else Path(given)
+    if not chosen.exists() and (folder / chosen).is_file():
+        return folder / chosen
+    return chosen
+
+
 def read_with_manifest(given: Path, parameters: PathLike | None) -> tuple[Definition, Manifest]:
-    if (file := main_file(given) if given.is_dir() else given) is None:
+    file = main_file(given) if given.is_dir() else given
+    if file is None:
         raise InputError("has no file named main; give the model's main file itself", given)
-    folder, notes, amounts = file.parent, list[str](), _Amounts()
+    folder = file.parent
+    notes: list[str] = []
+    amounts = _Amounts()
     main = Words(file, folder)
     main.manifest.use(file, "the main file")
-    own, area = _time(main.key("timefile").file()), main.key("areafile").file()
-    own["areas"] = area.key("areas").several(area.integer)
-    area.key("size").several(area.number)
-    own["temperature"] = area.key("temperature").table(_WHEN | {"temperature": "number"})
+
+    # The main file's sections come in this fixed order.
+    time = _time(main.key("timefile").file())
+    areas, temperature = _areas(main.key("areafile").file())
     if main.key("printfiles").names():
         notes.append("The print files are not used; the results are written as tables.")
-    own["stocks"] = [read_stock_file(each, notes) for each in _listed(main.key("[stock]"), "stockfiles")]
+    stock_files = _listed(main.key("[stock]"), "stockfiles")
+    stocks = [read_stock_file(each, notes) for each in stock_files]
     if main.key("[tagging]").has("tagfiles") and main.names():
         raise main.error("tagging experiments are not supported; remove them")
-    foods = _listed(main.key("[otherfood]"), "otherfoodfiles")
-    own["other_food"] = [food for each in foods for food in _other_food(each, amounts)]
-    own["fleets"] = [fleet for each in _listed(main.key("[fleet]"), "fleetfiles") for fleet in _fleets(each, amounts)]
-    scored = _listed(main.key("[likelihood]"), "likelihoodfiles")
-    own["components"] = [component for each in scored for component in read_likelihood_file(each)]
+    food_files = _listed(main.key("[otherfood]"), "otherfoodfiles")
+    other_food = [food for each in food_files for food in _other_food(each, amounts)]
+    fleet_files = _listed(main.key("[fleet]"), "fleetfiles")
+    fleets = [fleet for each in fleet_files for fleet in _fleets(each, amounts)]
+    likelihood_files = _listed(main.key("[likelihood]"), "likelihoodfiles")
+    components = [component for each in likelihood_files for component in read_likelihood_file(each)]
     main.end()
-    chosen = folder / "params.in" if parameters is None else Path(parameters)
-    if not chosen.exists() and (folder / chosen).is_file():
-        chosen = folder / chosen
-    switches = read_switches(chosen)
-    main.manifest.use(chosen, "the parameters")
+
+    parameter_file = _parameter_file(folder, parameters)
+    switches = read_switches(parameter_file)
+    main.manifest.use(parameter_file, "the parameters")
     for other in sorted(folder.iterdir()):
         if other.is_file() and not other.name.startswith("."):
             main.manifest.leave(other)
-    definition = Definition(folder.resolve().name, switches=switches, notes=[*notes, *amounts.notes()], **own)
+    definition = Definition(
+        name=folder.resolve().name,
+        first=time.first,
+        last=time.last,
+        months=time.months,
+        stocks=stocks,
+        switches=switches,
+        fleets=fleets,
+        components=components,
+        other_food=other_food,
+        areas=areas,
+        temperature=temperature,
+        notes=[*notes, *amounts.notes()],
+        place=time.place,
+    )
     return definition, main.manifest

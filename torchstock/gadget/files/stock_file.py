@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+import pandas as pd
 
 from torchstock.gadget.files import functions
 from torchstock.gadget.files.definition import (
@@ -16,6 +16,7 @@ from torchstock.gadget.files.definition import (
     Spawning,
     Stock,
     Transition,
+    Value,
 )
 from torchstock.gadget.files.words import Words
 
@@ -28,43 +29,68 @@ def suitabilities(words: Words, *until: str) -> dict[str, Function]:
 
 
 def _growth(words: Words) -> Growth:
-    name, place = words.key("growthfunction").choice("growth function", list(functions.GROWTH)), words.place
+    name = words.key("growthfunction").choice("growth function", list(functions.GROWTH))
+    place = words.place
     count = functions.GROWTH[name]
-    parts = {"wgrowthparameters": _WEIGHT_PARAMETERS, "lgrowthparameters": count - _WEIGHT_PARAMETERS}
-    parameters = []
-    for keyword, size in ({"growthparameters": count} if name == "lengthvbsimple" else parts).items():
-        words.key(keyword)
-        parameters += [words.value() for _ in range(size)]
-    return Growth(name, parameters, words.key("beta").value(), words.key("maxlengthgroupgrowth").integer(), place=place)
+    if name == "lengthvbsimple":
+        parameters = words.key("growthparameters").values(count)
+    else:
+        parameters = words.key("wgrowthparameters").values(_WEIGHT_PARAMETERS)
+        parameters += words.key("lgrowthparameters").values(count - _WEIGHT_PARAMETERS)
+    beta = words.key("beta").value()
+    max_jump = words.key("maxlengthgroupgrowth").integer()
+    return Growth(name, parameters, beta, max_jump, place=place)
 
 
 def _predation(words: Words) -> Predation:
-    place, suitability = words.place, suitabilities(words, "preference", "maxconsumption")
-    preference = words.key("preference").pairs(words.value, "maxconsumption")
-    words.key("maxconsumption")
-    most = [words.value() for _ in range(4)]
-    return Predation(suitability, most, words.key("halffeedingvalue").value(), preference, place=place)
-
-
-def _arrivals(words: Words, step: float, first: bool, notes: list[str]) -> Arrivals:
     place = words.place
-    ages = (words.key("minage").integer(), words.key("maxage").integer()) if first else None
-    lengths = [words.key("minlength").number(), words.key("maxlength").number()]
-    lengths.append(words.number() if words.has("dl") else step)
-    factor = words.formula() if first and words.has("sdev") else 1.0
-    by_power = words.peek() == "normalparamfile"
+    suitability = suitabilities(words, "preference", "maxconsumption")
+    preference = words.key("preference").pairs(words.value, "maxconsumption")
+    max_consumption = words.key("maxconsumption").values(4)
+    half_feeding = words.key("halffeedingvalue").value()
+    return Predation(suitability, max_consumption, half_feeding, preference, place=place)
+
+
+def _own_grid(words: Words, stock_step: float) -> list[float]:
+    """The least and greatest length of new fish, and their step, which by default is the stock's."""
+    least = words.key("minlength").number()
+    greatest = words.key("maxlength").number()
+    step = words.number() if words.has("dl") else stock_step
+    return [least, greatest, step]
+
+
+def _arrival_rows(words: Words, labels: list[str], amounts: list[str]) -> pd.DataFrame:
+    """The file's keyword says whether the rows end in a weight's α and β, or in a condition."""
+    weight_columns = ["alpha", "beta"] if words.peek() == "normalparamfile" else ["condition"]
     file = words.key("normalparamfile", "normalcondfile", "initstockfile").file()
-    columns = dict.fromkeys(("age", "area") if first else ("year", "step", "area", "age"), "integer")
-    formulas = ["number", *["area factor"] * first, "mean", "sd", *(["alpha", "beta"] if by_power else ["condition"])]
-    rows = file.table(columns | dict.fromkeys(formulas, "formula"))
-    if ages is not None:
-        rows["number"] = [f"(abs (* {x} {y}))" for x, y in zip(rows["number"], rows.pop("area factor"), strict=True)]
-        rows["sd"] = [f"(* {factor} {sd})" for sd in rows["sd"]]
-        if len(outside := rows.index[~rows["age"].between(*ages)]):
-            notes.append(
-                f"{file.path.name}: {len(outside)} row(s) with an unknown age are not used, from line {outside[0]}."
-            )
-        rows = rows.drop(outside)
+    formulas = [*amounts, "mean", "sd", *weight_columns]
+    return file.table(dict.fromkeys(labels, "integer") | dict.fromkeys(formulas, "formula"))
+
+
+def _initial(words: Words, stock_step: float, notes: list[str]) -> Arrivals:
+    place = words.place
+    youngest = words.key("minage").integer()
+    oldest = words.key("maxage").integer()
+    lengths = _own_grid(words, stock_step)
+    sd_factor = words.formula() if words.has("sdev") else 1.0
+    rows = _arrival_rows(words, ["age", "area"], ["number", "area factor"])
+    # The factors become part of the formulas, so that the first fish look like any later ones.
+    area_factors = rows.pop("area factor")
+    rows["number"] = [
+        f"(abs (* {number} {factor}))" for number, factor in zip(rows["number"], area_factors, strict=True)
+    ]
+    rows["sd"] = [f"(* {sd_factor} {sd})" for sd in rows["sd"]]
+    outside = rows.index[~rows["age"].between(youngest, oldest)]
+    if len(outside):
+        name = rows.attrs["path"].name
+        notes.append(f"{name}: {len(outside)} row(s) with an unknown age are not used, from line {outside[0]}.")
+    return Arrivals(rows.drop(outside), lengths, place=place)
+
+
+def _renewal(words: Words, stock_step: float) -> Arrivals:
+    place = words.place
+    lengths = _own_grid(words, stock_step)
+    rows = _arrival_rows(words, ["year", "step", "area", "age"], ["number"])
     return Arrivals(rows, lengths, place=place)
 
 
@@ -73,6 +99,7 @@ def _ratio_matrix(file: Words, areas: list[int]) -> list[list[Formula]]:
     given = {(origin, target): ratio for origin, target, ratio in rows.itertuples(index=False)}
     if not {area for pair in given for area in pair} <= set(areas):
         raise file.error("a ratio is between areas that the stock does not live in; correct it")
+    # Unless it is given, the share that stays is what does not leave. The 0 keeps (- 1) from meaning −1.
     for area in areas:
         leaving = " ".join(str(ratio) for (origin, _), ratio in given.items() if origin == area)
         given.setdefault((area, area), f"(- 1 0 {leaving})")
@@ -83,20 +110,23 @@ def _migration(words: Words, areas: list[int]) -> Migration:
     place = words.place
     steps = words.key("yearstepfile").file().table({"year": "integer", "step": "integer", "matrix": "word"})
     by_ratios = words.peek() == "defineratios"
-    file, matrices = words.key("definematrices", "defineratios").file(), {}
+    file = words.key("definematrices", "defineratios").file()
+    matrices = {}
     while file.peek():
         name = file.key("[migrationmatrix]").key("name").word()
-        matrices[name] = _ratio_matrix(file, areas) if by_ratios else [[file.formula() for _ in areas] for _ in areas]
+        if by_ratios:
+            matrices[name] = _ratio_matrix(file, areas)
+        else:
+            matrices[name] = [[file.formula() for _origin in areas] for _target in areas]
     return Migration(steps, matrices, place=place)
 
 
 def _maturation(words: Words) -> Maturation:
     name = words.key("maturityfunction").choice("maturity function", list(functions.MATURATION))
     file = words.key("maturityfile").file().key("maturestocksandratios", "nameofmaturestocksandratio")
-    place, into = file.place, file.pairs(file.formula, "coefficients", "maturitysteps")
-    coefficients = (
-        [] if name == "fixedlength" else [file.key("coefficients").value(), *(file.value() for _ in range(3))]
-    )
+    place = file.place
+    into = file.pairs(file.formula, "coefficients", "maturitysteps")
+    coefficients = [] if name == "fixedlength" else file.key("coefficients").values(4)
     steps = [] if name == "continuous" else file.key("maturitysteps").several(file.integer)
     lengths = file.key("maturitylengths").several(file.number) if name == "fixedlength" else []
     file.end()
@@ -104,44 +134,79 @@ def _maturation(words: Words) -> Maturation:
 
 
 def _spawning(file: Words) -> Spawning:
-    steps, areas = (file.key(keyword).several(file.integer) for keyword in ("spawnsteps", "spawnareas"))
-    years = [file.integer() if file.has(x) else y for x, y in (("firstspawnyear", 0), ("lastspawnyear", 9999))]
+    steps = file.key("spawnsteps").several(file.integer)
+    areas = file.key("spawnareas").several(file.integer)
+    first_year = file.integer() if file.has("firstspawnyear") else 0
+    last_year = file.integer() if file.has("lastspawnyear") else 9999
+    years = [first_year, last_year]
     into = {} if file.has("onlyparent") else file.key("spawnstocksandratios").pairs(file.formula, "proportionfunction")
-    place, keywords = file.place, ("proportionfunction", "mortalityfunction", "weightlossfunction")
+    place = file.place
+    keywords = ("proportionfunction", "mortalityfunction", "weightlossfunction")
     share, mortality, loss = (file.key(keyword).function(keyword, functions.SPAWNING) for keyword in keywords)
     recruitment = file.key("recruitment").function("recruitment", functions.RECRUITMENT) if into else None
-    recruits = [file.key("stockparameters").value(), *(file.value() for _ in range(3))] if into else []
+    recruits = file.key("stockparameters").values(4) if into else []
     file.end()
     return Spawning(steps, areas, share, mortality, loss, into, recruitment, recruits, years, place=place)
 
 
+def _natural_mortality(words: Words) -> list[Value]:
+    words.key("naturalmortality")
+    by_age = []
+    while words.peek() != "iseaten":
+        by_age.append(words.value())
+    return by_age
+
+
+def _transition(words: Words) -> Transition:
+    into = words.key("transitionstocksandratios").pairs(words.formula, "transitionstep")
+    step = words.key("transitionstep").integer()
+    return Transition(into, step, place=words.place)
+
+
 def read_stock_file(words: Words, notes: list[str]) -> Stock:
-    name, place = words.key("stockname").word(), words.place
+    """The keywords come in a fixed order, which is that of these lines."""
+    name = words.key("stockname").word()
+    place = words.place
     areas = words.key("livesonareas").several(words.integer)
     ages = [words.key("minage").integer(), words.key("maxage").integer()]
-    lengths = [words.key(keyword).number() for keyword in ("minlength", "maxlength", "dl")]
+    least = words.key("minlength").number()
+    greatest = words.key("maxlength").number()
+    step = words.key("dl").number()
     weights = words.key("refweightfile").file().table({"length": "number", "weight": "number"})
-    own: dict[str, Any] = {"reference_weights": weights.to_numpy().tolist(), "prey_lengths": ()}
-    own["growth_lengths"] = words.key("growthandeatlengths").file().edges()
-    own["growth"] = _growth(words) if words.flag("doesgrow") else None
-    mortality = []
-    words.key("naturalmortality")
-    while words.peek() != "iseaten":
-        mortality.append(words.value())
-    if words.flag("iseaten"):
-        own["prey_lengths"] = words.key("preylengths").file().edges()
-        own["energy"] = words.value() if words.has("energycontent") else 1.0
-    own["predation"] = _predation(words) if words.flag("doeseat") else None
-    words.key("initialconditions").has("numbers")
-    initial = _arrivals(words, lengths[2], True, notes)
-    own["migration"] = _migration(words, areas) if words.flag("doesmigrate") else None
-    own["maturation"] = _maturation(words) if words.flag("doesmature") else None
-    if words.flag("doesmove"):
-        into = words.key("transitionstocksandratios").pairs(words.formula, "transitionstep")
-        own["transition"] = Transition(into, words.key("transitionstep").integer(), place=words.place)
-    own["renewal"] = _arrivals(words, lengths[2], False, notes) if words.flag("doesrenew") else None
-    own["spawning"] = _spawning(words.key("spawnfile").file()) if words.flag("doesspawn") else None
+    growth_lengths = words.key("growthandeatlengths").file().edges()
+    growth = _growth(words) if words.flag("doesgrow") else None
+    natural_mortality = _natural_mortality(words)
+    is_eaten = words.flag("iseaten")
+    prey_lengths = words.key("preylengths").file().edges() if is_eaten else ()
+    energy = words.value() if is_eaten and words.has("energycontent") else 1.0
+    predation = _predation(words) if words.flag("doeseat") else None
+    words.key("initialconditions").has("numbers")  # older files have this word, which means nothing
+    initial = _initial(words, step, notes)
+    migration = _migration(words, areas) if words.flag("doesmigrate") else None
+    maturation = _maturation(words) if words.flag("doesmature") else None
+    transition = _transition(words) if words.flag("doesmove") else None
+    renewal = _renewal(words, step) if words.flag("doesrenew") else None
+    spawning = _spawning(words.key("spawnfile").file()) if words.flag("doesspawn") else None
     if words.peek() and words.flag("doesstray"):
         raise words.error("straying (doesstray 1) is not supported; set it to 0")
     words.end()
-    return Stock(name, ages, lengths, mortality, initial, areas, **own, place=place)
+    return Stock(
+        name=name,
+        ages=ages,
+        lengths=[least, greatest, step],
+        natural_mortality=natural_mortality,
+        initial=initial,
+        areas=areas,
+        growth=growth,
+        renewal=renewal,
+        maturation=maturation,
+        transition=transition,
+        migration=migration,
+        spawning=spawning,
+        predation=predation,
+        energy=energy,
+        growth_lengths=growth_lengths,
+        prey_lengths=prey_lengths,
+        reference_weights=weights.to_numpy().tolist(),
+        place=place,
+    )

@@ -20,26 +20,40 @@ Item = TypeVar("Item")
 
 def _joined(text: str, depth: int, words: list[str]) -> int:
     """Add a line's words, of which a formula in brackets is one, and give the depth of those still open."""
-    for token in TOKEN.findall(text) if depth or "(" in text else ():
+    for token in TOKEN.findall(text):
         if depth:
             words[-1] += " " + token
         else:
             words.append(token)
-        depth = max(depth + (token == "(") - (token == ")"), 0)
+        if token == "(":
+            depth += 1
+        elif token == ")" and depth:
+            depth -= 1
     return depth
+
+
+def _entry(folder: Path, name: str) -> Path:
+    """The folder's entry of this name, or else one that differs from it only in letter case."""
+    exact = folder / name
+    if exact.exists():
+        return exact
+    alike = (entry for entry in folder.iterdir() if entry.name.casefold() == name.casefold())
+    return next(alike, exact)
 
 
 class Words:
     """Paths in the file are relative to `folder`, the model's. The `manifest` gathers the files that are opened."""
 
     def __init__(self, path: Path, folder: Path, manifest: Manifest | None = None) -> None:
-        self.path, self.folder, self.position = path, folder, 0
+        self.path = path
+        self.folder = folder
+        self.position = 0
         self.manifest = manifest or Manifest(folder)
         self.words: list[str] = []
         self.lines: list[int] = []
         depth = 0
         for line, whole in enumerate(read_text(path).split("\n"), 1):
-            text = whole.partition(";")[0]
+            text = whole.partition(";")[0]  # the rest is a comment
             if depth or "(" in text:
                 depth = _joined(text, depth, self.words)
             else:
@@ -51,14 +65,18 @@ class Words:
     @property
     def place(self) -> tuple[Path, int]:
         """Of the word that was last taken."""
-        return self.path, self.lines[max(min(self.position, len(self.lines)) - 1, 0)] if self.lines else 1
+        if not self.lines:
+            return self.path, 1
+        taken = min(self.position, len(self.lines))
+        return self.path, self.lines[max(taken - 1, 0)]
 
     def error(self, problem: str) -> InputError:
         return InputError(problem, *self.place)
 
     def peek(self, ahead: int = 0) -> str:
         """The next word in lower case, or "" at the end."""
-        return self.words[self.position + ahead].casefold() if self.position + ahead < len(self.words) else ""
+        position = self.position + ahead
+        return self.words[position].casefold() if position < len(self.words) else ""
 
     def word(self) -> str:
         if not self.peek():
@@ -68,9 +86,13 @@ class Words:
 
     def has(self, *keywords: str) -> bool:
         """Take the next word if it is one of these."""
-        return self.peek() in keywords and bool(self.word())
+        if self.peek() not in keywords:
+            return False
+        self.word()
+        return True
 
     def key(self, *keywords: str) -> Words:
+        """Take the next word, which must be one of these."""
         if not self.has(*keywords):
             found = shown(self.word()) if self.peek() else "the end of the file"
             raise self.error(f"{keywords[0]} should come here, not {found}, which is misplaced or not supported")
@@ -81,7 +103,8 @@ class Words:
             raise self.error(f"{shown(self.word())} is misplaced or not supported; remove it")
 
     def choice(self, what: str, allowed: Sequence[str]) -> str:
-        if (word := self.word().casefold()) not in allowed:
+        word = self.word().casefold()
+        if word not in allowed:
             raise self.error(f"the {what} {shown(word)} is not supported; choose from {', '.join(allowed)}")
         return word
 
@@ -89,19 +112,23 @@ class Words:
         return self.key(keyword).choice(keyword, ("0", "1")) == "1"
 
     def integer(self) -> int:
-        if (value := as_integer(word := self.word())) is None:
+        word = self.word()
+        value = as_integer(word)
+        if value is None:
             raise self.error(f"{shown(word)} is not a whole number; give one")
         return value
 
     def formula(self) -> Formula:
+        word = self.word()
         try:
-            tree = parse(word := self.word())
+            tree = parse(word)
         except FormulaError as error:
             raise self.error(str(error)) from None
         return tree if isinstance(tree, float) else word
 
     def number(self) -> float:
-        if not isinstance(value := self.formula(), float):
+        value = self.formula()
+        if not isinstance(value, float):
             raise self.error(f"{shown(value)} cannot be estimated here; give a plain number")
         return value
 
@@ -110,16 +137,20 @@ class Words:
         if self.is_formula():
             return self.formula()
         variable = self.file("a number, a formula or a file")
-        variable.word()
+        variable.word()  # its name, which nothing refers to
         factor = variable.formula() if variable.has("multiplier") else None
         variable.key("timedata", "data")
         rows = variable.table({"year": "integer", "step": "integer", "value": "formula"})
         times = list(zip(rows["year"].tolist(), rows["step"].tolist(), strict=True))
         if not times or times != sorted(set(times)):
             raise variable.error("needs rows of year, step and value in rising order; sort them")
-        return [
-            (*time, x if factor is None else f"(* {factor} {x})") for time, x in zip(times, rows["value"], strict=True)
-        ]
+        formulas = list(rows["value"])
+        if factor is not None:
+            formulas = [f"(* {factor} {formula})" for formula in formulas]
+        return [(year, step, formula) for (year, step), formula in zip(times, formulas, strict=True)]
+
+    def values(self, count: int) -> list[Value]:
+        return [self.value() for _ in range(count)]
 
     def is_formula(self) -> bool:
         return self.peek().startswith("(") or "#" in self.peek() or is_number(self.peek())
@@ -139,28 +170,27 @@ class Words:
         return found
 
     def pairs(self, take: Callable[[], Item], *until: str) -> dict[str, Item]:
+        """Names, each with what `take` reads after it, up to one of these words or the end."""
         found: dict[str, Item] = {}
         while self.peek() and self.peek() not in until:
-            if (name := self.word()).casefold() in map(str.casefold, found):
+            name = self.word()
+            if name.casefold() in map(str.casefold, found):
                 raise self.error(f"{shown(name)} is listed twice; keep one")
             found[name] = take()
         return found
 
     def function(self, what: str, counts: Mapping[str, int]) -> Function:
-        name, place = self.choice(what, list(counts)), self.place
-        return Function(name, [self.value() for _ in range(counts[name])], place=place)
+        name = self.choice(what, list(counts))
+        place = self.place
+        return Function(name, self.values(counts[name]), place=place)
 
     def file(self, expected: str = "a file") -> Words:
         """As on Windows, where many models are made, a name may have backslashes and any letter case."""
-        name, path = self.word(), self.folder
+        name = self.word()
+        path = self.folder
         try:
             for part in Path(name.replace("\\", "/")).parts:
-                alike = (
-                    ()
-                    if (path / part).exists()
-                    else (x for x in path.iterdir() if x.name.casefold() == part.casefold())
-                )
-                path = next(iter(alike), path / part)
+                path = _entry(path, part)
             found = path.is_file()
         except (OSError, ValueError):
             found = False
@@ -182,7 +212,8 @@ class Words:
         rows = {}
         while self.peek() not in ("", until):
             line = self.lines[self.position]
-            if (count := self.on_line()) != len(takers):
+            count = self.on_line()
+            if count != len(takers):
                 raise InputError(f"this row has {count} cells; give {', '.join(columns)}", self.path, line)
             rows[line] = [take() for take in takers]
         table = pd.DataFrame(list(rows.values()), list(rows), list(columns))
@@ -190,7 +221,8 @@ class Words:
         return table
 
     def _labelled(self, take: Callable[[], Item]) -> dict[str, Item]:
-        if not (found := self.pairs(take)):
+        found = self.pairs(take)
+        if not found:
             raise self.error("has no groups; add them, each with a label")
         return found
 
@@ -198,8 +230,10 @@ class Words:
         """An aggregation file of areas or ages. A label may be a number, so it goes by lines."""
 
         def members() -> list[int]:
-            count = self.on_line() if self.peek() and self.lines[self.position] == self.place[1] else 0
-            return [self.integer() for _ in range(max(count, 1))]
+            is_on_label_line = self.peek() and self.lines[self.position] == self.place[1]
+            # A label alone on its line still takes one member, or gets the error for the lack of one.
+            count = self.on_line() if is_on_label_line else 1
+            return [self.integer() for _ in range(count)]
 
         return self._labelled(members)
 
@@ -208,7 +242,8 @@ class Words:
         edges: list[float] = []
 
         def interval() -> tuple[float, float]:
-            low, high = self.number(), self.number()
+            low = self.number()
+            high = self.number()
             if high <= low or (edges and abs(low - edges[-1]) > 1e-6):
                 raise self.error("each length group must rise, and start where the one before ends; correct it")
             edges.append(high)

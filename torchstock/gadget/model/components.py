@@ -3,166 +3,22 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
-from torch.nn.functional import threshold
 
 from torchstock.gadget.files.definition import COLUMNS, Component
-from torchstock.gadget.files.functions import SCORES
+from torchstock.gadget.files.functions import fixed_in_fit
 from torchstock.gadget.model import scores
-from torchstock.gadget.model.consumption import Preys, Takings
-from torchstock.gadget.model.frame import MAX_CELLS, Frame, middles, regrouping
-from torchstock.gadget.model.simulation import Piece, Simulation
+from torchstock.gadget.model.component_data import Data, FinishedRun, Labels
+from torchstock.gadget.model.consumption import Preys
+from torchstock.gadget.model.frame import Frame, middles, regrouping
+from torchstock.gadget.model.simulation import BIOMASS, NUMBERS, Piece
 from torchstock.gadget.model.values import ZERO, ratio
-
-Labels = dict[str, list[str]]
-
-
-@dataclass
-class FinishedRun:
-    """A finished simulation."""
-
-    run: Simulation
-    takings: Takings = field(init=False)
-    caught: dict[tuple[object, ...], Tensor] = field(default_factory=dict)
-    """Catches by age and length, which the components of one fleet often have in common."""
-
-    def __post_init__(self) -> None:
-        self.takings = Takings(self.run.eaten)
-
-
-def _members(groups: Mapping[str, Sequence[int]], known: Iterable[int]) -> np.ndarray:
-    """[label, area or age]"""
-    return 1.0 * np.array([np.isin(list(known), members) for members in groups.values()])
-
-
-class _Source(Piece):
-    """From one stock's cells to a component's labels."""
-
-    ages: Tensor
-    lengths: Tensor
-
-    def __init__(self, stock: int, span: slice, ages: np.ndarray, lengths: np.ndarray) -> None:
-        super().__init__()
-        self.stock, self.span = stock, span
-        self.keep(ages=ages, lengths=lengths)
-
-
-class Data(Piece):
-    """A component with observations [member, time, area, *other labels], in which a masked time is NaN.
-
-    Attributes:
-        labels: by axis, after that of time.
-        table: the observations as an array, with 0 where there is no row.
-        steps, years: the position of each of its times, and of their years.
-    """
-
-    steps: Tensor
-    years: Tensor
-    areas: Tensor
-    by_year: Tensor
-
-    def __init__(self, frame: Frame, preys: Preys, component: Component, labels: Labels) -> None:
-        super().__init__()
-        self.name, self.kind, self.function = component.name, component.kind.casefold(), component.function.casefold()
-        self.epsilon, self.capped, self.yearly = component.epsilon, component.overconsumption, component.yearly
-        if self.function not in SCORES[self.kind] or (self.yearly and self.function == "multinomial"):
-            known = ", ".join(SCORES[self.kind])
-            raise component.error(
-                f"{self.name} cannot be scored by {self.function}{' by year' * self.yearly}; choose from {known}"
-            )
-        self.labels, data = {"area": list(component.areas), **labels}, component.data
-        if data is None or not {"year", "value"} <= {*data} or not all(self.labels.values()) or not component.stocks:
-            raise component.error(f"{self.name} needs stocks, labels, and data with {', '.join(COLUMNS[self.kind])}")
-        if not (component.epsilon > 0 and 0 <= component.weight < math.inf):
-            raise component.error(f"{self.name} needs an epsilon above zero, and a weight of zero or more")
-        names = [fleet.name for fleet in frame.definition.fleets]
-        self.fleets = [frame.find(name, names, component, "fleet") for name in component.fleets]
-        axes = self.labels | self._other_labels(component)
-        self.rows = rows = frame.indexed(data, component, axes, adds_up=self.kind == "catchinkilos")
-        if len(bad := rows.index[~(rows["value"] >= 0)]):
-            raise component.error(
-                f"{self.name} has a negative or missing value on line {bad[0]} of its data; correct it"
-            )
-        if rows.empty:
-            frame.notes.append(f"{self.name} has no data within the model, and scores 0.")
-        self.times = self._times(frame, np.unique(rows["time"]).tolist()) or [0]
-        self.shape = (len(self.times), *map(len, self.labels.values()))
-        if math.prod(self.shape) > MAX_CELLS:
-            raise component.error(f"{self.name} has over the limit of {MAX_CELLS:,} cells; use fewer labels")
-        self.table = self.filled("value") if len(rows) else np.full(self.shape, np.nan)
-        years = np.array([frame.times[time][0] - frame.years[0] for time in self.times])
-        self.keep(steps=self.times, years=years, areas=_members(component.areas, frame.areas))
-        self.same_areas = np.array_equal(self.areas, np.eye(len(frame.areas)))
-        self.keep(by_year=1.0 * np.equal.outer(np.unique(years), years) if self.yearly else np.zeros((0, 0)))
-        stocks = [frame.stock(name, component) for name in component.stocks]
-        ages = [_members(component.ages or {"all": frame.ages[x].tolist()}, frame.ages[x]) for x in stocks]
-        lengths = [self._lengths(frame, preys, component, stock) for stock in stocks]
-        self.hold("source", [_Source(x, preys.spans[x], y, z) for x, y, z in zip(stocks, ages, lengths, strict=True)])
-
-    def _other_labels(self, component: Component) -> Labels:
-        return {}
-
-    def _times(self, frame: Frame, with_rows: list[int]) -> list[int]:
-        return with_rows
-
-    def _lengths(self, frame: Frame, preys: Preys, component: Component, stock: int) -> np.ndarray:
-        """[the stock's length, label]"""
-        return np.ones((len(frame.edges[stock]) - 1, 1))
-
-    def filled(self, column: str) -> np.ndarray:
-        table, rows = np.zeros(self.shape), self.rows
-        cells = (np.searchsorted(self.times, rows["time"]), *(rows[name].to_numpy() for name in self.labels))
-        if self.kind == "catchinkilos":
-            np.add.at(table, cells, rows[column].to_numpy(float))
-        else:
-            table[cells] = rows[column].to_numpy(float)
-        return table
-
-    def _labelled(self, source: _Source, cells: Tensor) -> Tensor:
-        """From [member, time, area, age, length]."""
-        grouped = (source.ages @ cells) @ source.lengths
-        return grouped if self.same_areas else torch.einsum("ka,btail->btkil", self.areas, grouped)
-
-    def _caught(self, outcome: FinishedRun, part: int = 0) -> list[Tensor]:
-        """For each stock [member, time, area, age, length] by label, in numbers or, as `part` 1, in weight."""
-        asked, found = outcome.takings.fished(self.fleets, self.steps, self.capped), []
-        for source in self.held("source"):
-            if (key := (source.stock, part, self.capped, *self.fleets, None, *self.times)) not in outcome.caught:
-                fish = torch.stack([outcome.run.before[time][source.stock][:, :, part] for time in self.times], 1)
-                outcome.caught[key] = threshold(fish * asked[..., None, source.span], ZERO, 0.0, inplace=True)
-            found.append(self._labelled(source, outcome.caught[key]))
-        return found
-
-    def modelled(self, outcome: FinishedRun) -> Tensor:
-        raise NotImplementedError
-
-    def distances(self, o: Tensor, m: Tensor, counts: Tensor) -> Tensor:
-        """[member, time, ...], to be summed."""
-        raise NotImplementedError
-
-    def expected(self, o: Tensor, m: Tensor, counts: Tensor) -> Tensor:
-        """What the observations would be without error."""
-        return m
-
-    def prepared(self, observed: Tensor, year_counts: Tensor) -> tuple[Tensor, Tensor]:
-        """The observations with 0 for NaN, and how often each time counts [member, time, 1, ...]."""
-        o = observed.view(-1, *self.shape)
-        counts = year_counts[:, self.years] * ~o.flatten(2).isnan().any(2)
-        return o.nan_to_num(posinf=torch.inf), counts.view(*counts.shape, *[1] * len(self.labels))
-
-    def score_by_time(self, o: Tensor, m: Tensor, counts: Tensor) -> Tensor:
-        """[member, time]. A year's score, where steps are added up, is shared among them."""
-        if not self.yearly:
-            return (self.distances(o, m, counts) * counts).flatten(2).sum(2)
-        o, m = (torch.einsum("yt,bt...->by...", self.by_year, x * (counts > 0)) for x in (o, m))
-        steps = (counts.flatten(1) > 0).to(m) @ self.by_year.T
-        return ratio(self.distances(o, m, counts).flatten(2).sum(2), steps) @ self.by_year * counts.flatten(1)
 
 
 class Distribution(Data):
@@ -171,25 +27,29 @@ class Distribution(Data):
     def __init__(self, frame: Frame, preys: Preys, component: Component) -> None:
         self.of_stocks = component.kind.casefold() == "stockdistribution"
         labels = {"stock": list(component.stocks)} if self.of_stocks else {}
-        super().__init__(
-            frame, preys, component, labels | {"age": list(component.ages), "length": list(component.lengths)}
-        )
+        labels |= {"age": list(component.ages), "length": list(component.lengths)}
+        super().__init__(frame, preys, component, labels)
+        # The axes of the vectors that are compared: the first label after the area, or ages and lengths together.
         by_length = self.function == "stratified" or (self.function == "multinomial" and len(component.ages) > 1)
         self.axes = (3,) if self.of_stocks or by_length else (3, 4)
 
     def _lengths(self, frame: Frame, preys: Preys, component: Component, stock: int) -> np.ndarray:
-        return preys.grouping(stock)[preys.spans[stock]] @ regrouping(preys.edges(stock), edges_of(component))
+        # As in Gadget, fish reach the labels by way of the groups in which they are caught.
+        to_prey_groups = preys.grouping(stock)[preys.spans[stock]]
+        return to_prey_groups @ regrouping(preys.edges(stock), edges_of(component))
 
     def modelled(self, outcome: FinishedRun) -> Tensor:
         caught = self._caught(outcome)
         return torch.stack(caught, 3) if self.of_stocks else sum(caught[1:], caught[0])
 
-    def distances(self, o: Tensor, m: Tensor, counts: Tensor) -> Tensor:
-        return scores.distance(self.function, o, m, self.axes, self.epsilon)
+    def distances(self, observed: Tensor, modelled: Tensor, counts: Tensor) -> Tensor:
+        return scores.distance(self.function, observed, modelled, self.axes, self.epsilon)
 
-    def expected(self, o: Tensor, m: Tensor, counts: Tensor) -> Tensor:
-        absolute = self.function in ("pearson", "gamma", "log")
-        return m if absolute else scores.proportions(m, self.axes) * o.sum(self.axes, keepdim=True)
+    def expected(self, observed: Tensor, modelled: Tensor, counts: Tensor) -> Tensor:
+        if self.function in ("pearson", "gamma", "log"):
+            return modelled
+        # The other functions compare proportions, so the sample's size is given.
+        return scores.proportions(modelled, self.axes) * observed.sum(self.axes, keepdim=True)
 
 
 def edges_of(component: Component) -> np.ndarray:
@@ -207,30 +67,40 @@ class Statistics(Data):
 
     def __init__(self, frame: Frame, preys: Preys, component: Component) -> None:
         super().__init__(frame, preys, component, {"age": list(component.ages)})
-        if not {"count", *["sd"] * ("given" in self.function)} <= {*self.rows}:
+        has_sd = "given" in self.function
+        needed = {"count", "sd"} if has_sd else {"count"}
+        if not needed <= set(self.rows):
             raise component.error(f"{self.name} needs the columns {', '.join(COLUMNS[self.kind])}")
-        self.keep(samples=self.filled("count"), variance=self.filled("sd") ** 2 if "given" in self.function else 1.0)
+        self.keep(samples=self.filled("count"), variance=self.filled("sd") ** 2 if has_sd else 1.0)
 
     def _lengths(self, frame: Frame, preys: Preys, component: Component, stock: int) -> np.ndarray:
-        return preys.grouping(stock)[preys.spans[stock]] @ middles(preys.edges(stock))[:, None] ** np.arange(3)
+        """Its three labels are 1, l and l², so that a catch by label is the count and two sums for the moments."""
+        powers = middles(preys.edges(stock))[:, None] ** np.arange(3)
+        return preys.grouping(stock)[preys.spans[stock]] @ powers
 
     def modelled(self, outcome: FinishedRun) -> Tensor:
-        count, first, second = torch.stack(self._caught(outcome)).sum(0).unbind(-1)
+        count, total, total_of_squares = torch.stack(self._caught(outcome)).sum(0).unbind(-1)
         if self.function.startswith("weight"):
-            first = torch.stack(self._caught(outcome, 1)).sum(0)[..., 0]
-        mean = ratio(first, count)
-        spread = ratio(second, count) - mean**2
-        spread = torch.where(spread > 1e-12 * mean**2, spread, 0.0)  # what is left of one length is rounding
-        return torch.stack([mean, spread if "calc" in self.function else self.variance.expand_as(mean)], -1)
+            total = torch.stack(self._caught(outcome, BIOMASS)).sum(0)[..., 0]
+        mean = ratio(total, count)
+        if "calc" in self.function:
+            variance = ratio(total_of_squares, count) - mean**2
+            variance = torch.where(variance > 1e-12 * mean**2, variance, 0.0)  # what is left of one length is rounding
+        else:
+            variance = self.variance.expand_as(mean)
+        return torch.stack([mean, variance], -1)
 
-    def distances(self, o: Tensor, m: Tensor, counts: Tensor) -> Tensor:
-        return ratio(self.samples * (m[..., 0] - o) ** 2, m[..., 1])
+    def distances(self, observed: Tensor, modelled: Tensor, counts: Tensor) -> Tensor:
+        mean, variance = modelled.unbind(-1)
+        return ratio(self.samples * (mean - observed) ** 2, variance)
 
-    def expected(self, o: Tensor, m: Tensor, counts: Tensor) -> Tensor:
-        return m[..., 0] * (self.samples > 0)
+    def expected(self, observed: Tensor, modelled: Tensor, counts: Tensor) -> Tensor:
+        return modelled[..., 0] * (self.samples > 0)
 
 
 class Kilos(Data):
+    """The weight that some fleets land."""
+
     def __init__(self, frame: Frame, preys: Preys, component: Component) -> None:
         super().__init__(frame, preys, component, {})
 
@@ -238,15 +108,29 @@ class Kilos(Data):
         return {"fleet": list(component.fleets)}
 
     def _times(self, frame: Frame, with_rows: list[int]) -> list[int]:
+        if not self.yearly:
+            return with_rows
+        # A year's catch is that of all its steps, with a row or without.
         years = {frame.times[time][0] for time in with_rows}
-        return [time for time, (year, _) in enumerate(frame.times) if year in years] if self.yearly else with_rows
+        return [time for time, (year, _) in enumerate(frame.times) if year in years]
 
     def modelled(self, outcome: FinishedRun) -> Tensor:
-        taken = outcome.takings.fished(self.fleets, self.steps, True) * outcome.takings.present[:, self.steps, :, 1]
-        return torch.stack([taken[..., source.span].sum(3) for source in self.held("source")]).sum(0) @ self.areas.T
+        takings = outcome.takings
+        taken = takings.fished(self.fleets, self.steps, capped=True) * takings.present[:, self.steps, :, BIOMASS]
+        by_stock = [taken[..., source.span].sum(3) for source in self.held("source")]
+        return torch.stack(by_stock).sum(0) @ self.areas.T
 
-    def distances(self, o: Tensor, m: Tensor, counts: Tensor) -> Tensor:
-        return (torch.log(m + self.epsilon) - torch.log(o + self.epsilon)) ** 2
+    def distances(self, observed: Tensor, modelled: Tensor, counts: Tensor) -> Tensor:
+        return (torch.log(modelled + self.epsilon) - torch.log(observed + self.epsilon)) ** 2
+
+
+class IndexLine(NamedTuple):
+    """The regression of an index on the model, in logs if its function says so."""
+
+    intercept: Tensor
+    slope: Tensor
+    fitted: Tensor
+    residuals: Tensor  # 0 for a time that is dropped
 
 
 class IndexComponent(Data):
@@ -254,20 +138,21 @@ class IndexComponent(Data):
 
     def __init__(self, frame: Frame, preys: Preys, component: Component) -> None:
         super().__init__(frame, preys, component, {"label": list(component.ages or component.lengths)})
-        self.part, self.slope, self.intercept = int(component.biomass), component.slope, component.intercept
-        wanted = [self.function.startswith("fixed") and other not in self.function for other in ("intercept", "slope")]
-        if (
-            wanted != [self.slope is not None, self.intercept is not None]
-            or (component.ages and component.lengths)
-            or self.yearly
-        ):
+        self.part = BIOMASS if component.biomass else NUMBERS
+        self.slope = component.slope
+        self.intercept = component.intercept
+        given = [name for name in ("slope", "intercept") if getattr(component, name) is not None]
+        has_both_labels = component.ages and component.lengths
+        if given != fixed_in_fit(self.function) or has_both_labels or self.yearly:
             raise component.error(f"{self.name} needs ages or lengths, and just the slope or intercept that it fixes")
-        if len(self.rows) and (lacking := math.prod(self.shape) - len(self.rows)):
+        lacking = math.prod(self.shape) - len(self.rows)
+        if len(self.rows) and lacking:
             frame.notes.append(f"{self.name} lacks {lacking} row(s) at steps that have others; each is an index of 0.")
 
     def _lengths(self, frame: Frame, preys: Preys, component: Component, stock: int) -> np.ndarray:
-        whole = super()._lengths(frame, preys, component, stock)
-        return regrouping(frame.edges[stock], edges_of(component)) if component.lengths else whole
+        if component.lengths:
+            return regrouping(frame.edges[stock], edges_of(component))
+        return super()._lengths(frame, preys, component, stock)
 
     def modelled(self, outcome: FinishedRun) -> Tensor:
         found = []
@@ -276,19 +161,24 @@ class IndexComponent(Data):
             found.append(self._labelled(source, fish[:, :, :, self.part]).flatten(3))
         return sum(found[1:], found[0])
 
-    def regression(self, o: Tensor, m: Tensor, counts: Tensor) -> tuple[Tensor, ...]:
-        """a, b, the fitted values, and the residuals, which are 0 for a time that is dropped."""
-        x, y, used = m, o, torch.ones_like(m)
+    def regression(self, observed: Tensor, modelled: Tensor, counts: Tensor) -> IndexLine:
+        x = modelled
+        y = observed
+        used = torch.ones_like(modelled)
         if "log" in self.function:
-            x, y, used = scores.floored_log(m), scores.floored_log(o), ((m >= ZERO) | (o >= ZERO)).to(m)
-        a, b = scores.line(x, y, counts * used, self.slope, self.intercept)
-        return a, b, a + b * x, (y - a - b * x) * used
+            x = scores.floored_log(modelled)
+            y = scores.floored_log(observed)
+            # A time at which both are zero says nothing of the line.
+            used = ((modelled >= ZERO) | (observed >= ZERO)).to(modelled)
+        intercept, slope = scores.line(x, y, counts * used, self.slope, self.intercept)
+        residuals = (y - intercept - slope * x) * used
+        return IndexLine(intercept, slope, intercept + slope * x, residuals)
 
-    def distances(self, o: Tensor, m: Tensor, counts: Tensor) -> Tensor:
-        return self.regression(o, m, counts)[3] ** 2
+    def distances(self, observed: Tensor, modelled: Tensor, counts: Tensor) -> Tensor:
+        return self.regression(observed, modelled, counts).residuals ** 2
 
-    def expected(self, o: Tensor, m: Tensor, counts: Tensor) -> Tensor:
-        fitted = self.regression(o, m, counts)[2]
+    def expected(self, observed: Tensor, modelled: Tensor, counts: Tensor) -> Tensor:
+        fitted = self.regression(observed, modelled, counts).fitted
         return fitted.exp() if "log" in self.function else fitted
 
 
@@ -302,6 +192,8 @@ KINDS: dict[str, type[Distribution | Statistics | Kilos | IndexComponent]] = {
 
 
 class Understocking(Piece):
+    """On what fleets and predators ask for, but the stocks cannot supply."""
+
     def __init__(self, component: Component) -> None:
         super().__init__()
         self.power = component.power
@@ -319,12 +211,17 @@ class Penalty(Piece):
     def __init__(self, component: Component, names: Sequence[str]) -> None:
         super().__init__()
         rows = pd.DataFrame(columns=COLUMNS["penalty"]) if component.data is None else component.data
-        given = {str(name).casefold(): rest for name, *rest in rows[list(COLUMNS["penalty"])].itertuples(index=False)}
-        settings = [given.get(name.casefold(), given.get("default", [1.0, 0.0, 0.0])) for name in names]
+        rows = rows[list(COLUMNS["penalty"])]
+        given = {str(name).casefold(): rest for name, *rest in rows.itertuples(index=False)}
+        default = given.get("default", [1.0, 0.0, 0.0])  # the power, and the weights below and above
+        settings = [given.get(name.casefold(), default) for name in names]
         self.keep(settings=np.array(settings, dtype=float).reshape(-1, 3).T)
 
     def score(self, excess: Tensor) -> Tensor:
         """`excess` [member, switch] is negative below the lower bound."""
-        (power, lower, upper), distance = self.settings, excess.abs().clamp(min=ZERO)
+        power, lower_weight, upper_weight = self.settings
+        distance = excess.abs().clamp(min=ZERO)
+        # Under 1, Gadget takes the root, so that a small excess is not made smaller still.
         size = distance ** torch.where(distance >= 1, power, 1 / power)
-        return (size * (lower * (excess < 0) + upper * (excess > 0))).sum(1)
+        weight = lower_weight * (excess < 0) + upper_weight * (excess > 0)
+        return (size * weight).sum(1)

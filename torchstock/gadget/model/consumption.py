@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,11 +13,11 @@ from torch import Tensor
 
 from torchstock.errors import warn
 from torchstock.gadget.files import functions
-from torchstock.gadget.files.definition import Part, Predation
+from torchstock.gadget.files.definition import Fleet, Part, Predation, Stock
 from torchstock.gadget.model.frame import Frame, check_no_finer, middles, regrouping
-from torchstock.gadget.model.simulation import Piece, Process, Simulation, Step
+from torchstock.gadget.model.simulation import BIOMASS, NUMBERS, Piece, Process, Simulation, Step
 from torchstock.gadget.model.suitability import Suitability
-from torchstock.gadget.model.values import ZERO, ratio
+from torchstock.gadget.model.values import ZERO, Values, ratio
 
 CAP = 0.95
 
@@ -42,8 +43,10 @@ class Takings:
     """The same with the steps as axis 1, and what follows from it."""
 
     def __init__(self, eaten: Eaten) -> None:
-        self.present, self.effort = torch.stack(eaten.present, 1), torch.stack(eaten.effort, 1)
-        self.suitable, self.hunted = eaten.suitable, [torch.stack(each, 1) for each in eaten.hunted]
+        self.present = torch.stack(eaten.present, 1)
+        self.effort = torch.stack(eaten.effort, 1)
+        self.suitable = eaten.suitable
+        self.hunted = [torch.stack(each, 1) for each in eaten.hunted]
         self.asked = sum(self.hunted, self.effort @ self.suitable)
 
     def fished(self, fleets: Sequence[int], steps: Tensor | slice, capped: bool) -> Tensor:
@@ -53,22 +56,27 @@ class Takings:
         return asked * self.granted(steps) if capped else asked
 
     def granted(self, steps: Tensor | slice = slice(None)) -> Tensor:
+        """The share of what is asked that is given, [member, step, area, group]."""
         return CAP / self.asked[:, steps].clamp(min=CAP)
 
     def overconsumption(self) -> Tensor:
         """[member, step, area], in kg."""
-        return (self.present[:, :, :, 1] * (self.asked - CAP).clamp(min=0)).sum(3)
+        excess = (self.asked - CAP).clamp(min=0)
+        return (self.present[:, :, :, BIOMASS] * excess).sum(3)
 
 
 class Preys:
     """The stocks and then the other foods: their `names`, the `edges` of their prey groups, and their `spans`."""
 
     def __init__(self, frame: Frame) -> None:
-        foods, self.frame = frame.definition.other_food, frame
+        foods = frame.definition.other_food
+        self.frame = frame
         self.parts = [*frame.stocks, *foods]
         self.names = [part.name for part in self.parts]  # type: ignore[attr-defined]
-        ends = np.cumsum([0, *(len(edges) - 1 for edges in frame.edges), *[1] * len(foods)]).tolist()
-        self.spans, self.groups = [slice(*pair) for pair in pairwise(ends)], ends[-1]
+        sizes = [len(edges) - 1 for edges in frame.edges] + [1] * len(foods)
+        ends = np.cumsum([0, *sizes]).tolist()
+        self.spans = [slice(*pair) for pair in pairwise(ends)]
+        self.groups = ends[-1]
 
     def edges(self, prey: int) -> np.ndarray:
         if prey < len(self.frame.stocks):
@@ -98,13 +106,27 @@ class _Meal(Piece):
         self, preys: Preys, prey: int, suitability: Suitability, values: Sequence[object], owner: Part
     ) -> None:
         super().__init__()
-        self.suitability, self.schedule = suitability, preys.frame.schedule(values, owner)  # type: ignore[arg-type]
+        self.suitability = suitability
+        self.schedule = preys.frame.schedule(values, owner)  # type: ignore[arg-type]
         self.keep(grouping=preys.grouping(prey), epochs=self.schedule.epochs)
+
+    def suitable(self, run: Simulation) -> Tensor:
+        """S [member, step or 1, predator length, prey length]"""
+        return _over_steps(self.suitability(run.switches), self.suitability.epochs)
+
+    def numbers(self, run: Simulation) -> list[Tensor]:
+        """The consumer's own numbers, each [member, step or 1, 1, 1]."""
+        return [_over_steps(each, self.epochs) for each in self.schedule.columns(run.switches, 2)]
 
 
 def _over_steps(table: Tensor, epochs: Tensor) -> Tensor:
     """[member, step or 1, ...] from [member, epoch, ...]."""
     return table if table.shape[1] == 1 else table[:, epochs]
+
+
+def _at(by_step: Sequence[Tensor], time: int) -> Tensor:
+    """From a tensor for each step, or a single one that holds for all."""
+    return by_step[0] if len(by_step) == 1 else by_step[time]
 
 
 class _Hunter(Piece):
@@ -116,12 +138,16 @@ class _Hunter(Piece):
 
     def __init__(self, preys: Preys, stock: int, predation: Predation) -> None:
         super().__init__()
-        frame, edges = preys.frame, preys.frame.own_edges(stock, "growth_lengths")
+        frame = preys.frame
+        edges = preys.frame.own_edges(stock, "growth_lengths")
         if len(predation.max_consumption) != 4 or not predation.suitability:
             raise predation.error("a predator needs a prey, and four numbers for its maximum consumption")
-        self.stock, self.span, self.months = stock, preys.spans[stock], frame.months.tolist()
+        self.stock = stock
+        self.span = preys.spans[stock]
+        self.months = frame.months.tolist()
         self.schedule = frame.schedule([*predation.max_consumption, predation.half_feeding], predation)
-        preference, meals = {preys.find(name, predation): x for name, x in predation.preference.items()}, []
+        preference = {preys.find(name, predation): value for name, value in predation.preference.items()}
+        meals = []
         for name, function in predation.suitability.items():
             prey = preys.find(name, function)
             suitability = Suitability(frame, function, middles(preys.edges(prey)), middles(edges))
@@ -135,116 +161,176 @@ class _Hunter(Piece):
         )
 
     def start(self, run: Simulation) -> Callable[[int, Tensor], Tensor]:
+        """The function that gives its ρ [member, area, group], from the step and what is `Eaten.present`."""
         meals = self.held("meal")
-        appeal, energies, powers = [], [], []
+        appeals = []
+        energies = []
+        powers = []
         for meal in meals:
-            energy, power = (_over_steps(each, meal.epochs) for each in meal.schedule.columns(run.switches, 2))
-            suitable = _over_steps(meal.suitability(run.switches), meal.suitability.epochs) * energy
-            appeal.append(torch.where(suitable > 0, suitable.clamp(min=1e-300) ** power, 0.0))
+            energy, power = meal.numbers(run)
+            suitable = meal.suitable(run) * energy
+            # (S E)^d. The clamp keeps its derivative finite where a prey is not suitable at all.
+            appeals.append(torch.where(suitable > 0, suitable.clamp(min=1e-300) ** power, 0.0))
             energies.append(energy.expand(-1, -1, -1, suitable.shape[3]))
             powers.append(power.expand(-1, -1, -1, suitable.shape[3]))
-        tables = [_joined(each).unbind(1) for each in (appeal, energies, powers)]
+        appeal_by_step = _joined(appeals).unbind(1)
+        energy_by_step = _joined(energies).unbind(1)
+        power_by_step = _joined(powers).unbind(1)
         grouping = torch.cat([meal.grouping for meal in meals], 1)
-        m0, m1, m2, m3, half = (self.schedule.by_step(each) for each in self.schedule.columns(run.switches, 2))
+        m0, m1, m2, m3, half_feeding = map(self.schedule.by_step, self.schedule.columns(run.switches, 2))
 
         def asked(time: int, present: Tensor) -> Tensor:
-            attraction, energy, power = (each[time % len(each)] for each in tables)
-            biomass, heat, months = (
-                (present[:, :, 1] @ grouping).clamp(min=ZERO),
-                self.temperature[time],
-                self.months[time],
-            )
-            food = biomass**power @ attraction.mT
-            most = m0[time] * months * torch.exp(m1[time] * heat - m2[time] * heat**3) * self.lengths ** m3[time]
-            hunger = ratio(1.0, food + half[time] * months)
-            run.feeding[self.stock] = food * hunger, most
-            predators = present[:, :, 0, self.span] @ self.gathering
-            return ((predators * most * hunger) @ attraction * biomass ** (power - 1) / energy) @ grouping.T
+            appeal = _at(appeal_by_step, time)
+            power = _at(power_by_step, time)
+            temperature = self.temperature[time]
+            months = self.months[time]
+            biomass = (present[:, :, BIOMASS] @ grouping).clamp(min=ZERO)
+            food = biomass**power @ appeal.mT
+            warmth = torch.exp(m1[time] * temperature - m2[time] * temperature**3)
+            max_consumption = m0[time] * months * warmth * self.lengths ** m3[time]
+            # The feeding level is ψ = food / (food + H Δt).
+            hunger = ratio(1.0, food + half_feeding[time] * months)
+            run.feeding[self.stock] = (food * hunger, max_consumption)
+            predators = present[:, :, NUMBERS, self.span] @ self.gathering
+            # Each prey gives its part of the food. Over its energy that is a weight, and over its biomass a share.
+            demand = (predators * max_consumption * hunger) @ appeal
+            share = demand * biomass ** (power - 1) / _at(energy_by_step, time)
+            return share @ grouping.T
 
         return asked
 
 
 def _joined(tables: Sequence[Tensor]) -> Tensor:
     """Along the last axis, with members and steps broadcast."""
-    members, steps = (max(table.shape[axis] for table in tables) for axis in (0, 1))
+    members = max(table.shape[0] for table in tables)
+    steps = max(table.shape[1] for table in tables)
     return torch.cat([table.expand(members, steps, -1, -1) for table in tables], 3)
+
+
+def _fleet_meals(preys: Preys, fleet: Fleet) -> list[_Meal]:
+    """One for each of its preys, with the catchability as its number."""
+    kind = fleet.kind.casefold()
+    own = [preys.find(name, function) for name, function in fleet.suitability.items()]
+    if kind not in functions.FLEETS or not own:
+        raise fleet.error(f"{fleet.name} needs a prey, and a kind among {', '.join(functions.FLEETS)}")
+    catchability = {preys.find(name, fleet): value for name, value in fleet.catchability.items()}
+    if set(catchability) != (set(own) if kind == "effortfleet" else set()):
+        raise fleet.error(f"an effortfleet, and no other, has a catchability for each prey, unlike {fleet.name}")
+    # Where a suitability asks for the predator's length, a fleet's is the middle of its preys' range.
+    shortest = min(preys.edges(prey)[0] for prey in own)
+    longest = max(preys.edges(prey)[-1] for prey in own)
+    length = np.array([(shortest + longest) / 2])
+    meals = []
+    for prey, function in zip(own, fleet.suitability.values(), strict=True):
+        suitability = Suitability(preys.frame, function, middles(preys.edges(prey)), length)
+        meals.append(_Meal(preys, prey, suitability, [catchability.get(prey, 1.0)], fleet))
+    return meals
+
+
+def _amounts(frame: Frame, parts: Sequence[Any]) -> Values:
+    """[step, area, part], of fleets or of other foods."""
+    formulas = np.array([frame.amounts(part) for part in parts], dtype=object)
+    formulas = formulas.reshape(-1, len(frame.times), len(frame.areas))  # also where there is no part
+    return frame.values(formulas.transpose(1, 2, 0), frame.definition)
 
 
 class Consuming(Process):
     """A fleet's h is its amount over what it finds suitable, in weight or in numbers, or else its amount × Δt."""
 
     measures: Tensor
+    """[2, fleet], 1 where the fleet's amount is in numbers, and where it is in biomass."""
     shares: Tensor
     kinds: Tensor
 
     def __init__(self, frame: Frame, preys: Preys) -> None:
         super().__init__()
-        fleets, meals = frame.definition.fleets, []
-        self.spans, self.groups, self.owners = preys.spans[: len(frame.stocks)], preys.groups, []
+        fleets = frame.definition.fleets
+        meals = []
+        self.spans = preys.spans[: len(frame.stocks)]
+        self.groups = preys.groups
+        self.owners: list[int] = []  # each meal's fleet
         for number, fleet in enumerate(fleets):
-            own = [preys.find(name, function) for name, function in fleet.suitability.items()]
-            if fleet.kind.casefold() not in functions.FLEETS or not own:
-                raise fleet.error(f"{fleet.name} needs a prey, and a kind among {', '.join(functions.FLEETS)}")
-            catchability = {preys.find(name, fleet): x for name, x in fleet.catchability.items()}
-            if set(catchability) != (set(own) if fleet.kind.casefold() == "effortfleet" else set()):
-                raise fleet.error(
-                    f"an effortfleet, and no other, has a catchability for each prey, unlike {fleet.name}"
-                )
-            middle = (min(preys.edges(prey)[0] for prey in own) + max(preys.edges(prey)[-1] for prey in own)) / 2
-            for prey, function in zip(own, fleet.suitability.values(), strict=True):
-                suitability = Suitability(frame, function, middles(preys.edges(prey)), np.array([middle]))
-                meals.append(_Meal(preys, prey, suitability, [catchability.get(prey, 1.0)], fleet))
-                self.owners.append(number)
+            own = _fleet_meals(preys, fleet)
+            meals += own
+            self.owners += [number] * len(own)
         self.hold("meal", meals)
-        self.hold("hunter", [_Hunter(preys, n, x.predation) for n, x in enumerate(frame.stocks) if x.predation])
+        hunters = [
+            _Hunter(preys, number, stock.predation) for number, stock in enumerate(frame.stocks) if stock.predation
+        ]
+        self.hold("hunter", hunters)
         self.multipliers = frame.values([fleet.multiplier for fleet in fleets], frame.definition)
-        self.amounts, self.foods = (
-            frame.values(
-                np.array([frame.amounts(x) for x in parts], dtype=object)
-                .reshape(-1, *frame.temperature.shape)
-                .transpose(1, 2, 0),
-                frame.definition,
-            )
-            for parts in (fleets, frame.definition.other_food)
-        )
+        self.amounts = _amounts(frame, fleets)
+        self.foods = _amounts(frame, frame.definition.other_food)
         kinds = np.array([fleet.kind.casefold() for fleet in fleets], dtype=str)
-        self.keep(measures=1.0 * np.stack([kinds == "numberfleet", kinds == "totalfleet"]), shares=frame.shares)
+        measures = np.stack([kinds == "numberfleet", kinds == "totalfleet"]).astype(float)
+        self.keep(measures=measures, shares=frame.shares)
         _warn_of_defects(frame, preys)
 
     def suitable(self, run: Simulation) -> Tensor:
         """S [member, step or 1, fleet, group], with an effort fleet's catchability."""
-        rows = [self.shares.new_zeros(1, 1, 1, self.groups)] * self.measures.shape[1]
+        fleet_count = self.measures.shape[1]
+        if not fleet_count:
+            return self.shares.new_zeros(1, 1, 0, self.groups)
+        rows = [self.shares.new_zeros(1, 1, 1, self.groups)] * fleet_count
         for fleet, meal in zip(self.owners, self.held("meal"), strict=True):
-            own = _over_steps(meal.suitability(run.switches), meal.suitability.epochs) @ meal.grouping.T
-            rows[fleet] = rows[fleet] + own * _over_steps(meal.schedule.columns(run.switches, 2)[0], meal.epochs)
-        return torch.cat(torch.broadcast_tensors(*rows), 2) if rows else self.shares.new_zeros(1, 1, 0, self.groups)
+            suitable = meal.suitable(run) @ meal.grouping.T
+            (catchability,) = meal.numbers(run)
+            rows[fleet] = rows[fleet] + suitable * catchability
+        return torch.cat(torch.broadcast_tensors(*rows), 2)
+
+    def _fleet_amounts(self, run: Simulation, by_effort: Tensor) -> Sequence[Tensor]:
+        """For each step [member, area, fleet]. An effort is per year, so it is taken times Δt."""
+        amounts = self.amounts(run.switches) * self.multipliers(run.switches)[:, None, None]
+        return (amounts * torch.where(by_effort > 0, self.shares[:, None, None], 1.0)).unbind(1)
+
+    def _other_food(self, run: Simulation, members: int) -> Sequence[Tensor]:
+        """For each step [member, area, 2, food], with a biomass but no numbers. Empty if there is no other food."""
+        biomass = self.foods(run.switches).expand(members, -1, -1, -1)
+        if not biomass.shape[3]:
+            return ()
+        return torch.stack([torch.zeros_like(biomass), biomass], 3).unbind(1)
 
     def start(self, run: Simulation) -> Step:
-        members, by_effort = len(run.fish[0]), 1 - self.measures.sum(0)
-        amounts = self.amounts(run.switches) * self.multipliers(run.switches)[:, None, None]
-        amounts = (amounts * torch.where(by_effort > 0, self.shares[:, None, None], 1.0)).unbind(1)
-        foods = self.foods(run.switches).expand(members, -1, -1, -1)
-        foods = torch.stack([0 * foods, foods], 3).unbind(1) if foods.shape[3] else None
-        suitable, hunters = self.suitable(run).expand(members, -1, -1, -1), [x.start(run) for x in self.held("hunter")]
-        eaten = run.eaten = Eaten(suitable, [[] for _ in hunters])
+        members = len(run.fish[0])
+        by_effort = 1 - self.measures.sum(0)  # [fleet], 1 where its amount is neither numbers nor biomass
+        amounts = self._fleet_amounts(run, by_effort)
+        foods = self._other_food(run, members)
+        suitable = self.suitable(run).expand(members, -1, -1, -1)
+        hunters = [hunter.start(run) for hunter in self.held("hunter")]
+        eaten = Eaten(suitable, [[] for _ in hunters])
+        run.eaten = eaten
         taking = suitable.unbind(1)
+        # [member, numbers then biomass of each group, fleet]: one product gives each fleet what it finds, in its unit.
         finding = (suitable.mT[:, :, None] * self.measures[:, None]).flatten(2, 3).unbind(1)
-        sizes = [span.stop - span.start for span in self.spans]
+        stock_sizes = [span.stop - span.start for span in self.spans]
+        sizes = [*stock_sizes, self.groups - sum(stock_sizes)]  # the other foods come last
 
         def step(time: int) -> None:
             run.before.append(list(run.fish))
-            present = torch.cat([*(fish.sum(3) for fish in run.fish), *([foods[time]] if foods else [])], 3)
-            effort = ratio(amounts[time], present.flatten(2) @ finding[time % len(finding)] + by_effort)
-            asked = effort @ taking[time % len(taking)]
+            preys = [fish.sum(3) for fish in run.fish]
+            if foods:
+                preys.append(foods[time])
+            present = torch.cat(preys, 3)
+            # A fleet that goes by effort finds 0, and so has its amount divided by 1.
+            found = present.flatten(2) @ _at(finding, time)
+            effort = ratio(amounts[time], found + by_effort)
+            asked = effort @ _at(taking, time)
             for hunter, record in zip(hunters, eaten.hunted, strict=True):
-                record.append(hunter(time, present))
-                asked = asked + record[-1]
+                hunted = hunter(time, present)
+                record.append(hunted)
+                asked = asked + hunted
             eaten.present.append(present)
             eaten.effort.append(effort)
-            left = (1 - asked.clamp(max=CAP))[:, :, None, None].split([*sizes, self.groups - sum(sizes)], 4)
-            run.fish[:] = [fish * share for fish, share in zip(run.fish, left, strict=False)]
+            survival = 1 - asked.clamp(max=CAP)
+            *by_stock, _ = survival[:, :, None, None].split(sizes, 4)
+            run.fish[:] = [fish * share for fish, share in zip(run.fish, by_stock, strict=True)]
 
         return step
+
+
+def _feels_temperature(stock: Stock) -> bool:
+    grows_by_weight = stock.growth is not None and stock.growth.function.casefold() != "lengthvbsimple"
+    return stock.predation is not None or grows_by_weight
 
 
 def _warn_of_defects(frame: Frame, preys: Preys) -> None:
@@ -252,12 +338,13 @@ def _warn_of_defects(frame: Frame, preys: Preys) -> None:
     differs = "torchstock follows the files, so its results differ from Gadget's"
     for stock, edges in zip(frame.stocks, frame.edges, strict=True):
         given = np.array(stock.prey_lengths if stock.prey_lengths is not None else ())
-        if len(given) > 1 and np.allclose(np.diff(given), edges[1] - edges[0]) and given[0] < edges[0] - 1e-9:
+        has_same_step = len(given) > 1 and np.allclose(np.diff(given), edges[1] - edges[0])
+        if has_same_step and given[0] < edges[0] - 1e-9:
             warn(f"the preylengths of {stock.name} start below its own, so Gadget thins the wrong groups; {differs}")
-    heated = any(x.predation or (x.growth and x.growth.function.casefold() != "lengthvbsimple") for x in frame.stocks)
-    if heated and frame.temperature[:, 1:].any():
+    if any(map(_feels_temperature, frame.stocks)) and frame.temperature[:, 1:].any():
         warn(f"Gadget takes the temperature of every area but the first one step too early; {differs}")
     for food in frame.definition.other_food:
-        fed = frame.amounts(food, quiet=True) != 0
-        if (np.maximum.accumulate(fed) & ~fed).any():
+        is_there = frame.amounts(food, quiet=True) != 0
+        has_been_there = np.maximum.accumulate(is_there)
+        if (has_been_there & ~is_there).any():
             warn(f"{food.name} has an amount of 0 in some step, where Gadget keeps the one before; {differs}")

@@ -17,18 +17,23 @@ from torchstock.gadget.files.formulas import FormulaError, Tree, parse, switches
 from torchstock.gadget.model.row_use import RowUse
 from torchstock.gadget.model.values import Schedule, Values
 
-MAX_STEPS, MAX_AREAS, MAX_AGES, MAX_LENGTHS = 5000, 100, 200, 1000
+MAX_STEPS = 5000
+MAX_AREAS = 100
+MAX_AGES = 200
+MAX_LENGTHS = 1000
 MAX_CELLS = 10**8
 """Of steps × areas × ages × lengths over all stocks, and of each component's data."""
-_SLACK = 1e-9
+_SLACK = 1e-9  # cm; edges that differ by less are the same
 
 
 def grid(lengths: Sequence[float], owner: Part) -> np.ndarray:
     """The edges, from the least, the greatest and the step."""
     low, high, step = lengths
-    if not (step > 0 and low >= 0 and 1 <= (high - low) / step + 1e-10 < MAX_LENGTHS + 1):
+    # The small addition keeps rounding from losing the last group.
+    groups = (high - low) / step + 1e-10 if step > 0 else 0
+    if not (low >= 0 and 1 <= groups < MAX_LENGTHS + 1):
         raise owner.error(f"lengths {low:g} to {high:g} by {step:g} must give 1 to {MAX_LENGTHS} groups; correct them")
-    return low + step * np.arange(math.floor((high - low) / step + 1e-10) + 1)
+    return low + step * np.arange(math.floor(groups) + 1)
 
 
 def middles(edges: np.ndarray) -> np.ndarray:
@@ -39,7 +44,8 @@ def regrouping(fine: np.ndarray, coarse: np.ndarray) -> np.ndarray:
     """[fine, coarse]. A group counts if it is wholly within the coarse grid, and goes where its middle is."""
     within = (fine[:-1] >= coarse[0] - _SLACK) & (fine[1:] <= coarse[-1] + _SLACK)
     target = np.searchsorted(coarse, middles(fine) + _SLACK) - 1
-    return 1.0 * (within[:, None] & (target[:, None] == np.arange(len(coarse) - 1)))
+    is_target = target[:, None] == np.arange(len(coarse) - 1)
+    return (within[:, None] & is_target).astype(float)
 
 
 def check_no_finer(fine: np.ndarray, coarse: np.ndarray, owner: Part, what: str) -> None:
@@ -47,43 +53,66 @@ def check_no_finer(fine: np.ndarray, coarse: np.ndarray, owner: Part, what: str)
         raise owner.error(f"{what} would have to split length groups, which is not supported; make the grids agree")
 
 
+def _steps(definition: Definition) -> list[tuple[int, int]]:
+    """The year and step of each of the model's steps."""
+    per_year = len(definition.months)
+    first_year, first_step = definition.first
+    last_year, last_step = definition.last
+    total = (last_year - first_year) * per_year + last_step - first_step + 1
+    ends_exist = 1 <= first_step <= per_year and 1 <= last_step <= per_year
+    if not (ends_exist and 1 <= total <= MAX_STEPS and min(definition.months) > 0):
+        raise definition.error(f"the time must span 1 to {MAX_STEPS:,} steps, each of some months; correct it")
+    since_new_year = range(first_step - 1, first_step - 1 + total)
+    return [(first_year + count // per_year, count % per_year + 1) for count in since_new_year]
+
+
+def _refuse_same_names(parts: Iterable[Any]) -> None:
+    seen = set()
+    for part in parts:
+        if part.name.casefold() in seen:
+            raise part.error(f"two parts of the model are named {part.name}; rename one")
+        seen.add(part.name.casefold())
+
+
+def _check_parts(definition: Definition) -> None:
+    """Their names, areas and ages."""
+    areas = list(definition.areas)
+    if not len(definition.stocks) or not 1 <= len(set(areas)) == len(areas) <= MAX_AREAS:
+        raise InputError(f"a Gadget model needs a stock, and 1 to {MAX_AREAS} areas, each listed once")
+    inhabitants: list[Any] = [*definition.stocks, *definition.fleets, *definition.other_food]
+    _refuse_same_names(inhabitants)
+    _refuse_same_names(definition.components)
+    for part in inhabitants:
+        if not part.areas or not set(part.areas) <= set(areas):
+            raise part.error(f"{part.name} must live in some of the areas {areas}; correct livesonareas")
+    for stock in definition.stocks:
+        if not 0 <= stock.ages[0] <= stock.ages[1] < stock.ages[0] + MAX_AGES:
+            raise stock.error(f"{stock.name} must have 1 to {MAX_AGES} ages; correct minage and maxage")
+
+
 class Frame:
     """Stocks go by position. It gathers the `switches` that are used, `notes`, and the `row_use` of its tables."""
 
     def __init__(self, definition: Definition) -> None:
-        self.definition, self.stocks, self.areas = definition, list(definition.stocks), list(definition.areas)
+        self.definition = definition
+        self.stocks = list(definition.stocks)
+        self.areas = list(definition.areas)
         self.switches: dict[str, float] = {}
         self.notes = list(definition.notes)
         self.row_use = RowUse()
-        count, (first, last) = len(definition.months), (tuple(definition.first), tuple(definition.last))
-        total = (last[0] - first[0]) * count + last[1] - first[1] + 1
-        if not (
-            1 <= first[1] <= count and 1 <= last[1] <= count and 1 <= total <= MAX_STEPS and min(definition.months) > 0
-        ):
-            raise definition.error(f"the time must span 1 to {MAX_STEPS:,} steps, each of some months; correct it")
-        self.times = [(first[0] + x // count, x % count + 1) for x in range(first[1] - 1, first[1] - 1 + total)]
-        self.years = list(range(first[0], last[0] + 1))
+        self.times = _steps(definition)
+        self.years = list(range(definition.first[0], definition.last[0] + 1))
         self.months = np.array([definition.months[step - 1] for _, step in self.times], dtype=float)
-        self.shares = (self.months / sum(definition.months)).tolist()
-        self.closing = [step == count for _, step in self.times]
-        if not self.stocks or not 1 <= len(set(self.areas)) == len(self.areas) <= MAX_AREAS:
-            raise InputError(f"a Gadget model needs a stock, and 1 to {MAX_AREAS} areas, each listed once")
-        eaters: list[Any] = [*self.stocks, *definition.fleets, *definition.other_food]
-        for parts in (eaters, definition.components):
-            for place, part in enumerate(parts):
-                if part.name.casefold() in (other.name.casefold() for other in parts[:place]):
-                    raise part.error(f"two parts of the model are named {part.name}; rename one")
-        for part in (part for part in eaters if not part.areas or not set(part.areas) <= set(self.areas)):
-            raise part.error(f"{part.name} must live in some of the areas {self.areas}; correct livesonareas")
-        for stock in self.stocks:
-            if not 0 <= stock.ages[0] <= stock.ages[1] < stock.ages[0] + MAX_AGES:
-                raise stock.error(f"{stock.name} must have 1 to {MAX_AGES} ages; correct minage and maxage")
+        self.shares = (self.months / sum(definition.months)).tolist()  # Δt, of the year
+        self.closing = [step == len(definition.months) for _, step in self.times]  # whether a step ends its year
+        _check_parts(definition)
         self.ages = [np.arange(stock.ages[0], stock.ages[1] + 1) for stock in self.stocks]
         self.edges = [grid(stock.lengths, stock) for stock in self.stocks]
-        self.cells = total * len(self.areas) * sum(len(x) * len(y) for x, y in zip(self.ages, self.edges, strict=True))
+        per_area = sum(len(ages) * len(edges) for ages, edges in zip(self.ages, self.edges, strict=True))
+        self.cells = len(self.times) * len(self.areas) * per_area
         if self.cells > MAX_CELLS:
             raise InputError(f"the stocks have over the limit of {MAX_CELLS:,} cells in all steps; use coarser groups")
-        self.temperature = np.zeros((total, len(self.areas)))
+        self.temperature = np.zeros((len(self.times), len(self.areas)))
         if definition.temperature is not None:
             rows = self.indexed(definition.temperature, definition, {"area": self.areas}, quiet=True)
             self.temperature[rows["time"], rows["area"]] = rows["temperature"]
@@ -93,7 +122,8 @@ class Frame:
 
     @staticmethod
     def find(name: str, names: Sequence[str], owner: Part, what: str) -> int:
-        if name.casefold() not in (folded := [each.casefold() for each in names]):
+        folded = [each.casefold() for each in names]
+        if name.casefold() not in folded:
             raise owner.error(f"there is no {what} {name}; choose from {', '.join(names) or 'none'}")
         return folded.index(name.casefold())
 
@@ -114,7 +144,8 @@ class Frame:
         return np.interp(lengths, *pairs.T)
 
     def lives_in(self, areas: Iterable[int]) -> np.ndarray:
-        return 1.0 * np.isin(self.areas, list(areas))
+        """[area], 1 for these."""
+        return np.isin(self.areas, list(areas)).astype(float)
 
     def tree(self, formula: Any, owner: Part) -> Tree:
         if not isinstance(formula, str | Real):
@@ -124,7 +155,7 @@ class Frame:
         except FormulaError as error:
             raise owner.error(str(error)) from None
         for switch in switches_of(tree):
-            self.switches.setdefault(*switch)
+            self.switches.setdefault(switch.name, switch.default)
         return tree
 
     def values(self, formulas: Any, owner: Part) -> Values:
@@ -133,26 +164,28 @@ class Frame:
 
     def schedule(self, values: Sequence[Value], owner: Part, by_length: bool = False) -> Schedule:
         """With `by_length`, steps of different lengths are of different epochs."""
-        columns = []
-        for value in values:
-            if isinstance(value, list | tuple):
-                starts = [(year, step) for year, step, _ in value]
-                if not starts or starts[0] > self.times[0] or starts != sorted(starts):
-                    raise owner.error(f"a time variable must rise from the first step, {self.times[0]}; add that row")
-                columns.append([self.tree(value[bisect_right(starts, time) - 1][2], owner) for time in self.times])
-            else:
-                columns.append([self.tree(value, owner)] * len(self.times))
-        by_step = list(zip(*columns, strict=True)) or [()] * len(self.times)
+        columns = [self._trees_by_step(value, owner) for value in values]
+        by_step = [tuple(column[time] for column in columns) for time in range(len(self.times))]
         return Schedule(by_step, self.shares if by_length else [0.0] * len(self.times))
+
+    def _trees_by_step(self, value: Value, owner: Part) -> list[Tree]:
+        if not isinstance(value, list | tuple):
+            return [self.tree(value, owner)] * len(self.times)
+        starts = [(year, step) for year, step, _ in value]
+        formulas = [formula for _, _, formula in value]
+        if not starts or starts[0] > self.times[0] or starts != sorted(starts):
+            raise owner.error(f"a time variable must rise from the first step, {self.times[0]}; add that row")
+        # Each row holds until the next one starts.
+        return [self.tree(formulas[bisect_right(starts, time) - 1], owner) for time in self.times]
 
     @staticmethod
     def checked(function: Function, counts: Mapping[str, int]) -> str:
         """Its name in lower case."""
-        if counts.get(name := function.name.casefold()) != len(function.parameters):
+        name = function.name.casefold()
+        given = len(function.parameters)
+        if counts.get(name) != given:
             listed = ", ".join(f"{each} ({count})" for each, count in counts.items())
-            raise function.error(
-                f"{name} with {len(function.parameters)} parameter(s) is not supported; choose from {listed}"
-            )
+            raise function.error(f"{name} with {given} parameter(s) is not supported; choose from {listed}")
         return name
 
     def indexed(
@@ -171,12 +204,14 @@ class Frame:
             raise owner.error(f"a table lacks the column {lacking[0]}; add it")
         found = {}
         if "year" in table:
-            steps = table["step"] if "step" in table else len(self.definition.months)
-            keys = pd.MultiIndex.from_arrays([table["year"], table["year"] * 0 + steps])
+            # A table without steps is by year, and counts at the year's last step.
+            steps = table["step"] if "step" in table else np.full(len(table), len(self.definition.months))
+            keys = pd.MultiIndex.from_arrays([table["year"], steps])
             found["time"] = pd.MultiIndex.from_tuples(self.times).get_indexer(keys)
         for name, known in labels.items():
             folded = pd.Index([str(each).casefold() for each in known])
             found[name] = folded.get_indexer(table[name].astype(str).str.casefold())
+        # Each row that is not used gets the first reason that applies.
         reasons = np.full(len(table), "", dtype=object)
         for name, places in found.items():
             reason = "outside the model's time" if name == "time" else f"with an unknown {name}"
@@ -192,5 +227,6 @@ class Frame:
         """A fleet's or a food's formulas [step, area]."""
         rows = self.indexed(part.amounts, part, {"area": part.areas}, quiet)
         table = np.full((len(self.times), len(self.areas)), 0.0, dtype=object)
-        table[rows["time"], [self.areas.index(part.areas[place]) for place in rows["area"]]] = rows["amount"]
+        areas = [self.areas.index(part.areas[place]) for place in rows["area"]]
+        table[rows["time"], areas] = rows["amount"]
         return table

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -21,28 +21,38 @@ from torchstock.errors import InputError, warn
 from torchstock.fitting.at_age import AgeTable
 from torchstock.fitting.capabilities import HasAgeTables, HasOneStepRules, HasOwnQuantities, ResamplesYears
 from torchstock.fitting.model import Diagnostic, Observed
-from torchstock.gadget.files.definition import COLUMNS, Definition, from_plain, to_plain
+from torchstock.gadget.files.definition import COLUMNS, Component, Definition, from_plain, to_plain
 from torchstock.gadget.files.formulas import SWITCH
 from torchstock.gadget.files.reading import SWITCH_COLUMNS
 from torchstock.gadget.model import life
 from torchstock.gadget.model.age_tables import stock_tables
-from torchstock.gadget.model.components import KINDS, Data, FinishedRun, IndexComponent, Penalty, Understocking
+from torchstock.gadget.model.component_data import Data, FinishedRun
+from torchstock.gadget.model.components import KINDS, IndexComponent, Penalty, Understocking
 from torchstock.gadget.model.consumption import Consuming, Preys
 from torchstock.gadget.model.frame import Frame
 from torchstock.gadget.model.growth import Growing
 from torchstock.gadget.model.sampling import sampled
-from torchstock.gadget.model.simulation import Piece, Process, Simulation
+from torchstock.gadget.model.simulation import BIOMASS, Piece, Process, Simulation
 from torchstock.gadget.model.values import Switches
 
 _SHORTFALL = 1.0  # kg
 _CELLS_FOR_FREE = 350_000
 
 
+class Compared(NamedTuple):
+    """One component's arrays [member, time, ...]. `counts` say how often each time counts."""
+
+    observed: Tensor
+    modelled: Tensor
+    counts: Tensor
+
+
 def processes(frame: Frame, preys: Preys) -> list[Process]:
     """A step, in order. Each stage is done for all stocks before the next."""
     stocks = list(enumerate(frame.stocks))
-    for stock in (stock for stock in frame.stocks if stock.maturation and not stock.growth):
-        raise stock.error(f"fish mature as they grow, so {stock.name} needs growth; set doesgrow 1")
+    for stock in frame.stocks:
+        if stock.maturation and not stock.growth:
+            raise stock.error(f"fish mature as they grow, so {stock.name} needs growth; set doesgrow 1")
     return [
         *(life.Migrating(frame, number, stock.migration) for number, stock in stocks if stock.migration),
         Consuming(frame, preys),
@@ -50,7 +60,7 @@ def processes(frame: Frame, preys: Preys) -> list[Process]:
         *(Growing(frame, number, stock.growth) for number, stock in stocks if stock.growth),
         *(life.Spawn(frame, number, stock.spawning) for number, stock in stocks if stock.spawning),
         life.Arriving(),
-        *(life.Adding(frame, number, stock.renewal, False) for number, stock in stocks if stock.renewal),
+        *(life.Adding(frame, number, stock.renewal, first=False) for number, stock in stocks if stock.renewal),
         life.Recording(),
         *(life.Moving(frame, number, stock.transition) for number, stock in stocks if stock.transition),
         *(life.Ageing(frame, number) for number, _ in stocks),
@@ -58,29 +68,50 @@ def processes(frame: Frame, preys: Preys) -> list[Process]:
     ]
 
 
-def _switches(frame: Frame) -> pd.DataFrame:
-    """Those of the parameter file, and then any that the model uses and the file lacks."""
-    table = frame.definition.switches
-    path = table.attrs.get("path")
-    if not {*SWITCH_COLUMNS} <= {*table}:
+def _check_switches(table: pd.DataFrame) -> None:
+    if not set(SWITCH_COLUMNS) <= set(table):
         raise InputError(f"the switches need the columns {', '.join(SWITCH_COLUMNS)}")
-    names = table["switch"].astype(str).str.casefold()
-    for wrong, problem in (
-        (~names.str.fullmatch(SWITCH.pattern), "has a name of other signs than letters, digits, _ and ."),
-        (names.duplicated(), "is listed twice"),
-        (~table["value"].between(table["lower"], table["upper"]), "has a value outside its bounds"),
-        (~table["optimise"].isin([0, 1]), "has another optimise flag than 0 or 1"),
-    ):
+    path = table.attrs.get("path")
+
+    def refuse(wrong: pd.Series, problem: str) -> None:
         if wrong.any():
             line = wrong.idxmax()
             raise InputError(f"the switch {table['switch'][line]} {problem}; correct it", path, line if path else None)
-    if unused := table["switch"][~names.isin(frame.switches)].tolist():
+
+    names = table["switch"].astype(str).str.casefold()
+    refuse(~names.str.fullmatch(SWITCH.pattern), "has a name of other signs than letters, digits, _ and .")
+    refuse(names.duplicated(), "is listed twice")
+    refuse(~table["value"].between(table["lower"], table["upper"]), "has a value outside its bounds")
+    refuse(~table["optimise"].isin([0, 1]), "has another optimise flag than 0 or 1")
+
+
+def _switches(frame: Frame) -> pd.DataFrame:
+    """Those of the parameter file, and then any that the model uses and the file lacks."""
+    table = frame.definition.switches
+    _check_switches(table)
+    names = table["switch"].astype(str).str.casefold()
+    is_used = names.isin(frame.switches)
+    if unused := table["switch"][~is_used].tolist():
         frame.notes.append(f"The model does not use the switch(es) {', '.join(unused)}.")
-    absent = [[name, x, -math.inf, math.inf, 0] for name, x in frame.switches.items() if name not in set(names)]
+    listed = set(names)
+    absent = {name: default for name, default in frame.switches.items() if name not in listed}
     if absent:
-        warn(f"the parameters lack {', '.join(f'{x[0]} (held at {x[1]:g})' for x in absent)}; add them")
-    rows = table[list(SWITCH_COLUMNS)].assign(used=names.isin(frame.switches)).to_numpy().tolist()
-    return pd.DataFrame([*rows, *([*row, True] for row in absent)], columns=[*SWITCH_COLUMNS, "used"])
+        held = ", ".join(f"{name} (held at {default:g})" for name, default in absent.items())
+        warn(f"the parameters lack {held}; add them")
+    rows = table[list(SWITCH_COLUMNS)].assign(used=is_used).to_numpy().tolist()
+    rows += [[name, default, -math.inf, math.inf, 0, True] for name, default in absent.items()]
+    return pd.DataFrame(rows, columns=[*SWITCH_COLUMNS, "used"])
+
+
+def _scorer(frame: Frame, preys: Preys, component: Component, switch_names: list[str]) -> Piece:
+    kind = component.kind.casefold()
+    if kind not in COLUMNS:
+        raise component.error(f"the type {kind} is not supported; choose from {', '.join(COLUMNS)}")
+    if kind == "understocking":
+        return Understocking(component)
+    if kind == "penalty":
+        return Penalty(component, switch_names)
+    return KINDS[kind](frame, preys, component)
 
 
 class Gadget(HasAgeTables, HasOneStepRules, HasOwnQuantities, ResamplesYears, HasComponents, family="gadget"):
@@ -98,26 +129,23 @@ class Gadget(HasAgeTables, HasOneStepRules, HasOwnQuantities, ResamplesYears, Ha
     year_counts: Tensor
     """[member, component, year], how often its data count."""
     step_years: Tensor
+    """[step, year], 1 where the step is in the year."""
 
     def __init__(self, definition: Definition) -> None:
         if not isinstance(definition, Definition):
             raise InputError("Gadget takes a Definition, as from read_gadget(folder)")
         frame = Frame(definition)
-        preys, life_cycle = Preys(frame), Piece()
-        life_cycle.hold("first", [life.Adding(frame, n, x.initial, True) for n, x in enumerate(frame.stocks)])
+        preys = Preys(frame)
+        life_cycle = Piece()
+        first_fish = [
+            life.Adding(frame, number, stock.initial, first=True) for number, stock in enumerate(frame.stocks)
+        ]
+        life_cycle.hold("first", first_fish)
         life_cycle.hold("process", processes(frame, preys))
-        switches, parts = _switches(frame), list[Piece]()
-        for each in definition.components:
-            if (kind := each.kind.casefold()) not in COLUMNS:
-                raise each.error(f"the type {kind} is not supported; choose from {', '.join(COLUMNS)}")
-            special = (
-                Understocking(each)
-                if kind == "understocking"
-                else Penalty(each, list(switches["switch"]))
-                if kind == "penalty"
-                else None
-            )
-            parts.append(special or KINDS[kind](frame, preys, each))
+        # Only now has the frame met every formula, and so every switch.
+        switches = _switches(frame)
+        switch_names = list(switches["switch"])
+        parts = [_scorer(frame, preys, component, switch_names) for component in definition.components]
         tables = [part.table.ravel() for part in parts if isinstance(part, Data)]
         data = {
             "observed": np.concatenate([np.zeros(0), *tables]),
@@ -125,33 +153,49 @@ class Gadget(HasAgeTables, HasOneStepRules, HasOwnQuantities, ResamplesYears, Ha
             "year_counts": np.ones((len(parts), len(frame.years))),
         }
         advice = "narrow its bounds, or set its optimise flag to 0"
-        parameters = {x.switch: Parameter(x.value, x.lower, x.upper, advice=advice) for x in switches.itertuples()}
-        super().__init__(parameters, None, {name: tensor_of(x)[None] for name, x in data.items()}, frame.years)
-        self.theta.fixed = tensor_of(~(switches["optimise"].astype(bool) & switches["used"]).to_numpy(bool))[None]
+        parameters = {
+            row.switch: Parameter(row.value, row.lower, row.upper, advice=advice) for row in switches.itertuples()
+        }
+        tensors = {name: tensor_of(values)[None] for name, values in data.items()}
+        super().__init__(parameters, None, tensors, frame.years)
+        is_estimated = switches["optimise"].astype(bool) & switches["used"]
+        self.theta.fixed = tensor_of(~is_estimated.to_numpy(bool))[None]
         self.theta.search_by_logs()
-        self.labels, self.frame, self.life_cycle, self.scoring = [definition.name], frame, life_cycle, Piece()
-        self.component_names, self.preys = [each.name for each in definition.components], preys
+        self.labels = [definition.name]
+        self.frame = frame
+        self.life_cycle = life_cycle
+        self.scoring = Piece()
+        self.component_names = [each.name for each in definition.components]
+        self.preys = preys
         self.switches = switches[list(SWITCH_COLUMNS)]
         self.scoring.hold("component", parts)
-        self.register_buffer("step_years", tensor_of(1.0 * np.equal.outer([x for x, _ in frame.times], frame.years)))
+        step_years = np.equal.outer([year for year, _ in frame.times], frame.years).astype(float)
+        self.register_buffer("step_years", tensor_of(step_years))
         self._structure = {"definition": to_plain(definition)}
 
     def data_parts(self) -> list[tuple[int, Data, slice]]:
         """The components that have observations: the position of each, and its cells."""
-        found, end = [], 0
+        found = []
+        start = 0
         for number, part in enumerate(self.scoring.held("component")):
             if isinstance(part, Data):
-                found.append((number, part, slice(end, end := end + math.prod(part.shape))))
+                end = start + math.prod(part.shape)
+                found.append((number, part, slice(start, end)))
+                start = end
         return found
 
     def simulation(self, theta: dict[str, Tensor]) -> FinishedRun:
         """A switch outside its bounds counts as the bound."""
         inside = self._values(theta).clamp(self.theta.lower, self.theta.upper)
-        switches = Switches(dict(zip(map(str.casefold, theta), inside.unbind(1), strict=True)), inside)
-        shapes = [(len(ages), len(edges) - 1) for ages, edges in zip(self.frame.ages, self.frame.edges, strict=True)]
-        run = Simulation(switches, [inside.new_zeros(len(inside), len(self.frame.areas), 2, *x) for x in shapes])
+        by_name = {name.casefold(): value for name, value in zip(theta, inside.unbind(1), strict=True)}
+        no_fish = [
+            inside.new_zeros(len(inside), len(self.frame.areas), 2, len(ages), len(edges) - 1)
+            for ages, edges in zip(self.frame.ages, self.frame.edges, strict=True)
+        ]
+        run = Simulation(Switches(by_name, inside), no_fish)
         for first in self.life_cycle.held("first"):
-            first.start(run)(-1)
+            add_fish = first.start(run)
+            add_fish(life.BEFORE_START)
         stages = [process.start(run) for process in self.life_cycle.held("process")]
         for time in range(len(self.frame.times)):
             for stage in stages:
@@ -161,23 +205,27 @@ class Gadget(HasAgeTables, HasOneStepRules, HasOwnQuantities, ResamplesYears, Ha
     def _values(self, theta: dict[str, Tensor]) -> Tensor:
         return torch.stack(list(theta.values()), 1) if theta else self.theta.values
 
-    def compared(self, outcome: FinishedRun) -> dict[int, tuple[Tensor, Tensor, Tensor]]:
-        """By position, each data component's observed and modelled values, and its counts."""
-        found = {}
-        for number, part, cells in self.data_parts():
-            observed, counts = part.prepared(self.observed[:, cells], self.year_counts[:, number])
-            found[number] = observed, part.modelled(outcome), counts
-        return found
+    def _compared(self, outcome: FinishedRun, number: int, part: Data, cells: slice) -> Compared:
+        observed, counts = part.prepared(self.observed[:, cells], self.year_counts[:, number])
+        return Compared(observed, part.modelled(outcome), counts)
+
+    def compared(self, outcome: FinishedRun) -> dict[int, Compared]:
+        """For each data component, by its position."""
+        return {number: self._compared(outcome, number, part, cells) for number, part, cells in self.data_parts()}
 
     def scores(self, theta: dict[str, Tensor], outcome: FinishedRun) -> list[Tensor]:
-        values, compared = self._values(theta), self.compared(outcome)
+        values = self._values(theta)
+        compared = self.compared(outcome)
         excess = values - values.clamp(self.theta.lower, self.theta.upper)
-        return [
-            part.score_by_time(*compared[number]).sum(1)
-            if isinstance(part, Data)
-            else part.score(excess if isinstance(part, Penalty) else outcome)
-            for number, part in enumerate(self.scoring.held("component"))
-        ]
+        scores = []
+        for number, part in enumerate(self.scoring.held("component")):
+            if isinstance(part, Data):
+                scores.append(part.score_by_time(*compared[number]).sum(1))
+            elif isinstance(part, Penalty):
+                scores.append(part.score(excess))
+            else:
+                scores.append(part.score(outcome))
+        return scores
 
     def components(self, theta: dict[str, Tensor]) -> dict[str, Tensor]:
         return dict(zip(self.component_names, self.scores(theta, self.simulation(theta)), strict=True))
@@ -186,11 +234,13 @@ class Gadget(HasAgeTables, HasOneStepRules, HasOwnQuantities, ResamplesYears, Ha
         return [weight * score for weight, score in zip(self.weights.T, self.components(theta).values(), strict=True)]
 
     def observations(self, theta: dict[str, Tensor]) -> Sequence[Observed]:
-        compared, every = (
-            self.compared(self.simulation(theta)),
-            torch.arange(self.observed.shape[1], device=self.observed.device),
-        )
-        return [sampled(x, every[cells], x.expected(*compared[n]), compared[n][1]) for n, x, cells in self.data_parts()]
+        compared = self.compared(self.simulation(theta))
+        every = torch.arange(self.observed.shape[1], device=self.observed.device)
+        found = []
+        for number, part, cells in self.data_parts():
+            expected = part.expected(*compared[number])
+            found.append(sampled(part, every[cells], expected, compared[number].modelled))
+        return found
 
     def terms_so_far(self, theta: dict[str, Tensor], observed: Tensor, included: Tensor) -> Sequence[Density]:
         raise InputError("one-step residuals need a likelihood, which gadget lacks; see its plot of residuals")
@@ -200,31 +250,51 @@ class Gadget(HasAgeTables, HasOneStepRules, HasOwnQuantities, ResamplesYears, Ha
 
     def derived(self, theta: dict[str, Tensor]) -> Mapping[str, Expression]:
         """Biomass is in kg at the start of each year's first step; the catch is that of all fleets."""
-        outcome, years = self.simulation(theta), self.step_years
-        takings, firsts = outcome.takings, years.argmax(0)
-        biomass = takings.present[:, firsts, :, 1].sum(2)
-        stocks = {
-            x.name: biomass[..., span].sum(2) for x, span in zip(self.frame.stocks, self.preys.spans, strict=False)
+        outcome = self.simulation(theta)
+        # A series can be zero, as the catch is in a year without fishing.
+        found = {f"log_{name}": values.clamp(min=1e-30).log() for name, values in self._series(outcome).items()}
+        for name, score in zip(self.component_names, self.scores(theta, outcome), strict=True):
+            found[f"score {name}"] = score
+        found |= self._index_slopes(outcome)
+        found["shortfall"] = outcome.takings.overconsumption().sum((1, 2))
+        return found
+
+    def _series(self, outcome: FinishedRun) -> dict[str, Tensor]:
+        """Each [member, year]."""
+        takings = outcome.takings
+        first_steps = self.step_years.argmax(0)
+        by_group = takings.present[:, first_steps, :, BIOMASS].sum(2)
+        by_stock = {
+            stock.name: by_group[..., self.preys.spans[number]].sum(2) for number, stock in enumerate(self.frame.stocks)
         }
+        biomass = torch.stack(list(by_stock.values())).sum(0)
+
         fleets = range(len(self.frame.definition.fleets))
-        caught = (takings.fished(fleets, slice(None), True) * takings.present[:, :, :, 1]).sum((2, 3))
-        born = sum((numbers[:, None] * years[time] for time, numbers in outcome.run.recruits), 0 * caught @ years)
-        total = torch.stack(list(stocks.values())).sum(0)
-        found = {"biomass": total, "harvest_rate": caught @ years / total, "recruitment": born, "catch": caught @ years}
-        found |= {f"biomass {name}": each for name, each in stocks.items() if len(stocks) > 1}
-        found = {f"log_{name}": each.clamp(min=1e-30).log() for name, each in found.items()}
-        found |= {f"score {x}": y for x, y in zip(self.component_names, self.scores(theta, outcome), strict=True)}
+        caught = takings.fished(fleets, slice(None), capped=True) * takings.present[:, :, :, BIOMASS]
+        catch = caught.sum((2, 3)) @ self.step_years
+
+        recruitment = torch.zeros_like(catch)
+        for time, numbers in outcome.run.recruits:
+            recruitment = recruitment + numbers[:, None] * self.step_years[time]
+
+        series = {"biomass": biomass, "harvest_rate": catch / biomass, "recruitment": recruitment, "catch": catch}
+        if len(by_stock) > 1:
+            series |= {f"biomass {name}": values for name, values in by_stock.items()}
+        return series
+
+    def _index_slopes(self, outcome: FinishedRun) -> dict[str, Tensor]:
+        """The slope [member] of every index's line that estimates one."""
+        found = {}
         for number, part, cells in self.data_parts():
-            if isinstance(part, IndexComponent) and part.slope is None:
-                observed, counts = part.prepared(self.observed[:, cells], self.year_counts[:, number])
-                slopes = part.regression(observed, part.modelled(outcome), counts)[1].flatten(1)
-                names = [
-                    f"{part.name} {area} {label}" for area in part.labels["area"] for label in part.labels["label"]
-                ]
-                found |= {
-                    f"slope {x}": y for x, y in zip([part.name] if len(names) == 1 else names, slopes.T, strict=True)
-                }
-        return found | {"shortfall": takings.overconsumption().sum((1, 2))}
+            if not isinstance(part, IndexComponent) or part.slope is not None:
+                continue
+            slopes = part.regression(*self._compared(outcome, number, part, cells)).slope.flatten(1)
+            names = [f"{part.name} {area} {label}" for area in part.labels["area"] for label in part.labels["label"]]
+            if len(names) == 1:
+                names = [part.name]
+            for name, slope in zip(names, slopes.T, strict=True):
+                found[f"slope {name}"] = slope
+        return found
 
     def diagnostics(self, estimates: Estimates) -> list[Diagnostic]:
         text = "the stocks cannot supply all that fleets and predators ask for; see the quantity shortfall, in kg"
@@ -250,10 +320,9 @@ class Gadget(HasAgeTables, HasOneStepRules, HasOwnQuantities, ResamplesYears, Ha
         counts = torch.ones_like(self.year_counts).repeat(len(uniform), 1, 1)
         for number, part, _ in self.data_parts():
             years = part.years.unique()
-            drawn = years[(uniform[:, number, : len(years)] * len(years)).long()]
-            counts[:, number] = torch.zeros_like(counts[:, number]).scatter_add(
-                1, drawn, torch.ones_like(uniform[:, 0])
-            )
+            picks = (uniform[:, number, : len(years)] * len(years)).long()
+            ones = torch.ones_like(uniform[:, 0])
+            counts[:, number] = torch.zeros_like(counts[:, number]).scatter_add(1, years[picks], ones)
         return self.replace({"year_counts": counts})
 
     def free_starts(self) -> int:

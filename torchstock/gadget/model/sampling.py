@@ -12,7 +12,8 @@ from torch import Tensor
 from torchstock.engine.autodiff.densities import Normal
 from torchstock.engine.batched import to_numpy
 from torchstock.fitting.model import Observed
-from torchstock.gadget.model.components import Data, Distribution, Statistics
+from torchstock.gadget.model.component_data import Data
+from torchstock.gadget.model.components import Distribution, Statistics
 from torchstock.gadget.model.values import ZERO, ratio
 
 
@@ -25,25 +26,32 @@ class _ComponentErrors:
     kind: str
     weights: Tensor
 
+    def _has_residual(self) -> Tensor:
+        if self.kind == "counts":
+            return self.expected >= 1  # Pearson's residuals of rarer cells are too skewed to give a variance
+        return (self.expected > 0) & (self.observed > 0) & (self.weights > 0)
+
     def _residuals(self) -> tuple[Tensor, Tensor]:
         """NaN where there is none, and their mean square [member, 1]."""
-        o, m = self.observed, self.expected
-        used = (m >= 1) if self.kind == "counts" else (m > 0) & (o > 0) & (self.weights > 0)
-        residuals = torch.where(
-            used, (o / m).log() if self.kind == "logs" else (o - m) * self.weights.sqrt(), torch.nan
-        )
-        return residuals, (residuals**2).nanmean(1, keepdim=True).nan_to_num(1.0).clamp(min=ZERO)
+        observed = self.observed
+        expected = self.expected
+        residuals = (observed / expected).log() if self.kind == "logs" else (observed - expected) * self.weights.sqrt()
+        residuals = torch.where(self._has_residual(), residuals, torch.nan)
+        mean_square = (residuals**2).nanmean(1, keepdim=True)
+        return residuals, mean_square.nan_to_num(1.0).clamp(min=ZERO)
 
     def draw(self, states: Tensor, noise: Tensor) -> Tensor:
-        variance, m = self._residuals()[1], self.expected
+        _, variance = self._residuals()
+        expected = self.expected
         if self.kind == "counts":
-            spread = variance.clamp(min=1)
-            drawn = spread * m.new_tensor(
-                stats.poisson.ppf(stats.norm.cdf(to_numpy(noise.clamp(-8, 8))), to_numpy(m / spread))
-            )
+            dispersion = variance.clamp(min=1)
+            # By quantiles, so that the same normal noise serves. Past 8 sds the probability would round to 1.
+            uniform = stats.norm.cdf(to_numpy(noise.clamp(-8, 8)))
+            counts = stats.poisson.ppf(uniform, to_numpy(expected / dispersion))
+            drawn = dispersion * expected.new_tensor(counts)
         else:
             errors = noise * ratio(variance, self.weights).sqrt()
-            drawn = m * errors.exp() if self.kind == "logs" else (m + errors).clamp(min=0)
+            drawn = expected * errors.exp() if self.kind == "logs" else (expected + errors).clamp(min=0)
         return torch.where(self.observed.isnan(), torch.nan, drawn)
 
     def standardised(self, states: Tensor) -> Tensor:
@@ -62,12 +70,11 @@ class Sampled(Observed):
 
 
 def sampled(part: Data, cells: Tensor, expected: Tensor, modelled: Tensor) -> Sampled:
-    kind, weights = (
-        "logs" if "log" in part.function or part.kind == "catchinkilos" else "plain",
-        torch.ones_like(expected),
-    )
+    kind = "logs" if "log" in part.function or part.kind == "catchinkilos" else "plain"
+    weights = torch.ones_like(expected)
     if isinstance(part, Distribution):
-        kind, weights = "counts", ratio(1.0, expected)
+        kind = "counts"
+        weights = ratio(1.0, expected)
     if isinstance(part, Statistics):
         weights = ratio(part.samples, modelled[..., 1])
     return Sampled(cells, expected.flatten(1), weights.flatten(1), None, kind)

@@ -1,4 +1,4 @@
-"""Gadget's measures of distance between observed values o and modelled ones m."""
+"""Gadget's measures of distance between observed values and modelled ones."""
 
 from __future__ import annotations
 
@@ -14,36 +14,58 @@ def proportions(values: Tensor, axes: Axes) -> Tensor:
     return ratio(values, values.sum(axes, keepdim=True))
 
 
-def distance(function: str, o: Tensor, m: Tensor, axes: Axes, epsilon: float) -> Tensor:
+def _multinomial(observed: Tensor, modelled: Tensor, axes: Axes, epsilon: float) -> Tensor:
+    """Twice the negative log-likelihood, or 0 where the model has no fish."""
+    cells = modelled.numel() // modelled.sum(axes).numel()
+    sample_size = observed.sum(axes, keepdim=True)
+    constant = torch.lgamma(observed + 1).sum(axes, keepdim=True) - torch.lgamma(sample_size + 1)
+    # ε sets a least probability, so that one stray fish cannot dominate the score.
+    probabilities = proportions(modelled, axes).clamp(min=1 / (cells * epsilon))
+    fit = (observed * probabilities.log()).sum(axes, keepdim=True)
+    has_fish = modelled.sum(axes, keepdim=True) >= ZERO
+    return 2 * (constant - fit) * has_fish
+
+
+def _log_ratio_of_totals(observed: Tensor, modelled: Tensor, axes: Axes) -> Tensor:
+    """Squared, or 0 where the model has no fish."""
+    observed_total = observed.sum(axes, keepdim=True)
+    modelled_total = modelled.sum(axes, keepdim=True)
+    log_ratio = observed_total.clamp(min=ZERO).log() - modelled_total.clamp(min=ZERO).log()
+    return log_ratio**2 * (modelled_total >= ZERO)
+
+
+def distance(function: str, observed: Tensor, modelled: Tensor, axes: Axes, epsilon: float) -> Tensor:
     """Of the vectors along `axes`. The result broadcasts against the cells, and is to be summed as it is."""
     match function:
         case "multinomial":
-            count = m.numel() // m.sum(axes).numel()
-            ways = torch.lgamma(o + 1).sum(axes, keepdim=True) - torch.lgamma(o.sum(axes, keepdim=True) + 1)
-            fit = (o * proportions(m, axes).clamp(min=1 / (count * epsilon)).log()).sum(axes, keepdim=True)
-            return 2 * (ways - fit) * (m.sum(axes, keepdim=True) >= ZERO)
+            return _multinomial(observed, modelled, axes, epsilon)
         case "pearson":
-            return (m - o) ** 2 / (m + epsilon)
+            return (modelled - observed) ** 2 / (modelled + epsilon)
         case "gamma":
-            return o / (m + epsilon) + torch.log(m + epsilon)
+            return observed / (modelled + epsilon) + torch.log(modelled + epsilon)
         case "log":
-            observed, modelled = (each.sum(axes, keepdim=True) for each in (o, m))
-            return (observed.clamp(min=ZERO).log() - modelled.clamp(min=ZERO).log()) ** 2 * (modelled >= ZERO)
-    return (proportions(o, axes) - proportions(m, axes)) ** 2
+            return _log_ratio_of_totals(observed, modelled, axes)
+    return (proportions(observed, axes) - proportions(modelled, axes)) ** 2
 
 
 def floored_log(values: Tensor) -> Tensor:
+    """Gadget takes −20 for the log of zero."""
     return torch.where(values < ZERO, -20.0, values.clamp(min=ZERO).log())
 
 
 def line(x: Tensor, y: Tensor, counts: Tensor, slope: float | None, intercept: float | None) -> tuple[Tensor, Tensor]:
     """a and b of y = a + b x along axis 1, each unless it is given."""
     weights = proportions(counts, (1,))
-    mean_x, mean_y = ((weights * each).sum(1, keepdim=True) for each in (x, y))
+    mean_x = (weights * x).sum(1, keepdim=True)
+    mean_y = (weights * y).sum(1, keepdim=True)
     if slope is not None:
         b = torch.full_like(mean_x, slope)
     elif intercept is not None:
+        # The line through the means. `ratio` needs a divisor that is not negative.
         b = ratio((mean_y - intercept) * mean_x.sign(), mean_x.abs())
     else:
-        b = ratio(*((counts * (x - mean_x) * each).sum(1, keepdim=True) for each in (y - mean_y, x - mean_x)))
-    return (mean_y - b * mean_x if intercept is None else torch.full_like(b, intercept)), b
+        products = (counts * (x - mean_x) * (y - mean_y)).sum(1, keepdim=True)
+        squares = (counts * (x - mean_x) * (x - mean_x)).sum(1, keepdim=True)
+        b = ratio(products, squares)
+    a = mean_y - b * mean_x if intercept is None else torch.full_like(b, intercept)
+    return a, b

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -17,6 +17,11 @@ from torchstock.gadget.model.frame import Frame, check_no_finer, regrouping
 from torchstock.gadget.model.values import Switches, ratio
 
 Step = Callable[[int], None]
+
+# The two places along the third axis of a stock's fish.
+NUMBERS = 0
+BIOMASS = 1
+_LEAST_SD = 0.04  # cm; Gadget makes no fish whose lengths vary less
 
 
 @dataclass
@@ -71,22 +76,39 @@ class Route(Piece):
 
     def __init__(self, frame: Frame, ages: np.ndarray, edges: np.ndarray, stock: int, owner: Part) -> None:
         super().__init__()
-        self.stock, own, name = stock, frame.ages[stock], frame.stocks[stock].name
+        self.stock = stock
+        own = frame.ages[stock]
+        name = frame.stocks[stock].name
         check_no_finer(edges, frame.edges[stock], owner, f"sending fish to {name}")
-        matrix, self.ages = regrouping(edges, frame.edges[stock]), [int(ages[0] - own[0]), int(own[-1] - ages[-1])]
+        matrix = regrouping(edges, frame.edges[stock])
+        # The ages to pad with at each end; a negative number cuts some off.
+        self.ages = [int(ages[0] - own[0]), int(own[-1] - ages[-1])]
         if not matrix.any() or ages[0] > own[-1] or ages[-1] < own[0]:
-            self.ages, matrix = [0, len(own) - len(ages)], 0 * matrix
-        shift = int(np.diff(np.argwhere(matrix)[0])[0]) if matrix.any() else 0
-        is_shift = np.array_equal(matrix, np.eye(len(matrix), matrix.shape[1], shift))
-        self.sides = [shift, matrix.shape[1] - matrix.shape[0] - shift] if is_shift else None
+            # Nothing arrives, but the result must still have the stock's shape.
+            self.ages = [0, len(own) - len(ages)]
+            matrix = np.zeros_like(matrix)
+        self.sides = _as_padding(matrix)
         self.keep(lengths=matrix, areas=frame.lives_in(frame.stocks[stock].areas)[:, None, None, None])
         self.everywhere = len(frame.stocks[stock].areas) == len(frame.areas)
 
     def forward(self, fish: Tensor) -> Tensor:
-        fish = fish if self.everywhere else fish * self.areas
-        return (
-            pad(fish @ self.lengths, [0, 0, *self.ages]) if self.sides is None else pad(fish, [*self.sides, *self.ages])
-        )
+        if not self.everywhere:
+            fish = fish * self.areas
+        if self.sides is None:
+            return pad(fish @ self.lengths, [0, 0, *self.ages])
+        return pad(fish, [*self.sides, *self.ages])
+
+
+def _as_padding(matrix: np.ndarray) -> list[int] | None:
+    """If the matrix only shifts the length groups, the padding at each end that does so without a product."""
+    rows, columns = matrix.shape
+    shift = 0
+    if matrix.any():
+        origin, target = np.argwhere(matrix)[0]
+        shift = int(target - origin)
+    if not np.array_equal(matrix, np.eye(rows, columns, shift)):
+        return None
+    return [shift, columns - rows - shift]
 
 
 class Sender(Piece):
@@ -100,28 +122,43 @@ class Sender(Piece):
         self.hold("route", [Route(frame, ages, edges, frame.stock(name, owner), owner) for name in into])
 
     def start(self, run: Simulation) -> Callable[[Tensor], None]:
-        ratios, routes = self.ratios(run.switches), self.held("route")
+        ratios = self.ratios(run.switches)
+        routes = self.held("route")
         shares = ratio(ratios, ratios.sum(1, keepdim=True)).T[..., None, None, None, None].unbind()
 
         def send(fish: Tensor) -> None:
             for route, share in zip(routes, shares, strict=True):
-                run.arriving.append((route.stock, route(fish if len(routes) == 1 else fish * share)))
+                own = fish if len(routes) == 1 else fish * share
+                run.arriving.append((route.stock, route(own)))
 
         return send
 
 
-def receivers(frame: Frame, into: Mapping[str, Formula], owner: Part) -> tuple[int, float, float, float]:
-    """Among these stocks: the lowest age, the least and greatest length, and the finest step."""
+class Receivers(NamedTuple):
+    """The ages and lengths that some stocks span between them."""
+
+    youngest: int
+    shortest: float
+    longest: float
+    finest_step: float
+
+
+def receivers(frame: Frame, into: Mapping[str, Formula], owner: Part) -> Receivers:
     stocks = [frame.stock(name, owner) for name in into]
     if not stocks:
         raise owner.error("no stock is named to receive the fish; name one")
-    edges = [frame.edges[stock] for stock in stocks]
-    youngest = min(int(frame.ages[stock][0]) for stock in stocks)
-    return youngest, min(x[0] for x in edges), max(x[-1] for x in edges), min(x[1] - x[0] for x in edges)
+    grids = [frame.edges[stock] for stock in stocks]
+    return Receivers(
+        youngest=min(int(frame.ages[stock][0]) for stock in stocks),
+        shortest=min(edges[0] for edges in grids),
+        longest=max(edges[-1] for edges in grids),
+        finest_step=min(edges[1] - edges[0] for edges in grids),
+    )
 
 
 def normal_lengths(lengths: Tensor, mean: Tensor, sd: Tensor) -> Tensor:
     """The density at the middles, made to sum to 1 along the last axis."""
-    made = (mean.abs() >= 1e-20) & (sd >= 0.04)
-    density = torch.exp(-(((lengths - mean) / sd.clamp(min=0.04)) ** 2) / 2) * made
+    are_made = (mean.abs() >= 1e-20) & (sd >= _LEAST_SD)
+    z = (lengths - mean) / sd.clamp(min=_LEAST_SD)
+    density = torch.exp(-(z**2) / 2) * are_made
     return ratio(density, density.sum(-1, keepdim=True))

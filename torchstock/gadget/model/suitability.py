@@ -15,31 +15,45 @@ from torchstock.gadget.model.values import ZERO, Switches
 
 def _exponential(prey: Tensor, predator: Tensor, a: Tensor, b: Tensor, c: Tensor, d: Tensor) -> Tensor:
     """Gadget turns a sign so that the curve always has its middle at a positive length."""
-    a, b = torch.where((a > 0) & (b > 0), -a, a), torch.where((a < 0) & (b < 0), -b, b)
-    return d * torch.sigmoid(a + b * prey + c * predator)
+    intercept = torch.where((a > 0) & (b > 0), -a, a)
+    slope = torch.where((a < 0) & (b < 0), -b, b)
+    return d * torch.sigmoid(intercept + slope * prey + c * predator)
 
 
 def _andersen(prey: Tensor, predator: Tensor, *p: Tensor) -> Tensor:
-    x = torch.log(predator / prey)
-    width = torch.where(x > p[1], p[3], p[4]).abs()
-    return p[0] + p[2] * torch.exp(-((x - p[1]) ** 2) / torch.where(width < ZERO, 1.0, width))
+    """A bell in the log of the ratio of lengths, with its own width on each side of the peak."""
+    floor, peak, height, width_above, width_below = p[:5]
+    log_ratio = torch.log(predator / prey)
+    width = torch.where(log_ratio > peak, width_above, width_below).abs()
+    width = torch.where(width < ZERO, 1.0, width)  # as in Gadget
+    return floor + height * torch.exp(-((log_ratio - peak) ** 2) / width)
+
+
+def _gamma(prey: Tensor, alpha: Tensor, beta: Tensor, gamma: Tensor) -> Tensor:
+    """A gamma density, scaled to 1 at its mode."""
+    mode = (alpha - 1) * beta * gamma
+    return (prey / mode) ** (alpha - 1) * torch.exp(alpha - 1 - prey / (beta * gamma))
 
 
 def suitability(name: str, prey: Tensor, predator: Tensor, *p: Tensor) -> Tensor:
     match name:
         case "constant":
-            return p[0] + 0 * prey
+            return p[0] * torch.ones_like(prey)
         case "straightline":
             return p[0] * prey + p[1]
         case "exponential":
             return _exponential(prey, predator, *p)
         case "richards":
             return _exponential(prey, predator, *p[:4]).clamp(min=1e-300) ** (1 / p[4])
-        case "andersen" | "andersenfleet":
-            return _andersen(prey, predator if name == "andersen" else p[5], *p)
+        case "andersen":
+            return _andersen(prey, predator, *p)
+        case "andersenfleet":
+            return _andersen(prey, p[5], *p)  # a fleet has no length of its own
         case "gamma":
-            return (prey / ((p[0] - 1) * p[1] * p[2])) ** (p[0] - 1) * torch.exp(p[0] - 1 - prey / (p[1] * p[2]))
-    return torch.sigmoid(p[0] * (prey - p[1]) * (-1 if name == "newinverse" else 1))
+            return _gamma(prey, *p)
+        case "newinverse":
+            return torch.sigmoid(-p[0] * (prey - p[1]))
+    return torch.sigmoid(p[0] * (prey - p[1]))
 
 
 class Suitability(Piece):
@@ -49,10 +63,8 @@ class Suitability(Piece):
 
     def __init__(self, frame: Frame, function: Function, prey: np.ndarray, predator: np.ndarray) -> None:
         super().__init__()
-        self.name, self.schedule = (
-            frame.checked(function, functions.SUITABILITY),
-            frame.schedule(function.parameters, function),
-        )
+        self.name = frame.checked(function, functions.SUITABILITY)
+        self.schedule = frame.schedule(function.parameters, function)
         self.keep(prey=prey, predator=predator[:, None], epochs=self.schedule.epochs)
 
     def forward(self, switches: Switches) -> Tensor:

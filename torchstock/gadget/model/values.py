@@ -24,6 +24,7 @@ def ratio(above: Tensor | float, below: Tensor) -> Tensor:
 
 
 def _guarded(function: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
+    """The function, but 0 for an argument that is not above zero."""
     return lambda x: torch.where(x < ZERO, 0.0, function(x.clamp(min=ZERO)))
 
 
@@ -53,18 +54,24 @@ class Switches:
     """The values [member] of the switches, by their names in lower case, and of every formula that has been met."""
 
     def __init__(self, values: Mapping[str, Tensor], like: Tensor) -> None:
-        self.values, self.like = values, like
+        self.values = values
+        self.like = like
         self._known: dict[Tree, Tensor] = {}
 
     def __call__(self, tree: Tree) -> Tensor:
         if isinstance(tree, Switch):
             return self.values[tree.name]
         if tree not in self._known:
-            if isinstance(tree, Call) and tree.operator != "pi":
-                self._known[tree] = _OPERATORS[tree.operator](*map(self, tree.arguments))
-            else:
-                self._known[tree] = self.like.new_full((1,), math.pi if isinstance(tree, Call) else tree)
+            self._known[tree] = self._evaluated(tree)
         return self._known[tree]
+
+    def _evaluated(self, tree: float | Call) -> Tensor:
+        if not isinstance(tree, Call):
+            return self.like.new_full((1,), tree)
+        if tree.operator == "pi":
+            return self.like.new_full((1,), math.pi)
+        arguments = [self(argument) for argument in tree.arguments]
+        return _OPERATORS[tree.operator](*arguments)
 
 
 class Values(Batched):
@@ -75,11 +82,13 @@ class Values(Batched):
 
     def __init__(self, trees: Sequence[Tree], shape: Sequence[int]) -> None:
         super().__init__()
+        # Each distinct number and formula is kept once, the numbers first. `places` lays them out as the array.
         numbers = list(dict.fromkeys(tree for tree in trees if isinstance(tree, float)))
         self.trees = list(dict.fromkeys(tree for tree in trees if not isinstance(tree, float)))
         order = {tree: place for place, tree in enumerate([*numbers, *self.trees])}
+        places = np.array([order[tree] for tree in trees], dtype=int).reshape(shape)
         self.register_buffer("numbers", tensor_of(np.array(numbers, dtype=float))[None])
-        self.register_buffer("places", tensor_of(np.array([order[tree] for tree in trees], dtype=int).reshape(shape)))
+        self.register_buffer("places", tensor_of(places))
 
     def forward(self, switches: Switches) -> Tensor:
         if not self.trees:
@@ -101,7 +110,8 @@ class Schedule(Values):
     def __init__(self, by_step: Sequence[tuple[Tree, ...]], shares: Sequence[float]) -> None:
         keys = list(zip(by_step, shares, strict=True))
         distinct = {key: place for place, key in enumerate(dict.fromkeys(keys))}
-        super().__init__([tree for trees, _ in distinct for tree in trees], (len(distinct), len(by_step[0])))
+        trees = [tree for of_epoch, _ in distinct for tree in of_epoch]
+        super().__init__(trees, (len(distinct), len(by_step[0])))
         self.epochs = [distinct[key] for key in keys]
         self.register_buffer("share", self.numbers.new_tensor([share for _, share in distinct]))
 
