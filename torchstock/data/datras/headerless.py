@@ -43,8 +43,10 @@ def rows_by_record(text: str, first_line: int, path: Path) -> Iterator[RecordRow
     for line, row in enumerate(text.split("\n"), first_line):
         if match := _ROW.match(row):
             record = match[1].upper()
+            separator = match[2]
             if record not in found:
-                found[record] = RecordRows(_titles(record, row, match[2], path, line), match[2], [], [])
+                titles = _titles(record, row, separator, path, line)
+                found[record] = RecordRows(titles, separator, texts=[], lines=[])
             found[record].texts.append(row)
             found[record].lines.append(line)
         elif _is_data(row, may_be_title=not found):
@@ -68,4 +70,5 @@ def _titles(record: str, row: str, separator: str, path: Path, line: int) -> lis
     if width < len(titles) or as_integer(quarter) is None:
         problem = f"has rows before any header, and they are not the {len(titles)} fields of a submitted {record} row"
         raise InputError(f"{problem}; add the line that starts with RecordType", path, line)
-    return (titles + _LATER_FIELDS[record] + [""] * width)[:width]
+    known = (titles + _LATER_FIELDS[record])[:width]
+    return known + [""] * (width - len(known))

@@ -14,9 +14,15 @@ _DETAILS = ["lon", "lat", "HaulDur", "HaulVal", "DataType"]
 _COVARIATES = ["StatRec", "Depth", "TimeShotHour", "StdSpecRecCode"]
 
 
+def _as_number(part: str) -> str:
+    if not is_number(part):
+        return part
+    return repr(float(part.replace(",", ".").replace("D", "E")))
+
+
 def _as_numbers(haul_id: str) -> str:
-    parts = haul_id.split(":")
-    return ":".join(repr(float(x.replace(",", ".").replace("D", "E"))) if is_number(x) else x for x in parts)
+    """One spelling for all the identifiers whose parts are the same as numbers."""
+    return ":".join(map(_as_number, haul_id.split(":")))
 
 
 def distinct_hauls(hauls: pd.DataFrame, dropped: Dropped) -> pd.DataFrame:
@@ -26,7 +32,8 @@ def distinct_hauls(hauls: pd.DataFrame, dropped: Dropped) -> pd.DataFrame:
     is_repeat = spelt.duplicated(["key", *_DETAILS, *_COVARIATES]).sort_index()
     dropped["HH", "repeats an earlier row"] = int(is_repeat.sum())
     hauls = hauls[~is_repeat]
-    if (twice := hauls["haul_id"].duplicated()).any():
+    twice = hauls["haul_id"].duplicated()
+    if twice.any():
         row = hauls[twice].iloc[0]
         first = hauls[hauls["haul_id"] == row["haul_id"]].iloc[0]
         problem = f"the haul {row['haul_id']} differs from that on line {first['line']} of {first['path']}; keep one"
@@ -65,8 +72,10 @@ def attached_ages(ages: pd.DataFrame, hauls: pd.DataFrame, dropped: Dropped) -> 
     vessel = ["Survey", "Year", "Quarter", "Country", "Ship"]
     known = ages["haul_id"].isin(hauls["haul_id"])
     lone = hauls.dropna(subset="StatRec").drop_duplicates([*vessel, "StatRec"], keep=False)
-    candidates = dict(zip(lone[[*vessel, "StatRec"]].itertuples(index=False), lone["haul_id"], strict=True))
-    strays = [candidates.get(row) for row in ages.loc[~known, [*vessel, "AreaCode"]].itertuples(index=False)]
+    lone_places = lone[[*vessel, "StatRec"]].itertuples(index=False)
+    haul_at = dict(zip(lone_places, lone["haul_id"], strict=True))
+    stray_places = ages.loc[~known, [*vessel, "AreaCode"]].itertuples(index=False)
+    strays = [haul_at.get(place) for place in stray_places]
     identifiers = ages["haul_id"].to_numpy(object, copy=True)
     identifiers[~known] = strays
     dropped["CA", "has no haul, nor a single one in its rectangle"] = int(pd.isna(identifiers).sum())

@@ -9,7 +9,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from torchstock.data.datras.exchange import HAUL_KEYS, NEEDED, Block, blocks_of
+from torchstock.data.datras.columns import HAUL_KEYS, NEEDED
+from torchstock.data.datras.exchange import Block, blocks_of
 from torchstock.data.datras.joining import (
     PLACE,
     attached_ages,
@@ -36,22 +37,33 @@ def read_datras(paths: PathLike | Iterable[PathLike], species: int | str | Seque
     """
     wanted = None if species is None else [species_code(each) for each in listed(species)]
     files = _files([paths] if isinstance(paths, str | os.PathLike) else list(paths))
+    source = ", ".join(map(str, files))
     parts: dict[str, list[pd.DataFrame]] = {record: [] for record in NEEDED}
-    for block in (block for path in files for block in blocks_of(path)):
-        parts[block.record].append(hauls_of(block) if block.record == "HH" else _wanted_fish(block, wanted))
+    for path in files:
+        for block in blocks_of(path):
+            table = hauls_of(block) if block.record == "HH" else _wanted_fish(block, wanted)
+            parts[block.record].append(table)
     for record, meaning in (("HH", "hauls"), ("HL", "catches at length")):
         if not parts[record]:
             problem = f"has no {record} rows, which hold the {meaning}; download HH, HL and CA, and give all of them"
-            raise InputError(problem, ", ".join(map(str, files)))
-    empty = Block("CA", files[0], pd.DataFrame(columns=list(NEEDED["CA"]), dtype="category"))
-    hauls, lengths, ages = (pd.concat(x or [fish_of(empty, np.empty(0))], ignore_index=True) for x in parts.values())
+            raise InputError(problem, source)
+    hauls = pd.concat(parts["HH"], ignore_index=True)
+    lengths = pd.concat(parts["HL"], ignore_index=True)
+    ages = pd.concat(parts["CA"] or [_no_ages(files[0])], ignore_index=True)
     for code in wanted or ():
         if code not in lengths["AphiaID"].to_numpy():
-            raise InputError(f"has no catch of {species_name(code)}; check the species", ", ".join(map(str, files)))
+            raise InputError(f"has no catch of {species_name(code)}; check the species", source)
+    # The same ship may give the same station and haul numbers in two surveys.
     if hauls["Survey"].nunique() > 1:
         for table in (hauls, lengths, ages):
             table["haul_id"] = table["Survey"].fillna("NA") + ":" + table["haul_id"]
     return _joined(hauls, lengths, ages)
+
+
+def _no_ages(path: Path) -> pd.DataFrame:
+    """A table of CA rows that has the columns, but no row."""
+    cells = pd.DataFrame(columns=list(NEEDED["CA"]), dtype="category")
+    return fish_of(Block("CA", path, cells), np.empty(0))
 
 
 def _joined(hauls: pd.DataFrame, lengths: pd.DataFrame, ages: pd.DataFrame) -> Survey:
@@ -66,15 +78,18 @@ def _joined(hauls: pd.DataFrame, lengths: pd.DataFrame, ages: pd.DataFrame) -> S
     unmeasured = _unmeasured(lengths)
     lengths = _raised(lengths.drop(columns="has_categories"), hauls, dropped)
     ages = attached_ages(ages, hauls, dropped)
-    shared = ["Survey", *HAUL_KEYS, *PLACE]
-    lengths, ages = (table.drop(columns=shared).astype({"AphiaID": "Int64"}) for table in (lengths, ages))
+    of_hauls = ["Survey", *HAUL_KEYS, *PLACE]
+    lengths = lengths.drop(columns=of_hauls).astype({"AphiaID": "Int64"})
+    ages = ages.drop(columns=of_hauls).astype({"AphiaID": "Int64"})
     return Survey(hauls.drop(columns=PLACE), lengths, ages, dropped_table(dropped), unmeasured)
 
 
 def _files(paths: Sequence[PathLike]) -> list[Path]:
     files = []
     for path in map(Path, paths):
-        own = sorted(x for x in path.iterdir() if x.suffix.casefold() in (".csv", ".zip")) if path.is_dir() else [path]
+        own = [path]
+        if path.is_dir():
+            own = sorted(file for file in path.iterdir() if file.suffix.casefold() in (".csv", ".zip"))
         # macOS leaves a file ._name beside each file on a shared disk.
         own = [file for file in own if not file.name.startswith("._")]
         if not own and path.is_dir():
@@ -111,16 +126,19 @@ def _raised(lengths: pd.DataFrame, hauls: pd.DataFrame, dropped: Dropped) -> pd.
     place = pd.Index(hauls["haul_id"]).get_indexer(lengths["haul_id"])
     kinds = hauls["DataType"]
     is_raised = kinds.isin(RAISED_TYPES)
-    factor = np.where(kinds == "C", hauls["HaulDur"] / 60, np.where(is_raised, 1.0, np.nan))[place]
+    by_haul = np.select([kinds == "C", is_raised], [hauls["HaulDur"] / 60, 1.0], np.nan)
+    factor = by_haul[place]
     lengths = lengths.assign(Count=lengths["HLNoAtLngt"] * lengths["SubFactor"].fillna(1.0) * factor)
+    reasons = {
+        "has no haul": place < 0,
+        "has no length": lengths["LngtCm"].isna(),
+        "has no number": lengths["HLNoAtLngt"].isna(),
+        "its haul's DataType is not supported": (kinds.notna() & ~is_raised).to_numpy()[place],
+        "its haul has no DataType, or no duration to raise by": np.isnan(factor),
+    }
+    # A row is counted under the first reason that applies.
     lost = np.zeros(len(lengths), dtype=bool)
-    for reason, rows in (
-        ("has no haul", place < 0),
-        ("has no length", lengths["LngtCm"].isna()),
-        ("has no number", lengths["HLNoAtLngt"].isna()),
-        ("its haul's DataType is not supported", (kinds.notna() & ~is_raised).to_numpy()[place]),
-        ("its haul has no DataType, or no duration to raise by", np.isnan(factor)),
-    ):
+    for reason, rows in reasons.items():
         dropped["HL", reason] = int((rows & ~lost).sum())
         lost = lost | rows
     return lengths[~lost]

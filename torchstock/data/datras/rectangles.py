@@ -11,10 +11,13 @@ import numpy as np
 from torchstock.errors import InputError
 
 EARTH_RADIUS_KM = 6371.0
+# One for each degree of longitude. The letter A has only four, and there is no I.
 _COLUMNS = [f"A{digit}" for digit in range(4)] + [f"{letter}{digit}" for letter in "BCDEFGHJKLM" for digit in range(10)]
-_WEST, _SOUTH = -44, 36.0
+_WEST = -44
+_SOUTH = 36.0
+_ROWS = 99  # of half a degree each
 
-# RecordRows and columns: "45-46:F0-F3" is the block of eight rectangles from 45F0 to 46F3.
+# Rows and columns: "45-46:F0-F3" is the block of eight rectangles from 45F0 to 46F3.
 _ROUNDFISH = {
     1: "44:F0-F1 45:F0-F4 46:F0-F3 47:E8-F3 48-49:E6-F3 50:E7-F3 51:E8-F2 52:E9-F1",
     2: "39:F1-F2 40-43:F0-F4 44:F2-F4",
@@ -55,8 +58,11 @@ _SHALLOW = {
 
 def _block(text: str) -> Iterator[str]:
     rows, columns = (part.split("-") for part in text.split(":"))
+    west = _COLUMNS.index(columns[0])
+    east = _COLUMNS.index(columns[-1])
     for row in range(int(rows[0]), int(rows[-1]) + 1):
-        yield from (f"{row}{x}" for x in _COLUMNS[_COLUMNS.index(columns[0]) : _COLUMNS.index(columns[-1]) + 1])
+        for column in _COLUMNS[west : east + 1]:
+            yield f"{row}{column}"
 
 
 ROUNDFISH_AREAS = {name: area for area, text in _ROUNDFISH.items() for part in text.split() for name in _block(part)}
@@ -69,9 +75,11 @@ DEPTH_WEIGHTS = {
 
 def rectangle_at(lon: float, lat: float) -> str | None:
     """The rectangle of a position in decimal degrees; None outside the grid."""
-    if not (_WEST <= lon < _WEST + len(_COLUMNS) and _SOUTH <= lat < _SOUTH + 49.5):
+    if not (_WEST <= lon < _WEST + len(_COLUMNS) and _SOUTH <= lat < _SOUTH + _ROWS / 2):
         return None
-    return f"{math.floor(2 * (lat - _SOUTH)) + 1:02d}{_COLUMNS[math.floor(lon) - _WEST]}"
+    row = math.floor(2 * (lat - _SOUTH)) + 1
+    column = _COLUMNS[math.floor(lon) - _WEST]
+    return f"{row:02d}{column}"
 
 
 def is_rectangle(name: object) -> bool:
@@ -80,26 +88,34 @@ def is_rectangle(name: object) -> bool:
 
 def rectangle_centre(name: str) -> tuple[float, float]:
     """The longitude and latitude of its middle. A rectangle is 1° wide and 0.5° high."""
-    if not is_rectangle(name := str(name).strip().upper()):
+    name = str(name).strip().upper()
+    if not is_rectangle(name):
         raise InputError(f"{name!r} is not an ICES rectangle; give two digits, a letter and a digit, as in 37E9")
-    return _WEST + _COLUMNS.index(name[2:]) + 0.5, _SOUTH + int(name[:2]) / 2 - 0.25
+    lon = _WEST + _COLUMNS.index(name[2:]) + 0.5
+    lat = _SOUTH + int(name[:2]) / 2 - 0.25
+    return lon, lat
 
 
 def rectangle_size(name: str) -> float:
     """In km², land included."""
-    return (math.radians(EARTH_RADIUS_KM)) ** 2 / 2 * math.cos(math.radians(rectangle_centre(name)[1]))
+    _, lat = rectangle_centre(name)
+    km_per_degree = math.radians(EARTH_RADIUS_KM)
+    return km_per_degree**2 / 2 * math.cos(math.radians(lat))
 
 
 def respelt(name: str) -> str:
     """A rectangle's name in capitals, and as it was before a spreadsheet took 37E9 for the number 3.70E+10."""
     name = name.strip().upper()
-    if is_rectangle(name) or not re.fullmatch(r"[0-9]{1,11}([.,][0-9]{1,9})?(E\+?[0-9]{1,2})?", name):
+    looks_like_number = re.fullmatch(r"[0-9]{1,11}([.,][0-9]{1,9})?(E\+?[0-9]{1,2})?", name)
+    if is_rectangle(name) or not looks_like_number:
         return name
+    # Written out, such a number is the row's two digits and then as many zeros as the column's digit.
     digits = f"{float(name.replace(',', '.')):.0f}"
     return f"{digits[:2]}E{len(digits) - 2}" if re.fullmatch(r"[0-9]{2}0{1,9}", digits) else name
 
 
 def on_sphere(lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
     """Positions [..., 3] in km. The straight distances between them rank as the great circles do."""
-    lon, lat = np.radians(lon), np.radians(lat)
+    lon = np.radians(lon)
+    lat = np.radians(lat)
     return EARTH_RADIUS_KM * np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], -1)

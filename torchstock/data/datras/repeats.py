@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from torchstock.data.datras.exchange import HAUL_KEYS
+from torchstock.data.datras.columns import HAUL_KEYS
 from torchstock.data.datras.species import species_name
 from torchstock.errors import InputError, warn
 
@@ -19,13 +19,15 @@ _TELLING_ROWS = 4  # so many different rows are hardly all there twice by chance
 
 
 def refuse_overlapping_files(fish: pd.DataFrame) -> None:
-    if fish["path"].nunique() > 1:
-        firsts = fish.dropna(subset="AphiaID").drop_duplicates([*_CATCH, "path"])
-        if (twice := firsts.duplicated(_CATCH)).any():
-            row = firsts[twice].iloc[0]
-            problem = f"the {species_name(int(row['AphiaID']))} of haul {row['haul_id']} is also in an earlier file"
-            remedy = "give files that do not overlap"
-            raise InputError(f"{problem}, and would count twice; {remedy}", row["path"], row["line"])
+    if fish["path"].nunique() <= 1:
+        return
+    firsts = fish.dropna(subset="AphiaID").drop_duplicates([*_CATCH, "path"])
+    twice = firsts.duplicated(_CATCH)
+    if twice.any():
+        row = firsts[twice].iloc[0]
+        problem = f"the {species_name(int(row['AphiaID']))} of haul {row['haul_id']} is also in an earlier file"
+        remedy = "give files that do not overlap"
+        raise InputError(f"{problem}, and would count twice; {remedy}", row["path"], row["line"])
 
 
 class _Alike:
@@ -43,11 +45,13 @@ class _Alike:
         """For each row, how often its whole group is there. It is 1 for a group of fewer different rows."""
         group = self.fish.groupby(within, dropna=False, sort=False).ngroup().to_numpy()
         different = np.bincount(group, self.rank == 0, minlength=1)
+        # A group that is there n times has every one of its rows a multiple of n times.
         copies = np.zeros(len(different), dtype=int)
         np.gcd.at(copies, group, self.times)
         return np.where(different >= fewest_rows, copies, 1)[group]
 
     def beyond_one_of(self, copies: np.ndarray) -> np.ndarray:
+        """Whether each row is surplus, if what is there is so many `copies` of the true rows."""
         return self.rank >= self.times // copies
 
 
@@ -65,8 +69,9 @@ def _repeated_lengths(lengths: pd.DataFrame) -> np.ndarray:
     alike = _Alike(lengths)
     if not alike.rank.any():
         return np.zeros(len(lengths), dtype=bool)
-    whole = np.maximum(alike.copies(_CRUISE), alike.copies(_CATCH))
-    is_repeat = alike.beyond_one_of(np.where(lengths["has_categories"], alike.times, whole))
+    of_whole_groups = np.maximum(alike.copies(_CRUISE), alike.copies(_CATCH))
+    copies = np.where(lengths["has_categories"], alike.times, of_whole_groups)
+    is_repeat = alike.beyond_one_of(copies)
     doubtful = lengths[(alike.rank > 0) & ~is_repeat]
     _warn_of(doubtful, "HL", "count again, as without the columns Sex and CatIdentifier they may be other fish")
     return is_repeat

@@ -46,7 +46,7 @@ _SPECIES = (
 APHIA_OF_TSN = {tsn: aphia for _, _, aphia, numbers in _SPECIES for tsn in numbers}
 ACCEPTED = {154473: 127149}
 """Codes that WoRMS has replaced: Psetta maxima is now Scophthalmus maximus."""
-_BY_NAME = {name.casefold(): row[2] for row in _SPECIES for name in row[:2]}
+_BY_NAME = {name.casefold(): aphia for english, scientific, aphia, _ in _SPECIES for name in (english, scientific)}
 _NAMES = {aphia: name for name, _, aphia, _ in _SPECIES}
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Set
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -12,7 +13,8 @@ from torchstock.data.datras.rectangles import is_rectangle, respelt
 from torchstock.data.records import read_table
 from torchstock.errors import InputError
 
-_RECTANGLE, _AREA = ("rectangle", "statrec", "subarea"), ("area", "roundfish", "stratum")
+_RECTANGLE = ("rectangle", "statrec", "subarea")
+_AREA = ("area", "roundfish", "stratum")
 
 
 @dataclass
@@ -24,8 +26,12 @@ class Strata:
     sizes: dict[int | str, float] = field(default_factory=dict)
 
 
+def _is_header(titles: Set[str]) -> bool:
+    return not titles.isdisjoint(_RECTANGLE) and not titles.isdisjoint(_AREA)
+
+
 def read_strata(path: Path) -> Strata:
-    table = read_table(path, lambda x: bool(x & {*_RECTANGLE} and x & {*_AREA}), "the columns rectangle and area")
+    table = read_table(path, _is_header, "the columns rectangle and area")
     ledger = Ledger(table)
     name_key = ledger.use_one("the rectangle", *_RECTANGLE)
     area_key = ledger.use_one("the area", *_AREA)
@@ -51,7 +57,9 @@ def read_strata(path: Path) -> Strata:
         strata.areas[name] = area
         weight = record.number("weight")
         size = record.number("size")
-        if weight < 0 or size <= 0 or (size > 0 and strata.sizes.setdefault(area, size) != size):
+        # An empty cell is NaN, for which every comparison is false.
+        size_differs = size > 0 and strata.sizes.setdefault(area, size) != size
+        if weight < 0 or size <= 0 or size_differs:
             raise record.error("a weight is 0 or more, and the size is that of the whole area, the same on each row")
         if not math.isnan(weight):
             strata.weights[name] = weight

@@ -16,6 +16,14 @@ from torchstock.errors import InputError
 MAX_CLASSES = 5000
 RAISED_TYPES = ("C", "R", "S")
 _FEWEST_FOR_OUTLIERS = 20
+_NEEDED_COLUMNS = {
+    "hauls": ("Year", "Quarter", "lon", "lat", "HaulDur", "StatRec"),
+    "lengths": ("AphiaID", "LngtCm", "Count"),
+    "ages": ("AphiaID", "LngtCm", "Age", "NoAtALK"),
+    "unmeasured": ("AphiaID",),
+}
+_DEFAULTS = {"HaulVal": "V", "StdSpecRecCode": 1}  # for hauls that lack the column
+_COUNTED = {"hauls": "haul_id", "ships": "Ship", "rectangles": "StatRec"}
 
 
 def listed(value: Any) -> list[Any]:
@@ -23,7 +31,8 @@ def listed(value: Any) -> list[Any]:
 
 
 def dropped_table(counts: Mapping[tuple[str, str], int]) -> pd.DataFrame:
-    return pd.DataFrame([(*key, rows) for key, rows in counts.items() if rows], columns=["record", "reason", "rows"])
+    rows = [(record, reason, count) for (record, reason), count in counts.items() if count]
+    return pd.DataFrame(rows, columns=["record", "reason", "rows"])
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,18 +55,15 @@ class Survey:
     unmeasured: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=["haul_id", "AphiaID"]))
 
     def __post_init__(self) -> None:
-        for name, needed in (
-            ("hauls", ("Year", "Quarter", "lon", "lat", "HaulDur", "StatRec")),
-            ("lengths", ("AphiaID", "LngtCm", "Count")),
-            ("ages", ("AphiaID", "LngtCm", "Age", "NoAtALK")),
-            ("unmeasured", ("AphiaID",)),
-        ):
+        for name, needed in _NEEDED_COLUMNS.items():
             table = getattr(self, name)
             if lacking := [column for column in ("haul_id", *needed) if column not in table]:
                 raise InputError(f"a survey's {name} need the column {lacking[0]}")
+            # Fish go with their hauls, so that dropping a haul is enough.
             kept = table if name == "hauls" else table[table["haul_id"].isin(self.hauls["haul_id"])]
             object.__setattr__(self, name, kept.reset_index(drop=True))
-        if (twice := self.hauls["haul_id"].duplicated()).any():
+        twice = self.hauls["haul_id"].duplicated()
+        if twice.any():
             raise InputError(f"the haul {self.hauls['haul_id'][twice].iloc[0]} is there twice; keep one")
 
     def __repr__(self) -> str:
@@ -74,38 +80,38 @@ class Survey:
         tables = {name: getattr(self, name) for name in ("hauls", "lengths", "ages")}
         names = {str(column).casefold(): column for table in tables.values() for column in table}
         for typed, wanted in columns.items():
-            if (column := names.get(typed.casefold())) is None:
+            column = names.get(typed.casefold())
+            if column is None:
                 close = difflib.get_close_matches(typed.casefold(), names, n=1)
-                raise InputError(f"a survey has no column {typed}" + "".join(f"; try {names[x]}" for x in close))
+                hint = f"; try {names[close[0]]}" if close else ""
+                raise InputError(f"a survey has no column {typed}{hint}")
             owners = {name: table for name, table in tables.items() if column in table}
             for name, table in owners.items():
                 chosen = wanted(table[column]) if callable(wanted) else table[column].isin(listed(wanted))
                 tables[name] = table[pd.Series(chosen, table.index).fillna(False).astype(bool)]
             if not any(len(tables[name]) for name in owners):
-                present = sorted({value for table in owners.values() for value in table[column].dropna()})
-                show = species_name if column == "AphiaID" else str
-                asked = "the condition" if callable(wanted) else ", ".join(map(show, listed(wanted)[:8]))
-                there = ", ".join(map(show, present[:12])) + ", ..." * (len(present) > 12)
-                raise InputError(f"nothing is left: no row's {column} matches {asked}; the rows have {there or 'none'}")
+                raise _nothing_left(column, wanted, owners.values())
         return replace(self, **tables)
 
     def valid(self) -> Survey:
         """Only the hauls that are valid, recorded all standard species, and have a duration and a position."""
-        hauls, reasons = self.hauls.assign(**{name: x for name, x in _DEFAULTS.items() if name not in self.hauls}), {}
-        for reason, wrong in (
-            ("HaulVal is not V", hauls["HaulVal"] != "V"),
-            ("StdSpecRecCode is not 1", hauls["StdSpecRecCode"].fillna(1) != 1),
-            ("the duration is zero or missing", ~(hauls["HaulDur"] > 0)),
-            ("the position is missing", hauls["lon"].isna() | hauls["lat"].isna()),
-        ):
-            reasons[reason] = wrong.to_numpy()
-        return self.without(reasons)
+        hauls = self.hauls.assign(**{name: value for name, value in _DEFAULTS.items() if name not in self.hauls})
+        reasons = {
+            "HaulVal is not V": hauls["HaulVal"] != "V",
+            "StdSpecRecCode is not 1": hauls["StdSpecRecCode"].fillna(1) != 1,
+            "the duration is zero or missing": ~(hauls["HaulDur"] > 0),
+            "the position is missing": hauls["lon"].isna() | hauls["lat"].isna(),
+        }
+        return self.without({reason: wrong.to_numpy() for reason, wrong in reasons.items()})
 
     def without(self, reasons: Mapping[str, np.ndarray]) -> Survey:
         """Without the hauls that each reason marks, which are added to `dropped`."""
-        lost, counts = np.zeros(len(self.hauls), dtype=bool), {}
+        lost = np.zeros(len(self.hauls), dtype=bool)
+        counts = {}
         for reason, wrong in reasons.items():
-            counts["HH", reason], lost = int((wrong & ~lost).sum()), lost | wrong
+            # A haul is counted under the first reason that applies.
+            counts["HH", reason] = int((wrong & ~lost).sum())
+            lost = lost | wrong
         if lost.all():
             causes = "; ".join(f"in {rows} {reason}" for (_, reason), rows in counts.items() if rows)
             raise InputError(f"no haul is left: {causes or 'there were none'}")
@@ -116,14 +122,18 @@ class Survey:
         """Surveys of different hauls as one."""
         if not surveys:
             raise InputError("there are no surveys to combine")
-        tables = [pd.concat([getattr(each, name) for each in surveys]) for name in ("hauls", "lengths", "ages")]
-        dropped = _summed([each.dropped for each in surveys])
-        unmeasured = pd.concat([each.unmeasured.astype({"AphiaID": "Int64"}) for each in surveys])
-        return Survey(tables[0], tables[1], tables[2], dropped, unmeasured)
+        return Survey(
+            hauls=pd.concat([each.hauls for each in surveys]),
+            lengths=pd.concat([each.lengths for each in surveys]),
+            ages=pd.concat([each.ages for each in surveys]),
+            dropped=_summed([each.dropped for each in surveys]),
+            unmeasured=pd.concat([each.unmeasured.astype({"AphiaID": "Int64"}) for each in surveys]),
+        )
 
     def summary(self) -> pd.DataFrame:
         """By year and quarter: the hauls, ships, rectangles and species, and the fish caught and aged."""
-        keys, groups = self.hauls.set_index("haul_id")[["Year", "Quarter"]], ["Year", "Quarter"]
+        keys = self.hauls.set_index("haul_id")[["Year", "Quarter"]]
+        groups = ["Year", "Quarter"]
         distinct = {name: (column, "nunique") for name, column in _COUNTED.items() if column in self.hauls}
         caught = self.lengths.join(keys, "haul_id").groupby(groups)
         aged = self.ages.dropna(subset="Age").join(keys, "haul_id").groupby(groups)["NoAtALK"].sum()
@@ -144,11 +154,13 @@ class Survey:
         By default they start with the class of the smallest length caught. Smaller fish join the first class.
         A haul whose catch cannot be raised, or was not all measured, has NaN.
         """
-        self.only_species()
+        self.only_species()  # refuses a survey of several
         lengths = self.lengths["LngtCm"].to_numpy()
-        start = lengths.min() // (width or 1) * width if start is None else start
+        if start is None:
+            start = lengths.min() // (width or 1) * width  # a width of 0 is refused below
         if not (width > 0 and (lengths.max() - start) / width < MAX_CLASSES):
             raise InputError(f"the lengths run to {lengths.max():g} cm; choose a width for up to {MAX_CLASSES} classes")
+        # The small addition keeps a length on an edge from being rounded into the class below.
         classes = np.floor((lengths - start) / width + 1e-9).astype(int).clip(0)
         numbers = np.zeros((len(self.hauls), classes.max() + 1))
         np.add.at(numbers, (self.rows_of(self.lengths), classes), self.lengths["Count"].to_numpy())
@@ -171,19 +183,34 @@ class Survey:
         """Lengths that look like a slip of unit: far above most of their species', or beyond a wide gap at the top."""
         columns = ["haul_id", "AphiaID", "LngtCm"]
         fish = pd.concat([self.lengths[columns].assign(record="HL"), self.ages[columns].assign(record="CA")])
-        limits = {}
-        for species, own in fish.dropna().groupby("AphiaID")["LngtCm"]:
-            top = np.unique(own[own >= own.quantile(0.95, interpolation="lower")])
-            if len(own) >= _FEWEST_FOR_OUTLIERS:
-                limits[species] = top[:-1][top[1:] > 1.5 * top[:-1]].min(initial=2.5 * top[0])
-        return fish[fish["LngtCm"].to_numpy() > fish["AphiaID"].map(limits).to_numpy(float, na_value=np.nan)]
+        limits = {
+            species: _longest_credible(lengths)
+            for species, lengths in fish.dropna().groupby("AphiaID")["LngtCm"]
+            if len(lengths) >= _FEWEST_FOR_OUTLIERS
+        }
+        limit = fish["AphiaID"].map(limits).to_numpy(float, na_value=np.nan)
+        return fish[fish["LngtCm"].to_numpy() > limit]
 
 
-_DEFAULTS = {"HaulVal": "V", "StdSpecRecCode": 1}
-_COUNTED = {"hauls": "haul_id", "ships": "Ship", "rectangles": "StatRec"}
+def _longest_credible(lengths: pd.Series) -> float:
+    """2.5 times the 95th percentile, or less where the next length above some other is over 1.5 times as long."""
+    top = np.unique(lengths[lengths >= lengths.quantile(0.95, interpolation="lower")])
+    before_gaps = top[:-1][top[1:] > 1.5 * top[:-1]]
+    return before_gaps.min(initial=2.5 * top[0])
+
+
+def _nothing_left(column: str, wanted: Any, tables: Iterable[pd.DataFrame]) -> InputError:
+    """For a condition that no row of these tables meets."""
+    present = sorted({value for table in tables for value in table[column].dropna()})
+    show = species_name if column == "AphiaID" else str
+    asked = "the condition" if callable(wanted) else ", ".join(map(show, listed(wanted)[:8]))
+    there = ", ".join(map(show, present[:12]))
+    if len(present) > 12:
+        there += ", ..."
+    return InputError(f"nothing is left: no row's {column} matches {asked}; the rows have {there or 'none'}")
 
 
 def _summed(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
-    return (
-        pd.concat(tables).groupby(["record", "reason"], sort=False, as_index=False)["rows"].sum().astype({"rows": int})
-    )
+    """Tables of dropped rows as one."""
+    by_reason = pd.concat(tables).groupby(["record", "reason"], sort=False, as_index=False)
+    return by_reason["rows"].sum().astype({"rows": int})

@@ -1,0 +1,55 @@
+"""The columns of an exchange file that we use, under all the names that they have had."""
+
+HAUL_KEYS = ("Year", "Quarter", "Country", "Ship", "Gear", "StNo", "HaulNo")
+NEEDED = {
+    "HH": (*HAUL_KEYS, "HaulDur", "ShootLat", "ShootLong", "StatRec", "HaulVal", "DataType"),
+    "HL": (*HAUL_KEYS, "LngtCode", "LngtClass", "NoAtLngt", "SubFactor"),
+    "CA": (*HAUL_KEYS, "LngtCode", "LngtClass", "Age", "NoAtLngt"),
+}
+# Each column that we use, and its other names in the layouts of 2010, 2018 and today.
+ALIASES = {
+    "RecordType": "RecordHeader",
+    "Ship": "Platform",
+    "StNo": "StationName",
+    "HaulNo": "HaulNumber",
+    "TimeShot": "StartTime",
+    "Stratum": "DepthStratum",
+    "HaulDur": "HaulDuration",
+    "ShootLat": "ShootLatitude",
+    "ShootLong": "ShootLongitude",
+    "HaulLat": "HaulLatitude",
+    "HaulLong": "HaulLongitude",
+    "StatRec": "StatisticalRectangle",
+    "Depth": "BottomDepth",
+    "HaulVal": "HaulValidity",
+    "StdSpecRecCode": "StandardSpeciesCode",
+    "BycSpecRecCode": "BycatchSpeciesCode",
+    "SweepLngt": "SweepLength",
+    "GroundSpeed": "SpeedGround",
+    "SurTemp": "SurfaceTemperature",
+    "BotTemp": "BottomTemperature",
+    "SurSal": "SurfaceSalinity",
+    "BotSal": "BottomSalinity",
+    "SpecCodeType": "SpeciesCodeType",
+    "SpecCode": "SpeciesCode",
+    "SpecVal": "SpeciesValidity",
+    "TotalNo": "TotalNumber",
+    "DevStage": "DevelopmentStage",
+    "LenMeasType": "LengthType",
+    "Sex": "SpeciesSex IndividualSex",
+    "CatIdentifier": "SpeciesCategory",
+    "SubFactor": "SubsamplingFactor",
+    "CatCatchWgt": "SpeciesCategoryWeight",
+    "LngtCode": "LengthCode",
+    "LngtClass": "LngtClas LengthClass",
+    "NoAtLngt": "HLNoAtLngt NoAtALK CANoAtLngt NumberAtLength",
+    "Maturity": "IndividualMaturity",
+    "PlusGr": "AgePlusGroup",
+    "Age": "AgeRings IndividualAge",
+    "IndWgt": "IndividualWeight",
+    "AphiaID": "Valid_Aphia ValidAphiaID",
+    **dict.fromkeys(("Survey", "Year", "Quarter", "Month", "Day", "Country", "Gear", "DataType", "DayNight"), ""),
+    **dict.fromkeys(("Distance", "DoorSpread", "WingSpread", "Netopening", "AreaType", "AreaCode", "FishID"), ""),
+}
+OUR_NAMES = {alias.casefold(): name for name, others in ALIASES.items() for alias in (name, *others.split())}
+"""From each spelling, in lower case."""
