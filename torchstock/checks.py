@@ -12,10 +12,12 @@ from torchstock.errors import InputError
 
 def check_number(name: str, value: Any, low: float = 0.0, high: float = math.inf, whole: bool = False) -> None:
     """A setting must be finite and from `low` to `high`."""
-    numeric = isinstance(value, Integral if whole else Real) and not isinstance(value, bool)
-    if not (numeric and math.isfinite(value) and low <= value <= high):
-        ends = f"from {low:g} to {high:g}" if high < math.inf else f"of {low:g} or more"
-        raise InputError(f"{name} is {value!r}; give a {'whole ' * whole}number {ends}")
+    is_number = isinstance(value, Integral if whole else Real) and not isinstance(value, bool)
+    if is_number and math.isfinite(value) and low <= value <= high:
+        return
+    kind = "whole number" if whole else "number"
+    ends = f"from {low:g} to {high:g}" if high < math.inf else f"of {low:g} or more"
+    raise InputError(f"{name} is {value!r}; give a {kind} {ends}")
 
 
 def check_choice(name: str, value: Any, allowed: Sequence[Any]) -> None:
@@ -31,7 +33,8 @@ def check_flags(**settings: Any) -> None:
 
 def check_positive(**settings: float | None) -> None:
     for name, value in settings.items():
-        if value is not None and not (isinstance(value, int | float) and 0 < value < math.inf):
+        is_positive = isinstance(value, int | float) and 0 < value < math.inf
+        if value is not None and not is_positive:
             raise InputError(f"{name} is {value!r}; give a number above zero")
 
 

@@ -13,7 +13,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, BinaryIO
 
 from torchstock.errors import InputError
 
@@ -25,6 +25,8 @@ PathLike = str | os.PathLike[str]
 MAX_TEXT_BYTES = 20_000_000
 """The largest table or configuration that is read. Real ones are a few kilobytes."""
 
+_BLOCK_BYTES = 2**20
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -55,7 +57,9 @@ def read_text(path: PathLike) -> str:
 
 def tidied(text: str) -> str:
     """Without invisible marks, with plain minus signs, and with `\\n` line ends."""
-    text = text.replace("\ufeff", "").replace("\u200b", "").replace("\u2212", "-").rstrip("\x1a")
+    text = text.replace("\ufeff", "").replace("\u200b", "")  # byte-order marks and spaces of no width
+    text = text.replace("\u2212", "-")
+    text = text.rstrip("\x1a")  # DOS's mark for the end of a file
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n")
     return text.replace("\r", "\n")
 
@@ -65,8 +69,10 @@ def marked_encoding(start: bytes) -> str | None:
     for mark, name in _MARKS:
         if start.startswith(mark):
             return name
+    # In UTF-16 a Latin letter has one zero byte, which comes second in the little-endian order.
     if start.count(0) > len(start) / 4:
-        return "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+        zeros_come_second = start[1::2].count(0) > start[::2].count(0)
+        return "utf-16-le" if zeros_come_second else "utf-16-be"
     return None
 
 
@@ -171,14 +177,18 @@ def _apply(changes: _Changes) -> None:
             _discard(new)
         for original, earlier in set_aside.items():
             earlier.replace(original)
-        if isinstance(error, PermissionError) and target.is_file():
-            problem = "is open in another program, such as Excel, or is read-only, so nothing was replaced"
-            raise InputError(f"{problem}; close it and run again", target) from None
         if isinstance(error, OSError):
-            raise _cannot_write(target, error) from None
+            raise _cannot_replace(target, error) from None
         raise
     for earlier in set_aside.values():
         _discard(earlier)
+
+
+def _cannot_replace(target: Path, error: OSError) -> InputError:
+    if isinstance(error, PermissionError) and target.is_file():
+        problem = "is open in another program, such as Excel, or is read-only, so nothing was replaced"
+        return InputError(f"{problem}; close it and run again", target)
+    return _cannot_write(target, error)
 
 
 def is_disk_full(error: OSError) -> bool:
@@ -196,15 +206,22 @@ def csv_bytes(table: pd.DataFrame) -> bytes:
     return text.encode("ascii" if text.isascii() else "utf-8-sig")
 
 
+def _needs_mark(file: BinaryIO) -> bool:
+    if file.read(len(codecs.BOM_UTF8)) == codecs.BOM_UTF8:
+        return False
+    file.seek(0)
+    while block := file.read(_BLOCK_BYTES):
+        if not block.isascii():
+            return True
+    return False
+
+
 def _mark_for_excel(path: Path) -> None:
     """Excel takes a CSV file for UTF-8 only if it starts with a byte-order mark. Plain ASCII needs none."""
     marked = _hidden_beside(path, "partial")
     try:
         with path.open("rb") as plain:
-            if plain.read(len(codecs.BOM_UTF8)) == codecs.BOM_UTF8:
-                return
-            plain.seek(0)
-            if all(block.isascii() for block in iter(lambda: plain.read(2**20), b"")):
+            if not _needs_mark(plain):
                 return
             plain.seek(0)
             with marked.open("wb") as file:
@@ -222,37 +239,45 @@ def write_text(path: PathLike, text: str) -> None:
 
 def write_json(path: PathLike, content: Any) -> None:
     """Strict JSON, in which a number that is not finite is null."""
+    text = json.dumps(_finite_or_none(content), indent=2, allow_nan=False)
+    write_text(path, text + "\n")
 
-    def finite(item: Any) -> Any:
-        if isinstance(item, dict):
-            return {key: finite(value) for key, value in item.items()}
-        if isinstance(item, list | tuple):
-            return [finite(value) for value in item]
-        return None if isinstance(item, float) and not math.isfinite(item) else item
 
-    write_text(path, json.dumps(finite(content), indent=2, allow_nan=False) + "\n")
+def _finite_or_none(item: Any) -> Any:
+    if isinstance(item, dict):
+        return {key: _finite_or_none(value) for key, value in item.items()}
+    if isinstance(item, list | tuple):
+        return [_finite_or_none(value) for value in item]
+    if isinstance(item, float) and not math.isfinite(item):
+        return None
+    return item
 
 
 def csv_text(table: pd.DataFrame, header: bool = True) -> str:
     """A table as CSV, with an apostrophe before any text that a spreadsheet would run as a formula."""
-
-    def guarded(cell: Any) -> Any:
-        return "'" + cell if isinstance(cell, str) and cell.startswith(("=", "+", "-", "@", "\t", "\r")) else cell
-
-    def cells(column: pd.Series) -> pd.Series:
-        # A study writes millions of cells in one process. Python prints a double as NumPy does, but faster.
-        if column.dtype == "float64":
-            return column.astype(object)
-        if column.dtype.kind in "biuf":
-            return column
-        if column.dtype == "string" and all(guarded(cell) is cell for cell in column.unique()):
-            return column
-        return column.map(guarded)
-
-    safe = table.rename(columns=guarded)
+    safe = table.rename(columns=_guarded)
     for position, (_, column) in enumerate(table.items()):
-        safe.isetitem(position, cells(column))
+        safe.isetitem(position, _guarded_column(column))
     return safe.to_csv(index=False, header=header, lineterminator="\n")
+
+
+def _is_formula(cell: Any) -> bool:
+    return isinstance(cell, str) and cell.startswith(_FORMULA_STARTS)
+
+
+def _guarded(cell: Any) -> Any:
+    return "'" + cell if _is_formula(cell) else cell
+
+
+def _guarded_column(column: pd.Series) -> pd.Series:
+    # A study writes millions of cells in one process. Python prints a double as NumPy does, but faster.
+    if column.dtype == "float64":
+        return column.astype(object)
+    if column.dtype.kind in "biuf":  # truth values and other numbers
+        return column
+    if column.dtype == "string" and not any(map(_is_formula, column.unique())):
+        return column
+    return column.map(_guarded)
 
 
 def write_csv(path: PathLike, table: pd.DataFrame) -> None:

@@ -51,13 +51,20 @@ def fitted_tables(model: Model, skipped: Sequence[str] = ()) -> Iterator[AgeTabl
     table = model.observation_table().reset_index(drop=True)
     table = table[table["kind"].isin(QUANTITIES) & ~table["fleet"].isin(skipped)]
     for (quantity, fleet), rows in table.groupby(["kind", "fleet"], sort=False):
-        row_of_cell, years = pd.factorize(np.floor(rows["year"]).astype(int), sort=True)
-        column_of_cell, ages = pd.factorize(rows["age"], sort=True)
-        places = torch.as_tensor(row_of_cell * len(ages) + column_of_cell, device=fitted.device)
-        empty = fitted.new_full((len(fitted), len(years) * len(ages)), torch.nan)
-        own = fitted[:, rows.index.tolist()]
-        values = empty.scatter_reduce(1, places.expand_as(own), own, "sum", include_self=False)
-        yield AgeTable(quantity, fleet, years.tolist(), ages.tolist(), values.unflatten(1, (len(years), -1)))
+        yield _by_year_and_age(quantity, fleet, rows, fitted)
+
+
+def _by_year_and_age(quantity: str, fleet: str, rows: pd.DataFrame, fitted: Tensor) -> AgeTable:
+    """From one fleet's `rows` of the observation table, and all `fitted` values [member, observation]."""
+    whole_years = np.floor(rows["year"]).astype(int)
+    row_of_cell, years = pd.factorize(whole_years, sort=True)
+    column_of_cell, ages = pd.factorize(rows["age"], sort=True)
+    places = torch.as_tensor(row_of_cell * len(ages) + column_of_cell, device=fitted.device)
+    own = fitted[:, rows.index.tolist()]
+    # Cells of one year and age are summed, and a place without any stays NaN.
+    empty = fitted.new_full((len(fitted), len(years) * len(ages)), torch.nan)
+    values = empty.scatter_reduce(1, places.expand_as(own), own, "sum", include_self=False)
+    return AgeTable(quantity, fleet, years.tolist(), ages.tolist(), values.unflatten(1, (len(years), -1)))
 
 
 def frame_of(table: AgeTable, model: Model, has_estimates: np.ndarray) -> pd.DataFrame:

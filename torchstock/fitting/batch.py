@@ -21,6 +21,12 @@ from torchstock.fitting.model import Model
 
 Z95 = 1.96
 """Standard errors from an estimate to its 95% limits."""
+_MOST_NAMED = 4  # parameters in one sentence of a message
+_ROLE_REMARKS = {
+    Role.AT_LIMIT: "{} ran to a limit where it has no effect, and has no standard error; {}",
+    Role.AT_BOUND: "{} stopped at a bound, and has no standard error",
+    Role.NO_DATA: "no data inform {}, which stayed at the start",
+}
 
 
 def reported_name(name: str) -> str:
@@ -49,13 +55,22 @@ def long_table(model: Model, keys: Mapping[str, Any], values: Mapping[str, np.nd
     """A row per member and key, from `keys` of equal length n (or single) and `values` [member, n]."""
     count = next(iter(values.values())).shape[1]
     columns: dict[str, Any] = {"member": pd.Series(model.labels).repeat(count).to_numpy()}
-    columns |= {name: key if np.isscalar(key) else np.tile(key, len(model)) for name, key in keys.items()}
-    return pd.DataFrame(columns | {name: value.ravel() for name, value in values.items()})
+    for name, key in keys.items():
+        columns[name] = key if np.isscalar(key) else np.tile(key, len(model))
+    for name, value in values.items():
+        columns[name] = value.ravel()
+    return pd.DataFrame(columns)
 
 
 def within_horizon(model: Model, table: pd.DataFrame) -> pd.DataFrame:
+    """A long table without the years after each member's last."""
     horizon = np.broadcast_to(to_numpy(model.horizon), len(model))
-    return table[table["year"].to_numpy() <= horizon.repeat(len(table) // len(model))]
+    rows_per_member = len(table) // len(model)
+    return table[table["year"].to_numpy() <= horizon.repeat(rows_per_member)]
+
+
+def _with_limits(estimate: np.ndarray, sd: np.ndarray) -> dict[str, np.ndarray]:
+    return {"low": estimate - Z95 * sd, "high": estimate + Z95 * sd}
 
 
 @dataclass
@@ -83,46 +98,63 @@ class Batch:
         estimates = self.estimates
         status = to_numpy(estimates.status)
         roles = to_numpy(estimates.roles)
-        count = np.isin(roles, (Role.ESTIMATED, Role.AT_BOUND, Role.AT_LIMIT)).sum(1)
-        # Members of a large batch end in only a few ways.
-        endings = np.c_[status, to_numpy(estimates.suspects), roles].astype(np.int8)
-        endings, which = np.unique(endings, axis=0, return_inverse=True)
-        texts = [self._message(row[0], *np.split(row[1:], 2)) for row in endings]
-        messages = [texts[each] for each in which.ravel()]
-        found = np.isin(status, (Status.CONVERGED, Status.UNRELIABLE))
-        remarks = [np.where(found & to_numpy(x.applies), x.text, "") for x in self.model.diagnostics(estimates)]
+        # A parameter that ran to a bound or a limit was still free, so AIC counts it.
+        is_free = np.isin(roles, (Role.ESTIMATED, Role.AT_BOUND, Role.AT_LIMIT))
+        n_parameters = is_free.sum(1)
+        messages = self._messages(status, roles)
         return pd.DataFrame(
             {
                 "member": self.model.labels,
                 "converged": self.converged,
                 "status": [Status(code).label for code in status],
                 "nll": self.nll,
-                "n_parameters": count,
-                "aic": np.nan if why_no_aic(self.model) else 2 * self.nll + 2 * count,
+                "n_parameters": n_parameters,
+                "aic": np.nan if why_no_aic(self.model) else 2 * self.nll + 2 * n_parameters,
                 "max_gradient": to_numpy(estimates.max_gradient),
                 "evaluations": to_numpy(estimates.evaluations),
-                "message": [". ".join(filter(None, parts)) for parts in zip(messages, *remarks, strict=True)],
+                "message": messages,
             }
         )
 
+    def _messages(self, status: np.ndarray, roles: np.ndarray) -> list[str]:
+        """For each member, how its search ended, and then what the family's diagnostics remark."""
+        endings = self._ending_messages(status, roles)
+        at_optimum = np.isin(status, (Status.CONVERGED, Status.UNRELIABLE))
+        remarks = []
+        for diagnostic in self.model.diagnostics(self.estimates):
+            applies = at_optimum & to_numpy(diagnostic.applies)
+            remarks.append(np.where(applies, diagnostic.text, ""))
+        return [". ".join(filter(None, parts)) for parts in zip(endings, *remarks, strict=True)]
+
+    def _ending_messages(self, status: np.ndarray, roles: np.ndarray) -> list[str]:
+        # Members of a large batch end in only a few ways, so each way is worded once.
+        endings = np.column_stack([status, to_numpy(self.estimates.suspects), roles]).astype(np.int8)
+        distinct, ending_of_member = np.unique(endings, axis=0, return_inverse=True)
+        texts = []
+        for ending in distinct:
+            suspects, own_roles = np.split(ending[1:], 2)
+            texts.append(self._message(ending[0], suspects, own_roles))
+        return [texts[ending] for ending in ending_of_member.ravel()]
+
     def _message(self, status: int, suspects: np.ndarray, roles: np.ndarray) -> str:
-        theta = self.model.theta
-
-        def named(chosen: np.ndarray) -> tuple[str, str]:
-            elements = np.flatnonzero(chosen).tolist()
-            more = f" and {len(elements) - 4} more" if len(elements) > 4 else ""
-            advice = theta.advice[elements[0]] if elements else ""
-            return ", ".join(theta.describe(element) for element in elements[:4]) + more, advice
-
-        sentences = [] if status == Status.CONVERGED else [Status(status).explain(*named(suspects))]
-        for role, text in (
-            (Role.AT_LIMIT, "{} ran to a limit where it has no effect, and has no standard error; {}"),
-            (Role.AT_BOUND, "{} stopped at a bound, and has no standard error"),
-            (Role.NO_DATA, "no data inform {}, which stayed at the start"),
-        ):
-            if (roles == role).any():
-                sentences.append(text.format(*named(roles == role)))
+        sentences = []
+        if status != Status.CONVERGED:
+            sentences.append(Status(status).explain(*self._names_and_advice(suspects)))
+        for role, remark in _ROLE_REMARKS.items():
+            has_role = roles == role
+            if has_role.any():
+                sentences.append(remark.format(*self._names_and_advice(has_role)))
         return ". ".join(sentences)
+
+    def _names_and_advice(self, chosen: np.ndarray) -> tuple[str, str]:
+        """The first few of the `chosen` parameters in words, and the advice on the first."""
+        theta = self.model.theta
+        elements = np.flatnonzero(chosen).tolist()
+        names = ", ".join(theta.describe(element) for element in elements[:_MOST_NAMED])
+        if len(elements) > _MOST_NAMED:
+            names += f" and {len(elements) - _MOST_NAMED} more"
+        advice = theta.advice[elements[0]] if elements else ""
+        return names, advice
 
     def parameters(self) -> pd.DataFrame:
         theta = self.model.theta
@@ -130,9 +162,9 @@ class Batch:
         values = rows(self.estimates.values)
         sd = rows_like(self.estimates.errors, values)
         role_names = np.array([role.name.lower().replace("_", "-") for role in Role])
-        columns = {"estimate": values, "sd": sd, "low": values - Z95 * sd, "high": values + Z95 * sd}
+        columns = {"estimate": values, "sd": sd, **_with_limits(values, sd), "role": role_names[roles]}
         keys = {"parameter": theta.names, "meaning": theta.meanings}
-        return long_table(self.model, keys, columns | {"role": role_names[roles]})
+        return long_table(self.model, keys, columns)
 
     def derived_names(self, series: bool) -> list[str]:
         """The quantities with a value for every year, or the others."""
@@ -148,27 +180,35 @@ class Batch:
     def _interval(self, name: str) -> dict[str, np.ndarray]:
         value = rows(self.estimates.derived[name])
         sd = rows_like(self.estimates.derived_sd.get(name), value)
-        columns = {"estimate": value, "low": value - Z95 * sd, "high": value + Z95 * sd}
-        return {key: natural(name, x) for key, x in columns.items()}
+        # The limits are symmetric on the scale of estimation, and are transformed back with the estimate.
+        columns = {"estimate": value, **_with_limits(value, sd)}
+        return {heading: natural(name, column) for heading, column in columns.items()}
 
     def series(self, name: str) -> pd.DataFrame:
         keys = {"quantity": reported_name(name), "year": self.model.years}
         table = long_table(self.model, keys, self._interval(name))
         # A year in which the quantity does not exist, such as a catch after the last catch year, has no row.
         started = np.isfinite(self.nll).repeat(len(self.model.years))
-        return within_horizon(self.model, table)[lambda x: x["estimate"].notna() | ~started[x.index]]
+        table = within_horizon(self.model, table)
+        return table[table["estimate"].notna() | ~started[table.index]]
 
     def quantity_labels(self, name: str) -> list[str]:
-        tensor, label = self.estimates.derived[name], reported_name(name)
-        return [label] if tensor.ndim == 1 else [f"{label}[{place}]" for place in range(tensor[0].numel())]
+        tensor = self.estimates.derived[name]
+        label = reported_name(name)
+        if tensor.ndim == 1:
+            return [label]
+        return [f"{label}[{place}]" for place in range(tensor[0].numel())]
 
     def quantity(self, name: str) -> pd.DataFrame:
         return long_table(self.model, {"quantity": self.quantity_labels(name)}, self._interval(name))
 
     def states(self) -> pd.DataFrame:
-        names, years = self.model.state_names(), self.model.times
+        names = self.model.state_names()
+        years = self.model.times
         assert self.estimates.states is not None
-        values = np.where(np.isfinite(self.nll)[:, None], rows(self.estimates.states), np.nan)
+        started = np.isfinite(self.nll)
+        values = np.where(started[:, None], rows(self.estimates.states), np.nan)
+        sd = rows_like(self.estimates.states_sd, values)
         keys = {"state": np.tile(names, len(years)), "year": np.repeat(years, len(names))}
-        table = long_table(self.model, keys, {"estimate": values, "sd": rows_like(self.estimates.states_sd, values)})
+        table = long_table(self.model, keys, {"estimate": values, "sd": sd})
         return within_horizon(self.model, table)

@@ -51,12 +51,16 @@ def _terms_with_mask(model: Model, theta: dict[str, Tensor], observed: Tensor, i
 
 
 def _wide_prior(model: Model) -> list[Density]:
+    if not model.states.numel():
+        return []
     log_sd = model.states.new_full((1,), math.log(WIDE_SD))
-    return [Normal(model.latent[0], 0.0, log_sd)] if model.states.numel() else []
+    return [Normal(model.latent[0], 0.0, log_sd)]
 
 
 def settling_years(model: Model) -> int:
-    return (model if isinstance(model, HasOneStepRules) else HasOneStepRules).settling_years
+    if isinstance(model, HasOneStepRules):
+        return model.settling_years
+    return HasOneStepRules.settling_years
 
 
 def terms_so_far(model: Model, theta: dict[str, Tensor], observed: Tensor, included: Tensor) -> Sequence[Density]:
@@ -141,7 +145,9 @@ class HasOwnQuantities(Model):
 
 
 def headline(model: Model, year: float) -> tuple[Quantity, Quantity]:
-    return model.headline(year) if isinstance(model, HasOwnQuantities) else (("ssb", year), ("fbar", year))
+    if isinstance(model, HasOwnQuantities):
+        return model.headline(year)
+    return ("ssb", year), ("fbar", year)
 
 
 def definitions(model: Model) -> dict[str, str]:

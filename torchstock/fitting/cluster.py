@@ -49,8 +49,13 @@ def outside_placement() -> Placement | None:
 
 
 def _from_torchrun() -> Placement:
-    address = os.environ.get("MASTER_ADDR", LOOPBACK)
-    return Placement(_number("RANK"), _number("WORLD_SIZE"), _number("LOCAL_RANK"), address, _number("MASTER_PORT"))
+    return Placement(
+        rank=_number("RANK"),
+        size=_number("WORLD_SIZE"),
+        local_rank=_number("LOCAL_RANK"),
+        address=os.environ.get("MASTER_ADDR", LOOPBACK),
+        port=_number("MASTER_PORT"),
+    )
 
 
 def _from_srun() -> Placement | None:
@@ -62,7 +67,13 @@ def _from_srun() -> Placement | None:
     # Steps that run at the same time on one node must not meet at the same port.
     step = _number("SLURM_JOB_ID", 0) * _PORTS_PER_JOB + _number("SLURM_STEP_ID", 0)
     port = _number("MASTER_PORT", _PORTS[step % len(_PORTS)])
-    return Placement(_number("SLURM_PROCID"), size, _number("SLURM_LOCALID", 0), _first_node_of_step(), port)
+    return Placement(
+        rank=_number("SLURM_PROCID"),
+        size=size,
+        local_rank=_number("SLURM_LOCALID", 0),
+        address=_first_node_of_step(),
+        port=port,
+    )
 
 
 def _first_node_of_step() -> str:

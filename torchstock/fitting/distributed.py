@@ -38,14 +38,7 @@ class Team:
         """What `work` gives in every process, once all have done it. If one fails, all raise its error."""
         if not self.connected:
             return [work()]
-        outcome: Result | Exception
-        try:
-            outcome = work()
-        except Exception as error:
-            expected = _expected(error)
-            if expected is None:
-                raise
-            outcome = expected
+        outcome = _result_or_error(work)
         outcomes: list[Any] = [None] * self.size
         try:
             torch.distributed.all_gather_object(outcomes, outcome)
@@ -60,6 +53,17 @@ class Team:
         """What `work` gives in the first process, or its error, in every process."""
         outcomes: list[Any] = self.each(work if self.rank == 0 else lambda: None)
         return outcomes[0]
+
+
+def _result_or_error(work: Callable[[], Result]) -> Result | Exception:
+    """An expected error is returned, so that this process still comes to the meeting at which the others wait."""
+    try:
+        return work()
+    except Exception as error:
+        expected = _expected(error)
+        if expected is None:
+            raise
+        return expected
 
 
 def _expected(error: Exception) -> Exception | None:
@@ -152,12 +156,14 @@ class _SentWork:
             temporary.write_bytes(packed)
 
     def __call__(self, team: Team) -> None:
-        pickle.loads(self.path.read_bytes())(team)
+        work = pickle.loads(self.path.read_bytes())
+        work(team)
 
 
 def _in_worker(fabric: Any, work: Callable[[Team], None], place: torch.device, failures: Any) -> None:
     try:
-        work(Team(_own_device(place, fabric.local_rank), fabric.global_rank, fabric.world_size))
+        device = _own_device(place, fabric.local_rank)
+        work(Team(device, fabric.global_rank, fabric.world_size))
     except Exception as error:
         expected = _expected(error)
         if expected is None:
@@ -176,7 +182,16 @@ def _environment_restored() -> Iterator[None]:
     finally:
         for name in set(os.environ) - set(before):
             del os.environ[name]
-        os.environ.update({name: text for name, text in before.items() if os.environ.get(name) != text})
+        for name, text in before.items():
+            if os.environ.get(name) != text:
+                os.environ[name] = text
+
+
+def _worker_stopped(signal_name: str | None, exit_code: int) -> ChildProcessError:
+    if signal_name == "SIGKILL":
+        return ChildProcessError(f"a worker was killed, as happens when the memory runs out; {_KEPT}")
+    ending = signal_name or f"status {exit_code}"
+    return ChildProcessError(f"a worker stopped with {ending}; {_KEPT}")
 
 
 def launch(work: Callable[[Team], None], place: torch.device, devices: int) -> None:
@@ -186,7 +201,8 @@ def launch(work: Callable[[Team], None], place: torch.device, devices: int) -> N
     from torchstock.fitting import fabric
 
     method = start_method()
-    if method == "spawn" and (hasattr(sys, "ps1") or sys.flags.interactive):
+    is_interactive = hasattr(sys, "ps1") or sys.flags.interactive
+    if method == "spawn" and is_interactive:
         raise InputError("several devices from a notebook need Linux without a GPU; run a script or the command line")
     failures = torch.multiprocessing.get_context(method).SimpleQueue()
     with _environment_restored(), tempfile.TemporaryDirectory(prefix="torchstock-") as folder:
@@ -197,7 +213,4 @@ def launch(work: Callable[[Team], None], place: torch.device, devices: int) -> N
         except ProcessExitedException as stopped:
             if not failures.empty():
                 raise failures.get() from None
-            if stopped.signal_name == "SIGKILL":
-                raise ChildProcessError(f"a worker was killed, as happens when the memory runs out; {_KEPT}") from None
-            ending = stopped.signal_name or f"status {stopped.exit_code}"
-            raise ChildProcessError(f"a worker stopped with {ending}; {_KEPT}") from None
+            raise _worker_stopped(stopped.signal_name, stopped.exit_code) from None

@@ -101,7 +101,11 @@ class Results:
         frames: dict[tuple[str, str], list[pd.DataFrame]] = {}
         for batch in self.batches:
             model = batch.model
+            if not isinstance(model, HasAgeTables):
+                continue
+            # A model that is not minimised, such as a VPA, has results but no objective.
             has_estimates = np.isfinite(batch.nll) | (not model.is_minimised)
-            for table in model.age_tables() if isinstance(model, HasAgeTables) else ():
-                frames.setdefault((table.quantity, table.part), []).append(at_age.frame_of(table, model, has_estimates))
+            for table in model.age_tables():
+                frame = at_age.frame_of(table, model, has_estimates)
+                frames.setdefault((table.quantity, table.part), []).append(frame)
         return {key: pd.concat(own) for key, own in frames.items()}

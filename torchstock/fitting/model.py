@@ -102,7 +102,9 @@ class Model(LatentModel):
         raise InputError(f"{type(self).__name__} must define `observations` for this, or `terms` just to be fitted")
 
     def terms(self, theta: dict[str, Tensor]) -> Sequence[Density]:
-        return [*self.process(theta), *(each.density(self.observed) for each in self.observations(theta))]
+        process = self.process(theta)
+        observations = [each.density(self.observed) for each in self.observations(theta)]
+        return [*process, *observations]
 
     def observation_table(self) -> pd.DataFrame:
         """A row for each column of `observed`: its fleet, kind (as "catch" or "index"), year and age (-1 for none)."""
@@ -129,8 +131,10 @@ class Model(LatentModel):
         shared = [note for note in by_member[0] if all(note in own for own in distinct)]
         if len(distinct) == 1:
             return shared
-        labelled = zip(self.labels, by_member, strict=True)
-        return shared + [f"{label}: {note}" for label, own in labelled for note in own if note not in shared]
+        labelled = []
+        for label, own in zip(self.labels, by_member, strict=True):
+            labelled += [f"{label}: {note}" for note in own if note not in shared]
+        return shared + labelled
 
     def member_notes(self) -> list[Notes]:
         """Each member's notes on its own input."""
@@ -150,11 +154,15 @@ class Model(LatentModel):
 
     def drawn_states(self, theta: dict[str, Tensor], noise: Tensor) -> Tensor:
         """New states from standard normal noise [member, *`state_noise_shape`]. Those without a density stay."""
-        states, process = self.member_states().clone(), self.process(theta)
+        states = self.member_states().clone()
+        process = self.process(theta)
         if not process:
             raise InputError(f"{type(self).__name__} must define `process` for its states to be drawn anew")
-        for step in range(len(latent_index(process[0]))):
-            for density in (each.at(step) for each in process):
+        # Each step's mean depends on the states drawn before it.
+        step_count = len(latent_index(process[0]))
+        for step in range(step_count):
+            for whole_series in process:
+                density = whole_series.at(step)
                 index = latent_index(density)
                 states.flatten(1)[:, index] = density.draw(states, noise.flatten(1)[:, index])
         return states
@@ -176,14 +184,17 @@ class Model(LatentModel):
         if state_noise is not None and states.numel():
             states = self.drawn_states(theta, state_noise)
         drawn = self.drawn_observations(theta, states, observation_noise)
-        observed = torch.where(self.observed.isnan(), torch.nan, drawn)
+        is_missing = self.observed.isnan()
+        observed = torch.where(is_missing, torch.nan, drawn)
         # NaN would pass for a missing value; infinity makes the member's fit fail, as it should.
-        observed = torch.where(observed.isnan() & ~self.observed.isnan(), torch.inf, observed)
+        has_failed = observed.isnan() & ~is_missing
+        observed = torch.where(has_failed, torch.inf, observed)
         return self.with_observed(observed).replace({"states": states})
 
     def select(self, members: Sequence[int] | np.ndarray, labels: Sequence[Label] | None = None) -> Self:
         """A copy with the members at these positions, which may repeat, under their own or new labels."""
-        part = self.take(torch.as_tensor(np.asarray(members, dtype=np.int64), device=self.states.device))
+        positions = torch.as_tensor(np.asarray(members, dtype=np.int64), device=self.states.device)
+        part = self.take(positions)
         part.labels = [self.labels[member] for member in members] if labels is None else list(labels)
         if self._member_notes is not None and len(self._member_notes) > 1:
             part._member_notes = [self._member_notes[member] for member in members]
@@ -210,12 +221,18 @@ def latent_index(density: Process) -> Tensor:
 
 def join_models(models: Sequence[Model]) -> Model:
     """One batch of models with the same structure, on the first one's device."""
-    first, counts = models[0], [len(model) for model in models]
+    first = models[0]
     if len(models) == 1:
         return first
-    tables = [dict(model.member_tensors()) for model in models]
-    tensors = {name: join_tensors([x[name].to(first.states.device) for x in tables], counts) for name in tables[0]}
-    joined = first.replace(tensors | {"theta.values": tensors["theta.values"].expand(sum(counts), -1)})
+    counts = [len(model) for model in models]
+    by_model = [dict(model.member_tensors()) for model in models]
+    tensors = {}
+    for name in by_model[0]:
+        parts = [own[name].to(first.states.device) for own in by_model]
+        tensors[name] = join_tensors(parts, counts)
+    # Equal tensors stay shared, but the parameters' rows give the batch its length.
+    tensors["theta.values"] = tensors["theta.values"].expand(sum(counts), -1)
+    joined = first.replace(tensors)
     joined.labels = [label for model in models for label in model.labels]
     joined._member_notes = [notes for model in models for notes in model.member_notes()]
     return joined

@@ -54,10 +54,12 @@ def warn_if_process_is_restated(model: Model) -> None:
     if not _has_own_terms(model) or restates_observations(model):
         return
     states = model.member_states()
+    shaken = _shaken(states).flatten(1)
+    # Only the states that `process` draws are moved; the others may rightly have a density in `terms` alone.
     moved = states.clone()
     for density in model.process(model.theta.unpack()):
         drawn = latent_index(density)
-        moved.flatten(1)[:, drawn] = _shaken(states).flatten(1)[:, drawn]
+        moved.flatten(1)[:, drawn] = shaken[:, drawn]
     if _answers_differ(model, model.replace({"states": moved})):
         warn(
             f"the `terms` of {model.family} give the states another density than its `process`, from which new ones "
@@ -85,6 +87,7 @@ def _inherited_terms(model: Model) -> Terms:
 
 
 def _shaken(tensor: Tensor) -> Tensor:
+    """Moved by another amount in each cell, without using up any random numbers."""
     phase = torch.arange(1, tensor[0].numel() + 1, dtype=tensor.dtype, device=tensor.device)
     return tensor + _SHAKE * phase.sin().view(tensor.shape[1:])
 
@@ -98,7 +101,9 @@ def _joint(model: Model, terms: Terms) -> Tensor:
 
 def _answers_differ(model: Model, moved: Model) -> bool:
     """Whether the move changes the model's own terms by another amount than the inherited ones."""
-    own, inherited = (
-        _joint(moved, terms) - _joint(model, terms) for terms in (type(model).terms, _inherited_terms(model))
-    )
+    own_terms = type(model).terms
+    inherited_terms = _inherited_terms(model)
+    # Changes are compared, because the two may differ by a constant and still be the same density.
+    own = _joint(moved, own_terms) - _joint(model, own_terms)
+    inherited = _joint(moved, inherited_terms) - _joint(model, inherited_terms)
     return not bool(torch.isclose(own, inherited, rtol=_SAME, atol=_SAME))

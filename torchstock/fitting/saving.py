@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torchstock import families
 from torchstock.engine.batched import to_numpy
@@ -32,8 +33,10 @@ def save(path: PathLike, batches: Sequence[Batch], settings: dict[str, Any]) -> 
     for number, batch in enumerate(batches):
         model = batch.model
         described.append(_described(model))
-        arrays |= {f"{number}/model/{name}": to_numpy(tensor) for name, tensor in model.member_tensors()}
-        arrays |= {f"{number}/estimates/{name}": to_numpy(tensor) for name, tensor in batch.estimates.by_key().items()}
+        for name, tensor in model.member_tensors():
+            arrays[f"{number}/model/{name}"] = to_numpy(tensor)
+        for name, tensor in batch.estimates.by_key().items():
+            arrays[f"{number}/estimates/{name}"] = to_numpy(tensor)
     manifest = {"format": FORMAT, "version": VERSION, "settings": settings, "batches": described}
     arrays["manifest"] = np.frombuffer(json.dumps(manifest).encode(), dtype=np.uint8)
     with replacing(path) as temporary, temporary.open("wb") as file:
@@ -64,11 +67,7 @@ def load(path: PathLike, device: torch.device, template: Model | None) -> tuple[
     try:
         arrays = _read_arrays(Path(path))
         manifest = json.loads(arrays.pop("manifest").tobytes())
-        if manifest["format"] != FORMAT:
-            raise ValueError(manifest["format"])
-        if manifest["version"] > VERSION:
-            problem = f"has format version {manifest['version']}, but this torchstock reads up to {VERSION}; upgrade"
-            raise InputError(problem)
+        _check_format(manifest)
         batches = [_batch(each, f"{number}/", arrays, template) for number, each in enumerate(manifest["batches"])]
         settings = dict(manifest["settings"])
     except InputError as error:
@@ -80,40 +79,69 @@ def load(path: PathLike, device: torch.device, template: Model | None) -> tuple[
     return [batch.to(device) for batch in batches], settings
 
 
+def _check_format(manifest: dict[str, Any]) -> None:
+    """Here and below, a ValueError marks a damaged file, for which `load` has one message."""
+    if manifest["format"] != FORMAT:
+        raise ValueError(manifest["format"])
+    version = manifest["version"]
+    if version > VERSION:
+        raise InputError(f"has format version {version}, but this torchstock reads up to {VERSION}; upgrade")
+
+
 def _read_arrays(path: Path) -> dict[str, np.ndarray]:
-    arrays = {}
     with zipfile.ZipFile(path) as archive:
-        if sum(item.file_size for item in archive.infolist()) > MAX_BYTES:
+        items = archive.infolist()
+        if sum(item.file_size for item in items) > MAX_BYTES:
             raise InputError(f"unpacks to over the limit of {MAX_BYTES // 2**30} GB; save the members in slices")
-        for item in archive.infolist():
-            with archive.open(item) as file:
-                np.lib.format.read_magic(file)
-                shape, _, dtype = np.lib.format.read_array_header_1_0(file)
-                if math.prod(shape) * dtype.itemsize > item.file_size:
-                    raise ValueError(item.filename)
-                file.seek(0)
-                arrays[item.filename.removesuffix(".npy")] = np.lib.format.read_array(file, allow_pickle=False)
-    return arrays
+        return {item.filename.removesuffix(".npy"): _read_array(archive, item) for item in items}
+
+
+def _read_array(archive: zipfile.ZipFile, item: zipfile.ZipInfo) -> np.ndarray:
+    with archive.open(item) as file:
+        # NumPy allocates whatever the header claims, so compare that with the file's size first.
+        np.lib.format.read_magic(file)
+        shape, _, dtype = np.lib.format.read_array_header_1_0(file)
+        if math.prod(shape) * dtype.itemsize > item.file_size:
+            raise ValueError(item.filename)
+        file.seek(0)
+        return np.lib.format.read_array(file, allow_pickle=False)
 
 
 def _batch(described: dict[str, Any], prefix: str, arrays: dict[str, np.ndarray], template: Model | None) -> Batch:
-    tensors, estimates = (
-        {name.removeprefix(start): torch.from_numpy(array) for name, array in arrays.items() if name.startswith(start)}
-        for start in (f"{prefix}model/", f"{prefix}estimates/")
-    )
-    family, labels = described["family"], described["labels"]
-    if built_in := families.find(family):
-        built_in.model_class()  # importing it registers it
-    if family in REGISTRY:
-        template = REGISTRY[family].restore(described["structure"], tensors)
-    elif template is None or template.family != family:
-        raise InputError(f"holds a fit of {family}, which is not built in; pass one like it as load(path, model=...)")
-    for name, tensor in template.member_tensors():
-        if tensors[name].shape[1:] != tensor.shape[1:] or len(tensors[name]) not in (1, len(labels)):
-            raise InputError(f"has {name} in another shape than the model; give the model that was fitted")
+    tensors = _tensors_under(f"{prefix}model/", arrays)
+    estimates = _tensors_under(f"{prefix}estimates/", arrays)
+    labels = described["labels"]
+    template = _template_for(described, tensors, template)
+    _check_shapes(template, tensors, len(labels))
     if "status" not in estimates or any(len(tensor) != len(labels) for tensor in estimates.values()):
         raise ValueError("estimates")
+
     model = template.replace(tensors)
     model.labels = labels
     model._member_notes = _saved_notes(described)
     return Batch(model, Estimates.from_keys(estimates))
+
+
+def _tensors_under(prefix: str, arrays: dict[str, np.ndarray]) -> dict[str, Tensor]:
+    names = [name for name in arrays if name.startswith(prefix)]
+    return {name.removeprefix(prefix): torch.from_numpy(arrays[name]) for name in names}
+
+
+def _template_for(described: dict[str, Any], tensors: dict[str, Tensor], given: Model | None) -> Model:
+    """A model of the saved structure: rebuilt if its family is known, and otherwise the one that the user gave."""
+    family = described["family"]
+    if built_in := families.find(family):
+        built_in.model_class()  # importing it registers it
+    if family in REGISTRY:
+        return REGISTRY[family].restore(described["structure"], tensors)
+    if given is None or given.family != family:
+        raise InputError(f"holds a fit of {family}, which is not built in; pass one like it as load(path, model=...)")
+    return given
+
+
+def _check_shapes(template: Model, tensors: dict[str, Tensor], members: int) -> None:
+    for name, expected in template.member_tensors():
+        saved = tensors[name]
+        # A tensor that all members share is saved once.
+        if saved.shape[1:] != expected.shape[1:] or len(saved) not in (1, members):
+            raise InputError(f"has {name} in another shape than the model; give the model that was fitted")
