@@ -150,8 +150,9 @@ class SAMConfig:
         Origin().check_names(settings, _settings(FleetConfig), fleet)
         name = next((name for name in self.fleets if same_name(name, fleet)), fleet)
         own = self.fleets.get(name, FleetConfig())
-        if "correlation" in settings:
-            own = replace(own, correlation_steps=own.correlation_steps if settings["correlation"] == "ar" else None)
+        if "correlation" in settings and settings["correlation"] != "ar":
+            # Only "ar" has steps, and any that were left behind would be refused.
+            own = replace(own, correlation_steps=None)
         fleets = {**self.fleets, name: replace(own, **settings)}
         return replace(self, fleets=fleets, origin=self.origin.without(settings))
 
@@ -165,6 +166,7 @@ def _settings(kind: type) -> list[str]:
 
 
 def from_mapping(settings: Mapping[str, Any], origin: Origin) -> SAMConfig:
+    """From plain dictionaries, as a TOML file gives them."""
     origin.check_names(settings, _settings(SAMConfig))
     fleets = settings.get("fleets", {})
     if not isinstance(fleets, Mapping) or not all(isinstance(each, Mapping) for each in fleets.values()):
@@ -172,7 +174,8 @@ def from_mapping(settings: Mapping[str, Any], origin: Origin) -> SAMConfig:
     for name, each in fleets.items():
         origin.check_names(each, _settings(FleetConfig), name)
     built = {name: FleetConfig(**_in_our_words(each)) for name, each in fleets.items()}
-    return SAMConfig(**{**_in_our_words(settings), "fleets": built}, origin=origin)
+    arguments = _in_our_words(settings) | {"fleets": built}
+    return SAMConfig(**arguments, origin=origin)
 
 
 def _in_our_words(settings: Mapping[str, Any]) -> dict[str, Any]:

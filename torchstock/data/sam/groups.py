@@ -13,6 +13,7 @@ from torchstock.errors import InputError
 
 NONE = "none"
 NO_KEY = -1
+_RUN = re.compile(r"\s*([0-9]{1,6})\s*(?:[-–:]\s*([0-9]{1,6})\s*)?")  # a number, or a first and a last
 Labels = dict[int, Hashable]
 """A label for each age; equal labels share a parameter."""
 
@@ -23,10 +24,14 @@ def parse_span(item: Any) -> list[int] | None:
         return [NO_AGE]
     numbers: list[int] = []
     for run in str(item).split(","):
-        found = re.fullmatch(r"\s*([0-9]{1,6})\s*(?:[-–:]\s*([0-9]{1,6})\s*)?", run)
-        if not found or not 0 <= int(found[2] or found[1]) - int(found[1]) < MAX_YEARS - len(numbers):
+        found = _RUN.fullmatch(run)
+        if not found:
             return None
-        numbers += range(int(found[1]), int(found[2] or found[1]) + 1)
+        first = int(found[1])
+        last = int(found[2] or found[1])
+        if last < first or len(numbers) + last - first >= MAX_YEARS:
+            return None
+        numbers += range(first, last + 1)
     return numbers
 
 
@@ -35,7 +40,11 @@ def ages_text(ages: Sequence[int]) -> str:
 
 
 def ages_phrase(ages: list[int]) -> str:
-    return "" if ages == [NO_AGE] else f" age{'s' * (len(ages) > 1)} {span(ages)}"
+    """To follow a name, so it starts with a space."""
+    if ages == [NO_AGE]:
+        return ""
+    noun = "ages" if len(ages) > 1 else "age"
+    return f" {noun} {span(ages)}"
 
 
 def labels_of(
@@ -52,9 +61,8 @@ def labels_of(
     for item, label in pairs:
         ages = parse_span(item)
         if ages is None or not set(ages) <= set(allowed):
-            raise error(
-                f"has {item!r}, but its ages are {ages_text(allowed) or 'none'}; give an age or a range of them"
-            )
+            known = ages_text(allowed) or "none"
+            raise error(f"has {item!r}, but its ages are {known}; give an age or a range of them")
         if twice := [age for age in ages if age in labels]:
             raise error(f"has age {span(twice)} twice; put each age in one group")
         labels |= dict.fromkeys(ages, label)
@@ -65,9 +73,11 @@ def labels_of(
 
 def number_labels(tables: Sequence[Labels]) -> list[dict[int, int]]:
     """Parameter numbers from 0: whole-number labels in their order, as SAM has them, then the rest as they come."""
-    labels = dict.fromkeys(table[age] for table in tables for age in sorted(table) if table[age] != NONE)
-    ordered = sorted(labels, key=lambda label: (0, label) if isinstance(label, int) else (1, 0))
-    numbers = {label: number for number, label in enumerate(ordered)}
+    in_order = [table[age] for table in tables for age in sorted(table)]
+    labels = [label for label in dict.fromkeys(in_order) if label != NONE]
+    whole_numbers = sorted(label for label in labels if isinstance(label, int))
+    others = [label for label in labels if not isinstance(label, int)]
+    numbers = {label: number for number, label in enumerate([*whole_numbers, *others])}
     return [{age: numbers.get(table[age], NO_KEY) for age in sorted(table)} for table in tables]
 
 
@@ -83,9 +93,22 @@ def groups_of(tables: Sequence[Mapping[int, int]]) -> list[Any]:
     """The inverse of `number_labels`, as lists where those say the same and as mappings otherwise."""
     grouped = [members_of(table) for table in tables]
     keys = [key for table in grouped for key in table]
+    # Lists can only give each group the next number, so nothing may be shared between tables or be left out.
     if keys == list(range(len(keys))):
-        return [[x[0] if len(x) == 1 and x != [NO_AGE] else ages_text(x) for x in table.values()] for table in grouped]
-    return [{ages_text(ages): NONE if key == NO_KEY else key for key, ages in table.items()} for table in grouped]
+        return [_as_list(table) for table in grouped]
+    return [_as_mapping(table) for table in grouped]
+
+
+def _as_list(ages_by_key: dict[int, list[int]]) -> list[int | str]:
+    groups: list[int | str] = []
+    for ages in ages_by_key.values():
+        is_one_age = len(ages) == 1 and ages != [NO_AGE]
+        groups.append(ages[0] if is_one_age else ages_text(ages))
+    return groups
+
+
+def _as_mapping(ages_by_key: dict[int, list[int]]) -> dict[str, int | str]:
+    return {ages_text(ages): NONE if key == NO_KEY else key for key, ages in ages_by_key.items()}
 
 
 def key_array(keys: Mapping[int, int], ages: Sequence[int]) -> np.ndarray:

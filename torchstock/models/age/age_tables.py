@@ -25,8 +25,9 @@ def stock_tables(model: Any, population: Population, part: str = ALL_FLEETS) -> 
     cohorts = _cohorts(population)
     numbers = evaluate(Term(torch.exp, cohorts.log_n), states)
     f = evaluate(Term(equations.fishing_mortality, cohorts), states)
-    for quantity, values in (("n", numbers), ("f", f), ("selection", _over_fbar(f, population))):
-        yield AgeTable(quantity, part, model.years, model.ages, values)
+    yield AgeTable("n", part, model.years, model.ages, numbers)
+    yield AgeTable("f", part, model.years, model.ages, f)
+    yield AgeTable("selection", part, model.years, model.ages, _over_fbar(f, population))
 
 
 def fleet_tables(model: Any, population: Population, names: Sequence[str]) -> Iterator[AgeTable]:

@@ -44,7 +44,8 @@ def total(values: Sequence[Tensor]) -> Tensor:
 def log_total(logs: Sequence[Tensor]) -> Tensor:
     """log Σ exp, whose derivatives of every order stay finite however far apart the values are."""
     largest = reduce(torch.maximum, logs).detach()
-    return largest + total([(each - largest).exp() for each in logs]).log()
+    ratios = [(each - largest).exp() for each in logs]
+    return largest + total(ratios).log()
 
 
 def fishing_mortality(cohort: Cohort) -> Tensor:
@@ -78,14 +79,19 @@ def spawning_weight(maturity: Tensor, weight: Tensor, m_share: Tensor, m: Tensor
 
 def log_biomass(cohorts: Sequence[Cohort], weights: Sequence[Any], f_shares: Sequence[Any], time: float) -> Tensor:
     """log Σ N w e^(−pF − τZ). With w = mo sw e^(−pm M) and p = pf it is the SSB."""
-    parts = zip(cohorts, weights, f_shares, strict=True)
-    return total([weight * (log_alive(cohort, time) - share * cohort.f).exp() for cohort, weight, share in parts]).log()
+    biomasses = []
+    for cohort, weight, f_share in zip(cohorts, weights, f_shares, strict=True):
+        log_numbers = log_alive(cohort, time) - f_share * cohort.f
+        biomasses.append(weight * log_numbers.exp())
+    return total(biomasses).log()
 
 
 def log_yield(cohorts: Sequence[Cohort], fleets: Sequence[int], weights: Sequence[Tensor]) -> Tensor:
     """The catch in weight, summed over pairs of a cohort and a fleet that fishes it."""
-    parts = zip(cohorts, fleets, weights, strict=True)
-    return total([weight * log_catch(cohort, fleet).exp() for cohort, fleet, weight in parts]).log()
+    yields = []
+    for cohort, fleet, weight in zip(cohorts, fleets, weights, strict=True):
+        yields.append(weight * log_catch(cohort, fleet).exp())
+    return total(yields).log()
 
 
 def log_fbar(cohorts: Sequence[Cohort]) -> Tensor:
@@ -94,27 +100,42 @@ def log_fbar(cohorts: Sequence[Cohort]) -> Tensor:
 
 def log_fishable(cohorts: Sequence[Cohort], weights: Sequence[Tensor]) -> Tensor:
     """Mid-year biomass, weighted by each age's share of F."""
-    parts = [cohort.f * weight * log_alive(cohort, 0.5).exp() for cohort, weight in zip(cohorts, weights, strict=True)]
-    return (total(parts) / total([cohort.f for cohort in cohorts])).log()
+    weighted = []
+    for cohort, weight in zip(cohorts, weights, strict=True):
+        weighted.append(cohort.f * weight * log_alive(cohort, 0.5).exp())
+    biomass = total(weighted) / total([cohort.f for cohort in cohorts])
+    return biomass.log()
 
 
 def log_summed_catch(cohort: Cohort, fleets: Sequence[int]) -> Tensor:
+    """Baranov's equation for several fleets together."""
     z = cohort.z
-    return cohort.log_n + torch.log(total([cohort.fleet_f(fleet) for fleet in fleets]) * -torch.expm1(-z) / z)
+    f = total([cohort.fleet_f(fleet) for fleet in fleets])
+    return cohort.log_n + torch.log(f * -torch.expm1(-z) / z)
 
 
 def summed_covariance(one: Cohort, other: Cohort, fleets: Sequence[int], covariances: Sequence[Tensor]) -> Tensor:
     """Between two ages' log catches, summed over fleets that each have their own errors."""
-    first, second = ([cohort.fleet_f(fleet) for fleet in fleets] for cohort in (one, other))
-    return total([x * y * w for x, y, w in zip(first, second, covariances, strict=True)]) / total(first) / total(second)
+    # By the delta method, a fleet's error enters the sum's by its share of the F at that age.
+    one_fs = [one.fleet_f(fleet) for fleet in fleets]
+    other_fs = [other.fleet_f(fleet) for fleet in fleets]
+    weighted = []
+    for one_f, other_f, covariance in zip(one_fs, other_fs, covariances, strict=True):
+        weighted.append(one_f * other_f * covariance)
+    return total(weighted) / total(one_fs) / total(other_fs)
 
 
 def log_sd_of_yield(cohorts: Sequence[Cohort], weights: Sequence[Tensor], sds: Sequence[Tensor]) -> Tensor:
     """Of the first fleet's log catch in weight, from the sd at each age."""
-    parts = [weight * log_catch(cohort, 0).exp() for cohort, weight in zip(cohorts, weights, strict=True)]
-    return total([(sd * part) ** 2 for sd, part in zip(sds, parts, strict=True)]).log() / 2 - total(parts).log()
+    yields = [weight * log_catch(cohort, 0).exp() for cohort, weight in zip(cohorts, weights, strict=True)]
+    variances = [(sd * own) ** 2 for sd, own in zip(sds, yields, strict=True)]
+    # The sd of a log is, to first order, the coefficient of variation.
+    return total(variances).log() / 2 - total(yields).log()
 
 
 def log_linked_sd(mean: Tensor, log_s: Tensor, power: Tensor, linked: Tensor, otherwise: Tensor) -> Tensor:
     """d² = log(1 + s exp((b − 1) μ)) where `linked` is 1."""
-    return otherwise + linked * (torch.exp(log_s + (power - 1) * mean).log1p().log() / 2 - otherwise)
+    variance = torch.exp(log_s + (power - 1) * mean).log1p()
+    log_sd = variance.log() / 2
+    # A recorded term cannot branch on data, so `linked` chooses by arithmetic.
+    return otherwise + linked * (log_sd - otherwise)

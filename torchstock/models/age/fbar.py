@@ -28,7 +28,9 @@ def fbar_ages(stock: Stock, fished: set[int], given: Any, origin: Origin) -> lis
 
 def _middle_half(stock: Stock, fished: set[int]) -> list[int]:
     by_fleet = [(fleet.values.clip(lower=0) * fleet.catch_weight).sum() for fleet in stock.catches]
-    tonnes = pd.concat(by_fleet, axis=1).sum(axis=1).reindex(stock.ages, fill_value=0).clip(lower=_NO_CATCH)
-    cumulative = tonnes.where(tonnes.index.isin(fished), 0.0).cumsum().to_numpy()
+    tonnes = pd.concat(by_fleet, axis=1).sum(axis=1)
+    tonnes = tonnes.reindex(stock.ages, fill_value=0).clip(lower=_NO_CATCH)
+    tonnes = tonnes.where(tonnes.index.isin(fished), 0.0)
+    cumulative = tonnes.cumsum().to_numpy()
     first, last = np.searchsorted(cumulative / cumulative[-1], [0.25, 0.75])
     return stock.ages[first : last + 1]

@@ -22,6 +22,18 @@ Years = slice | Tensor
 EVERY_YEAR = slice(None)
 
 
+def _by_catch_fleet(stock: Stock, name: str) -> Tensor:
+    """One of `CATCH_TABLES` as [catch fleet, year, age], with NaN where a fleet has none."""
+    arrays = []
+    for fleet in stock.catches:
+        table = getattr(fleet, name)
+        if table is None:
+            arrays.append(np.full((len(stock.years), len(stock.ages)), np.nan))
+        else:
+            arrays.append(table.reindex(index=stock.years, columns=stock.ages))
+    return tensor_of(arrays)
+
+
 class Population(Batched):
     """A year's states are log N by age, then the log F states. Years and ages are positions here, from 0.
 
@@ -46,23 +58,23 @@ class Population(Batched):
     def __init__(self, stock: Stock, keys: np.ndarray, fbar: Sequence[int], width: int) -> None:
         """`keys` [catch fleet, age] numbers the F states, of which and of the log N a year has `width` in all."""
         super().__init__()
-        years, ages = stock.years, stock.ages
+        ages = stock.ages
         for name in BIOLOGY:
             self.register_members(name, tensor_of(getattr(stock, name))[None])
         for name in CATCH_TABLES:
-            tables = [getattr(fleet, name) for fleet in stock.catches]
-            none = np.full((len(years), len(ages)), np.nan)
-            arrays = [none if table is None else table.reindex(index=years, columns=ages) for table in tables]
-            self.register_members(name, tensor_of(arrays)[None])
+            self.register_members(name, _by_catch_fleet(stock, name)[None])
 
-        places = np.arange(len(years) * width).reshape(len(years), -1)
-        self.register_buffer("log_n", tensor_of(places[:, : len(ages)]))
-        self.register_buffer("log_f", tensor_of([places[:, len(ages) + row.clip(0)] for row in keys]))
-        self.register_buffer("fished", tensor_of((keys != NO_KEY).astype(float))[None])
+        places = np.arange(len(stock.years) * width).reshape(len(stock.years), -1)
+        # An age that a fleet does not fish points at the first F state, which `fished` then switches off.
+        f_columns = len(ages) + keys.clip(0)
         self.is_fished = keys != NO_KEY
+        self.register_buffer("log_n", tensor_of(places[:, : len(ages)]))
+        self.register_buffer("log_f", tensor_of([places[:, columns] for columns in f_columns]))
+        self.register_buffer("fished", tensor_of(self.is_fished.astype(float))[None])
         self.fbar_ages = [ages.index(age) for age in fbar]
         # Ages that never spawn, and F that never comes before spawning, are left out of the SSB's derivatives.
-        self.spawning_ages = np.flatnonzero((stock.maturity * stock.stock_weight > 0).any()).tolist()
+        spawns = stock.maturity * stock.stock_weight > 0
+        self.spawning_ages = np.flatnonzero(spawns.any()).tolist()
         self.fished_before_spawning = [bool(column.any()) for column in np.asarray(stock.f_before_spawning).T]
         self.fields: list[tuple[str, int]] = []
 
@@ -70,9 +82,9 @@ class Population(Batched):
         """Let latent fields stand for some tables. `places` has their states [year, age] by table and catch fleet."""
         self.fields = list(places)
         self.register_buffer("field_places", tensor_of(list(places.values())))
-        self.register_buffer(
-            "in_catch_years", tensor_of(np.where(np.isin(stock.years, stock.catch_years), 1.0, np.nan))
-        )
+        is_catch_year = np.isin(stock.years, stock.catch_years)
+        self.register_buffer("in_catch_years", tensor_of(np.where(is_catch_year, 1.0, np.nan)))
+        # A field is never zero, so only the tables that stay known can rule an age out of the SSB.
         known = [getattr(stock, name) for name in ("maturity", "stock_weight") if (name, 0) not in places]
         spawns = np.ones(places[self.fields[0]].shape, dtype=bool)
         for table in known:
@@ -82,11 +94,20 @@ class Population(Batched):
     def table(self, name: str, years: Years, ages: slice | Tensor, fleet: int = 0) -> Expression:
         """Biology over [year, age]: its field where it is modelled, or else the table. `fleet` is of catch weights."""
         if (name, fleet) not in self.fields:
-            table = self.catch_weight[:, fleet] if name == "catch_weight" else getattr(self, name)
-            return table[:, years][..., ages]
-        field = Latent(self.field_places[self.fields.index((name, fleet))][years][:, ages])
-        value = Term(equations.logistic if name == "maturity" else torch.exp, field)
-        return Term(torch.mul, value, self.in_catch_years[None, years, None]) if name == "catch_weight" else value
+            return self._known_table(name, fleet)[:, years][..., ages]
+        places = self.field_places[self.fields.index((name, fleet))]
+        field = Latent(places[years][:, ages])
+        if name == "maturity":
+            return Term(equations.logistic, field)
+        value = Term(torch.exp, field)
+        if name == "catch_weight":
+            # The field goes on after the last catch year, but there is no catch to weigh then.
+            return Term(torch.mul, value, self.in_catch_years[None, years, None])
+        return value
+
+    def _known_table(self, name: str, fleet: int) -> Tensor:
+        """[member, year, age]"""
+        return self.catch_weight[:, fleet] if name == "catch_weight" else getattr(self, name)
 
     def columns(self, name: str, years: Years, ages: Sequence[int], fleet: int = 0) -> list[Expression]:
         """The same, for each age over [year, 1]."""
@@ -109,17 +130,20 @@ class Population(Batched):
 
     def with_known(self, simulated: Mapping[tuple[str, int], Tensor]) -> dict[str, Tensor]:
         """The member tensors that take another model's simulated tables as known. Their gaps keep the values here."""
-        if sum(name == "catch_weight" for name, _ in simulated) not in (0, self.catch_weight.shape[1]):
+        simulated_fleets = sum(name == "catch_weight" for name, _ in simulated)
+        if simulated_fleets not in (0, self.catch_weight.shape[1]):
             raise InputError("to pass on simulated catch weights, both models need the same catch fleets")
         tables = {}
         for (name, fleet), values in simulated.items():
-            own = self.catch_weight[:, fleet] if name == "catch_weight" else getattr(self, name)
+            own = self._known_table(name, fleet)
             tables[name, fleet] = torch.where(values.isnan(), own, values)
         return self._merged(tables)
 
     def at_fields(self, states: Tensor) -> Population:
         """With each modelled table holding its field's values at these states."""
-        fitted = {key: evaluate(self.table(key[0], EVERY_YEAR, slice(None), key[1]), states) for key in self.fields}
+        fitted = {}
+        for name, fleet in self.fields:
+            fitted[name, fleet] = evaluate(self.table(name, EVERY_YEAR, slice(None), fleet), states)
         return self.with_tables(fitted) if fitted else self
 
     def spawning(self) -> list[Any]:
@@ -136,13 +160,22 @@ class Population(Batched):
         """Over [year, age]. `known_fished` is a catch fleet that fishes all these ages."""
         if self._cohorts is not None:
             return self._cohorts(years, ages)
-        fished: list[Any] = []
-        for fleet, pattern in enumerate(self.is_fished):
-            pattern = pattern[ages] if isinstance(ages, slice) else pattern
-            uniform = 1.0 if fleet == known_fished else float(pattern[0]) if pattern.all() == pattern.any() else None
-            fished.append(self.fished[:, fleet, ages] if uniform is None else uniform)
-        log_f = [Latent(table[years][:, ages]) for table in self.log_f]
-        return Cohort(Latent(self.log_n[years][:, ages]), log_f, fished, self.table("natural_mortality", years, ages))
+        fished = [self._fished(fleet, ages, known_fished) for fleet in range(len(self.is_fished))]
+        log_f = [Latent(places[years][:, ages]) for places in self.log_f]
+        log_n = Latent(self.log_n[years][:, ages])
+        return Cohort(log_n, log_f, fished, self.table("natural_mortality", years, ages))
+
+    def _fished(self, fleet: int, ages: slice | Tensor, known_fished: int | None) -> float | Tensor:
+        """1 or 0 by age. Where the ages agree it is a plain number, which drops out of the derivatives."""
+        if fleet == known_fished:
+            return 1.0
+        # Ages in a tensor may be on a GPU, so then the fleet's whole pattern decides.
+        pattern = self.is_fished[fleet, ages] if isinstance(ages, slice) else self.is_fished[fleet]
+        if pattern.all():
+            return 1.0
+        if not pattern.any():
+            return 0.0
+        return self.fished[:, fleet, ages]
 
     def by_age(self, years: Years, ages: list[int] | range) -> list[Cohort]:
         """One for each age, over [year, 1]."""
@@ -151,8 +184,9 @@ class Population(Batched):
     def _spawning_weights(self, years: Years, ages: list[int]) -> list[Expression]:
         names = ("maturity", "stock_weight", "m_before_spawning", "natural_mortality")
         if self.fields:
-            by_age = zip(*(self.columns(name, years, ages) for name in names), strict=True)
-            return [Term(equations.spawning_weight, *each) for each in by_age]
+            by_table = [self.columns(name, years, ages) for name in names]
+            return [Term(equations.spawning_weight, *of_age) for of_age in zip(*by_table, strict=True)]
+        # Without fields these are data, and are multiplied out here once.
         weight = equations.spawning_weight(*(getattr(self, name) for name in names))
         return [weight[:, years, age, None] for age in ages]
 
@@ -160,15 +194,18 @@ class Population(Batched):
         ages = self.spawning_ages or [0]
         shares = self.columns("f_before_spawning", years, ages)
         used = [share if self.fished_before_spawning[age] else 0.0 for age, share in zip(ages, shares, strict=True)]
-        return Term(equations.log_biomass, self.by_age(years, ages), self._spawning_weights(years, ages), used, 0.0)
+        cohorts = self.by_age(years, ages)
+        return Term(equations.log_biomass, cohorts, self._spawning_weights(years, ages), used, 0.0)
 
     def log_tsb(self, years: Years = EVERY_YEAR, time: float = 0.0) -> Term:
         ages = range(self.log_n.shape[1])
         weights = self.columns("stock_weight", years, ages)
-        return Term(equations.log_biomass, self.by_age(years, ages), weights, [0.0] * len(ages), time)
+        f_shares = [0.0] * len(ages)
+        return Term(equations.log_biomass, self.by_age(years, ages), weights, f_shares, time)
 
     def log_numbers(self, years: Years, time: float, youngest: int = 0) -> Term:
-        return Term(equations.log_all_alive, self.by_age(years, range(youngest, self.log_n.shape[1])), time)
+        ages = range(youngest, self.log_n.shape[1])
+        return Term(equations.log_all_alive, self.by_age(years, ages), time)
 
     def log_fbar(self, years: Years = EVERY_YEAR) -> Term:
         return Term(equations.log_fbar, self.by_age(years, self.fbar_ages))
@@ -176,7 +213,7 @@ class Population(Batched):
     def log_yield(self, years: Years = EVERY_YEAR, weights: Tensor | None = None) -> Term:
         """NaN in a year without catch weights. `weights` takes the place of `catch_weight`."""
         source = self if weights is None else self.replace({"catch_weight": weights})
-        fleets, ages = (places.tolist() for places in np.nonzero(self.is_fished))
+        fleets, ages = np.argwhere(self.is_fished).T.tolist()
         columns = [
             source.table("catch_weight", years, slice(age, age + 1), fleet)
             for fleet, age in zip(fleets, ages, strict=True)
@@ -196,14 +233,20 @@ class Population(Batched):
 
     def log_aggregate(self, index_of: str, years: Years, time: float) -> Term:
         """What an index without ages is proportional to."""
-        return {
-            "ssb": lambda: self.log_ssb(years),
-            "catch": lambda: self.log_yield(years),
-            "fishable-biomass": lambda: self.log_fishable(years),
-            "tsb": lambda: self.log_tsb(years, time),
-            "numbers": lambda: self.log_numbers(years, time),
-            "fbar": lambda: self.log_fbar(years),
-        }[index_of]()
+        match index_of:
+            case "ssb":
+                return self.log_ssb(years)
+            case "catch":
+                return self.log_yield(years)
+            case "fishable-biomass":
+                return self.log_fishable(years)
+            case "tsb":
+                return self.log_tsb(years, time)
+            case "numbers":
+                return self.log_numbers(years, time)
+            case "fbar":
+                return self.log_fbar(years)
+        raise KeyError(index_of)
 
     def log_fishable(self, years: Years) -> Term:
         ages = np.flatnonzero(self.is_fished[0]).tolist()

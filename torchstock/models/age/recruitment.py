@@ -23,7 +23,9 @@ def _hockey_stick(b: Tensor, r0: Tensor, r1: Tensor) -> Tensor:
 
 
 def _bent_hyperbola(b: Tensor, r0: Tensor, r1: Tensor, r2: Tensor) -> Tensor:
-    ssb, corner, bend = b.exp(), r0.exp(), torch.exp(2 * r2) / 4
+    ssb = b.exp()
+    corner = r0.exp()
+    bend = torch.exp(2 * r2) / 4
     return r1 + torch.log(ssb + (corner**2 + bend) ** 0.5 - ((ssb - corner) ** 2 + bend) ** 0.5)
 
 
@@ -64,29 +66,51 @@ class Curve(NamedTuple):
     start: Callable[[float, float], list[float]]
 
 
-_SLOPE, _CROWDING, _SHAPE = "log recruits per SSB at the origin", "log density dependence", "log shape"
-_HALF = math.log(2)
+_SLOPE = "log recruits per SSB at the origin"
+_CROWDING = "log density dependence"
+_SHAPE = "log shape"
+_LOG_TWO = math.log(2)
 
 
-def _bent(b: float, r: float) -> list[float]:
-    return [r - b + 0.5, -b - _HALF]
+def _bent(log_ssb: float, log_recruits: float) -> list[float]:
+    """At the origin, somewhat more recruits per SSB than the mean; density dependence sets in at twice the mean SSB."""
+    return [log_recruits - log_ssb + 0.5, -log_ssb - _LOG_TWO]
+
+
+def _bent_with_shape(log_ssb: float, log_recruits: float) -> list[float]:
+    """A shape of 1 gives the plain Ricker or Beverton-Holt curve."""
+    return [*_bent(log_ssb, log_recruits), 0.0]
 
 
 CURVES = {
     "ricker": Curve(_ricker, (_SLOPE, _CROWDING), _bent),
     "beverton-holt": Curve(_beverton_holt, (_SLOPE, _CROWDING), _bent),
-    "hockey-stick": Curve(_hockey_stick, ("log recruits on the plateau", "log SSB at the corner"), lambda b, r: [r, b]),
+    "hockey-stick": Curve(
+        _hockey_stick,
+        ("log recruits on the plateau", "log SSB at the corner"),
+        lambda log_ssb, log_recruits: [log_recruits, log_ssb],
+    ),
     "bent-hyperbola": Curve(
         _bent_hyperbola,
         ("log SSB at the corner", "log half the slope", "log width of the corner"),
-        lambda b, r: [b, r - b - 0.5, b - 1],
+        lambda log_ssb, log_recruits: [log_ssb, log_recruits - log_ssb - 0.5, log_ssb - 1],
     ),
-    "power": Curve(_power, ("log factor", "logit power"), lambda b, r: [r - b / 2, 0.0]),
-    "convex-power": Curve(_convex_power, ("log factor", "log(power - 1)"), lambda b, r: [r - 1.135 * b, -2.0]),
+    "power": Curve(
+        _power,
+        ("log factor", "logit power"),
+        lambda log_ssb, log_recruits: [log_recruits - log_ssb / 2, 0.0],  # a square root
+    ),
+    "convex-power": Curve(
+        _convex_power,
+        ("log factor", "log(power - 1)"),
+        lambda log_ssb, log_recruits: [log_recruits - 1.135 * log_ssb, -2.0],  # 1 + exp(−2) is 1.135
+    ),
     "shepherd": Curve(
-        _shepherd, (_SLOPE, "log SSB at half the slope", _SHAPE), lambda b, r: [r - b + 0.5, b + _HALF, 0.0]
+        _shepherd,
+        (_SLOPE, "log SSB at half the slope", _SHAPE),
+        lambda log_ssb, log_recruits: [log_recruits - log_ssb + 0.5, log_ssb + _LOG_TWO, 0.0],
     ),
-    "hassell": Curve(_hassell, (_SLOPE, _CROWDING, _SHAPE), lambda b, r: [*_bent(b, r), 0.0]),
-    "saila-lorda": Curve(_saila_lorda, ("log factor", _CROWDING, _SHAPE), lambda b, r: [*_bent(b, r), 0.0]),
-    "sigmoidal-beverton-holt": Curve(_sigmoidal, ("log factor", _CROWDING, _SHAPE), lambda b, r: [*_bent(b, r), 0.0]),
+    "hassell": Curve(_hassell, (_SLOPE, _CROWDING, _SHAPE), _bent_with_shape),
+    "saila-lorda": Curve(_saila_lorda, ("log factor", _CROWDING, _SHAPE), _bent_with_shape),
+    "sigmoidal-beverton-holt": Curve(_sigmoidal, ("log factor", _CROWDING, _SHAPE), _bent_with_shape),
 }

@@ -62,9 +62,12 @@ class FieldDensity:
         """[member, 2 ages, 2 ages], the part of Q that ties two years."""
         count = self.mean.shape[1]
         identity = torch.eye(2 * count, dtype=self.mean.dtype, device=self.mean.device)
+        # Each row takes one difference out of the two years' cells, which stand end to end.
         same_age = identity[count:] - identity[:count]
         same_cohort = identity[count + 1 :] - identity[: count - 1]
-        return same_age.T * self.by_age[:, None] @ same_age + self.by_cohort[..., None] * (same_cohort.T @ same_cohort)
+        within_ages = (same_age.T * self.by_age[:, None]) @ same_age
+        within_cohorts = self.by_cohort[..., None] * (same_cohort.T @ same_cohort)
+        return within_ages + within_cohorts
 
     def _linked(self) -> Tensor:
         """[member, year − 1], 1 where a year is tied to the next. Years outside the field stand alone."""
@@ -76,14 +79,18 @@ class FieldDensity:
         within = len(self.value.index) - 1 - self.first
         counts = torch.stack([(self.links - within).clamp(min=0), self.links])
         precision, log_determinant = chains.tail(self._link(), counts, within + EXTRA_YEARS)
-        return chains.Reduced(precision[0], log_determinant[0]), chains.Reduced(precision[1], log_determinant[1])
+        beyond = chains.Reduced(precision[0], log_determinant[0])
+        whole = chains.Reduced(precision[1], log_determinant[1])
+        return beyond, whole
 
     def terms(self) -> Iterator[Term | Tensor]:
         field = self.value
         beyond, whole = self._tails()
+        # The normalising constant, of the model's years alone.
         log_determinant = chains.whole_log_determinant(whole) - beyond.log_determinant
         yield field.index.numel() * (self.log_sd + HALF_LOG_TWO_PI) - log_determinant / 2
 
+        # dᵀQd / 2σ²: the squares, the steps within an age, and the steps within a cohort.
         weight = torch.exp(-2 * self.log_sd)[:, None] / 2
         linked = (weight * self._linked())[..., None]
         yield Term(_square, field, self.mean, weight)
@@ -92,13 +99,16 @@ class FieldDensity:
 
         count = self.mean.shape[1]
         rows, columns = torch.tril_indices(count, count, device=weight.device)
-        pair_weight = weight * beyond.precision[:, rows, columns] * (1 + (rows != columns))
+        # Integrating out the later years leaves a quadratic form in the last one. Off its diagonal a pair counts twice.
+        multiplicity = torch.where(rows == columns, 1, 2)
+        pair_weight = weight * beyond.precision[:, rows, columns] * multiplicity
         last = field[-1]
         yield Term(_product, last[rows], self.mean[:, rows], last[columns], self.mean[:, columns], pair_weight)
 
     def draw(self, noise: Tensor) -> Tensor:
         """A field [member, year, age] from standard normal noise of that shape."""
-        deviations = chains.draw(self._link(), self._linked(), self._tails()[0].precision, noise)
+        beyond, _ = self._tails()
+        deviations = chains.draw(self._link(), self._linked(), beyond.precision, noise)
         return self.mean[:, None] + self.log_sd.exp()[:, None, None] * deviations
 
 
@@ -120,7 +130,7 @@ class Field(Batched):
     def __init__(self, design: Design, field: FieldDesign, cells: np.ndarray) -> None:
         super().__init__()
         self.design = field
-        self.rows = slice(field.years[0] - design.years[0], field.years[-1] - design.years[0] + 1)
+        self.rows = design.rows_of(field.years)
         self.register_buffer("index", tensor_of(design.places_of(field)))
         self.register_buffer("cells", tensor_of(cells))
         self.register_buffer("mean_keys", tensor_of(key_array(field.mean, design.ages)))
@@ -129,11 +139,13 @@ class Field(Batched):
 
     def density(self, theta: dict[str, Tensor]) -> FieldDensity:
         names = self.design.names
-        count = 3 if self.design.plus_group else 2
-        phi = theta[names.phi].narrow(1, self.design.fleet * count, count).exp()
+        # The catch fleets' φ follow each other: within an age, within a cohort, and perhaps for the oldest age.
+        phi_count = 3 if self.design.plus_group else 2
+        phi = theta[names.phi].narrow(1, self.design.fleet * phi_count, phi_count).exp()
         by_age = phi[:, :1].expand(-1, len(self.mean_keys))
         if self.design.plus_group:
-            by_age = torch.cat([by_age[:, :-1], by_age[:, -1:] + phi[:, 2:]], 1)
+            oldest = by_age[:, -1:] + phi[:, 2:]
+            by_age = torch.cat([by_age[:, :-1], oldest], 1)
         return FieldDensity(
             value=Latent(self.index),
             mean=theta[names.mean][:, self.mean_keys],

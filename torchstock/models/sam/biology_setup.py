@@ -27,24 +27,37 @@ def fields_of(stock: Stock, config: SAMConfig, fleets: dict[str, FleetConfig]) -
     """In SAM's order, with one for each catch fleet where the catch weights are modelled."""
     fields = []
     for table in MODELLED_TABLES:
-        model = getattr(config, f"{table}_model")
-        if model is not None and model not in get_args(BiologyModel):
-            choices = " or ".join(get_args(BiologyModel))
-            raise config.origin.error(f"{table}_model", f"is {model!r}, which is not supported; choose {choices}")
-        owners: dict[str, Any]
-        if table == "catch_weight":
-            owners = {fleet.name: fleets.get(fleet.name, FleetConfig()) for fleet in stock.catches}
-            years = stock.catch_years
-        else:
-            owners = {"": config}
-            years = stock.years
-        means = _keys(stock, config, owners, table, "mean", stock.ages)
-        sds = _keys(stock, config, owners, table, "sd", [span(stock.ages)])
-        for number, owner in enumerate(owners if model else ()):
-            name = table.replace("_", " ") + (f" of {owner}" if len(owners) > 1 else "")
-            fields.append(
-                FieldDesign(table, number, name, model == "smooth-plus-group", years, means[number], sds[number])
-            )
+        fields += _fields_of_table(stock, config, fleets, table)
+    return fields
+
+
+def _fields_of_table(stock: Stock, config: SAMConfig, fleets: dict[str, FleetConfig], table: str) -> list[FieldDesign]:
+    model = getattr(config, f"{table}_model")
+    if model is not None and model not in get_args(BiologyModel):
+        choices = " or ".join(get_args(BiologyModel))
+        raise config.origin.error(f"{table}_model", f"is {model!r}, which is not supported; choose {choices}")
+
+    # Catch weights have their settings by fleet, and the other tables in the stock's configuration.
+    owners: dict[str, Any]
+    if table == "catch_weight":
+        owners = {fleet.name: fleets.get(fleet.name, FleetConfig()) for fleet in stock.catches}
+        years = stock.catch_years
+    else:
+        owners = {"": config}
+        years = stock.years
+    # These come first even without a model, so that a setting that would have no effect is refused.
+    means = _keys(stock, config, owners, table, "mean", default=stock.ages)
+    sds = _keys(stock, config, owners, table, "sd", default=[span(stock.ages)])
+    if model is None:
+        return []
+
+    plus_group = model == "smooth-plus-group"
+    fields = []
+    for number, owner in enumerate(owners):
+        name = table.replace("_", " ")
+        if len(owners) > 1:
+            name += f" of {owner}"
+        fields.append(FieldDesign(table, number, name, plus_group, years, means[number], sds[number]))
     return fields
 
 
@@ -59,9 +72,11 @@ def _keys(
         given = getattr(settings, setting, None)
         if given is not None and getattr(config, f"{table}_model") is None:
             raise error(f"needs {table}_model; set that, or remove this")
-        found.append(labels_of(default if given is None else given, owner, stock.ages, stock.ages, error))
-        if NONE in found[-1].values():
+        groups = default if given is None else given
+        labels = labels_of(groups, owner, stock.ages, stock.ages, error)
+        if NONE in labels.values():
             raise error(f"needs a parameter at each of the ages {span(stock.ages)}")
+        found.append(labels)
     return number_labels(found)
 
 
@@ -81,42 +96,69 @@ def observations_of(stock: Stock, field: FieldDesign) -> pd.DataFrame:
     return found
 
 
+def filled(table: pd.DataFrame) -> pd.DataFrame:
+    """A table [year, age] with each gap filled from the neighbouring years, or failing that the neighbouring ages."""
+    along_years = table.interpolate(limit_direction="both")
+    return along_years.interpolate(axis=1, limit_direction="both")
+
+
 def starting_field(stock: Stock, field: FieldDesign) -> pd.DataFrame:
     """[model year, age]: the observations, with the gaps filled from their neighbours."""
     values = observations_of(stock, field).reindex(stock.years)
     if field.table == "maturity":
         values = values.clip(-_FARTHEST_LOGIT, _FARTHEST_LOGIT)
-    return values.interpolate(limit_direction="both").interpolate(axis=1, limit_direction="both")
+    return filled(values)
 
 
 def declared_parameters(stock: Stock, design: Design) -> dict[str, Parameter]:
     """Under SAM's names. The catch fleets' fields follow each other within each parameter."""
     declared: dict[str, Parameter] = {}
-    for table in dict.fromkeys(field.table for field in design.fields):
-        fields = [field for field in design.fields if field.table == table]
-        starts = [starting_field(stock, field) for field in fields]
-        spread = max(float(np.mean([start.std().mean() for start in starts])), _SMALLEST_SPREAD)
-        advice = f"hold it fixed, or switch {table}_model off"
-        ties = ["an age", "a cohort", "the oldest age"] if fields[0].plus_group else ["an age", "a cohort"]
-        phis = [f"log tie from year to year within {tie}, {field.name}" for field in fields for tie in ties]
-        process = [f"log process sd, {field.name}" for field in fields]
-        means = _uses(fields, "mean")
-        names = fields[0].names
-        declared[names.phi] = Parameter([_FIRST_LOG_PHI] * len(phis), meanings=phis, advice=advice)
-        declared[names.process_sd] = Parameter([np.log(2 * spread)] * len(fields), meanings=process, advice=advice)
-        declared[names.mean] = Parameter(
-            [float(np.mean([starts[x.fleet][ages].mean(axis=None) for x, ages in uses])) for uses in means],
-            meanings=[f"mean {'logit' if table == 'maturity' else 'log'} {_where(uses)}" for uses in means],
-            advice=f"share it with other ages ({table}_mean in the configuration)",
-        )
-        if table == "maturity":
-            meanings = ["logit of the precision over 1000, maturity"]
-            start = _FIRST_LOGIT_PRECISION
-        else:
-            meanings = [f"log observation sd, {_where(uses)}" for uses in _uses(fields, "sd")]
-            start = float(np.log(spread / 2))
-        declared[names.observation_sd] = Parameter([start] * len(meanings), meanings=meanings, advice=advice)
+    for table in MODELLED_TABLES:
+        if fields := design.fields_of(table):
+            declared |= _parameters_of_table(stock, table, fields)
     return declared
+
+
+def _parameters_of_table(stock: Stock, table: str, fields: list[FieldDesign]) -> dict[str, Parameter]:
+    starts = [starting_field(stock, field) for field in fields]
+    # How much an age varies between years sets the scale of both sds. A constant table must not give them log 0.
+    spreads = [start.std().mean() for start in starts]
+    spread = max(float(np.mean(spreads)), _SMALLEST_SPREAD)
+    advice = f"hold it fixed, or switch {table}_model off"
+
+    def alike(start: float, meanings: list[str]) -> Parameter:
+        return Parameter([start] * len(meanings), meanings=meanings, advice=advice)
+
+    ties = ["an age", "a cohort"]
+    if fields[0].plus_group:
+        ties.append("the oldest age")
+    phis = [f"log tie from year to year within {tie}, {field.name}" for field in fields for tie in ties]
+    process_sds = [f"log process sd, {field.name}" for field in fields]
+    if table == "maturity":
+        observation = alike(_FIRST_LOGIT_PRECISION, ["logit of the precision over 1000, maturity"])
+    else:
+        observation_sds = [f"log observation sd, {_where(uses)}" for uses in _uses(fields, "sd")]
+        observation = alike(float(np.log(spread / 2)), observation_sds)
+
+    names = fields[0].names
+    return {
+        names.phi: alike(_FIRST_LOG_PHI, phis),
+        names.process_sd: alike(np.log(2 * spread), process_sds),
+        names.mean: _mean_parameter(table, fields, starts),
+        names.observation_sd: observation,
+    }
+
+
+def _mean_parameter(table: str, fields: list[FieldDesign], starts: list[pd.DataFrame]) -> Parameter:
+    """Each mean starts at that of the cells which share it."""
+    scale = "logit" if table == "maturity" else "log"
+    means = []
+    meanings = []
+    for uses in _uses(fields, "mean"):
+        by_field = [starts[field.fleet][ages].mean(axis=None) for field, ages in uses]
+        means.append(float(np.mean(by_field)))
+        meanings.append(f"mean {scale} {_where(uses)}")
+    return Parameter(means, meanings=meanings, advice=f"share it with other ages ({table}_mean in the configuration)")
 
 
 def _uses(fields: list[FieldDesign], keys: str) -> list[list[tuple[FieldDesign, list[int]]]]:

@@ -26,7 +26,8 @@ class Cells(NamedTuple):
 def observation_cells(fleets: Sequence[tuple[list[int], list[int]]], first: int = 0) -> list[np.ndarray]:
     """For fleets with these years and ages, [year, age] places from `first` on, sorted by year, fleet and age."""
     year_of_cell = np.concatenate([np.repeat(years, len(ages)) for years, ages in fleets])
-    places = first + np.argsort(np.argsort(year_of_cell, kind="stable"))
+    order = np.argsort(year_of_cell, kind="stable")  # stable, so that fleets and ages keep their order within a year
+    places = first + np.argsort(order)
     ends = np.cumsum([len(years) * len(ages) for years, ages in fleets])
     parts = np.split(places, ends[:-1])
     return [part.reshape(len(years), -1) for part, (years, _) in zip(parts, fleets, strict=True)]
@@ -43,8 +44,10 @@ def laid_out(stock: Stock, design: Design) -> tuple[np.ndarray, Cells]:
 
     fleet_cells = observation_cells([(fleet.years, fleet.ages) for fleet in design.fleets], count)
     for data, fleet in zip(stock.fleets, design.fleets, strict=True):
-        tables.append(data.log_values()[:, [data.ages.index(age) for age in fleet.ages]])
-        count += tables[-1].size
+        columns = [data.ages.index(age) for age in fleet.ages]
+        table = data.log_values()[:, columns]
+        tables.append(table)
+        count += table.size
 
     observed = np.empty(count)
     for cells, table in zip([*field_cells, *fleet_cells], tables, strict=True):

@@ -14,6 +14,14 @@ from torchstock.models.sam.design import Design, FleetDesign
 
 Rows = list[Sequence[Any]]
 
+_CHOICES_OF_TAGS = {
+    "plus_group": False,
+    "correlation": "independent",
+    "index_of": None,
+    "likelihood": None,
+    "supplied_sd": "scale",
+}
+
 
 def _code(setting: str, value: Any) -> Any:
     code = next(code for code, meaning in CODES[NAMES[setting]].items() if meaning == value)
@@ -35,34 +43,48 @@ def _check_expressible(fleet: FleetDesign) -> None:
 
 def _fleet_entries(design: Design, has_tags: bool) -> dict[str, Rows]:
     """Tags are a last fleet in SAM, with nothing set."""
-    fleets = design.fleets
-    for fleet in fleets:
+    for fleet in design.fleets:
         _check_expressible(fleet)
+
     entries: dict[str, Rows] = {}
     for setting in KEYED:
         ages = design.ages[:-1] if setting == "correlation_steps" else design.ages
-        keys = [fleet.keys[setting] for fleet in fleets]
-        entries[setting] = [_row(own, ages) for own in ([*keys, {}] if has_tags else keys)]
-    choices: dict[str, tuple[list[Any], Any]] = {
-        "plus_group": ([fleet.plus_group and fleet.kind != "aggregate" for fleet in fleets], False),
-        "correlation": ([fleet.correlation for fleet in fleets], "independent"),
-        "index_of": ([fleet.index_of if fleet.kind == "aggregate" else None for fleet in fleets], None),
-        "likelihood": (["logistic-normal" if fleet.logistic else None for fleet in fleets], None),
-        "supplied_sd": ([fleet.supplied_sd for fleet in fleets], "scale"),
-    }
-    for setting, (values, of_tags) in choices.items():
-        entries[setting] = [[_code(setting, value) for value in ([*values, of_tags] if has_tags else values)]]
-    tails = [fleet.heavy_tails for fleet in fleets]
-    entries["heavy_tails"] = [[*tails, 0] if has_tags else tails]
+        keys = [fleet.keys[setting] for fleet in design.fleets]
+        if has_tags:
+            keys.append({})
+        entries[setting] = [_row(own, ages) for own in keys]
+
+    choices = [_choices_of(fleet) for fleet in design.fleets]
+    tails = [fleet.heavy_tails for fleet in design.fleets]
+    if has_tags:
+        choices.append(_CHOICES_OF_TAGS)
+        tails.append(0)
+    for setting in _CHOICES_OF_TAGS:
+        entries[setting] = [[_code(setting, own[setting]) for own in choices]]
+    entries["heavy_tails"] = [tails]
     entries["f_correlation"] = [[_code("f_correlation", fleet.f_correlation) for fleet in design.catches]]
-    entries["extra_sd"] = [
-        (number, year, age, key)
-        for number, fleet in enumerate(fleets, 1)
-        for year, keys in fleet.extra_sd.items()
-        for age, key in keys.items()
-        if key != NO_KEY
-    ]
+    entries["extra_sd"] = _extra_sd_rows(design)
     return entries
+
+
+def _choices_of(fleet: FleetDesign) -> dict[str, Any]:
+    is_aggregate = fleet.kind == "aggregate"
+    return {
+        "plus_group": fleet.plus_group and not is_aggregate,
+        "correlation": fleet.correlation,
+        "index_of": fleet.index_of if is_aggregate else None,
+        "likelihood": "logistic-normal" if fleet.logistic else None,
+        "supplied_sd": fleet.supplied_sd,
+    }
+
+
+def _extra_sd_rows(design: Design) -> Rows:
+    """Fleet, year, age and key. SAM counts the fleets from 1."""
+    rows: Rows = []
+    for number, fleet in enumerate(design.fleets, 1):
+        for year, keys in fleet.extra_sd.items():
+            rows += [(number, year, age, key) for age, key in keys.items() if key != NO_KEY]
+    return rows
 
 
 def _process_entries(design: Design) -> dict[str, Rows]:
@@ -82,12 +104,14 @@ def _process_entries(design: Design) -> dict[str, Rows]:
 def _biology_entries(design: Design) -> dict[str, Rows]:
     entries: dict[str, Rows] = {}
     for table in MODELLED_TABLES:
-        fields = [field for field in design.fields if field.table == table]
-        code = 0 if not fields else 2 if fields[0].plus_group else 1
+        fields = design.fields_of(table)
+        if not fields:
+            entries[f"{table}_model"] = [[0]]
+            continue
+        code = 2 if fields[0].plus_group else 1
         entries[f"{table}_model"] = [[code]]
-        if fields:
-            entries[f"{table}_mean"] = [_row(field.mean, design.ages) for field in fields]
-            entries[f"{table}_sd"] = [_row(field.sd, design.ages) for field in fields]
+        entries[f"{table}_mean"] = [_row(field.mean, design.ages) for field in fields]
+        entries[f"{table}_sd"] = [_row(field.sd, design.ages) for field in fields]
     return entries
 
 
@@ -99,10 +123,14 @@ def cfg_text(design: Design, has_tags: bool) -> str:
         "noScaledYears": ("how many years have catch_scaling", [[len(design.catch_scaling)]]),
         "keyScaledYears": ("those years", [list(design.catch_scaling)]),
     }
-    entries |= {key: (setting, by_setting[setting]) for setting, key in NAMES.items() if setting in by_setting}
+    for setting, key in NAMES.items():
+        if setting in by_setting:
+            entries[key] = (setting, by_setting[setting])
+
     fleets = [" ".join(fleet.name.split()) for fleet in design.fleets]
     lines = ["# Written by torchstock. Rows are fleets, in this order:", f"# {'; '.join(fleets)}"]
     # SAM finds the values under a key by the comment between them.
     for key, (comment, rows) in entries.items():
-        lines += ["", f"${key}", f"# {comment}", *(" ".join(f"{value:>3}" for value in row) for row in rows if row)]
+        lines += ["", f"${key}", f"# {comment}"]
+        lines += [" ".join(f"{value:>3}" for value in row) for row in rows if row]
     return "\n".join(lines) + "\n"

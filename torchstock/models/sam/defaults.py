@@ -1,93 +1,65 @@
-"""From a configuration and a stock to a design: the defaults, the checks and the numbering."""
+"""From a configuration and a stock to a design: the defaults, the checks and the numbering.
+
+What concerns a single fleet is in `fleet_defaults`.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from functools import partial
 from typing import Any, get_args
 
 import numpy as np
 
-from torchstock.data.sam import config as choices
-from torchstock.data.sam.config import KEYED, RECRUITMENT_CODES, TOTALS, FleetConfig, SAMConfig
-from torchstock.data.sam.groups import (
-    NO_KEY,
-    NONE,
-    Labels,
-    labels_of,
-    number_labels,
-    parse_span,
-)
+from torchstock.data.sam.config import KEYED, RECRUITMENT_CODES, TOTALS, Centre, FleetConfig, SAMConfig
+from torchstock.data.sam.groups import NONE, Labels, labels_of, number_labels, parse_span
 from torchstock.data.settings import Origin
 from torchstock.data.stock import Fleet, Stock, same_name, span
 from torchstock.errors import InputError
 from torchstock.models.age.fbar import fbar_ages
 from torchstock.models.sam.biology_setup import fields_of
-from torchstock.models.sam.design import OWN_SETTINGS, Design, FleetDesign
+from torchstock.models.sam.design import Design, FleetDesign
+from torchstock.models.sam.fleet_defaults import Complaint, FleetResolver, checked_share, not_among
 
-_CHOICES: dict[str, tuple[Any, ...]] = {
-    "correlation": get_args(choices.Correlation),
-    "supplied_sd": get_args(choices.SuppliedSd),
-    "index_of": get_args(choices.IndexOf),
-    "f_correlation": get_args(choices.FCorrelation),
-    "likelihood": get_args(choices.Likelihood),
-    "error_structure": (11, 12, 13, 14, 15, 16),
-    "supplied_correlation": (True, False),
-    "plus_group": (True, False),
-}
+_WEIGHED_AS_CATCH = ("catch", "fishable-biomass", *TOTALS)
+"""The aggregate indices that need catch weights."""
 
 
 def design_of(stock: Stock, config: SAMConfig) -> Design:
-    origin, ages = config.origin, stock.ages
-    if len(ages) < 2 or len(stock.years) < 3:
-        raise InputError(
-            f"SAM needs at least 2 ages and 3 years, but {stock.name} has {len(ages)} and {len(stock.years)}"
-        )
-    given = _by_fleet(stock, config)
-    built = [_fleet(stock, fleet, given.get(fleet.name, FleetConfig()), origin) for fleet in stock.fleets]
-    fleets = [fleet for fleet, _ in built]
-    for name in KEYED:
-        for fleet, keys in zip(fleets, number_labels([labels[name] for _, labels in built]), strict=True):
-            fleet.keys[name] = keys
-
-    _number_extra_sds(fleets, given, origin)
-    for fleet in (fleet for fleet in fleets if fleet.parts):
-        fleet.ages = [age for age in fleet.ages if any(age in fleets[part].ages for part in fleet.parts)]
-
-    if config.recruitment not in list(RECRUITMENT_CODES.values()):
-        raise origin.error("recruitment", _not_among(config.recruitment, list(RECRUITMENT_CODES.values())))
-    process_sd = [ages[0], span(ages[1:])] if config.process_sd is None else config.process_sd
-    process_labels = labels_of(process_sd, "", ages, ages, partial(origin.error, "process_sd"))
-    if NONE in process_labels.values():
-        raise origin.error("process_sd", "needs a parameter at every age; to switch one off, fix it at a low value")
+    _check_size(stock)
+    given = _settings_by_fleet(stock, config)
+    fleets = _fleet_designs(stock, given, config.origin)
+    fished = {age for fleet in fleets for age in fleet.fished_ages}
     design = Design(
-        stock.years,
-        ages,
-        fleets,
-        fbar_ages(
-            stock,
-            {x for each in fleets for x, key in each.keys["f_states"].items() if key != NO_KEY},
-            config.fbar,
-            origin,
-        ),
-        number_labels([process_labels])[0],
-        config.recruitment,
-        _breaks(stock, config),
-        _scaling(stock, config),
-        *_process_options(config, len(ages)),
-        fields_of(stock, config, given),
+        years=stock.years,
+        ages=stock.ages,
+        fleets=fleets,
+        recruitment=_recruitment(config),
+        process_sd=_process_sd(stock, config),
+        fbar=fbar_ages(stock, fished, config.fbar, config.origin),
+        recruitment_breaks=_recruitment_breaks(stock, config),
+        catch_scaling=_catch_scaling(stock, config),
+        n_heavy_tails=_n_heavy_tails(stock, config),
+        process_centre=_process_centre(config),
+        initial_state=_initial_state(config),
+        f_heavy_tails=checked_share(config.f_heavy_tails or 0.0, partial(config.origin.error, "f_heavy_tails")),
+        fields=fields_of(stock, config, given),
     )
+    # A table that is modelled may have gaps.
     stock.check_complete(but=[field.table for field in design.fields])
-    _check_together(stock, design, origin)
+    _check_together(stock, design, config.origin)
     return design
 
 
-def _not_among(value: Any, allowed: Sequence[Any]) -> str:
-    listed = ", ".join(str(each).lower() for each in allowed)
-    return f"is {value!r}, which is not supported; choose from {listed}"
+def _check_size(stock: Stock) -> None:
+    ages = len(stock.ages)
+    years = len(stock.years)
+    if ages < 2 or years < 3:
+        raise InputError(f"SAM needs at least 2 ages and 3 years, but {stock.name} has {ages} and {years}")
 
 
-def _by_fleet(stock: Stock, config: SAMConfig) -> dict[str, FleetConfig]:
+def _settings_by_fleet(stock: Stock, config: SAMConfig) -> dict[str, FleetConfig]:
+    """For every fleet, under its name as the data spell it."""
     found = {}
     for name, settings in config.fleets.items():
         try:
@@ -97,201 +69,173 @@ def _by_fleet(stock: Stock, config: SAMConfig) -> dict[str, FleetConfig]:
         if fleet.name in found or not isinstance(settings, FleetConfig):
             raise config.origin.error("fleets", f"must give {fleet.name} one FleetConfig")
         found[fleet.name] = settings
-    return found
+    return {fleet.name: found.get(fleet.name, FleetConfig()) for fleet in stock.fleets}
 
 
-def _last_two_shared(ages: Sequence[int]) -> list[Any]:
-    return [*ages[:-2], span(ages[-2:])]
+def _fleet_designs(stock: Stock, given: dict[str, FleetConfig], origin: Origin) -> list[FleetDesign]:
+    resolvers = [FleetResolver(stock, fleet, given[fleet.name], origin) for fleet in stock.fleets]
+    fleets = [resolver.design() for resolver in resolvers]
 
+    # Fleets are numbered together, because equal labels share a parameter between them.
+    for name in KEYED:
+        numbered = number_labels([resolver.labels[name] for resolver in resolvers])
+        for fleet, keys in zip(fleets, numbered, strict=True):
+            fleet.keys[name] = keys
+    _number_extra_sds(fleets, given, origin)
 
-def _fleet(stock: Stock, fleet: Fleet, given: FleetConfig, origin: Origin) -> tuple[FleetDesign, dict[str, Labels]]:
-    error = partial(origin.error, owner=fleet.name)
-    for name, kinds in OWN_SETTINGS.items():
-        if getattr(given, name) is not None and fleet.kind not in kinds:
-            raise error(name, f"applies to fleets of kind {' or '.join(kinds)}, not {fleet.kind}; remove it")
-    for name, allowed in _CHOICES.items():
-        if getattr(given, name) is not None and getattr(given, name) not in allowed:
-            raise error(name, _not_among(getattr(given, name), allowed))
-
-    def labels(name: str, default: Any, needed: Sequence[int], allowed: Sequence[int]) -> Labels:
-        groups = default if getattr(given, name) is None else getattr(given, name)
-        return labels_of(groups, fleet.name, needed, allowed, partial(error, name))
-
-    found: dict[str, Labels] = {name: {} for name in KEYED}
-    ages, f_correlation = fleet.ages, given.f_correlation or "ar1"
-    if fleet.kind == "catch":
-        caught = [age for age in ages if (fleet.values[age] > 0).any()]
-        if not caught:
-            raise InputError(f"{fleet.name} has no catch above zero; check the file", fleet.values.attrs.get("path"))
-        default = dict(zip(groups := _last_two_shared(caught), (f"{fleet.name} {x}" for x in groups), strict=True))
-        default |= {age: NONE for age in ages if age not in caught}
-        found["f_states"] = dict.fromkeys(stock.ages, NONE) | labels("f_states", default, ages, stock.ages)
-        fished = sorted(age for age, label in found["f_states"].items() if label != NONE)
-        ages = [age for age in ages if age in fished]
-        if not ages:
-            raise error("f_states", "gives no F to any age with catches; give them one")
-        if f_correlation != "separable":
-            # A state takes the sd of its youngest age.
-            youngest = {found["f_states"][age]: age for age in reversed(fished)}
-            by_age = labels("f_sd", [span(fished)], fished, stock.ages)
-            found["f_sd"] = {age: by_age[youngest[found["f_states"][age]]] for age in fished}
-            if NONE in found["f_sd"].values():
-                raise error("f_sd", f"needs a parameter at every fished age, {span(fished)}")
-        elif given.f_sd is not None:
-            raise error("f_sd", "is not used with separable F; remove it")
-    elif fleet.kind != "sum" and given.index_of not in TOTALS:
-        found["catchability"] = labels("catchability", _last_two_shared(ages), ages, ages)
-    if fleet.kind != "sum" and given.index_of not in TOTALS:
-        found["sd"] = {age: x for age, x in labels("sd", [span(ages)], ages, fleet.ages).items() if age in ages}
-    elif (
-        given.sd or given.catchability or fleet.weights is not None or fleet.variances is not None or fleet.covariances
-    ):
-        raise error("sd", "follows from that of the catch fleets; remove its sd, catchability, weights and matrices")
-    for name in ("catchability_power", "sd_link"):
-        found[name] = {age: x for age, x in labels(name, [], (), fleet.ages).items() if age in ages and x != NONE}
-
-    correlation = given.correlation or "independent"
-    if correlation == "ar" and len(ages) > 1:
-        steps = list(range(ages[0], ages[-1]))
-        found["correlation_steps"] = labels("correlation_steps", [span(steps)], steps, steps)
-        if NONE in found["correlation_steps"].values():
-            raise error("correlation_steps", f"needs a parameter from each of the ages {span(steps)} to the next")
-    elif given.correlation_steps is not None:
-        raise error("correlation_steps", 'needs correlation = "ar" and at least two ages; remove it')
-
-    if fleet.plus_group and given.plus_group is False:
-        raise error("plus_group", f"is off, but the data mark age {fleet.ages[-1]} as a plus group; switch it on")
-    design = FleetDesign(
-        fleet.name,
-        fleet.kind,
-        float(fleet.time),
-        fleet.years,
-        ages,
-        correlation if len(ages) > 1 else "independent",
-        *_supplied(fleet, given, error),
-        bool(fleet.plus_group or fleet.ages[-1] == stock.ages[-1] if given.plus_group is None else given.plus_group),
-        given.index_of or "ssb",
-        f_correlation,
-        given.likelihood == "logistic-normal",
-        _share(given.heavy_tails or 0.0, partial(error, "heavy_tails")),
-        [stock.fleets.index(stock.fleet(part)) for part in fleet.parts],
-        not (fleet.values[ages] > 0).all(axis=None),
-    )
-    if found["catchability_power"] and design.index_of not in ("ssb", "fishable-biomass"):
-        raise error("catchability_power", f"is not supported for an index of {design.index_of}; remove it")
-    weighted = fleet.weights is not None or fleet.variances is not None or fleet.covariances
-    if design.logistic and (len(ages) < 2 or weighted or found["sd_link"] or given.extra_sd):
-        raise error("likelihood", "needs two ages or more, and takes no weights, matrices, sd_link or extra_sd")
-    return design, found
-
-
-def _share(value: Any, error: Any) -> float:
-    if not (isinstance(value, int | float) and 0 <= value <= 1):
-        raise error(f"is {value!r}; give a share from 0 to 1")
-    return float(value)
-
-
-def _process_options(config: SAMConfig, ages: int) -> tuple[float, list[float], list[Any], bool]:
-    error, tails, centres = config.origin.error, config.n_heavy_tails or 0.0, config.process_centre or ["median"] * 2
-    tails = list(tails) if isinstance(tails, list | tuple) else [tails] * ages  # type: ignore[list-item]
-    if len(tails) != ages:
-        raise error("n_heavy_tails", f"has {len(tails)} values; give one, or one for each of the {ages} ages")
-    allowed = get_args(choices.Centre)
-    if not isinstance(centres, list | tuple) or len(centres) != 2 or any(each not in allowed for each in centres):
-        raise error("process_centre", f"must give the recruits and the older ages one each of {', '.join(allowed)}")
-    if config.initial_state not in (None, True, False):
-        raise error("initial_state", _not_among(config.initial_state, (True, False)))
-    shares = [_share(each, partial(error, "n_heavy_tails")) for each in tails]
-    f_share = _share(config.f_heavy_tails or 0.0, partial(error, "f_heavy_tails"))
-    return f_share, shares, list(centres), bool(config.initial_state)
-
-
-def _by_year(given: Any, owner: str, years: list[int], ages: list[int], error: Any) -> dict[int, Labels]:
-    """From a table of years, or ranges of them, to groups of ages."""
-    if not isinstance(given, Mapping):
-        raise error('must be a table from years to groups of ages, as in 1993 = ["1-6"]')
-    tables: dict[int, Labels] = {}
-    for item, groups in given.items():
-        own = parse_span(item)
-        if own is None or not set(own) <= set(years) or set(own) & set(tables):
-            raise error(f"has the years {item!r}; give each year once, within {span(years)}")
-        tables |= dict.fromkeys(own, labels_of(groups, (owner, item), (), ages, error))
-    return tables
+    # A sum of catches is observed only at the ages that one of its parts fishes.
+    for fleet in fleets:
+        if fleet.parts:
+            ages_of_parts = {age for part in fleet.parts for age in fleets[part].ages}
+            fleet.ages = [age for age in fleet.ages if age in ages_of_parts]
+    return fleets
 
 
 def _number_extra_sds(fleets: list[FleetDesign], given: dict[str, FleetConfig], origin: Origin) -> None:
-    tables: dict[tuple[str, int], Any] = {}
+    fleet_years = []
+    labels = []
     for fleet in fleets:
-        error, own = partial(origin.error, "extra_sd", owner=fleet.name), given.get(fleet.name, FleetConfig()).extra_sd
-        tables |= {
-            (fleet.name, x): y for x, y in _by_year(own or {}, fleet.name, fleet.years, fleet.ages, error).items()
-        }
-    for (name, year), keys in zip(tables, number_labels(list(tables.values())), strict=True):
-        next(fleet for fleet in fleets if fleet.name == name).extra_sd[year] = keys
+        error = partial(origin.error, "extra_sd", owner=fleet.name)
+        by_year = _labels_by_year(given[fleet.name].extra_sd or {}, fleet.name, fleet.years, fleet.ages, error)
+        fleet_years += [(fleet, year) for year in by_year]
+        labels += list(by_year.values())
+    for (fleet, year), keys in zip(fleet_years, number_labels(labels), strict=True):
+        fleet.extra_sd[year] = keys
 
 
-def _supplied(fleet: Fleet, given: FleetConfig, error: Any) -> tuple[str, bool]:
-    """How supplied standard deviations are used, and whether supplied correlations are."""
-    has_sd = fleet.weights is not None or fleet.variances is not None or bool(fleet.covariances)
-    if given.error_structure is None:
-        if given.supplied_sd == "add" and not has_sd:
-            raise error("supplied_sd", "needs variances for the fleet; supply weights.csv or matrices.csv")
-        return given.supplied_sd or "scale", given.supplied_correlation is not False
-    if given.supplied_sd or given.supplied_correlation is not None or given.correlation not in (None, "independent"):
-        raise error("error_structure", "already sets supplied_sd, supplied_correlation and correlation; remove those")
-    correlated, use = divmod(given.error_structure - 11, 3)
-    if (correlated and not fleet.covariances) or (use and not has_sd):
-        raise error("error_structure", f"{given.error_structure} needs the fleet's matrices; supply matrices.csv")
-    return ("ignore", "scale", "add")[use], bool(correlated)
+def _labels_by_year(given: Any, owner: str, years: list[int], ages: list[int], error: Complaint) -> dict[int, Labels]:
+    """From a table of years, or ranges of them, to groups of ages."""
+    if not isinstance(given, Mapping):
+        raise error('must be a table from years to groups of ages, as in 1993 = ["1-6"]')
+    by_year: dict[int, Labels] = {}
+    for period, groups in given.items():
+        own_years = parse_span(period)
+        still_free = set(years) - set(by_year)
+        if own_years is None or not set(own_years) <= still_free:
+            raise error(f"has the years {period!r}; give each year once, within {span(years)}")
+        # The years of one range share their parameters.
+        labels = labels_of(groups, (owner, period), (), ages, error)
+        by_year |= dict.fromkeys(own_years, labels)
+    return by_year
 
 
-def _whole_numbers(values: Any) -> bool:
-    return isinstance(values, list | tuple) and all(isinstance(value, int | np.integer) for value in values)
+def _recruitment(config: SAMConfig) -> str:
+    allowed = list(RECRUITMENT_CODES.values())
+    if config.recruitment not in allowed:
+        raise config.origin.error("recruitment", not_among(config.recruitment, allowed))
+    return config.recruitment
 
 
-def _breaks(stock: Stock, config: SAMConfig) -> list[int]:
-    breaks, years = config.recruitment_breaks, stock.years[1:-1]
-    if not _whole_numbers(breaks) or not set(breaks) <= set(years) or sorted(set(breaks)) != list(breaks):
-        raise config.origin.error("recruitment_breaks", f"must be a list of rising years within {span(years)}")
+def _process_sd(stock: Stock, config: SAMConfig) -> dict[int, int]:
+    """By default, one for recruitment and one for the survival of all older ages."""
+    ages = stock.ages
+    error = partial(config.origin.error, "process_sd")
+    groups = [ages[0], span(ages[1:])] if config.process_sd is None else config.process_sd
+    labels = labels_of(groups, "", ages, ages, error)
+    if NONE in labels.values():
+        raise error("needs a parameter at every age; to switch one off, fix it at a low value")
+    return number_labels([labels])[0]
+
+
+def _recruitment_breaks(stock: Stock, config: SAMConfig) -> list[int]:
+    breaks = config.recruitment_breaks
+    error = partial(config.origin.error, "recruitment_breaks")
+    # The first year's recruits have no density, and a break after the last year would leave a period empty.
+    inner_years = stock.years[1:-1]
+    if not _are_rising_years(breaks, inner_years):
+        raise error(f"must be a list of rising years within {span(inner_years)}")
     if breaks and config.recruitment != "constant":
-        raise config.origin.error("recruitment_breaks", "applies to constant recruitment only; remove it")
+        raise error("applies to constant recruitment only; remove it")
     return [int(year) for year in breaks]
 
 
-def _scaling(stock: Stock, config: SAMConfig) -> dict[int, dict[int, int]]:
-    tables = _by_year(config.catch_scaling, "", stock.years, stock.ages, partial(config.origin.error, "catch_scaling"))
-    return dict(zip(tables, number_labels(list(tables.values())), strict=True))
+def _are_rising_years(values: Any, years: list[int]) -> bool:
+    if not isinstance(values, list | tuple):
+        return False
+    if not all(isinstance(value, int | np.integer) and value in years for value in values):
+        return False
+    return list(values) == sorted(set(values))
+
+
+def _catch_scaling(stock: Stock, config: SAMConfig) -> dict[int, dict[int, int]]:
+    error = partial(config.origin.error, "catch_scaling")
+    by_year = _labels_by_year(config.catch_scaling, "", stock.years, stock.ages, error)
+    keys = number_labels(list(by_year.values()))
+    return dict(zip(by_year, keys, strict=True))
+
+
+def _n_heavy_tails(stock: Stock, config: SAMConfig) -> list[float]:
+    """A share for each age."""
+    error = partial(config.origin.error, "n_heavy_tails")
+    count = len(stock.ages)
+    given: Any = config.n_heavy_tails or 0.0
+    shares = given if isinstance(given, list | tuple) else [given] * count
+    if len(shares) != count:
+        raise error(f"has {len(shares)} values; give one, or one for each of the {count} ages")
+    return [checked_share(share, error) for share in shares]
+
+
+def _process_centre(config: SAMConfig) -> list[Any]:
+    centres = config.process_centre or ["median", "median"]
+    allowed = get_args(Centre)
+    is_pair = isinstance(centres, list | tuple) and len(centres) == 2
+    if not is_pair or any(centre not in allowed for centre in centres):
+        problem = f"must give the recruits and the older ages one each of {', '.join(allowed)}"
+        raise config.origin.error("process_centre", problem)
+    return list(centres)
+
+
+def _initial_state(config: SAMConfig) -> bool:
+    if config.initial_state not in (None, True, False):
+        raise config.origin.error("initial_state", not_among(config.initial_state, (True, False)))
+    return bool(config.initial_state)
 
 
 def _check_together(stock: Stock, design: Design, origin: Origin) -> None:
     """What no single setting can show."""
-    catches = design.catches
-    if len({state for fleet in catches for state in fleet.states}) < design.f_count:
+    distinct_states = {state for fleet in design.catches for state in fleet.states}
+    if len(distinct_states) < design.f_count:
         raise origin.error("f_states", "gives two catch fleets the same F state; give each its own")
     for field in design.fields:
         if any(same_name(field.name, fleet.name) for fleet in design.fleets):
             raise InputError(f"the fleet {field.name} has the name of a table that is modelled; rename it")
     for fleet, data in zip(design.fleets, stock.fleets, strict=True):
         error = partial(origin.error, owner=fleet.name)
-        if fleet.kind == "catch" and fleet.f_correlation == "separable" and (len(catches) > 1 or design.f_count < 2):
-            raise error("f_correlation", "can be separable only for a single catch fleet with two F states or more")
-        if fleet.kind == "survey" and fleet.ages[-1] == design.ages[-1] and fleet.plus_group != catches[0].plus_group:
-            raise error("plus_group", "must agree with the catch's, because the survey reaches the oldest age")
-        if fleet.kind == "catch" and fleet.plus_group and data.ages[-1] < design.ages[-1] and fleet is not catches[0]:
-            raise error("plus_group", f"is not supported for a catch that ends before age {design.ages[-1]}")
-        if fleet.f_correlation == "separable" and (design.f_heavy_tails or design.initial_state):
-            raise error("f_correlation", "cannot be separable with f_heavy_tails or initial_state; choose another")
-        if fleet.kind == "aggregate" and fleet.index_of in ("catch", "fishable-biomass", *TOTALS):
-            if fleet.index_of != "catch" and len(catches) > 1:
-                raise error("index_of", f"cannot be {fleet.index_of} with several catch fleets; choose another")
-            for catch, source in zip(catches, stock.fleets, strict=False):
-                assert source.catch_weight is not None
-                fished = [age for age, key in catch.keys["f_states"].items() if key != NO_KEY]
-                weights = source.catch_weight.reindex(index=fleet.years, columns=fished)
-                is_modelled = any(field.table == "catch_weight" for field in design.fields)
-                if not set(fleet.years) <= set(stock.catch_years) or (
-                    weights.isna().any(axis=None) and not is_modelled
-                ):
-                    raise error("index_of", f"needs the catch weights of {catch.name} in all of {span(fleet.years)}")
-                if fleet.index_of == "total-landings" and source.landing_weight is None:
-                    raise error("index_of", "needs the weights of the landings; add lw.dat")
+        if fleet.f_correlation == "separable":
+            _check_separable(design, partial(error, "f_correlation"))
+        _check_plus_group(design, fleet, data, partial(error, "plus_group"))
+        if fleet.kind == "aggregate" and fleet.index_of in _WEIGHED_AS_CATCH:
+            _check_index_of_catch(stock, design, fleet, partial(error, "index_of"))
+
+
+def _check_separable(design: Design, error: Complaint) -> None:
+    if len(design.catches) > 1 or design.f_count < 2:
+        raise error("can be separable only for a single catch fleet with two F states or more")
+    if design.f_heavy_tails or design.initial_state:
+        raise error("cannot be separable with f_heavy_tails or initial_state; choose another")
+
+
+def _check_plus_group(design: Design, fleet: FleetDesign, data: Fleet, error: Complaint) -> None:
+    """The first catch fleet decides whether the stock's oldest age is a plus group."""
+    oldest = design.ages[-1]
+    first_catch = design.catches[0]
+    if fleet.kind == "survey" and fleet.ages[-1] == oldest and fleet.plus_group != first_catch.plus_group:
+        raise error("must agree with the catch's, because the survey reaches the oldest age")
+    is_further_catch = fleet.kind == "catch" and fleet is not first_catch
+    if is_further_catch and fleet.plus_group and data.ages[-1] < oldest:
+        raise error(f"is not supported for a catch that ends before age {oldest}")
+
+
+def _check_index_of_catch(stock: Stock, design: Design, index: FleetDesign, error: Complaint) -> None:
+    if index.index_of != "catch" and len(design.catches) > 1:
+        raise error(f"cannot be {index.index_of} with several catch fleets; choose another")
+    within_catch_years = set(index.years) <= set(stock.catch_years)
+    weights_are_modelled = bool(design.fields_of("catch_weight"))
+    for catch, data in zip(design.catches, stock.catches, strict=True):
+        assert data.catch_weight is not None
+        weights = data.catch_weight.reindex(index=index.years, columns=catch.fished_ages)
+        has_weights = weights_are_modelled or weights.notna().all(axis=None)
+        if not (within_catch_years and has_weights):
+            raise error(f"needs the catch weights of {catch.name} in all of {span(index.years)}")
+        if index.index_of == "total-landings" and data.landing_weight is None:
+            raise error("needs the weights of the landings; add lw.dat")

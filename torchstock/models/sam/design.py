@@ -14,27 +14,48 @@ from torchstock.data.sam.groups import (
     key_array,
 )
 
+_CATCH = ("catch",)
+_INDICES = ("survey", "aggregate")
+_BY_AGE = ("catch", "survey")
+_WITH_OWN_ERRORS = ("catch", "survey", "aggregate")
+
 OWN_SETTINGS = {
-    "f_states": ("catch",),
-    "f_sd": ("catch",),
-    "f_correlation": ("catch",),
-    "catch_weight_mean": ("catch",),
-    "catch_weight_sd": ("catch",),
-    "catchability": ("survey", "aggregate"),
+    "f_states": _CATCH,
+    "f_sd": _CATCH,
+    "f_correlation": _CATCH,
+    "catch_weight_mean": _CATCH,
+    "catch_weight_sd": _CATCH,
+    "catchability": _INDICES,
     "index_of": ("aggregate",),
-    "plus_group": ("catch", "survey"),
-    "catchability_power": ("survey", "aggregate"),
-    **dict.fromkeys(("extra_sd", "sd_link", "likelihood"), ("catch", "survey")),
-    **dict.fromkeys(
-        ("sd", "correlation", "supplied_sd", "supplied_correlation", "error_structure"),
-        ("catch", "survey", "aggregate"),
-    ),
+    "plus_group": _BY_AGE,
+    "catchability_power": _INDICES,
+    "extra_sd": _BY_AGE,
+    "sd_link": _BY_AGE,
+    "likelihood": _BY_AGE,
+    "sd": _WITH_OWN_ERRORS,
+    "correlation": _WITH_OWN_ERRORS,
+    "supplied_sd": _WITH_OWN_ERRORS,
+    "supplied_correlation": _WITH_OWN_ERRORS,
+    "error_structure": _WITH_OWN_ERRORS,
 }
+"""The kinds of fleet that may have each setting."""
+
+_COPIED_SETTINGS = ("correlation", "supplied_sd", "supplied_correlation", "plus_group", "index_of", "f_correlation")
+"""Those that a `FleetDesign` holds just as a `FleetConfig` does."""
 
 
 @dataclass
 class FleetDesign:
-    """One fleet. `ages` are those observed, without void catches; `keys` maps each of `KEYED` to numbers by age."""
+    """One fleet.
+
+    Attributes:
+        ages: those observed, without void catches.
+        logistic: whether its likelihood is the logistic normal.
+        parts: for a sum of catches, the numbers of the fleets that it adds up.
+        has_gaps: whether any of its observations is missing.
+        keys: for each of `KEYED`, parameter numbers by age.
+        extra_sd: parameter numbers by year and age.
+    """
 
     name: str
     kind: str
@@ -62,12 +83,17 @@ class FleetDesign:
     @property
     def extras(self) -> int:
         """How many latent values a year has for its missing observations."""
-        return len(self.ages) * (self.unusual and self.has_gaps)
+        return len(self.ages) if self.unusual and self.has_gaps else 0
 
     @property
     def states(self) -> list[int]:
         """The numbers of its F states."""
         return sorted(set(self.keys["f_states"].values()) - {NO_KEY})
+
+    @property
+    def fished_ages(self) -> list[int]:
+        """Those with an F state."""
+        return [age for age, key in self.keys["f_states"].items() if key != NO_KEY]
 
 
 class FieldNames(NamedTuple):
@@ -138,12 +164,28 @@ class Design:
     @property
     def width(self) -> int:
         """A year's states: log N, log F, the fleets' extras, and the fields."""
-        return len(self.ages) * (1 + len(self.fields)) + self.f_count + sum(fleet.extras for fleet in self.fleets)
+        extras = sum(fleet.extras for fleet in self.fleets)
+        return len(self.ages) + self.f_count + extras + len(self.ages) * len(self.fields)
+
+    def state_places(self, columns: np.ndarray) -> np.ndarray:
+        """[year, column], where these columns of a year's states stand among all the states."""
+        first_of_year = np.arange(len(self.years))[:, None] * self.width
+        return first_of_year + columns
 
     def places_of(self, field: FieldDesign) -> np.ndarray:
         """[year, age], among the states."""
-        first = self.width - len(self.ages) * (len(self.fields) - self.fields.index(field))
-        return np.arange(len(self.years))[:, None] * self.width + first + np.arange(len(self.ages))
+        # The fields are a year's last states.
+        fields_from_here = len(self.fields) - self.fields.index(field)
+        first = self.width - len(self.ages) * fields_from_here
+        return self.state_places(first + np.arange(len(self.ages)))
+
+    def rows_of(self, years: list[int]) -> slice:
+        """The positions of a run of years among the model's."""
+        return slice(years[0] - self.years[0], years[-1] - self.years[0] + 1)
+
+    def fields_of(self, table: str) -> list[FieldDesign]:
+        """None unless the table is modelled, and for catch weights then one for each catch fleet."""
+        return [each for each in self.fields if each.table == table]
 
     def field_labels(self) -> list[str]:
         """SAM's name for each field, with the catch fleet where there are several."""
@@ -167,39 +209,36 @@ class Design:
 
     def config(self) -> SAMConfig:
         """The configuration that gives this design, with nothing left to a default."""
-        groups = {name: groups_of([fleet.keys[name] for fleet in self.fleets]) for name in KEYED}
-        fleets = {}
-        for place, fleet in enumerate(self.fleets):
-            settings = {name: groups[name][place] for name in KEYED if fleet.keys[name]}
-            for name in (
-                "correlation",
-                "supplied_sd",
-                "supplied_correlation",
-                "plus_group",
-                "index_of",
-                "f_correlation",
-            ):
-                if fleet.kind in OWN_SETTINGS.get(name, fleet.kind):
-                    settings[name] = getattr(fleet, name)
-            settings["likelihood"] = "logistic-normal" if fleet.logistic else None
-            settings["heavy_tails"] = fleet.heavy_tails or None
-            # Labels, so that a factor stays shared between years and fleets.
-            settings["extra_sd"] = {year: dict(keys) for year, keys in fleet.extra_sd.items()} or None
-            settings |= self._catch_weight_settings(place)
-            fleets[fleet.name] = FleetConfig(**settings)
+        scaled_ages = groups_of(list(self.catch_scaling.values()))
         return SAMConfig(
-            fleets=fleets,
+            fleets={fleet.name: self._fleet_config(number) for number, fleet in enumerate(self.fleets)},
             fbar=[self.fbar[0], self.fbar[-1]],
             process_sd=groups_of([self.process_sd])[0],
             recruitment=self.recruitment,
             recruitment_breaks=self.recruitment_breaks,
-            catch_scaling=dict(zip(self.catch_scaling, groups_of(list(self.catch_scaling.values())), strict=True)),
+            catch_scaling=dict(zip(self.catch_scaling, scaled_ages, strict=True)),
             f_heavy_tails=self.f_heavy_tails or None,
             n_heavy_tails=self.n_heavy_tails if any(self.n_heavy_tails) else None,
-            process_centre=None if self.process_centre == ["median"] * 2 else self.process_centre,
+            process_centre=None if self.process_centre == ["median", "median"] else self.process_centre,
             initial_state=self.initial_state or None,
             **self._biology_settings(),
         )
+
+    def _fleet_config(self, number: int) -> FleetConfig:
+        fleet = self.fleets[number]
+        settings: dict[str, Any] = {}
+        for name in KEYED:
+            if fleet.keys[name]:
+                # All fleets are grouped together, because they may share parameters.
+                settings[name] = groups_of([each.keys[name] for each in self.fleets])[number]
+        for name in _COPIED_SETTINGS:
+            if fleet.kind in OWN_SETTINGS[name]:
+                settings[name] = getattr(fleet, name)
+        settings["likelihood"] = "logistic-normal" if fleet.logistic else None
+        settings["heavy_tails"] = fleet.heavy_tails or None
+        # Labels, so that a factor stays shared between years and fleets.
+        settings["extra_sd"] = {year: dict(keys) for year, keys in fleet.extra_sd.items()} or None
+        return FleetConfig(**settings, **self._catch_weight_settings(number))
 
     def _biology_settings(self) -> dict[str, Any]:
         settings: dict[str, Any] = {}
@@ -212,7 +251,7 @@ class Design:
         return settings
 
     def _catch_weight_settings(self, fleet: int) -> dict[str, Any]:
-        fields = [each for each in self.fields if each.table == "catch_weight"]
+        fields = self.fields_of("catch_weight")
         if fleet >= len(fields):
             return {}
         return {

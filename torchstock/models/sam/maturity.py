@@ -19,6 +19,7 @@ from torchstock.models.age.equations import logistic
 
 _LARGEST_PRECISION = 1000.0  # k
 _MARGIN = 5e-7  # by which SAM moves 0 and 1 inwards, so that they have a density
+_SMALLEST_TAIL = 1e-15  # keeps a residual finite
 
 
 def squeezed_logit(proportion: np.ndarray) -> np.ndarray:
@@ -53,20 +54,25 @@ class _Beta:
 
     def _shapes(self, states: Tensor) -> tuple[np.ndarray, np.ndarray]:
         logit = evaluate(self.logit, states)
-        return to_numpy(self.precision * logit.sigmoid()), to_numpy(self.precision * (-logit).sigmoid())
+        mature = self.precision * logit.sigmoid()
+        immature = self.precision * (-logit).sigmoid()
+        return to_numpy(mature), to_numpy(immature)
 
     def expected(self, states: Tensor) -> Tensor:
         return evaluate(self.logit, states)
 
     def draw(self, states: Tensor, noise: Tensor) -> Tensor:
-        drawn = special.betaincinv(*self._shapes(states), special.ndtr(to_numpy(noise)))
+        # By the quantile function, so that a draw depends on its own cell's noise alone.
+        chance = special.ndtr(to_numpy(noise))
+        drawn = special.betaincinv(*self._shapes(states), chance)
         logit = special.logit(drawn.clip(_MARGIN, 1 - _MARGIN))
         return torch.where(self.observed.isnan(), torch.nan, noise.new_tensor(logit))
 
     def standardised(self, states: Tensor) -> Tensor:
         """The noise from which `draw` would give the data."""
         chance = special.betainc(*self._shapes(states), to_numpy(self.observed.sigmoid()))
-        return states.new_tensor(special.ndtri(chance.clip(1e-15, 1 - 1e-15)))
+        chance = chance.clip(_SMALLEST_TAIL, 1 - _SMALLEST_TAIL)
+        return states.new_tensor(special.ndtri(chance))
 
 
 class Proportions(Observed):
@@ -74,4 +80,5 @@ class Proportions(Observed):
 
     def density(self, observed: Tensor) -> Any:
         assert not isinstance(self.mean, list)
-        return _Beta(self.mean, _LARGEST_PRECISION * self.log_sd.sigmoid(), observed[:, self.cells])
+        precision = _LARGEST_PRECISION * self.log_sd.sigmoid()
+        return _Beta(self.mean, precision, observed[:, self.cells])

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from torchstock.data.sam.config import SAMConfig, from_mapping, to_mapping
-from torchstock.data.sam.groups import NO_KEY, ages_phrase, key_array, members_of
+from torchstock.data.sam.groups import key_array
 from torchstock.data.sam.reading import read_config
 from torchstock.data.settings import Origin
 from torchstock.data.stock import Stock
@@ -30,11 +30,11 @@ from torchstock.fitting.model import Model, Observed, Process
 from torchstock.models.age.age_tables import fleet_tables, stock_tables
 from torchstock.models.age.population import Population
 from torchstock.models.age.recruitment import CURVES
-from torchstock.models.sam import starts, tagging
+from torchstock.models.sam import naming, starts, tagging
 from torchstock.models.sam.biology import Field
-from torchstock.models.sam.cells import laid_out
+from torchstock.models.sam.cells import Cells, laid_out
 from torchstock.models.sam.defaults import design_of
-from torchstock.models.sam.design import Design
+from torchstock.models.sam.design import Design, FleetDesign
 from torchstock.models.sam.dynamics import Fishing, Numbers
 from torchstock.models.sam.notes import configuration_notes, data_notes
 from torchstock.models.sam.observations import Observer
@@ -49,7 +49,8 @@ class SAM(HasAgeTables, HasOneStepRules, HasPeelRules, family="sam"):
     """The state-space assessment model. Its states are log N by age and log F; `observed` holds log observations.
 
     Args:
-        config: a `SAMConfig`, or the path of a model.cfg or a TOML file. If omitted, `stock.config`.
+        config: a `SAMConfig`, a dict laid out like the TOML file, or the path of a model.cfg or a TOML file. If
+            omitted, `stock.config`.
         from_saved: start at the estimates and states of the saved SAM fit that the stock was read from.
     """
 
@@ -57,46 +58,53 @@ class SAM(HasAgeTables, HasOneStepRules, HasPeelRules, family="sam"):
     numbers: Numbers
     yearly_quantities = "all"
 
-    def __init__(self, stock: Stock, config: SAMConfig | PathLike | None = None, *, from_saved: bool = False) -> None:
+    def __init__(
+        self, stock: Stock, config: SAMConfig | Mapping[str, Any] | PathLike | None = None, *, from_saved: bool = False
+    ) -> None:
         if not isinstance(stock, Stock):
             raise InputError("SAM takes a Stock, as in SAM(read_stock(folder))")
         is_own = config is None
-        if config is None:
-            config = stock.config
-        elif not isinstance(config, SAMConfig):
-            config = read_config(Path(config), stock)
+        config = _as_config(stock, config)
         design = design_of(stock, config)
         observed, cells = laid_out(stock, design)
         states = starts.starting_states(stock, design)
         parameters = starts.declared_parameters(stock, design, states)
         super().__init__(parameters, tensor_of(states)[None], {"observed": tensor_of(observed)[None]}, design.years)
 
-        self.labels, self.ages, self.plus_group = [stock.name], design.ages, design.catches[0].plus_group
+        self.labels = [stock.name]
+        self.ages = design.ages
+        self.plus_group = design.catches[0].plus_group
         self.design: Design = design
-        self._given = config
-        self.population = Population(stock, design.f_keys(), design.fbar, design.width)
-        self.numbers = Numbers(design)
-        for number in range(len(design.catches)):
-            self.add_module(f"fishing_{number}", Fishing(design, number))
-        for number, (data, table) in enumerate(zip(stock.fleets, cells.fleets, strict=True)):
-            self.add_module(f"observer_{number}", Observer(data, design, number, table))
         self.tag_rows = None if stock.tags is None else stock.tags[[*COLUMNS[:3], "type"]]
-        if stock.tags is not None:
-            self.tagging = Tagging(stock.tags, design.years, design.ages, cells.first_tag)
-        for number, (field, table) in enumerate(zip(design.fields, cells.fields, strict=True)):
-            self.add_module(f"field_{number}", Field(design, field, table))
-        if design.fields:
-            self.population.use_fields(stock, {field.key: design.places_of(field) for field in design.fields})
+        self._given = config
+        self._add_parts(stock, cells)
         self._notes = [*configuration_notes(stock, config, is_own), *data_notes(stock, design)]
         self._structure = self._described()
+
+        # Each source of starting values overrides those before it.
         self._centre_catchabilities()
         apply_settings(self.theta, config.parameters, config.origin)
         if from_saved:
             if stock.origin.saved_fit is None:
-                raise InputError(
-                    f"{stock.name} was not read from a saved SAM fit, so it has no estimates to start from"
-                )
+                problem = f"{stock.name} was not read from a saved SAM fit"
+                raise InputError(f"{problem}, so it has no estimates to start from")
             start_at(self, design, stock.origin.saved_fit)
+
+    def _add_parts(self, stock: Stock, cells: Cells) -> None:
+        """Saved fits hold the parts' tensors under these names."""
+        design = self.design
+        self.population = Population(stock, design.f_keys(), design.fbar, design.width)
+        self.numbers = Numbers(design)
+        for number in range(len(design.catches)):
+            self.add_module(f"fishing_{number}", Fishing(design, number))
+        for number, data in enumerate(stock.fleets):
+            self.add_module(f"observer_{number}", Observer(data, design, number, cells.fleets[number]))
+        if stock.tags is not None:
+            self.tagging = Tagging(stock.tags, design.years, design.ages, cells.first_tag)
+        for number, field in enumerate(design.fields):
+            self.add_module(f"field_{number}", Field(design, field, cells.fields[number]))
+        if design.fields:
+            self.population.use_fields(stock, {field.key: design.places_of(field) for field in design.fields})
 
     def age_structure(self) -> Population:
         """For advice: N and F by year and age."""
@@ -116,7 +124,8 @@ class SAM(HasAgeTables, HasOneStepRules, HasPeelRules, family="sam"):
         observed = self.observed.expand(len(self), -1).clone()
         changes = {"horizon": horizons, "observed": observed}
         for number, field in enumerate(self.parts_of(Field)):
-            last_row = torch.minimum(field.last_row - depths, (horizons - self.years[0]).long())
+            horizon_row = (horizons - self.years[0]).long()
+            last_row = torch.minimum(field.last_row - depths, horizon_row)
             rows = torch.arange(field.rows.start, field.rows.stop, device=last_row.device)
             is_later = rows[:, None] > last_row[:, None, None]
             observed[:, field.cells] = observed[:, field.cells].masked_fill(is_later, torch.nan)
@@ -147,8 +156,12 @@ class SAM(HasAgeTables, HasOneStepRules, HasPeelRules, family="sam"):
         return densities
 
     def first_state_prior(self) -> list[Density]:
-        count, log_sd = len(self.design.ages) + self.design.f_count, self.states.new_full((1,), math.log(WIDE_SD))
-        return [] if self.design.initial_state else [Normal(self.latent[0, :count], 0.0, log_sd)]
+        if self.design.initial_state:
+            return []
+        # The extras and the fields have densities of their own in the first year.
+        n_and_f = self.latent[0, : len(self.design.ages) + self.design.f_count]
+        log_sd = self.states.new_full((1,), math.log(WIDE_SD))
+        return [Normal(n_and_f, 0.0, log_sd)]
 
     def terms(self, theta: dict[str, Tensor]) -> Sequence[Density]:
         constant = sum(each.constant() for each in self.parts_of(Fishing))
@@ -159,18 +172,14 @@ class SAM(HasAgeTables, HasOneStepRules, HasPeelRules, family="sam"):
         if self.tag_rows is not None or any(fleet.logistic for fleet in self.design.fleets):
             raise InputError("one-step residuals are not supported with tags or the logistic-normal likelihood")
         densities: list[Density] = [*self.process(theta), *self.other_densities(theta)]
-        values = torch.where(included, observed.nan_to_num(), torch.nan)
+        gaps_as_zeros = torch.where(included, observed.nan_to_num(), torch.nan)
         for number, each in enumerate(self.observations(theta)):
             is_biology = number >= len(self.design.fleets)
             if is_biology or isinstance(each, Unusual):
                 densities.append(each.density(torch.where(included, observed, torch.nan)))
-                continue
-            extra = self.observed[:, each.cells].isnan() * WIDE_SD**2
-            log_sd, correlation = torch.log(torch.exp(2 * each.log_sd) + extra) / 2, each.correlation
-            if correlation is not None:
-                share = torch.exp(each.log_sd - log_sd)
-                correlation = correlation * share[..., :, None] * share[..., None, :] + torch.diag_embed(1 - share**2)
-            densities.append(Normal(values[:, each.cells], each.mean, log_sd, correlation))
+            else:
+                is_missing = self.observed[:, each.cells].isnan()
+                densities.append(_widened(each, is_missing).density(gaps_as_zeros))
         return densities
 
     def derived(self, theta: dict[str, Tensor]) -> Mapping[str, Expression]:
@@ -184,23 +193,30 @@ class SAM(HasAgeTables, HasOneStepRules, HasPeelRules, family="sam"):
         return Model.drawn_states(self.replace({"states": states}), theta, noise)
 
     def simulated(self, state_noise: Tensor | None, observation_noise: Tensor) -> Self:
-        curve = self.design.recruitment in CURVES
-        if state_noise is not None and curve and self.design.ages[0] == 0 and 0 in self.population.spawning_ages:
+        has_curve = self.design.recruitment in CURVES
+        spawn_at_age_0 = self.design.ages[0] == 0 and 0 in self.population.spawning_ages
+        if state_noise is not None and has_curve and spawn_at_age_0:
             raise InputError("recruits that are mature at age 0 are their own parents; simulate with the fitted states")
         return super().simulated(state_noise, observation_noise)
 
     @torch.no_grad()
     def _centre_catchabilities(self) -> None:
         """Start each catchability where its survey's residuals average zero."""
-        sums, counts = np.zeros((2, len(self.theta.unpack()["logFpar"][0]) + 1))
-        for fleet, each in zip(self.design.fleets, self.observations(self.theta.unpack()), strict=False):
-            density = each.density(self.observed)
-            residuals = to_numpy(self.observed[:, each.cells] - density.expected(self.states))[0]
-            seen, keys = np.isfinite(residuals), key_array(fleet.keys["catchability"], fleet.ages)
+        theta = self.theta.unpack()
+        catchabilities = theta["logFpar"].shape[1]
+        # One place more, at the end, takes the ages without a catchability, whose key is −1.
+        sums = np.zeros(catchabilities + 1)
+        counts = np.zeros(catchabilities + 1)
+        for fleet, each in zip(self.design.fleets, self.observations(theta), strict=False):
+            expected = each.density(self.observed).expected(self.states)
+            residuals = to_numpy(self.observed[:, each.cells] - expected)[0]
+            seen = np.isfinite(residuals)
+            keys = key_array(fleet.keys["catchability"], fleet.ages)
             np.add.at(sums, keys, np.where(seen, residuals, 0).sum(0))
             np.add.at(counts, keys, seen.sum(0))
-        if len(sums) > 1:
-            self.theta.start("logFpar", (sums / counts.clip(1))[None, :-1])
+        if catchabilities:
+            mean_residuals = sums / counts.clip(1)
+            self.theta.start("logFpar", mean_residuals[None, :-1])
 
     @property
     def config(self) -> SAMConfig:
@@ -216,49 +232,27 @@ class SAM(HasAgeTables, HasOneStepRules, HasPeelRules, family="sam"):
         return stock_from(str(one.labels[0]), self._structure, tensors)
 
     def observation_table(self) -> pd.DataFrame:
-        fleets = self.design.fleets
-        rows = [(year, n, age) for n, fleet in enumerate(fleets) for year in fleet.years for age in fleet.ages]
-        kinds = ["catch" if fleet.kind in ("catch", "sum") else "index" for fleet in fleets]
-        ordered = [(x.name, "biology", year, age) for x in self.design.fields for year in x.years for age in self.ages]
-        ordered += [(fleets[n].name, kinds[n], year, age) for year, n, age in sorted(rows)]
-        if self.tag_rows is not None:
-            # Rows of tags have no one age, so they are numbered instead.
-            ordered += [(tagging.FLEET, "index", year, row) for row, year in enumerate(self.tag_rows["recapture_year"])]
-        return pd.DataFrame(ordered, columns=["fleet", "kind", "year", "age"])
+        return naming.observation_table(self.design, self.tag_rows)
 
     def state_names(self) -> list[str]:
-        catches = self.design.catches
-        fishing = {
-            state: f"logF{f' {fleet.name}' * (len(catches) > 1)}{ages_phrase(ages)}"
-            for fleet in catches
-            for state, ages in members_of(fleet.keys["f_states"]).items()
-            if state != NO_KEY
-        }
-        extras = [f"missing {x.name}{ages_phrase([age])}" for x in self.design.fleets if x.extras for age in x.ages]
-        return [
-            *(f"logN age {age}" for age in self.design.ages),
-            *(fishing[state] for state in sorted(fishing)),
-            *extras,
-            *(f"{label} age {age}" for label in self.design.field_labels() for age in self.ages),
-        ]
+        return naming.state_names(self.design)
 
     def _described(self) -> dict[str, Any]:
-        design, population = self.design, self.population
-        fleets = [{key: getattr(x, key) for key in ("name", "kind", "time", "years", "ages")} for x in design.fleets]
-        for described, fleet in zip(fleets, design.fleets, strict=True):
-            described |= {"parts": [design.fleets[part].name for part in fleet.parts]} if fleet.parts else {}
-            described |= {"gaps": fleet.has_gaps} if fleet.unusual else {}
-        biology_cells = sum(field.cells.numel() for field in self.parts_of(Field))
-        return {
+        """The structure that a saved fit holds. A rare option adds its key only where it is used."""
+        design = self.design
+        described = {
             "years": design.years,
             "ages": design.ages,
-            "fleets": fleets,
+            "fleets": [_described_fleet(fleet, design) for fleet in design.fleets],
             "config": to_mapping(design.config()),
-            "spawning": population.spawning(),
+            "spawning": self.population.spawning(),
             "supplied": [[each.has_variance, each.has_matrices] for each in self.parts_of(Observer)],
-            **({} if self.tag_rows is None else {"tags": self.tag_rows.to_dict("list")}),
-            **({"biology_cells": biology_cells} if biology_cells else {}),
         }
+        if self.tag_rows is not None:
+            described["tags"] = self.tag_rows.to_dict("list")
+        if design.fields:
+            described["biology_cells"] = sum(field.cells.numel() for field in self.parts_of(Field))
+        return described
 
     def same_structure(self, other: Model) -> bool:
         """`config` gives the parameter settings, which are no member tensor."""
@@ -272,5 +266,38 @@ class SAM(HasAgeTables, HasOneStepRules, HasPeelRules, family="sam"):
     def restore(cls, structure: dict[str, Any], tensors: Mapping[str, Tensor]) -> Self:
         stock = stock_from("restored", structure, tensors, template=True)
         model = cls(stock, from_mapping(structure["config"], Origin()))
-        model._structure, model._notes = structure, []
+        model._structure = structure
+        model._notes = []
         return model
+
+
+def _as_config(stock: Stock, given: SAMConfig | Mapping[str, Any] | PathLike | None) -> SAMConfig:
+    if given is None:
+        return stock.config
+    if isinstance(given, SAMConfig):
+        return given
+    if isinstance(given, Mapping):
+        return from_mapping(given, Origin())
+    return read_config(Path(given), stock)
+
+
+def _widened(errors: Observed, is_missing: Tensor) -> Observed:
+    """With the wide prior's variance added to the errors of the missing cells [member, year, age]."""
+    variance = torch.exp(2 * errors.log_sd)
+    log_sd = torch.log(variance + is_missing * WIDE_SD**2) / 2
+    correlation = errors.correlation
+    if correlation is not None:
+        # The added error is independent, so the covariances stay and the correlations shrink.
+        share = torch.exp(errors.log_sd - log_sd)
+        shrunk = correlation * share[..., :, None] * share[..., None, :]
+        correlation = shrunk + torch.diag_embed(1 - share**2)
+    return Observed(errors.cells, errors.mean, log_sd, correlation)
+
+
+def _described_fleet(fleet: FleetDesign, design: Design) -> dict[str, Any]:
+    described = {key: getattr(fleet, key) for key in ("name", "kind", "time", "years", "ages")}
+    if fleet.parts:
+        described["parts"] = [design.fleets[part].name for part in fleet.parts]
+    if fleet.unusual:
+        described["gaps"] = fleet.has_gaps
+    return described

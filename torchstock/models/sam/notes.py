@@ -23,13 +23,9 @@ _ALWAYS_CHOSEN = {
 
 def configuration_notes(stock: Stock, config: SAMConfig, is_own: bool) -> list[str]:
     """Where the settings came from. `is_own` if none were given, so that the stock's own apply."""
-    source = config.origin.path
     defaults = _left_to_defaults(stock, config)
-    if source is not None:
-        changed = ", ".join(sorted(config.origin.changed))
-        note = f"Configuration: {source}" + (f", with other {changed}." if changed else ".")
-        is_other = stock.config_path not in (None, source)
-        return [f"{note} {stock.config_path} is set aside." if is_other else note, *defaults]
+    if config.origin.path is not None:
+        return [_source_note(stock, config), *defaults]
     if stock.config_path is not None:
         note = f"{stock.config_path} is set aside: what the given configuration leaves out takes the default."
         warn(f"{note} To change one setting and keep the rest, use stock.config.changed(...).")
@@ -39,11 +35,21 @@ def configuration_notes(stock: Stock, config: SAMConfig, is_own: bool) -> list[s
     return [DEFAULTS_FITTED] if is_own else defaults
 
 
+def _source_note(stock: Stock, config: SAMConfig) -> str:
+    source = config.origin.path
+    changed = ", ".join(sorted(config.origin.changed))
+    note = f"Configuration: {source}, with other {changed}." if changed else f"Configuration: {source}."
+    if stock.config_path not in (None, source):
+        note += f" {stock.config_path} is set aside."
+    return note
+
+
 def _left_to_defaults(stock: Stock, config: SAMConfig) -> list[str]:
     """Of the settings that every model has."""
     unset = [name for name in ("fbar", "process_sd") if getattr(config, name) is None]
     for fleet in stock.fleets:
-        own = next((each for name, each in config.fleets.items() if same_name(name, fleet.name)), FleetConfig())
+        matching = (settings for name, settings in config.fleets.items() if same_name(name, fleet.name))
+        own = next(matching, FleetConfig())
         names = [name for name in _ALWAYS_CHOSEN[fleet.kind] if getattr(own, name) is None]
         if own.f_correlation == "separable":
             names = [name for name in names if name != "f_sd"]
@@ -64,7 +70,8 @@ def data_notes(stock: Stock, design: Design) -> list[str]:
             notes.append(f"{fleet.name}: {len(cells)} {reasons} cell(s) are treated as missing: {_places(cells)}.")
     for field in design.fields:
         note = f"The {field.name} is modelled, and the results use its field, not its table."
-        if gaps := int(observations_of(stock, field).isna().to_numpy().sum()):
+        gaps = int(observations_of(stock, field).isna().to_numpy().sum())
+        if gaps:
             reason = "NA" if field.table == "maturity" else "NA or zero"
             note += f" {gaps} {reason} cell(s) are treated as missing."
         notes.append(note)

@@ -5,7 +5,7 @@ Under the Laplace approximation a missing value can then not simply be deleted. 
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,6 +22,11 @@ from torchstock.models.age.equations import log_total
 def _unused(extra: Tensor, idle: Tensor) -> Tensor:
     """A standard normal density, which integrates to 1 and so adds nothing."""
     return idle * (extra**2 / 2 + HALF_LOG_TWO_PI)
+
+
+def _over_oldest(log_numbers: Sequence[Expression]) -> list[Expression]:
+    """The log ratio of each younger age to the oldest."""
+    return [Term(torch.sub, each, log_numbers[-1]) for each in log_numbers[:-1]]
 
 
 @dataclass(kw_only=True)
@@ -46,25 +51,55 @@ class Unusual(Observed):
 
 
 class _Errors:
+    """The density of one fleet's `data` [member, year, age].
+
+    Attributes:
+        seen: where there is an observation.
+        filled: 1 where a latent extra stands in for one, and otherwise 0.
+        parts: the densities of the log numbers, or of the log ratios and of the log total.
+    """
+
     def __init__(self, fleet: Unusual, data: Tensor) -> None:
-        self.fleet, self.seen, count = fleet, ~data.isnan(), data.shape[2]
-        # A mask cuts a fleet off from some cell on, and takes the missing values from that year on with it.
-        masked = ~self.seen & ~fleet.absent
-        lost = (masked.any(2, keepdim=True).cumsum(1) > 0) | ~self.seen.flatten(1).any(1)[:, None, None]
-        self.filled = (fleet.absent & ~lost).to(data)
-        active, value = self.seen + self.filled, torch.where(self.seen, data, 0.0)
-        values: Expression = value if fleet.extras is None else Term(torch.addcmul, value, self.filled, fleet.extras)
+        self.fleet = fleet
+        self.seen = ~data.isnan()
+        self.filled = (fleet.absent & ~self._lost()).to(data)
+        active = self.seen + self.filled
+        values: Expression = torch.where(self.seen, data, 0.0)
+        if fleet.extras is not None:
+            values = Term(torch.addcmul, values, self.filled, fleet.extras)
         if fleet.log_sd_total is None:
-            ordered = active if fleet.correlation is None else active.cumprod(2)
-            self.parts = [Whitened(values, fleet.mean, fleet.log_sd, fleet.correlation, [fleet.tail] * count, ordered)]
-            return
-        logs, whole = [columns_of(each, count) for each in (values, fleet.mean)], active.prod(2, keepdim=True)
-        ratios = [[Term(torch.sub, each, ages[-1]) for each in ages[:-1]] for ages in logs]
+            self.parts = self._lognormal(values, active)
+        else:
+            self.parts = self._logistic_normal(values, active, fleet.log_sd_total)
+
+    def _lost(self) -> Tensor:
+        """[member, year, 1]. A mask cuts a fleet off from some cell on, and takes that year's missing values too."""
+        masked = ~self.seen & ~self.fleet.absent
+        is_cut_off = masked.any(2, keepdim=True).cumsum(1) > 0
+        is_left_out = ~self.seen.flatten(1).any(1)
+        return is_cut_off | is_left_out[:, None, None]
+
+    def _lognormal(self, values: Expression, active: Tensor) -> list[Whitened]:
+        fleet = self.fleet
+        if fleet.correlation is not None:
+            # A correlated error is whitened by those of the younger ages, so it needs all of them.
+            active = active.cumprod(2)
+        tails = [fleet.tail] * active.shape[2]
+        return [Whitened(values, fleet.mean, fleet.log_sd, fleet.correlation, tails, active)]
+
+    def _logistic_normal(self, values: Expression, active: Tensor, log_sd_total: Tensor) -> list[Whitened]:
+        fleet = self.fleet
+        age_count = active.shape[2]
+        observed = columns_of(values, age_count)
+        expected = columns_of(fleet.mean, age_count)
+        # Proportions and a total exist only in a year that has every age.
+        whole = active.prod(2, keepdim=True)
         correlation = None if fleet.correlation is None else fleet.correlation[..., :-1, :-1]
-        self.parts = [
-            Whitened(ratios[0], ratios[1], fleet.log_sd[..., :-1], correlation, [fleet.tail] * (count - 1), whole),
-            Whitened(Term(log_total, logs[0]), Term(log_total, logs[1]), fleet.log_sd_total, None, [0.0], whole),
-        ]
+        tails = [fleet.tail] * (age_count - 1)
+        log_sd = fleet.log_sd[..., :-1]
+        ratios = Whitened(_over_oldest(observed), _over_oldest(expected), log_sd, correlation, tails, whole)
+        total = Whitened(Term(log_total, observed), Term(log_total, expected), log_sd_total, None, [0.0], whole)
+        return [ratios, total]
 
     def terms(self) -> Iterator[Term | Tensor]:
         for part in self.parts:
@@ -75,7 +110,9 @@ class _Errors:
     def _log_numbers(self, parts: list[Tensor]) -> Tensor:
         if len(parts) == 1:
             return parts[0]
-        return torch.nn.functional.pad(parts[0], (0, 1)).log_softmax(2) + parts[1]
+        log_ratios, log_sum = parts
+        log_proportions = torch.nn.functional.pad(log_ratios, (0, 1)).log_softmax(2)
+        return log_proportions + log_sum
 
     def expected(self, states: Tensor) -> Tensor:
         return self._log_numbers([part.expected(states) for part in self.parts])
@@ -86,4 +123,5 @@ class _Errors:
         return torch.where(self.seen, drawn, torch.nan)
 
     def standardised(self, states: Tensor) -> Tensor:
-        return torch.where(self.seen, torch.cat([part.standardised(states) for part in self.parts], 2), torch.nan)
+        residuals = torch.cat([part.standardised(states) for part in self.parts], 2)
+        return torch.where(self.seen, residuals, torch.nan)

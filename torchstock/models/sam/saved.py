@@ -18,16 +18,19 @@ _OLD_LINK_VERSIONS = ("0.9.", "0.8.", "0.7.")
 
 
 def start_at(model: Model, design: Design, saved: SavedFit) -> None:
-    sizes = {name: place.stop - place.start for name, place in model.theta.places.items() if isinstance(place, slice)}
-    for name in (name for name, size in sizes.items() if size):
-        if len(saved.parameters.get(name, ())) != sizes[name]:
+    for name, place in model.theta.places.items():
+        size = place.stop - place.start if isinstance(place, slice) else 0
+        if not size:
+            continue
+        if len(saved.parameters.get(name, ())) != size:
             problem = f"has other elements of {name} than this model, so its estimates cannot be the start"
             raise InputError(f"{problem}; keep its configuration, fleets and ages", saved.path)
         model.theta.start(name, saved.parameters[name][None])
     set_states(model, design, saved.states)
     link = saved.parameters.get("predVarObs")
     if link is not None and saved.version.startswith(_OLD_LINK_VERSIONS) and (link > 0).all():
-        _choose_link(model, [link, np.log(np.expm1(link))], saved.objective)
+        by_old_meaning = np.log(np.expm1(link))
+        _choose_link(model, [link, by_old_meaning], saved.objective)
 
 
 def set_states(model: Model, design: Design, states: Mapping[str, np.ndarray]) -> None:
@@ -41,7 +44,9 @@ def set_states(model: Model, design: Design, states: Mapping[str, np.ndarray]) -
     for field in design.fields:
         places = design.places_of(field)[field.years[0] - design.years[0] :]
         table = states.get(field.names.state, np.empty((0, 0)))
-        own = table[: len(places), field.fleet * count : (field.fleet + 1) * count]
+        # The catch fleets' fields stand side by side, and SAM's go on after the model's last year.
+        columns = slice(field.fleet * count, (field.fleet + 1) * count)
+        own = table[: len(places), columns]
         if own.shape == places.shape:
             values.flat[places] = own
     model.states = tensor_of(values)[None]
@@ -53,5 +58,7 @@ def _choose_link(model: Model, readings: list[np.ndarray], objective: float) -> 
     misses = []
     for values in readings:
         model.theta.start("predVarObs", values[None])
-        misses.append(np.nan_to_num(abs(model().item() - objective), nan=np.inf))
-    model.theta.start("predVarObs", readings[int(np.argmin(misses))][None])
+        miss = abs(model().item() - objective)
+        misses.append(np.nan_to_num(miss, nan=np.inf))
+    closest = readings[int(np.argmin(misses))]
+    model.theta.start("predVarObs", closest[None])

@@ -26,7 +26,8 @@ _FISH_PER_UNIT = 1000  # SAM takes the stock's numbers to be in thousands
 
 def _surprise(log_mean: Tensor, logit: Tensor, count: Tensor, seen: Tensor) -> Tensor:
     """With mean m and variance m (1 + exp(−logit))."""
-    size, softplus = torch.exp(log_mean + logit), torch.log1p(torch.exp(logit))
+    size = torch.exp(log_mean + logit)
+    softplus = torch.log1p(torch.exp(logit))
     ways = torch.lgamma(count + size) - torch.lgamma(size) - torch.lgamma(count + 1)
     return -seen * (ways + size * (logit - softplus) - count * softplus)
 
@@ -43,7 +44,9 @@ class _Counts:
 
     def draw(self, states: Tensor, noise: Tensor) -> Tensor:
         size = to_numpy(torch.exp(evaluate(self.log_mean, states) + self.logit))
-        drawn = stats.nbinom.ppf(stats.norm.cdf(to_numpy(noise)), size, to_numpy(self.logit.sigmoid()))
+        # By the quantile function, so that a draw depends on its own cell's noise alone.
+        chance = stats.norm.cdf(to_numpy(noise))
+        drawn = stats.nbinom.ppf(chance, size, to_numpy(self.logit.sigmoid()))
         return torch.where(self.counts.isnan(), torch.nan, noise.new_tensor(drawn))
 
     def standardised(self, states: Tensor) -> Tensor:
@@ -67,13 +70,19 @@ class Tagging(Batched):
 
     def __init__(self, tags: pd.DataFrame, years: list[int], ages: list[int], first_cell: int) -> None:
         super().__init__()
-        age = (tags["release_year"] - tags["year_class"]).clip(upper=ages[-1])
+        release_age = (tags["release_year"] - tags["year_class"]).clip(upper=ages[-1])
+        releases = np.stack([tags["release_year"] - years[0], release_age - ages[0]])
+        kinds, _ = pd.factorize(tags["type"], sort=True)
+        exposure = np.log(tags["released"] * tags["scanned"])
         self.register_buffer("cells", tensor_of(first_cell + np.arange(len(tags))))
-        self.register_buffer("kinds", tensor_of(pd.factorize(tags["type"], sort=True)[0]))
-        self.register_buffer("releases", tensor_of(np.stack([tags["release_year"] - years[0], age - ages[0]])))
-        self.register_members("exposure", tensor_of(np.log(tags["released"] * tags["scanned"]))[None])
+        self.register_buffer("kinds", tensor_of(kinds))
+        self.register_buffer("releases", tensor_of(releases))
+        self.register_members("exposure", tensor_of(exposure)[None])
 
     def observed(self, population: Population, theta: dict[str, Tensor]) -> Observed:
-        surviving = self.exposure + logsigmoid(theta["logitReleaseSurvival"])[:, self.kinds] - math.log(_FISH_PER_UNIT)
-        log_mean = Term(torch.sub, surviving, Latent(population.log_n[self.releases[0], self.releases[1]]))
+        # Expected recaptures: the fish scanned, times the share of the cohort that carries a tag.
+        log_survival = logsigmoid(theta["logitReleaseSurvival"])[:, self.kinds]
+        surviving = self.exposure + log_survival - math.log(_FISH_PER_UNIT)
+        years, ages = self.releases
+        log_mean = Term(torch.sub, surviving, Latent(population.log_n[years, ages]))
         return _Recaptures(self.cells, log_mean, theta["logitRecapturePhi"][:, self.kinds])

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -17,35 +17,77 @@ from torchstock.models.sam.cells import observation_cells
 def stock_from(name: str, structure: dict[str, Any], tensors: Mapping[str, Tensor], template: bool = False) -> Stock:
     """The first member's stock. A `template` has ones for observations, so that it is valid whatever was masked."""
     arrays = {key: to_numpy(tensor[0]) for key, tensor in tensors.items()}
-    years, ages, described = structure["years"], structure["ages"], structure["fleets"]
-    with np.errstate(over="ignore"):  # counts of tags are not logs
-        observed = np.where(np.isnan(arrays["observed"]), np.nan, 1.0) if template else np.exp(arrays["observed"])
-    outlines = [(each["years"], each["ages"]) for each in described]
+    described = structure["fleets"]
+    outlines = [(fleet["years"], fleet["ages"]) for fleet in described]
     cells = observation_cells(outlines, structure.get("biology_cells", 0))
+
     fleets = []
-    for number, (each, table) in enumerate(zip(described, cells, strict=True)):
-        # A catch fleet gets back the void ages that it takes to span the stock's.
-        columns = ages if each["kind"] == "catch" else each["ages"]
-        places = [columns.index(age) for age in each["ages"]]
-        if template and "gaps" in each:
-            observed[table] = 1.0
-            observed[table[0, 0]] = np.nan if each["gaps"] else 1.0
-        values, variances = (
-            pd.DataFrame(x, each["years"], each["ages"]).reindex(columns=columns)
-            for x in (observed[table], arrays.get(f"observer_{number}.variance", np.nan))
-        )
-        extras: dict[str, Any] = {"variances": variances if variances.notna().any(axis=None) else None}
-        extras["covariances"] = {}
-        for year, matrix in zip(each["years"], arrays.get(f"observer_{number}.matrices", ()), strict=False):
-            if not np.isnan(matrix).any():
-                extras["covariances"][year] = np.eye(len(columns))
-                extras["covariances"][year][np.ix_(places, places)] = matrix
-        for key in CATCH_TABLES if each["kind"] == "catch" else ():
-            found = pd.DataFrame(arrays[f"population.{key}"][number], years, ages)
-            extras[key] = found if key == "catch_weight" or found.notna().any(axis=None) else None
-        fleets.append(Fleet(each["name"], each["kind"], values, each["time"], parts=each.get("parts", ()), **extras))
-    biology = {key: pd.DataFrame(arrays[f"population.{key}"], years, ages) for key in BIOLOGY}
+    for number, places in enumerate(cells):
+        log_values = arrays["observed"][places]
+        with np.errstate(over="ignore"):  # a simulation may have run away
+            values = _placeholders(described[number], log_values) if template else np.exp(log_values)
+        fleets.append(_fleet(structure, arrays, number, values))
+    biology = {key: _by_year_and_age(arrays[f"population.{key}"], structure) for key in BIOLOGY}
     return Stock(name, fleets, **biology, tags=_tags(structure, arrays))
+
+
+def _by_year_and_age(values: np.ndarray | float, outline: dict[str, Any]) -> pd.DataFrame:
+    return pd.DataFrame(values, outline["years"], outline["ages"])
+
+
+def _unless_empty(table: pd.DataFrame) -> pd.DataFrame | None:
+    return table if table.notna().any(axis=None) else None
+
+
+def _placeholders(described: dict[str, Any], log_values: np.ndarray) -> np.ndarray:
+    """Ones [year, age]."""
+    if "gaps" not in described:
+        return np.where(np.isnan(log_values), np.nan, 1.0)
+    # Unusual errors have extra states if the stock's own data had a gap, whatever a study has masked since.
+    ones = np.ones(log_values.shape)
+    if described["gaps"]:
+        ones[0, 0] = np.nan
+    return ones
+
+
+def _fleet(structure: dict[str, Any], arrays: dict[str, np.ndarray], number: int, values: np.ndarray) -> Fleet:
+    described = structure["fleets"][number]
+    is_catch = described["kind"] == "catch"
+    # A catch fleet gets back the void ages that it takes to span the stock's.
+    ages = structure["ages"] if is_catch else described["ages"]
+    variances = _by_year_and_age(arrays.get(f"observer_{number}.variance", np.nan), described)
+    catch_tables = _catch_tables(structure, arrays, number) if is_catch else {}
+    return Fleet(
+        described["name"],
+        described["kind"],
+        _by_year_and_age(values, described).reindex(columns=ages),
+        described["time"],
+        parts=described.get("parts", ()),
+        variances=_unless_empty(variances.reindex(columns=ages)),
+        covariances=_covariances(described, arrays.get(f"observer_{number}.matrices", ()), ages),
+        **catch_tables,
+    )
+
+
+def _covariances(described: dict[str, Any], matrices: Iterable[np.ndarray], ages: list[int]) -> dict[int, np.ndarray]:
+    """The supplied correlations by year, over `ages`. A void age is independent of the others."""
+    observed = [ages.index(age) for age in described["ages"]]
+    covariances = {}
+    for year, matrix in zip(described["years"], matrices, strict=False):
+        if not np.isnan(matrix).any():
+            whole = np.eye(len(ages))
+            whole[np.ix_(observed, observed)] = matrix
+            covariances[year] = whole
+    return covariances
+
+
+def _catch_tables(structure: dict[str, Any], arrays: dict[str, np.ndarray], number: int) -> dict[str, Any]:
+    """A catch fleet always has catch weights, but the other tables only if they hold a value."""
+    tables = {}
+    for key in CATCH_TABLES:
+        table = _by_year_and_age(arrays[f"population.{key}"][number], structure)
+        tables[key] = table if key == "catch_weight" else _unless_empty(table)
+    return tables
 
 
 def _tags(structure: dict[str, Any], arrays: dict[str, np.ndarray]) -> pd.DataFrame | None:
@@ -53,6 +95,5 @@ def _tags(structure: dict[str, Any], arrays: dict[str, np.ndarray]) -> pd.DataFr
     if "tags" not in structure:
         return None
     exposure = np.exp(arrays["tagging.exposure"])
-    return pd.DataFrame(structure["tags"]).assign(
-        scanned=exposure, released=1, recaptured=arrays["observed"][-len(exposure) :]
-    )
+    recaptured = arrays["observed"][-len(exposure) :]
+    return pd.DataFrame(structure["tags"]).assign(scanned=exposure, released=1, recaptured=recaptured)
