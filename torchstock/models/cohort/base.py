@@ -31,6 +31,7 @@ TINY = 1e-30
 """Stands for an N or F of zero, so that its log is finite."""
 AGE_SERIES = ("log_ssb", "log_fbar", "log_recruitment", "log_catch", "log_tsb")
 CELL = ["fleet", "kind", "year", "age"]
+_MOST_GAPS_NAMED = 6
 
 
 def checked_stock(stock: Stock, model: str) -> Stock:
@@ -42,9 +43,8 @@ def checked_stock(stock: Stock, model: str) -> Stock:
         raise InputError(f"{model} does not support tags or summed fleets; remove them, or use SAM")
     for fleet in stock.fleets:
         if fleet.weights is not None or fleet.variances is not None or fleet.covariances:
-            raise InputError(
-                f"{model} does not support the weights or matrices of {fleet.name}; remove them, or use SAM"
-            )
+            problem = f"{model} does not support the weights or matrices of {fleet.name}"
+            raise InputError(f"{problem}; remove them, or use SAM")
     return stock
 
 
@@ -53,20 +53,35 @@ def with_one_catch(stock: Stock) -> Stock:
     if len(stock.catches) == 1:
         return stock
     years = sorted({year for fleet in stock.catches for year in fleet.years})
-    numbers = [x.values.reindex(columns=stock.ages, fill_value=0).reindex(years) for x in stock.catches]
-    weights = [np.asarray(x.catch_weight.reindex(index=years, columns=stock.ages)) for x in stock.catches]  # type: ignore[union-attr]
-    shares = [np.nan_to_num(x.to_numpy()).clip(TINY) * np.isfinite(w) for x, w in zip(numbers, weights, strict=True)]
+    numbers = []
+    weights = []
+    shares = []
+    for fleet in stock.catches:
+        assert fleet.catch_weight is not None
+        caught = fleet.values.reindex(columns=stock.ages, fill_value=0).reindex(years)
+        weight = np.asarray(fleet.catch_weight.reindex(index=years, columns=stock.ages))
+        # A fleet's weight counts by its catch. Where nothing was caught, those that have a weight count equally.
+        share = np.nan_to_num(caught.to_numpy()).clip(TINY)
+        numbers.append(caught)
+        weights.append(weight)
+        shares.append(np.where(np.isfinite(weight), share, 0.0))
     with np.errstate(invalid="ignore"):
-        mean = np.nansum(np.multiply(shares, weights), 0) / np.sum(shares, 0)
-    total = Fleet("catch", "catch", sum(numbers[1:], numbers[0]), catch_weight=pd.DataFrame(mean, years, stock.ages))
+        mean_weight = np.nansum(np.multiply(shares, weights), 0) / np.sum(shares, 0)
+    all_caught = sum(numbers[1:], numbers[0])
+    total = Fleet("catch", "catch", all_caught, catch_weight=pd.DataFrame(mean_weight, years, stock.ages))
     return replace(stock, fleets=[total, *stock.surveys])
 
 
 def in_catch_years(stock: Stock) -> Stock:
     """Without the survey years before the first catch and after the last."""
-    first, last = min(x.years[0] for x in stock.catches), max(x.years[-1] for x in stock.catches)
-    cut = [x.up_to(last) for x in stock.surveys if x.years[0] <= last and x.years[-1] >= first]
-    return replace(stock, fleets=[*stock.catches, *(replace(x, values=x.values.loc[first:]) for x in cut)])
+    first = min(fleet.years[0] for fleet in stock.catches)
+    last = max(fleet.years[-1] for fleet in stock.catches)
+    surveys = []
+    for survey in stock.surveys:
+        if survey.years[0] <= last and survey.years[-1] >= first:
+            cut = survey.up_to(last)
+            surveys.append(replace(cut, values=cut.values.loc[first:]))
+    return replace(stock, fleets=[*stock.catches, *surveys])
 
 
 def chosen_surveys(stock: Stock, names: Sequence[str] | None) -> Stock:
@@ -75,13 +90,26 @@ def chosen_surveys(stock: Stock, names: Sequence[str] | None) -> Stock:
     if isinstance(names, str) or not all(isinstance(name, str) for name in names):
         raise InputError('fleets must be a list of names, as in ["IBTS"]')
     wanted = [stock.fleet(name).name for name in names]
-    return replace(stock, fleets=[*stock.catches, *(x for x in stock.surveys if x.name in wanted)])
+    surveys = [survey for survey in stock.surveys if survey.name in wanted]
+    return replace(stock, fleets=[*stock.catches, *surveys])
+
+
+def long_form(table: pd.DataFrame) -> pd.DataFrame:
+    """A table [year, age] as the columns year, age and value."""
+    return table.rename_axis(index="year").reset_index().melt("year", var_name="age")
+
+
+def last_but_one(ages: Sequence[int]) -> int:
+    """Or the only one, so that a stock with too few ages gets as far as the message that says so."""
+    return ages[-2] if len(ages) > 1 else ages[0]
 
 
 def cells_of(fleet: Fleet, ages: Sequence[int] | None = None) -> pd.DataFrame:
     """Its `CELL`s, each with the log `value`, NaN where missing."""
-    logs = pd.DataFrame(fleet.log_values(), fleet.years, fleet.ages)[fleet.ages if ages is None else list(ages)]
-    table = logs.rename_axis(index="year").reset_index().melt("year", var_name="age").astype({"age": int})
+    logs = pd.DataFrame(fleet.log_values(), fleet.years, fleet.ages)
+    if ages is not None:
+        logs = logs[list(ages)]
+    table = long_form(logs).astype({"age": int})
     return table.assign(fleet=fleet.name, kind="catch" if fleet.kind == "catch" else "index")
 
 
@@ -91,9 +119,21 @@ def fbar_of(stock: Stock, given: Sequence[int] | None) -> list[int]:
         with warnings.catch_warnings(action="ignore", category=TorchstockWarning):
             given = stock.config.fbar
     if given is None and not any((fleet.values > 0).any(axis=None) for fleet in stock.catches):
-        given = stock.ages[-2:][0], stock.ages[-1]
+        given = (last_but_one(stock.ages), stock.ages[-1])
     ages = fbar_ages(stock, set(stock.ages), given, Origin())
     return [ages[0], ages[-1]]
+
+
+def _gap_notes(table: pd.DataFrame) -> list[str]:
+    notes = []
+    for name, gaps in table[table["value"].isna()].groupby("fleet", sort=False):
+        places = []
+        for cell in gaps[:_MOST_GAPS_NAMED].itertuples():
+            places.append(f"{cell.year}" if cell.age == NO_AGE else f"{cell.year} age {cell.age}")
+        if len(gaps) > _MOST_GAPS_NAMED:
+            places.append("...")
+        notes.append(f"{name}: {len(gaps)} cell(s) are missing or not above zero: {', '.join(places)}.")
+    return notes
 
 
 class AgeModel(HasAgeTables, HasOneStepRules, HasSmoother):
@@ -125,23 +165,25 @@ class AgeModel(HasAgeTables, HasOneStepRules, HasSmoother):
     ) -> None:
         if len(stock.ages) < 3 or len(stock.years) < 3:
             raise InputError(f"{self.family} needs at least 3 ages and 3 years")
-        count = len(stock.ages)
-        data = {
-            name: tensor_of(np.asarray(x, dtype=float))[None]
-            for name, x in {"observed": table["value"], **known}.items()
-        }
-        super().__init__(parameters, data["observed"].new_zeros(1, len(stock.years), 2 * count), data, stock.years)
-        self.labels, self.ages, self._table = [stock.name], stock.ages, table[CELL].reset_index(drop=True)
+        age_count = len(stock.ages)
+        arrays = {"observed": table["value"], **known}
+        data = {name: tensor_of(np.asarray(array, dtype=float))[None] for name, array in arrays.items()}
+        width = 2 * age_count  # log N and log F
+        states = data["observed"].new_zeros(1, len(stock.years), width)
+        super().__init__(parameters, states, data, stock.years)
+
+        self.labels = [stock.name]
+        self.ages = stock.ages
+        self._table = table[CELL].reset_index(drop=True)
         fbar = range(options["fbar"][0], options["fbar"][1] + 1)
-        self.population = Population(stock, np.arange(count)[None], fbar, 2 * count)
-        self.register_buffer("cell_years", tensor_of(table["year"].to_numpy(int) - stock.years[0]))
-        self.register_buffer("cell_ages", tensor_of((table["age"].to_numpy(int) - stock.ages[0]).clip(0)))
+        f_keys = np.arange(age_count)[None]  # one catch fleet, with an F for each age
+        self.population = Population(stock, f_keys, fbar, width)
+        cell_years = table["year"].to_numpy(int) - stock.years[0]
+        cell_ages = (table["age"].to_numpy(int) - stock.ages[0]).clip(0)  # an index without ages takes the first
+        self.register_buffer("cell_years", tensor_of(cell_years))
+        self.register_buffer("cell_ages", tensor_of(cell_ages))
         self._notes = [f"Fbar is over ages {fbar[0]}-{fbar[-1]}, and recruits are of age {stock.ages[0]}."]
-        for name, own in table[table["value"].isna()].groupby("fleet", sort=False):
-            places = ", ".join(f"{x.year}" + f" age {x.age}" * (x.age != NO_AGE) for x in own[:6].itertuples())
-            self._notes.append(
-                f"{name}: {len(own)} cell(s) are missing or not above zero: {places}{', ...' * (len(own) > 6)}."
-            )
+        self._notes += _gap_notes(table)
         self._structure = {
             "fleets": described_fleets(source or stock),
             "config": to_mapping(dict(options)),
@@ -157,8 +199,10 @@ class AgeModel(HasAgeTables, HasOneStepRules, HasSmoother):
 
     def age_tables(self) -> list[AgeTable]:
         fitted = list(fitted_tables(self)) if self.observes_logs else []
-        if not any(table.quantity == "catch" and table.ages != [NO_AGE] for table in fitted):
-            fitted = [self.catch_table(), *(x for x in fitted if x.quantity != "catch")]
+        observes_catch_at_age = any(table.quantity == "catch" and table.ages != [NO_AGE] for table in fitted)
+        if not observes_catch_at_age:
+            indices = [table for table in fitted if table.quantity != "catch"]
+            fitted = [self.catch_table(), *indices]
         return [*stock_tables(self, self.population), *fitted]
 
     def catch_table(self) -> AgeTable:
@@ -171,7 +215,8 @@ class AgeModel(HasAgeTables, HasOneStepRules, HasSmoother):
     def smoothed(self, theta: dict[str, Tensor]) -> tuple[Tensor, Tensor]:
         """Given θ the states are certain."""
         states = self.states_at(theta)
-        return states, states.new_zeros(()).expand(*states.shape, states.shape[2])
+        covariances = states.new_zeros(()).expand(*states.shape, states.shape[2])
+        return states, covariances
 
     def aggregate(self, states: Tensor, index_of: str, time: float) -> Tensor:
         """[member, year], the log of what an index without ages follows."""
@@ -183,27 +228,29 @@ class AgeModel(HasAgeTables, HasOneStepRules, HasSmoother):
     def simulated(self, state_noise: Tensor | None, observation_noise: Tensor) -> Self:
         """N and F follow from θ, so only the observations are drawn."""
         states = self.states_at(self.theta.unpack(self.theta.values.detach()))
-        return super(AgeModel, self.replace({"states": states})).simulated(None, observation_noise)
+        at_states = self.replace({"states": states})
+        return super(AgeModel, at_states).simulated(None, observation_noise)
 
     def simulated_catch(self, simulated: Model) -> Tensor:
         """Another model's simulated catch [member, year, age], summed over its fleets; NaN where it has none."""
         table = simulated.observation_table()
-        table = table[(table["kind"] == "catch") & table["year"].isin(self.years) & table["age"].isin(self.ages)]
-        places = (
-            (table["year"].to_numpy(int) - self.years[0]) * len(self.ages) + table["age"].to_numpy(int) - self.ages[0]
-        )
-        values, like = simulated.observed[:, table.index.tolist()].exp(), simulated.observed
-        sums = like.new_zeros(2, len(like), len(self.years) * len(self.ages))
-        sums.index_add_(
-            2,
-            like.new_tensor(places).long(),
-            torch.stack([values.nan_to_num(posinf=torch.inf), 1.0 * ~values.isnan()]).to(like),
-        )
-        return torch.where(sums[1] > 0, sums[0], torch.nan).unflatten(1, (len(self.years), -1))
+        is_own = table["year"].isin(self.years) & table["age"].isin(self.ages)
+        cells = table[(table["kind"] == "catch") & is_own]
+        rows = cells["year"].to_numpy(int) - self.years[0]
+        columns = cells["age"].to_numpy(int) - self.ages[0]
+        caught = simulated.observed[:, cells.index.tolist()].exp()
+        places = torch.as_tensor(rows * len(self.ages) + columns, device=caught.device)
+
+        zeros = caught.new_zeros(len(caught), len(self.years) * len(self.ages))
+        # Infinity marks a simulation that failed, and must stay.
+        totals = zeros.index_add(1, places, caught.nan_to_num(posinf=torch.inf))
+        fleets_seen = zeros.index_add(1, places, (~caught.isnan()).to(caught))
+        return torch.where(fleets_seen > 0, totals, torch.nan).unflatten(1, (len(self.years), -1))
 
     def last_years(self) -> Tensor:
         """[member], the position of each one's last year."""
-        return (self.horizon - self.years[0]).clamp(0, len(self.years) - 1).long().expand(len(self))
+        positions = (self.horizon - self.years[0]).clamp(0, len(self.years) - 1)
+        return positions.long().expand(len(self))
 
     def state_names(self) -> list[str]:
         return [f"log{name} age {age}" for name in "NF" for age in self.ages]
@@ -225,20 +272,36 @@ class AgeModel(HasAgeTables, HasOneStepRules, HasSmoother):
 def described_fleets(stock: Stock) -> list[dict[str, Any]]:
     """For a model's structure."""
     keys = ("name", "kind", "time", "duration", "plus_group", "years", "ages")
-    return [{key: getattr(x, key) for key in keys} | {"effort": x.effort is not None} for x in stock.fleets]
+    described = []
+    for fleet in stock.fleets:
+        own = {key: getattr(fleet, key) for key in keys}
+        own["effort"] = fleet.effort is not None
+        described.append(own)
+    return described
 
 
 def placeholder_stock(fleets: Sequence[Mapping[str, Any]], tensors: Mapping[str, Tensor]) -> Stock:
     """With the saved biology, and ones for the observations of these fleets."""
-    built = []
-    for each in fleets:
-        ones = pd.DataFrame(1.0, each["years"], each["ages"])
-        extras = {key: each[key] for key in ("time", "duration", "plus_group")}
-        extras |= {"catch_weight": ones} if each["kind"] == "catch" else {}
-        built.append(
-            Fleet(each["name"], each["kind"], ones, effort=ones.iloc[:, 0] if each["effort"] else None, **extras)
-        )
-    years = range(min(x.years[0] for x in built), max(x.years[-1] for x in built) + 1)
-    ages = range(min(x.ages[0] for x in built if x.kind != "aggregate"), max(x.ages[-1] for x in built) + 1)
+    built = [_placeholder_fleet(described) for described in fleets]
+    first_year = min(fleet.years[0] for fleet in built)
+    last_year = max(fleet.years[-1] for fleet in built)
+    youngest = min(fleet.ages[0] for fleet in built if fleet.kind != "aggregate")
+    oldest = max(fleet.ages[-1] for fleet in built)
+    years = range(first_year, last_year + 1)
+    ages = range(youngest, oldest + 1)
     biology = {key: pd.DataFrame(to_numpy(tensors[f"population.{key}"][0]), years, ages) for key in BIOLOGY}
     return Stock("restored", built, **biology)
+
+
+def _placeholder_fleet(described: Mapping[str, Any]) -> Fleet:
+    ones = pd.DataFrame(1.0, described["years"], described["ages"])
+    return Fleet(
+        described["name"],
+        described["kind"],
+        ones,
+        time=described["time"],
+        duration=described["duration"],
+        plus_group=described["plus_group"],
+        effort=ones.iloc[:, 0] if described["effort"] else None,
+        catch_weight=ones if described["kind"] == "catch" else None,
+    )

@@ -12,11 +12,43 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchstock.engine.autodiff.terms import Expression
+from torchstock.engine.batched import tensor_of
 from torchstock.engine.parameters import Parameter
 from torchstock.errors import InputError
 from torchstock.fitting.model import Model, Observed
 
 _ADVICE = "this method needs precise compositions and an F that varies; hold one year's F fixed"
+_FEWEST = 5  # years, and ages
+
+
+def _are_usable(shares: pd.DataFrame) -> bool:
+    if not isinstance(shares, pd.DataFrame) or min(shares.shape) < _FEWEST:
+        return False
+    values = np.asarray(shares, dtype=float)
+    are_consecutive = all((np.diff(labels) == 1).all() for labels in shares.axes)
+    return are_consecutive and bool(((values > 0) & np.isfinite(values)).all())
+
+
+def _contrasts(years: int, ages: int) -> np.ndarray:
+    """[contrast, year × age], which turns the log shares into independent differences L[y+1, a+1] − L[y, a]."""
+    # Differences of unit vectors give the matrix that takes those differences.
+    cells = np.eye(years * ages).reshape(years, ages, -1)
+    logits = cells[:, :-1] - cells[:, 1:]
+    differences = (logits[1:, 1:] - logits[:-1, :-1]).reshape(-1, years * ages)
+    # Neighbouring differences share observations. Whitened, they are independent.
+    root = np.linalg.cholesky(differences @ differences.T)
+    return np.linalg.solve(root, differences)
+
+
+def _parameters(years: list[int], ages: list[int]) -> dict[str, Parameter]:
+    levels = [f"log v, {year}" for year in years[:-1]]
+    selections = [f"log u, age {age}" for age in ages[:-2]]
+    rising = np.linspace(-1.5, -0.1, len(selections)).tolist()
+    return {
+        "log_f": Parameter([-0.7] * len(levels), -6, 2, levels, _ADVICE),
+        "log_selection": Parameter(rising, -8, 3, selections, _ADVICE),
+        "log_sd": Parameter(-2.0, meanings=["log sd of a log share"], advice=_ADVICE),
+    }
 
 
 class CompositionMortality(Model, family="composition-mortality"):
@@ -35,39 +67,22 @@ class CompositionMortality(Model, family="composition-mortality"):
     contrasts: Tensor
 
     def __init__(self, shares: pd.DataFrame, natural_mortality: float | Sequence[float] = 0.2) -> None:
-        values = np.asarray(shares, dtype=float)
-        steps = [np.diff(axis) for axis in shares.axes] if isinstance(shares, pd.DataFrame) else [np.zeros(1)]
-        if (
-            any((x != 1).any() for x in steps)
-            or min(values.shape) < 5
-            or not ((values > 0) & np.isfinite(values)).all()
-        ):
+        if not _are_usable(shares):
             raise InputError("the shares must be a DataFrame of 5 or more consecutive years and ages, all above zero")
+        years = shares.index.tolist()
+        ages = shares.columns.tolist()
         mortality = np.asarray(natural_mortality, dtype=float)
-        if mortality.shape not in ((), values.shape[1:]) or not (mortality >= 0).all():
-            raise InputError(f"natural_mortality is one number of 0 or more, or one for each of {values.shape[1]} ages")
-        years, self.ages = shares.index.tolist(), shares.columns.tolist()
-        parameters = {
-            "log_f": Parameter([-0.7] * (len(years) - 1), -6, 2, [f"log v, {x}" for x in years[:-1]], _ADVICE),
-            "log_selection": Parameter(
-                np.linspace(-1.5, -0.1, len(self.ages) - 2).tolist(),
-                -8,
-                3,
-                [f"log u, age {x}" for x in self.ages[:-2]],
-                _ADVICE,
-            ),
-            "log_sd": Parameter(-2.0, meanings=["log sd of a log share"], advice=_ADVICE),
-        }
-        # Neighbouring differences share observations. Whitened, they are independent.
-        cells = np.eye(values.size).reshape(*values.shape, -1)
-        logits = cells[:, :-1] - cells[:, 1:]
-        differences = (logits[1:, 1:] - logits[:-1, :-1]).reshape(-1, values.size)
-        contrasts = np.linalg.solve(np.linalg.cholesky(differences @ differences.T), differences)
+        if mortality.shape not in ((), (len(ages),)) or not (mortality >= 0).all():
+            raise InputError(f"natural_mortality is one number of 0 or more, or one for each of {len(ages)} ages")
+
+        contrasts = _contrasts(len(years), len(ages))
+        log_shares = np.log(np.asarray(shares, dtype=float))
         data = {
-            "observed": contrasts @ np.log(values).ravel(),
-            "mortality": np.broadcast_to(mortality, values.shape[1]),
+            "observed": tensor_of(contrasts @ log_shares.ravel())[None],
+            "mortality": tensor_of(np.broadcast_to(mortality, len(ages)))[None],
         }
-        super().__init__(parameters, None, {name: torch.tensor(x.copy())[None] for name, x in data.items()}, years)
+        super().__init__(_parameters(years, ages), None, data, years)
+        self.ages = ages
         self.register_buffer("contrasts", torch.from_numpy(contrasts))
 
     def _log_f(self, theta: dict[str, Tensor]) -> Tensor:
@@ -79,9 +94,11 @@ class CompositionMortality(Model, family="composition-mortality"):
         """The catch is Baranov's, where the thesis takes F N, which would bias a high F."""
         log_f = self._log_f(theta)
         z = log_f.exp() + self.mortality[:, None]
+        # log N by age, with every cohort starting at 1, since its size cancels in the contrasts.
         columns = [torch.zeros_like(z[:, :, 0])]
         for age in range(len(self.ages) - 1):
-            columns.append(pad((columns[-1] - z[:, :, age])[:, :-1], (1, 0)))
+            survivors = columns[-1] - z[:, :, age]
+            columns.append(pad(survivors[:, :-1], (1, 0)))
         log_catch = torch.stack(columns, 2) + log_f + torch.log(-torch.expm1(-z) / z)
         cells = torch.arange(len(self.contrasts), device=z.device)
         return [Observed(cells, log_catch.flatten(1) @ self.contrasts.T, theta["log_sd"])]

@@ -11,37 +11,47 @@ import torch
 from torch import Tensor
 
 from torchstock.checks import check_choice, check_flags
-from torchstock.data.sam.groups import ages_phrase
-from torchstock.data.stock import NO_AGE, Stock
+from torchstock.data.stock import Stock
 from torchstock.engine.autodiff.densities import Density
 from torchstock.engine.autodiff.terms import Expression
 from torchstock.engine.batched import tensor_of, to_numpy
 from torchstock.engine.parameters import Parameter
 from torchstock.fitting.capabilities import HasWeightedSources
 from torchstock.fitting.model import Observed
-from torchstock.models.cohort.adapt import AGGREGATES, index_cells, summed_ages
-from torchstock.models.cohort.base import AGE_SERIES, AgeModel
+from torchstock.models.cohort.base import AGE_SERIES
+from torchstock.models.cohort.indices import AGGREGATES, Surveyed, index_cells, series_labels
+
+_FISHERY = -1  # in place of a series' number
+_LARGEST_LOG = 600  # whose exp can still be summed
 
 
 def project(log_first: Tensor, log_recruits: Tensor, z: Tensor, plus_group: bool) -> Tensor:
     """log N [member, year, age] from the first year's [member, age but the first] and the recruits [member, year]."""
-    columns = [log_recruits]
-    for first, own in zip(log_first.unbind(1), z.unbind(2), strict=False):
-        columns.append(torch.cat([first[:, None], (columns[-1] - own)[:, :-1]], 1))
+    by_age = [log_recruits]
+    for first, younger_z in zip(log_first.unbind(1), z.unbind(2), strict=False):
+        survivors = by_age[-1] - younger_z
+        by_age.append(torch.cat([first[:, None], survivors[:, :-1]], 1))
     if plus_group:
-        # Each year's entrants, and what is left of all the earlier ones.
-        elapsed = z[..., -1].cumsum(1) - z[..., -1]
-        weights = torch.exp((columns[-1] - columns[-1][:, :1].detach() + elapsed).clamp(max=600))
-        columns[-1] = weights.cumsum(1).log() + columns[-1][:, :1].detach() - elapsed
-    return torch.stack(columns, 2)
+        by_age[-1] = _log_plus_group(by_age[-1], z[..., -1])
+    return torch.stack(by_age, 2)
+
+
+def _log_plus_group(log_entrants: Tensor, z: Tensor) -> Tensor:
+    """[member, year]: each year's entrants, and what is left of all the earlier ones."""
+    # Taken back to the first year, the entrants simply add up, so no loop over the years is needed.
+    elapsed = z.cumsum(1) - z
+    scale = log_entrants[:, :1].detach()  # keeps the exponents small
+    taken_back = torch.exp((log_entrants - scale + elapsed).clamp(max=_LARGEST_LOG))
+    return taken_back.cumsum(1).log() + scale - elapsed
 
 
 def log_caught(log_n: Tensor, log_f: Tensor, m: Tensor) -> Tensor:
+    """Baranov's equation."""
     z = log_f.exp() + m
     return log_n + log_f + torch.log(-torch.expm1(-z) / z)
 
 
-class Forwards(AgeModel, HasWeightedSources):
+class Forwards(Surveyed, HasWeightedSources):
     """F[y, a] = F_y s_a. A year without a catch has the F of the year before.
 
     A subclass gives `log_selection`, `log_first` and `log_fishery`. Each survey has a catchability by age and one sd.
@@ -49,8 +59,8 @@ class Forwards(AgeModel, HasWeightedSources):
 
     yearly_quantities = AGE_SERIES
     series: Tensor
-    counted: Tensor
-    survey_times: Tensor
+    sources: Tensor
+    """[cell], the fishery as 0 and then each survey."""
     catch_cells: Tensor
     index_cells: Tensor
 
@@ -66,9 +76,11 @@ class Forwards(AgeModel, HasWeightedSources):
         check_flags(plus_group=options["plus_group"])
         check_choice("index_of", options["index_of"], (*AGGREGATES, "fishable-biomass"))
         indices, series = index_cells(stock, self.family)
-        table = pd.concat([fishery.assign(series=-1), indices]).sort_values("year", kind="stable", ignore_index=True)
+        table = pd.concat([fishery.assign(series=_FISHERY), indices])
+        table = table.sort_values("year", kind="stable", ignore_index=True)
         self._sources = [fishery["fleet"].iloc[0], *(fleet.name for fleet in stock.surveys)]
-        names, years = [f"{fleet.name}{ages_phrase([age])}" for fleet, age in series], stock.years
+        years = stock.years
+        names = series_labels(series)
         parameters = {
             "log_recruits": Parameter(log_recruits.tolist(), meanings=[f"log recruits, {year}" for year in years]),
             "log_f": Parameter(log_f.tolist(), -12, 2.5, [f"log F of the fully selected, {year}" for year in years]),
@@ -77,22 +89,22 @@ class Forwards(AgeModel, HasWeightedSources):
             "log_sd": Parameter([-1.0] * len(self._sources), meanings=[f"log sd, {name}" for name in self._sources]),
         }
         super().__init__(stock, table, options, parameters, {})
-        self.plus_group, self.index_of = options["plus_group"], options["index_of"]
-        self._aggregates = [(place, fleet.time) for place, (fleet, age) in enumerate(series) if age == NO_AGE]
-        self.register_buffer("catch_cells", tensor_of(np.flatnonzero(table["series"] < 0)))
-        self.register_buffer("index_cells", tensor_of(np.flatnonzero(table["series"] >= 0)))
-        self.register_buffer("series", tensor_of(table["series"][table["series"] >= 0]))
-        self.register_buffer("sources", tensor_of(pd.Index(self._sources).get_indexer(table["fleet"])))
-        self.register_buffer("counted", tensor_of(summed_ages(series, stock.ages)))
-        self.register_buffer("survey_times", self.observed.new_tensor([fleet.time for fleet, _ in series]))
 
-    sources: Tensor
-    """[cell], the fishery as 0 and then each survey."""
+        self.plus_group = options["plus_group"]
+        self.use_series(series, [fleet.time for fleet, _ in series], options["index_of"])
+        is_index = table["series"] != _FISHERY
+        self.register_buffer("catch_cells", tensor_of(np.flatnonzero(~is_index)))
+        self.register_buffer("index_cells", tensor_of(np.flatnonzero(is_index)))
+        self.register_buffer("series", tensor_of(table["series"][is_index]))
+        self.register_buffer("sources", tensor_of(pd.Index(self._sources).get_indexer(table["fleet"])))
 
     @torch.no_grad()
     def centre_catchabilities(self) -> None:
-        residuals = pd.Series(to_numpy(self.observed - self._expected(self.theta.unpack()))[0, self.index_cells])
-        self.theta.start("log_q", residuals.groupby(to_numpy(self.series)).mean().fillna(0).to_numpy()[None])
+        """Start each catchability where its series' residuals average zero."""
+        residuals = to_numpy(self.observed - self._expected(self.theta.unpack()))
+        of_indices = pd.Series(residuals[0, self.index_cells])
+        means = of_indices.groupby(to_numpy(self.series)).mean().fillna(0)
+        self.theta.start("log_q", means.to_numpy()[None])
 
     def log_recruits(self, theta: dict[str, Tensor]) -> Tensor:
         """[member, year]"""
@@ -113,29 +125,33 @@ class Forwards(AgeModel, HasWeightedSources):
     def fished_years(self) -> Tensor:
         """[member, year], whether it has a catch."""
         seen = (~self.observed[:, self.catch_cells].isnan()).to(self.observed)
-        return seen.new_zeros(len(seen), len(self.years)).index_add(1, self.cell_years[self.catch_cells], seen) > 0
+        zeros = seen.new_zeros(len(seen), len(self.years))
+        cells_seen = zeros.index_add(1, self.cell_years[self.catch_cells], seen)
+        return cells_seen > 0
 
     def log_level(self, theta: dict[str, Tensor]) -> Tensor:
-        fished, years = self.fished_years(), torch.arange(len(self.years), device=self.observed.device)
-        latest = torch.where(fished, years, fished.to(torch.uint8).argmax(1, keepdim=True)).cummax(1).values
+        """log F_y [member, year]: that of the latest year with a catch, or before any, that of the first."""
+        fished = self.fished_years()
+        years = torch.arange(len(self.years), device=self.observed.device)
+        first_fished = fished.to(torch.uint8).argmax(1, keepdim=True)
+        latest = torch.where(fished, years, first_fished).cummax(1).values
         return theta["log_f"].gather(1, latest.expand_as(theta["log_f"]))
 
     def numbers(self, theta: dict[str, Tensor]) -> tuple[Tensor, Tensor]:
         log_f = self.log_level(theta)[..., None] + self.log_selection(theta)[:, None]
         z = log_f.exp() + self.population.natural_mortality
-        return project(self.log_first(theta, z), self.log_recruits(theta), z, self.plus_group), log_f
+        log_n = project(self.log_first(theta, z), self.log_recruits(theta), z, self.plus_group)
+        return log_n, log_f
 
     def _expected(self, theta: dict[str, Tensor]) -> Tensor:
         """[member, cell]"""
-        (log_n, log_f), m = self.numbers(theta), self.population.natural_mortality
-        alive = torch.exp(log_n[..., None] - (log_f.exp() + m)[..., None] * self.survey_times)
-        logs = (alive * self.counted).sum(2).log()
-        for place, time in self._aggregates:
-            own = self.aggregate(torch.cat([log_n, log_f], 2), self.index_of, time)
-            logs = torch.cat([logs[..., :place], own[..., None], logs[..., place + 1 :]], 2)
-        indices = (logs + theta["log_q"][:, None])[:, self.cell_years[self.index_cells], self.series]
-        expected = log_n.new_zeros(len(log_n), len(self.sources)).index_copy(1, self.index_cells, indices)
-        return expected.index_copy(1, self.catch_cells, self.log_fishery(log_caught(log_n, log_f, m)))
+        log_n, log_f = self.numbers(theta)
+        by_series = self.log_surveyed(log_n, log_f) + theta["log_q"][:, None]
+        indices = by_series[:, self.cell_years[self.index_cells], self.series]
+        expected = log_n.new_zeros(len(log_n), len(self.sources))
+        expected = expected.index_copy(1, self.index_cells, indices)
+        log_catch = log_caught(log_n, log_f, self.population.natural_mortality)
+        return expected.index_copy(1, self.catch_cells, self.log_fishery(log_catch))
 
     def observations(self, theta: dict[str, Tensor]) -> Sequence[Observed]:
         cells = torch.arange(len(self.sources), device=self.observed.device)
@@ -150,5 +166,7 @@ class Forwards(AgeModel, HasWeightedSources):
 
     def derived(self, theta: dict[str, Tensor]) -> Mapping[str, Expression]:
         squares = (self.observed - self._expected(theta)) ** 2
-        misfits = {f"misfit {x}": squares[:, self.sources == place].nanmean(1) for place, x in enumerate(self._sources)}
+        misfits = {}
+        for place, name in enumerate(self._sources):
+            misfits[f"misfit {name}"] = squares[:, self.sources == place].nanmean(1)
         return {**super().derived(theta), **misfits}

@@ -17,8 +17,10 @@ _DIGITS = 9
 def periods_of(stock: Stock) -> pd.DataFrame:
     """The stock's own, or else each year's catch as a period with one unit of effort."""
     if stock.periods is None:
-        table = stock.catches[0].values.rename_axis(index="start").reset_index().melt("start", value_name="catch")
-        return checked_periods(table.assign(end=table["start"] + 1, effort=1.0, catch=table["catch"].clip(lower=0)))
+        by_year = stock.catches[0].values.rename_axis(index="start")
+        table = by_year.reset_index().melt("start", value_name="catch")
+        table = table.assign(end=table["start"] + 1, effort=1.0, catch=table["catch"].clip(lower=0))
+        return checked_periods(table)
     table = checked_periods(stock.periods)
     outside = (table["start"] < stock.years[0]) | (table["end"] > stock.years[-1] + 1) | ~table["age"].isin(stock.ages)
     if outside.any():
@@ -42,17 +44,27 @@ class Steps:
         """Effort is even within a period. Years after the last one repeat the effort of the year before them."""
         spans = periods.groupby("start", as_index=False)[["end", "effort"]].first().round(_DIGITS)
         edges = np.unique([*spans["start"], *spans["end"], *years, years[-1] + 1])
-        start, length = edges[:-1], np.diff(edges)
-        period = np.searchsorted(spans["start"], start, side="right") - 1
-        period = np.where((period >= 0) & (start < spans["end"].to_numpy()[period]), period, -1)
-        rate = (spans["effort"] / (spans["end"] - spans["start"])).to_numpy()
-        effort, year = np.where(period >= 0, rate[period] * length, 0.0), np.floor(start).astype(int)
-        last = year[period >= 0].max()
-        return cls(start, length, year - years[0], period, np.where(year > last, effort[year == last].sum(), effort))
+        start = edges[:-1]
+        length = np.diff(edges)
+        year = np.floor(start).astype(int)
+
+        # A step is of the latest period to have started, unless that has already ended.
+        latest = np.searchsorted(spans["start"], start, side="right") - 1
+        in_period = (latest >= 0) & (start < spans["end"].to_numpy()[latest])
+        period = np.where(in_period, latest, -1)
+
+        effort_per_year = (spans["effort"] / (spans["end"] - spans["start"])).to_numpy()
+        effort = np.where(in_period, effort_per_year[period] * length, 0.0)
+        last_year = year[in_period].max()
+        effort = np.where(year > last_year, effort[year == last_year].sum(), effort)
+        return cls(start, length, year - years[0], period, effort)
 
 
 def padded_groups(labels: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     """[group, place]: the steps of each label from 0, filled up with the last one, and which are not such fill."""
-    first, last = (np.array([np.flatnonzero(labels == x)[end] for x in range(count)]) for end in (0, -1))
-    steps = first[:, None] + np.arange((last - first).max() + 1)
-    return np.minimum(steps, last[:, None]), 1.0 * (steps <= last[:, None])
+    groups = [np.flatnonzero(labels == label) for label in range(count)]
+    first = np.array([group[0] for group in groups])[:, None]
+    last = np.array([group[-1] for group in groups])[:, None]
+    longest = (last - first).max() + 1
+    steps = first + np.arange(longest)
+    return np.minimum(steps, last), (steps <= last).astype(float)

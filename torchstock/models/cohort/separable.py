@@ -16,10 +16,21 @@ from torchstock.data.stock import Stock
 from torchstock.engine.optimise.estimates import Estimates
 from torchstock.engine.parameters import Parameter
 from torchstock.fitting.model import Diagnostic
-from torchstock.models.cohort.base import cells_of, checked_stock, chosen_surveys, fbar_of, with_one_catch
+from torchstock.models.cohort.base import cells_of, checked_stock, chosen_surveys, fbar_of, last_but_one, with_one_catch
 from torchstock.models.cohort.forwards import Forwards
 from torchstock.models.sam.defaults import design_of
 from torchstock.models.sam.starts import starting_states
+
+_UNFISHED_LOG_F = -9.0
+
+
+def _rough_start(stock: Stock, fbar: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
+    """log N [year, age] and log F [age], from the cohort analysis with which SAM starts."""
+    design = design_of(replace(stock, config_path=None), SAMConfig(fbar=fbar))
+    log_n, by_state = np.split(starting_states(stock, design), [len(stock.ages)], 1)
+    # An age without F has the key −1, and so takes the value that is added at the end.
+    log_f = np.append(by_state[0], _UNFISHED_LOG_F)[design.f_keys()[0]]
+    return log_n, log_f
 
 
 class Separable(Forwards, family="separable"):
@@ -47,17 +58,19 @@ class Separable(Forwards, family="separable"):
     ) -> None:
         fbar = fbar_of(checked_stock(stock, "Separable"), fbar)
         stock = with_one_catch(chosen_surveys(stock, fleets))
-        ages, flat_from = stock.ages, stock.ages[-2:][0] if flat_from is None else flat_from
+        ages = stock.ages
+        if flat_from is None:
+            flat_from = last_but_one(ages)
         check_number("flat_from", flat_from, ages[0], ages[-1], whole=True)
-        design = design_of(replace(stock, config_path=None), SAMConfig(fbar=fbar))
-        log_n, log_f = np.split(starting_states(stock, design), [len(ages)], 1)
-        log_f, young = np.append(log_f[0], -9.0)[design.f_keys()[0]], flat_from - ages[0]
+
+        log_n, log_f = _rough_start(stock, fbar)
+        young = flat_from - ages[0]  # how many ages have a selection of their own
         level = log_f[young:].max()
+        selections = [f"log selection, age {age}" for age in ages[:young]]
+        first_numbers = [f"first log N, age {age}" for age in ages[1:]]
         own = {
-            "log_selection": Parameter(
-                (log_f[:young] - level).tolist(), -15, 5, [f"log selection, age {age}" for age in ages[:young]]
-            ),
-            "log_first": Parameter(log_n[0, 1:].tolist(), meanings=[f"first log N, age {age}" for age in ages[1:]]),
+            "log_selection": Parameter((log_f[:young] - level).tolist(), -15, 5, selections),
+            "log_first": Parameter(log_n[0, 1:].tolist(), meanings=first_numbers),
         }
         options = {"flat_from": flat_from, "plus_group": plus_group, "index_of": index_of, "fbar": fbar}
         super().__init__(stock, cells_of(stock.catches[0]), options, own, log_n[:, 0], np.full(len(log_n), level))
@@ -67,7 +80,8 @@ class Separable(Forwards, family="separable"):
         """[member, year], whether any observation is of that year's recruits or of later ones."""
         born = torch.where(self.observed.isnan(), 0, self.cell_years - self.cell_ages)
         years = torch.arange(len(self.years), device=born.device)
-        return years <= born.amax(1, keepdim=True).clamp(min=0)
+        last_seen = born.amax(1, keepdim=True).clamp(min=0)
+        return years <= last_seen
 
     def log_recruits(self, theta: dict[str, Tensor]) -> Tensor:
         # A parameter without data would stay at its start, which in a peel is the full fit's estimate.
@@ -82,7 +96,8 @@ class Separable(Forwards, family="separable"):
         return [*super().diagnostics(estimates), Diagnostic(is_assumed, text)]
 
     def log_selection(self, theta: dict[str, Tensor]) -> Tensor:
-        return pad(theta["log_selection"], (0, len(self.ages) - theta["log_selection"].shape[1]))
+        flat_ages = len(self.ages) - theta["log_selection"].shape[1]
+        return pad(theta["log_selection"], (0, flat_ages))
 
     def log_fishery(self, log_catch: Tensor) -> Tensor:
         return log_catch[:, self.cell_years[self.catch_cells], self.cell_ages[self.catch_cells]]

@@ -7,6 +7,7 @@ from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
@@ -18,9 +19,9 @@ from torchstock.engine.optimise.estimates import Estimates
 from torchstock.engine.parameters import Parameter
 from torchstock.errors import InputError
 from torchstock.fitting.model import Diagnostic, Observed
-from torchstock.models.cohort.adapt import index_cells
 from torchstock.models.cohort.backwards import Backwards, from_f, known_catch, zero_catch_notes
 from torchstock.models.cohort.base import TINY, checked_stock, chosen_surveys, fbar_of, in_catch_years, with_one_catch
+from torchstock.models.cohort.indices import Series, index_cells
 from torchstock.models.cohort.vpa import by_age
 from torchstock.models.cohort.xsa_iteration import Control, Indices, Round, Survivors, log_mean_survival
 
@@ -44,8 +45,10 @@ def _tuning(stock: Stock) -> Stock:
     for fleet in stock.surveys:
         if fleet.kind == "aggregate":
             raise InputError(f"XSA cannot use {fleet.name}, which has no ages; name the other fleets in `fleets`")
-        ages = [age for age in fleet.ages[: len(fleet.ages) - fleet.plus_group] if age < stock.ages[-1]]
-        fleets += [replace(fleet, values=fleet.values[ages], plus_group=False)] if ages else []
+        true_ages = fleet.ages[:-1] if fleet.plus_group else fleet.ages
+        ages = [age for age in true_ages if age < stock.ages[-1]]
+        if ages:
+            fleets.append(replace(fleet, values=fleet.values[ages], plus_group=False))
     return replace(stock, fleets=[*stock.catches, *fleets])
 
 
@@ -95,52 +98,58 @@ class XSA(SolvesItself, Backwards, family="xsa"):
         fleets: Sequence[str] | None = None,
         fbar: Sequence[int] | None = None,
     ) -> None:
-        options = {
-            name: value for name, value in locals().items() if name not in ("self", "stock", "fleets", "__class__")
+        options: dict[str, Any] = {
+            "tol": tol,
+            "maxit": maxit,
+            "min_nse": min_nse,
+            "fse": fse,
+            "rage": rage,
+            "qage": qage,
+            "shk_n": shk_n,
+            "shk_f": shk_f,
+            "shk_yrs": shk_yrs,
+            "shk_ages": shk_ages,
+            "tsrange": tsrange,
+            "tspower": tspower,
+            "vpa": vpa,
+            "seasonal": seasonal,
+            "m_shares": m_shares,
+            "weighting": weighting,
+            "weights": weights,
         }
         _checked(options)
         options["fbar"] = fbar_of(checked_stock(stock, "XSA"), fbar)
         given = in_catch_years(chosen_surveys(stock, fleets))
-        source = _tuning(given if seasonal else with_one_catch(given))
-        stock, seasons = with_one_catch(source), len(source.catches)
+        by_season = _tuning(given if seasonal else with_one_catch(given))
+        seasons = len(by_season.catches)
+        stock = with_one_catch(by_season)
         table, series = index_cells(stock, "XSA")
-        catch = np.stack([known_catch(fleet, stock) for fleet in source.catches], 1)
-        names = [f"{fleet.name} age {age}" for fleet, age in series]
-        parameters = {
-            name: Parameter([start] * len(names), meanings=[f"{meaning}, {each}" for each in names])
-            for name, start, meaning in (
-                ("log_q", 0.0, "log catchability"),
-                ("power", 1.0, "power"),
-                ("log_sd", 0.0, "log sd"),
-            )
-        }
-        alive = [f"log survivors from age {age}" for age in stock.ages[:-1]]
-        parameters["log_survivors"] = Parameter([0.0] * len(alive), meanings=alive)
-        parameters["change"] = Parameter(0.0, meanings=["mean square change in F over the last two iterations"])
+        catch = np.stack([known_catch(fleet, stock) for fleet in by_season.catches], 1)
         options["weights"] = _weights(weights, given, stock)
-        super().__init__(stock, table, options, parameters, {"catch": catch}, source)
-        self._notes += zero_catch_notes(catch.sum(1), stock, -2)
+        super().__init__(stock, table, options, _parameters(series, stock.ages), {"catch": catch}, by_season)
 
-        own = {x.name: options[x.name] for x in fields(Control) if x.name in options}
-        own |= {"rage": max(rage - stock.ages[0], -1), "by_variance": weighting == "variance", "seasons": seasons}
-        self.control = Control(**own)
+        self._notes += zero_catch_notes(catch.sum(1), stock, -2)
+        self.control = _control(options, stock.ages, seasons)
         self.register_buffer("m_shares", tensor_of(_m_shares(m_shares, seasons, stock.ages)))
-        timing = np.array([_timing(fleet, seasons) for fleet, _ in series])[table["series"]]
-        plateau = min(qage, stock.ages[-2])
-        places = {(fleet.name, age): place for place, (fleet, age) in enumerate(series)}
-        if late := [
-            fleet.name for fleet, age in series if age > max(plateau, rage) and (fleet.name, plateau) not in places
-        ]:
-            raise InputError(f"{late[0]} starts after qage, whose catchability its ages would take; raise qage")
-        manual = [options["weights"].get(x.name, [1.0] * len(x.ages))[age - x.ages[0]] for x, age in series]
+        self._register_indices(table, series, options)
+
+    def _register_indices(self, table: pd.DataFrame, series: list[Series], options: Mapping[str, Any]) -> None:
+        """The tables that `Indices` describes."""
+        seasons = self.control.seasons
+        series_of_cell = table["series"]
+        timing = np.array([_timing(fleet, seasons) for fleet, _ in series])
+        season, start, end = timing[series_of_cell].T
+        age_position = table["age"].to_numpy() - self.ages[0]
+        weights = np.array([_manual_weight(options["weights"], fleet, age) for fleet, age in series])
+        plateau = min(options["qage"], self.ages[-2])
         buffers = {
-            "stages": (table["age"].to_numpy() - stock.ages[0]) * seasons + timing[:, 0].astype(int),
-            "series": table["series"],
-            "start": timing[:, 1],
-            "end": timing[:, 2],
-            "weight": np.array(manual)[table["series"]],
-            "leader": [places[fleet.name, min(age, plateau) if age > rage else age] for fleet, age in series],
-            "young": [age <= rage for _, age in series],
+            "stages": age_position * seasons + season.astype(int),
+            "series": series_of_cell,
+            "start": start,
+            "end": end,
+            "weight": weights[series_of_cell],
+            "leader": _leaders(series, options["rage"], plateau),
+            "young": [age <= options["rage"] for _, age in series],
         }
         for name, values in buffers.items():
             self.register_buffer(f"index_{name}", tensor_of(values))
@@ -153,26 +162,35 @@ class XSA(SolvesItself, Backwards, family="xsa"):
         return self.population.natural_mortality[:, :, None] * self.m_shares
 
     def _indices(self) -> Indices:
-        return Indices(self.observed, self.cell_years, *(getattr(self, f"index_{x}") for x in Indices._fields[2:]))
+        tables = [getattr(self, f"index_{name}") for name in Indices._fields[2:]]
+        return Indices(self.observed, self.cell_years, *tables)
 
     def iterate(self) -> tuple[Round, Tensor, Tensor]:
         """Differentiable in the catch, the indices and M. See `Survivors.iterate`."""
-        catch, m = self._by_stage(self.catch), self._by_stage(self._seasonal_m())
+        catch = self._by_stage(self.catch)
+        m = self._by_stage(self._seasonal_m())
         return Survivors(catch, m, self._indices(), self.last_years(), self.control).iterate()
 
     def solved(self) -> Solved:
-        (found, rounds, change), seasons = self.iterate(), self.control.seasons
-        n, f = found.n[..., ::seasons], found.f.unflatten(2, (-1, seasons)).sum(3)
-        # The plus group takes the F and the M of the oldest true age.
+        found, rounds, change = self.iterate()
+        # The cohorts that are alive in each member's last year, from the youngest age to the oldest true one.
+        cohorts = self.last_years()[:, None] + torch.arange(len(self.ages) - 2, -1, -1, device=change.device)
+        log_survivors = found.survivors.gather(1, cohorts).clamp(min=TINY).log()
+        values = torch.cat([found.intercept, found.slope, found.sd.log(), log_survivors, change[:, None]], 1)
+        has_settled = change <= max(self.control.tol, _SETTLED)
+        return Solved(values, self._yearly_states(found), has_settled, rounds)
+
+    def _yearly_states(self, found: Round) -> Tensor:
+        """log N on 1 January and the log of the year's F, with the plus group added."""
+        seasons = self.control.seasons
+        n = found.n[..., ::seasons]
+        f = found.f.unflatten(2, (-1, seasons)).sum(3)
+        # The plus group takes the F and the M of the oldest true age, or the F of the age before if that has none.
         plus_f = torch.where(f[..., -1:] > 0, f[..., -1:], f[..., -2:-1])
-        plus = from_f(self.yearly_catch()[..., -1:], plus_f, self.population.natural_mortality[..., -2:-1]) * (
-            plus_f > 0
-        )
-        states = torch.cat([n, plus, f, plus_f], 2).clamp(min=TINY).log()
-        cohorts = self.last_years()[:, None] + torch.arange(len(self.ages) - 2, -1, -1, device=n.device)
-        survivors = found.survivors.gather(1, cohorts).clamp(min=TINY).log()
-        values = torch.cat([found.intercept, found.slope, found.sd.log(), survivors, change[:, None]], 1)
-        return Solved(values, states, change <= max(self.control.tol, _SETTLED), rounds)
+        plus_m = self.population.natural_mortality[..., -2:-1]
+        plus_n = from_f(self.yearly_catch()[..., -1:], plus_f, plus_m)
+        plus_n = plus_n * (plus_f > 0)  # without an F, the catch says nothing of the numbers
+        return torch.cat([n, plus_n, f, plus_f], 2).clamp(min=TINY).log()
 
     def numbers(self, theta: dict[str, Tensor]) -> tuple[Tensor, Tensor]:
         log_n, log_f = self.member_states().chunk(2, 2)
@@ -183,18 +201,28 @@ class XSA(SolvesItself, Backwards, family="xsa"):
         log_n, log_f = self.numbers(theta)
         if self.control.seasons == 1:
             return log_n[..., :-1], log_f[..., :-1].exp()
-        rows, m = [log_n.exp()], self._seasonal_m()
-        for catch, own in zip(self.catch.unbind(2), m.unbind(2), strict=True):
-            rows.append((rows[-1] * torch.exp(-own / 2) - catch).clamp(min=TINY) * torch.exp(-own / 2))
-        logs = torch.stack(rows, 2).log()
-        return self._by_stage(logs[:, :, :-1]), self._by_stage((-logs.diff(dim=2) - m).clamp(min=0))
+        m = self._seasonal_m()
+        numbers = [log_n.exp()]
+        for catch, season_m in zip(self.catch.unbind(2), m.unbind(2), strict=True):
+            half_survival = torch.exp(-season_m / 2)
+            after_catch = (numbers[-1] * half_survival - catch).clamp(min=TINY)
+            numbers.append(after_catch * half_survival)
+        logs = torch.stack(numbers, 2).log()
+        z = -logs.diff(dim=2)
+        f = (z - m).clamp(min=0)
+        return self._by_stage(logs[:, :, :-1]), self._by_stage(f)
 
     def observations(self, theta: dict[str, Tensor]) -> Sequence[Observed]:
-        indices, (log_n, f) = self._indices(), self._seasonal_numbers(theta)
-        log_n, z = (x[:, indices.years, indices.stages] for x in (log_n, f + self._by_stage(self._seasonal_m())))
-        log_q, power, log_sd = (theta[name][:, indices.series] for name in ("log_q", "power", "log_sd"))
-        mean = log_q + power * log_n + log_mean_survival(z, indices.start, indices.end)
-        return [Observed(torch.arange(len(indices.series), device=z.device), mean, log_sd)]
+        indices = self._indices()
+        log_n, f = self._seasonal_numbers(theta)
+        z = f + self._by_stage(self._seasonal_m())
+        log_q = theta["log_q"][:, indices.series]
+        power = theta["power"][:, indices.series]
+        log_sd = theta["log_sd"][:, indices.series]
+        log_survival = log_mean_survival(indices.at_cells(z), indices.start, indices.end)
+        mean = log_q + power * indices.at_cells(log_n) + log_survival
+        cells = torch.arange(len(indices.series), device=z.device)
+        return [Observed(cells, mean, log_sd)]
 
     def diagnostics(self, estimates: Estimates) -> list[Diagnostic]:
         early = self.theta.unpack(estimates.values)["change"] > self.control.tol
@@ -202,10 +230,52 @@ class XSA(SolvesItself, Backwards, family="xsa"):
         return [*super().diagnostics(estimates), Diagnostic(early, text)]
 
 
+def _parameters(series: list[Series], ages: list[int]) -> dict[str, Parameter]:
+    """Places for the results, in the order in which `solved` gives them."""
+
+    def by_series(start: float, meaning: str) -> Parameter:
+        meanings = [f"{meaning}, {fleet.name} age {age}" for fleet, age in series]
+        return Parameter([start] * len(series), meanings=meanings)
+
+    survivors = [f"log survivors from age {age}" for age in ages[:-1]]
+    return {
+        "log_q": by_series(0.0, "log catchability"),
+        "power": by_series(1.0, "power"),
+        "log_sd": by_series(0.0, "log sd"),
+        "log_survivors": Parameter([0.0] * len(survivors), meanings=survivors),
+        "change": Parameter(0.0, meanings=["mean square change in F over the last two iterations"]),
+    }
+
+
+def _control(options: Mapping[str, Any], ages: list[int], seasons: int) -> Control:
+    settings = {field.name: options[field.name] for field in fields(Control) if field.name in options}
+    settings["rage"] = max(options["rage"] - ages[0], -1)
+    return Control(**settings, by_variance=options["weighting"] == "variance", seasons=seasons)
+
+
+def _leaders(series: list[Series], rage: int, plateau: int) -> list[int]:
+    """For each series, the one whose catchability it has. Above the `plateau` age that is constant."""
+    places = {(fleet.name, age): place for place, (fleet, age) in enumerate(series)}
+    leaders = []
+    for fleet, age in series:
+        leading_age = age if age <= rage else min(age, plateau)
+        if (fleet.name, leading_age) not in places:
+            raise InputError(f"{fleet.name} starts after qage, whose catchability its ages would take; raise qage")
+        leaders.append(places[fleet.name, leading_age])
+    return leaders
+
+
+def _manual_weight(weights: Mapping[str, list[float]], fleet: Fleet, age: int) -> float:
+    if fleet.name not in weights:
+        return 1.0
+    return weights[fleet.name][age - fleet.ages[0]]
+
+
 def _timing(fleet: Fleet, seasons: int) -> tuple[int, float, float]:
     """A survey's season, and its start and end as fractions of that."""
     season = min(int(fleet.time * seasons), seasons - 1)
-    start, end = ((fleet.time + side * fleet.duration / 2) * seasons - season for side in (-1, 1))
+    start = (fleet.time - fleet.duration / 2) * seasons - season
+    end = (fleet.time + fleet.duration / 2) * seasons - season
     if start < -1e-6 or end > 1 + 1e-6:
         raise InputError(f"{fleet.name} runs through more than one of the {seasons} seasons; give each its own fleet")
     return season, max(start, 0.0), min(end, 1.0)
@@ -225,5 +295,9 @@ def _weights(given: Any, whole: Stock, tuned: Stock) -> dict[str, list[float]]:
     """By fleet, for the ages that are tuned."""
     if not isinstance(given or {}, Mapping):
         raise InputError("weights must be a table from fleets to numbers, as in weights = { IBTS = [1, 1, 0.5] }")
-    found = {whole.fleet(name).name: by_age("weights", x, whole.fleet(name).ages) for name, x in (given or {}).items()}
+    found = {}
+    for name, weights in (given or {}).items():
+        fleet = whole.fleet(name)
+        found[fleet.name] = by_age("weights", weights, fleet.ages)
+    # Tuning drops only a fleet's oldest ages.
     return {fleet.name: found[fleet.name][: len(fleet.ages)] for fleet in tuned.surveys if fleet.name in found}

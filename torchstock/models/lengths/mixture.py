@@ -21,6 +21,35 @@ from torchstock.fitting.capabilities import HasQualifiedObjective
 _ADVICE = "age more fish, or pool the oldest ages"
 
 
+def _by_class(counts: pd.Series | pd.DataFrame, lower: np.ndarray) -> np.ndarray:
+    """Summed within each length class, and zero in a class without fish."""
+    return counts.groupby(level=0).sum().reindex(lower, fill_value=0).to_numpy(float)
+
+
+def _parameters(
+    measured: np.ndarray, aged: np.ndarray, lower: np.ndarray, width: float, ages: list[Any]
+) -> dict[str, Parameter]:
+    """The start is the age-length key, raised to the measured fish."""
+    # Half a fish more in each class keeps an age whose lengths were never measured.
+    raising = (measured + 0.5) / aged.sum(1).clip(1)
+    raised = aged * raising[:, None]
+    numbers = raised.sum(0)
+    middles = lower[:, None] + width / 2
+    means = (raised * middles).sum(0) / numbers
+    variances = (raised * (middles - means) ** 2).sum(0) / numbers
+    sds = np.sqrt(variances + width**2 / 4)  # above zero even for an age that lies within one class
+
+    def declared(starts: np.ndarray, meaning: str, own_ages: list[Any]) -> Parameter:
+        meanings = [f"{meaning}, age {age}" for age in own_ages]
+        return Parameter(np.log(starts).tolist(), meanings=meanings, advice=_ADVICE)
+
+    return {
+        "log_odds": declared(numbers[1:] / numbers[0], "log numbers over the youngest age's", ages[1:]),
+        "log_mean": declared(means, "log mean length", ages),
+        "log_sd": declared(sds, "log sd of length", ages),
+    }
+
+
 class LengthMixture(HasQualifiedObjective, family="length-mixture"):
     """The measured fish inform f(l) = Σ p_a f_a(l), and the aged ones P(a | l), so they may be stratified by length.
 
@@ -41,38 +70,28 @@ class LengthMixture(HasQualifiedObjective, family="length-mixture"):
         if not (isinstance(measured, pd.Series) and isinstance(aged, pd.DataFrame) and aged.shape[1] > 1):
             raise InputError("a mixture takes a Series by length, and a DataFrame by length with two ages or more")
         lower = np.union1d(measured.index, aged.index).astype(float)
-        counts, table = (
-            x.groupby(level=0).sum().reindex(lower, fill_value=0).to_numpy(float) for x in (measured, aged)
-        )
-        if (counts < 0).any() or (table < 0).any() or not counts.sum() or not table.sum(0).all() or len(lower) < 3:
+        counts = _by_class(measured, lower)
+        key = _by_class(aged, lower)
+        has_negative = (counts < 0).any() or (key < 0).any()
+        lacks_fish = not counts.sum() or not key.sum(0).all()
+        if has_negative or lacks_fish or len(lower) < 3:
             raise InputError("a mixture needs counts of 0 or more in 3 classes or more, and some fish of every age")
-        width = float(np.diff(lower).min()) if width is None else width
-        # The raised key gives the start.
-        raised = table * ((counts + 0.5) / table.sum(1).clip(1))[:, None]
-        shares, middles = raised.sum(0), lower[:, None] + width / 2
-        means = (raised * middles).sum(0) / shares
-        sds = np.sqrt((raised * (middles - means) ** 2).sum(0) / shares + width**2 / 4)
+        if width is None:
+            width = float(np.diff(lower).min())
+
         ages = aged.columns.tolist()
-
-        def declared(starts: np.ndarray, meaning: str) -> Parameter:
-            return Parameter(
-                np.log(starts).tolist(), meanings=[f"{meaning}, age {x}" for x in ages[-len(starts) :]], advice=_ADVICE
-            )
-
-        parameters = {
-            "log_odds": declared(shares[1:] / shares[0], "log numbers over the youngest age's"),
-            "log_mean": declared(means, "log mean length"),
-            "log_sd": declared(sds, "log sd of length"),
-        }
-        data = {"measured": counts, "aged": table, "edges": np.c_[lower, lower + width]}
-        super().__init__(parameters, None, {name: torch.tensor(x)[None] for name, x in data.items()}, ages)
+        arrays = {"measured": counts, "aged": key, "edges": np.column_stack([lower, lower + width])}
+        data = {name: torch.tensor(array)[None] for name, array in arrays.items()}
+        super().__init__(_parameters(counts, key, lower, width, ages), None, data, ages)
 
     def _log_joint(self, theta: dict[str, Tensor]) -> Tensor:
         """log p_a P(class | a) as [member, class, age]."""
-        mean, sd = (theta[name].exp()[:, None, None] for name in ("log_mean", "log_sd"))
+        mean = theta["log_mean"].exp()[:, None, None]
+        sd = theta["log_sd"].exp()[:, None, None]
         low, high = ((self.edges[..., None] - mean) / sd).unbind(2)
         # Mirrored into the lower tail, where the difference keeps its digits.
-        near, far = log_ndtr(torch.minimum(high, -low)), log_ndtr(torch.minimum(low, -high))
+        near = log_ndtr(torch.minimum(high, -low))
+        far = log_ndtr(torch.minimum(low, -high))
         return self._log_shares(theta)[:, None] + near + torch.log(-torch.expm1(far - near))
 
     @staticmethod
@@ -81,7 +100,9 @@ class LengthMixture(HasQualifiedObjective, family="length-mixture"):
 
     def terms(self, theta: dict[str, Tensor]) -> Sequence[Density]:
         joint = self._log_joint(theta)
-        return [-self.measured * joint.logsumexp(2), -self.aged * joint.log_softmax(2)]
+        log_length = joint.logsumexp(2)
+        log_age_given_length = joint.log_softmax(2)
+        return [-self.measured * log_length, -self.aged * log_age_given_length]
 
     def scored_observations(self) -> Tensor:
         counts = torch.cat([self.measured.expand(len(self), -1), self.aged.flatten(1).expand(len(self), -1)], 1)

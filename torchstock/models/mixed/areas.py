@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor
@@ -32,22 +31,35 @@ def log_part(log_n: Tensor, logit: Tensor, side: float) -> Tensor:
 def log_overall_f(parts: Sequence[Cohort]) -> Tensor:
     """The one F that would leave as many survivors as these parts have."""
     log_n = log_total([part.log_n for part in parts])
-    lost = total([torch.exp(part.log_n - log_n) * torch.expm1(-part.f) for part in parts])
-    return torch.log(-torch.log1p(lost))
+    # The share of all the fish that survive fishing, less 1. expm1 and log1p keep the digits of a small F.
+    change = total([torch.exp(part.log_n - log_n) * torch.expm1(-part.f) for part in parts])
+    return torch.log(-torch.log1p(change))
 
 
 def check_supported(sam: SAM, name: str, is_mixing: bool) -> None:
+    unsupported = next(_unsupported_options(sam, is_mixing), None)
+    if unsupported is not None:
+        raise InputError(f"the mixed-stock model does not support {unsupported}, which {name} has; remove that")
+
+
+def _unsupported_options(sam: SAM, is_mixing: bool) -> Iterator[str]:
     design = sam.design
-    refused: dict[str, Any] = {"several catch fleets": len(design.catches) > 1, "tags": sam.tag_rows is not None}
-    refused["a model of biology"] = design.fields
-    refused["an age without F"] = design.catches[0].ages != design.ages
+    if len(design.catches) > 1:
+        yield "several catch fleets"
+    if sam.tag_rows is not None:
+        yield "tags"
+    if design.fields:
+        yield "a model of biology"
+    if design.catches[0].ages != design.ages:
+        yield "an age without F"
     for fleet in design.fleets:
-        allowed = ("tsb", "numbers", "ssb")
-        refused[f"the errors of {fleet.name}"] = fleet.unusual
-        refused[f"index_of {fleet.index_of}"] = fleet.kind == "aggregate" and fleet.index_of not in allowed
-        refused[f"the catchability_power of {fleet.name}"] = is_mixing and fleet.keys["catchability_power"]
-    for what in (what for what, found in refused.items() if found):
-        raise InputError(f"the mixed-stock model does not support {what}, which {name} has; remove that")
+        if fleet.unusual:
+            yield f"the errors of {fleet.name}"
+        if fleet.kind == "aggregate" and fleet.index_of not in ("tsb", "numbers", "ssb"):
+            yield f"index_of {fleet.index_of}"
+        # There an index is the sum of the two stocks' own, which a power would not allow.
+        if is_mixing and fleet.keys["catchability_power"]:
+            yield f"the catchability_power of {fleet.name}"
 
 
 class Area(Batched):
@@ -59,14 +71,19 @@ class Area(Batched):
 
     def __init__(self, sam: SAM, offset: int, width: int, cells: Tensor) -> None:
         super().__init__()
-        own = sam.design.width
+        own_width = sam.design.width
 
         def moved(index: Tensor) -> Tensor:
-            return index // own * width + index % own + offset
+            year = index // own_width
+            column = index % own_width
+            return year * width + offset + column
 
         self.design = sam.design
-        self.population, self.numbers, (self.fishing,) = sam.population, sam.numbers, sam.parts_of(Fishing)
-        self.population.log_n, self.population.log_f = moved(self.population.log_n), moved(self.population.log_f)
+        self.population = sam.population
+        self.numbers = sam.numbers
+        (self.fishing,) = sam.parts_of(Fishing)
+        self.population.log_n = moved(self.population.log_n)
+        self.population.log_f = moved(self.population.log_f)
         self.fishing.index = moved(self.fishing.index)
         for number, observer in enumerate(sam.parts_of(Observer)):
             observer.cells = cells[observer.cells]
