@@ -38,7 +38,8 @@ def split(text: str, separator: str | None) -> list[str]:
         cells = [word.strip("\"'") for word in words]
     else:
         try:
-            cells = [cell.strip() for cell in next(csv.reader([text], delimiter=separator, skipinitialspace=True), [])]
+            reader = csv.reader([text], delimiter=separator, skipinitialspace=True)
+            cells = [cell.strip() for cell in next(reader, [])]
         except csv.Error:
             cells = [text]
     while cells and not cells[-1]:
@@ -69,12 +70,13 @@ def number(cell: str, path: Path, line: int, remedy: str = "correct it, or write
     """NaN for a missing value. Call `check_decimal_commas` on the file first."""
     if is_missing(cell):
         return math.nan
-    value = float(cell.lower().replace(",", ".").replace("d", "e")) if is_number(cell) else math.inf
-    if math.isinf(value) and _THOUSANDS.fullmatch(cell):
+    if is_number(cell):
+        value = float(cell.lower().replace(",", ".").replace("d", "e"))  # Fortran writes 1d3 for 1e3
+        if math.isfinite(value):
+            return value
+    if _THOUSANDS.fullmatch(cell):
         raise _thousands_error(cell, path, line)
-    if math.isinf(value):
-        raise InputError(f"{shown(cell)} is not a number; {remedy}", path, line)
-    return value
+    raise InputError(f"{shown(cell)} is not a number; {remedy}", path, line)
 
 
 def _thousands_error(cell: str, path: Path, line: int) -> InputError:
@@ -90,10 +92,11 @@ def check_decimal_commas(rows: Iterable[Row], path: Path) -> None:
     points = [(line, cell) for line, cell in cells if "." in cell and is_number(cell)]
     commas_may_group = all(_GROUPED.fullmatch(cell) for _, cell in commas)
     if not points and not commas_may_group:
-        return
+        return  # decimal commas throughout
     for line, cell in cells:
         if _THOUSANDS.fullmatch(cell) and not is_number(cell):
             raise _thousands_error(cell, path, line)
+    # Blame the mark that could be a separator, or else the rarer one.
     points_may_group = all(_GROUPED_BY_POINT.fullmatch(cell) for _, cell in points)
     if not commas_may_group and (points_may_group or len(points) < len(commas)):
         line, cell = points[0]

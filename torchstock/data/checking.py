@@ -46,6 +46,7 @@ class _Faults:
             return None
 
     def compare(self, table: pd.DataFrame, name: str, *span_and_owner: Any) -> None:
+        """Notes where a table does not match the years and ages that it should span."""
         found = self.tried(lambda: list(alignment_faults(table, name, *span_and_owner))) or []
         self.messages += map(str, found[:_MOST_CELLS])
         if len(found) > _MOST_CELLS:
@@ -76,14 +77,21 @@ def folder_faults(path: Path, reading: Reading) -> list[str]:
     for role, name in BIOLOGY_ROLES.items():
         table = faults.tried(assembling.biology_table, inventory, role)
         if table is not None and are_read and is_as_chosen:
-            spanning = [fleet for fleet in fleets if fleet.kind == "catch" or not inventory.ends_with_biology]
-            years = list(range(min(x.years[0] for x in spanning), max(x.years[-1] for x in spanning) + 1))
-            is_complete = name not in modelled
-            faults.compare(table, name, years, outline_of(spanning, False).ages, SPANNED, is_complete)
+            years, ages = _span_of_biology(fleets, inventory)
+            must_be_complete = name not in modelled
+            faults.compare(table, name, years, ages, SPANNED, must_be_complete)
     for name, attach in (("weights.csv", supplied.with_weights), ("matrices.csv", supplied.with_matrices)):
         if are_read and surveys and (file := inventory.extras.get(name)):
             faults.tried(attach, in_order(fleets), file)
     return list(dict.fromkeys(faults.messages))
+
+
+def _span_of_biology(fleets: list[Fleet], inventory: Inventory) -> tuple[list[int], list[int]]:
+    """The years and ages that the tables of biology must cover."""
+    spanning = [fleet for fleet in fleets if fleet.kind == "catch" or not inventory.ends_with_biology]
+    first = min(fleet.years[0] for fleet in spanning)
+    last = max(fleet.years[-1] for fleet in spanning)
+    return list(range(first, last + 1)), outline_of(spanning, False).ages
 
 
 def _modelled_tables(top: Path, inventory: Inventory) -> list[str]:
@@ -91,12 +99,16 @@ def _modelled_tables(top: Path, inventory: Inventory) -> list[str]:
     tables: list[str] = []
     with contextlib.suppress(InputError):
         for path in find_configs(top, inventory.folder, inventory.prefix, Manifest()):
-            if path.suffix.casefold() == ".toml":
-                tables += [name for name in MODELLED_TABLES if f"{name}_model" in read_toml(path)[0]]
-            else:
-                switched_on = [key for key, entry in read_entries(path).items() if any(entry.values())]
-                tables += [name for name in MODELLED_TABLES if NAMES[f"{name}_model"] in switched_on]
+            tables += _modelled_by(path)
     return tables
+
+
+def _modelled_by(config: Path) -> list[str]:
+    if config.suffix.casefold() == ".toml":
+        settings, _ = read_toml(config)
+        return [name for name in MODELLED_TABLES if f"{name}_model" in settings]
+    switched_on = [key for key, entry in read_entries(config).items() if any(entry.values())]
+    return [name for name in MODELLED_TABLES if NAMES[f"{name}_model"] in switched_on]
 
 
 def _catch(inventory: Inventory, name: str, faults: _Faults) -> Fleet | None:
@@ -108,34 +120,67 @@ def _catch(inventory: Inventory, name: str, faults: _Faults) -> Fleet | None:
         return None
     if faults.tried(assembling.is_sum, name, numbers):
         return Fleet(name, "sum", numbers)
-    for attribute, table in (faults.tried(assembling.catch_tables, inventory, name, numbers) or {}).items():
-        oldest = table.columns[-1] if name else numbers.columns[-1]
-        ages = list(range(numbers.columns[0], max(oldest, numbers.columns[-1]) + 1))
+    tables = faults.tried(assembling.catch_tables, inventory, name, numbers) or {}
+    for attribute, table in tables.items():
+        # One of several fleets, which has a name, may have tables that go on to older ages than it catches.
+        oldest = max(table.columns[-1], numbers.columns[-1]) if name else numbers.columns[-1]
+        ages = list(range(numbers.columns[0], oldest + 1))
         faults.compare(table, attribute, numbers.index.tolist(), ages, "the catch has", False)
-    return faults.tried(lambda: Fleet(name or "catch", "catch", numbers, catch_weight=numbers * np.nan))
+    no_weights = numbers * np.nan
+    return faults.tried(lambda: Fleet(name or "catch", "catch", numbers, catch_weight=no_weights))
 
 
 def oddities(stock: Stock) -> Iterator[str]:
     """What is allowed, but is more often a slip of the units or of a decimal point."""
-    tables = {"stock weight": stock.stock_weight, "natural mortality": stock.natural_mortality}
-    for name, table in (tables | {f"catch weight of {x.name}": x.catch_weight for x in stock.catches}).items():
-        assert table is not None
-        jumps = np.log(table.where(table > 0)).diff().abs() > np.log(_JUMP)
-        if years := table.index[jumps.any(axis=1)].tolist():
-            yield f"The {name} changes more than {_JUMP}-fold in {span(years)}; check its units there."
+    yield from _jumps_in_biology(stock)
     for fleet in stock.fleets:
-        logs = pd.DataFrame(fleet.log_values(), fleet.years, fleet.ages)
-        before, after = logs.diff(), logs.diff(-1)
-        spikes = ((np.minimum(before.abs(), after.abs()) > np.log(_SPIKE)) & (before * after > 0)).stack()
-        for year, age in spikes.index[spikes][:_MOST_CELLS]:
-            where = f"{fleet.name}{f' at age {age}' * (age >= 0)} in {year}"
-            yield f"{where} is over {_SPIKE} times apart from the years on both sides; check its decimal point."
-    weights = stock.catches[0].catch_weight
-    if weights is not None and abs(
-        np.log(weights.mean().sum() / max(stock.stock_weight.mean().sum(), 1e-300))
-    ) > np.log(_JUMP):
+        yield from _spikes(fleet)
+    yield from _weights_in_other_units(stock)
+    yield from _landings_unlike_products(stock)
+
+
+def _jumps_in_biology(stock: Stock) -> Iterator[str]:
+    tables = {"stock weight": stock.stock_weight, "natural mortality": stock.natural_mortality}
+    tables |= {f"catch weight of {fleet.name}": fleet.catch_weight for fleet in stock.catches}
+    for name, table in tables.items():
+        assert table is not None
+        yearly_change = np.log(table.where(table > 0)).diff()
+        jumps = yearly_change.abs() > np.log(_JUMP)
+        years = table.index[jumps.any(axis=1)].tolist()
+        if years:
+            yield f"The {name} changes more than {_JUMP}-fold in {span(years)}; check its units there."
+
+
+def _spikes(fleet: Fleet) -> Iterator[str]:
+    """Values far above both neighbouring years, or far below both. A lasting change is no spike."""
+    logs = pd.DataFrame(fleet.log_values(), fleet.years, fleet.ages)
+    over_last_year = logs.diff()
+    over_next_year = logs.diff(-1)
+    is_far = np.minimum(over_last_year.abs(), over_next_year.abs()) > np.log(_SPIKE)
+    is_same_way = over_last_year * over_next_year > 0
+    spikes = (is_far & is_same_way).stack()
+    for year, age in spikes.index[spikes][:_MOST_CELLS]:
+        where = f"{fleet.name} at age {age}" if age >= 0 else fleet.name
+        yield f"{where} in {year} is over {_SPIKE} times apart from the years on both sides; check its decimal point."
+
+
+def _weights_in_other_units(stock: Stock) -> Iterator[str]:
+    catch_weight = stock.catches[0].catch_weight
+    if catch_weight is None:
+        return
+    in_catch = catch_weight.mean().sum()
+    in_stock = max(stock.stock_weight.mean().sum(), 1e-300)  # never zero
+    if abs(np.log(in_catch / in_stock)) > np.log(_JUMP):
         yield f"The catch weights and the stock weights are over {_JUMP} times apart; check their units."
-    if stock.landings is not None:
-        products = sum((x.values.clip(lower=0) * x.catch_weight).sum(axis=1, min_count=1) for x in stock.catches)
-        if years := (ratios := (stock.landings / products).dropna()).index[(ratios - 1).abs() > _SUMS_AGREE].tolist():
-            yield f"The landings differ from catch numbers times weights by over {_SUMS_AGREE:.0%} in {span(years)}."
+
+
+def _landings_unlike_products(stock: Stock) -> Iterator[str]:
+    """The sum-of-products check."""
+    if stock.landings is None:
+        return
+    yields = [fleet.values.clip(lower=0) * fleet.catch_weight for fleet in stock.catches]
+    products = sum(by_age.sum(axis=1, min_count=1) for by_age in yields)
+    ratios = (stock.landings / products).dropna()
+    years = ratios.index[(ratios - 1).abs() > _SUMS_AGREE].tolist()
+    if years:
+        yield f"The landings differ from catch numbers times weights by over {_SUMS_AGREE:.0%} in {span(years)}."

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Sequence
 
@@ -43,7 +44,8 @@ def frame_and_ledger(
         table = Table(path, {column_key(str(name)): str(name) for name in frame})
         frame = frame.rename(columns=lambda name: column_key(str(name)))
         if not frame.columns.is_unique:
-            raise InputError(f"two columns are named {frame.columns[frame.columns.duplicated()][0]}; rename one", path)
+            repeated = frame.columns[frame.columns.duplicated()]
+            raise InputError(f"two columns are named {repeated[0]}; rename one", path)
     else:
         table = read_table(source, is_header or has_most_columns, f"the columns {', '.join(needed) or 'named'}")
         frame = _typed(table, needed=list(spellings))
@@ -58,15 +60,22 @@ def frame_and_ledger(
     return frame, ledger
 
 
+def _is_quantity(cell: str) -> bool:
+    return is_number(cell) and not _RECTANGLE.fullmatch(cell)
+
+
 def _typed(table: Table, needed: Sequence[str]) -> pd.DataFrame:
     """Each column as numbers if it can be, and else as text."""
-    frame = pd.DataFrame([x.cells for x in table.records], [x.line for x in table.records], dtype=object)
+    lines = [record.line for record in table.records]
+    frame = pd.DataFrame([record.cells for record in table.records], lines, dtype=object)
     for key in frame:
-        given = frame[key][~frame[key].map(is_missing).astype(bool)]
-        numeric = given.map(lambda cell: is_number(cell) and not _RECTANGLE.fullmatch(cell)).astype(bool)
+        missing = frame[key].map(is_missing).astype(bool)
+        given = frame[key][~missing]
+        numeric = given.map(_is_quantity).astype(bool)
         if numeric.all():
             frame[key] = [record.number(key) for record in table.records]
         elif numeric.mean() >= _MOSTLY and key in needed:
+            # One mistyped number would otherwise turn a covariate into a factor.
             line = numeric.idxmin()
             raise InputError(f"{shown(given[line])} is among the numbers of {key}; correct it", table.path, line)
         else:
@@ -84,8 +93,9 @@ def remark_on_spellings(frame: pd.DataFrame, ledger: Ledger, columns: Sequence[s
 def numbers_in(table: pd.DataFrame, column: str, low: float = 0.0, high: float = float("inf")) -> pd.Series:
     """A column of a table from `read_frame`, which must be numbers between these limits in every row."""
     values = pd.to_numeric(table[column], errors="coerce").astype(float)
-    if (bad := ~values.between(low, high) | (values.abs() == float("inf"))).any():
-        wanted = f"from {low:g} to {high:g}" if high < float("inf") else f"of {low:g} or more"
-        problem = f"{column} is {shown(str(table[column][bad].iloc[0]))}; give a number {wanted}"
-        raise InputError(problem, table.attrs.get("path"), bad.idxmax())
+    bad = ~values.between(low, high) | (values.abs() == math.inf)
+    if bad.any():
+        wanted = f"from {low:g} to {high:g}" if high < math.inf else f"of {low:g} or more"
+        first = str(table[column][bad].iloc[0])
+        raise InputError(f"{column} is {shown(first)}; give a number {wanted}", table.attrs.get("path"), bad.idxmax())
     return values

@@ -12,13 +12,16 @@ from torchstock.data.cells import Row, is_comment, is_number, split
 HEADER_WITHIN = 30  # lines
 _SEPARATORS = (",", ";", "\t", "|", None)
 _TELLING_ROWS = 3
+_UNIT = re.compile(r"\s*[(\[][^()\[\]]*[)\]]$")
+_LONGEST_NAME = 200
 
 IsHeader = Callable[[set[str]], bool]
 
 
 def column_key(name: str) -> str:
     """A column's name without letter case, and without a unit in brackets: "Catch (t)" is "catch". A space is _."""
-    return "_".join(re.sub(r"\s*[(\[][^()\[\]]*[)\]]$", "", name.strip()[:200]).casefold().split())
+    without_unit = _UNIT.sub("", name.strip()[:_LONGEST_NAME])
+    return "_".join(without_unit.casefold().split())
 
 
 @dataclass(frozen=True)
@@ -31,12 +34,14 @@ class Header:
 
 def find_header(lines: Sequence[str], is_header: IsHeader) -> Header | None:
     """A title or a comment can hold the words of a header too, so the one with rows of numbers under it wins."""
-    candidates = [
-        Header(place, separator)
-        for place, text in enumerate(lines[:HEADER_WITHIN])
-        for separator in _SEPARATORS
-        if not text.startswith("# ") and is_header({column_key(cell) for cell in split(text, separator)})
-    ]
+    candidates = []
+    for place, text in enumerate(lines[:HEADER_WITHIN]):
+        if text.startswith("# "):
+            continue
+        for separator in _SEPARATORS:
+            keys = {column_key(cell) for cell in split(text, separator)}
+            if is_header(keys):
+                candidates.append(Header(place, separator))
 
     def doubts(header: Header) -> tuple[bool, bool, bool]:
         lacks_numbers = not _heads_numbers(lines, header)
@@ -47,9 +52,11 @@ def find_header(lines: Sequence[str], is_header: IsHeader) -> Header | None:
 
 
 def _heads_numbers(lines: Sequence[str], header: Header) -> bool:
-    below = (split(text, header.separator) for text in islice(lines, header.place + 1, None) if not is_comment(text))
-    rows = list(islice(filter(None, below), _TELLING_ROWS))
+    below = (text for text in islice(lines, header.place + 1, None) if not is_comment(text))
+    filled = filter(None, (split(text, header.separator) for text in below))
+    rows = list(islice(filled, _TELLING_ROWS))
     names = split(lines[header.place], header.separator)
+    # Any sentence splits at spaces, so there the rows must also be as wide as the header, or have a row name more.
     if header.separator is None and any(len(cells) - len(names) not in (0, 1) for cells in rows):
         return False
     return bool(rows) and all(any(map(is_number, cells)) for cells in rows)
@@ -59,6 +66,7 @@ def full_width(row: Row, separator: str | None) -> int:
     """How many cells the line has, counting the empty ones at its end."""
     if separator is None or not row.text.rstrip(' "').endswith(separator):
         return len(row.cells)
+    # `split` drops the empty cells at the end, unless another follows them.
     return len(split(f"{row.text}{separator}end", separator)) - 1
 
 

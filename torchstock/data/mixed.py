@@ -37,25 +37,41 @@ class MixedStocks:
 
     def __post_init__(self) -> None:
         names = [stock.name for stock in self.stocks]
-        if len(names) != 2 or len({*map(str.casefold, names), MIXING}) != 3:
+        distinct = {name.casefold() for name in names} - {MIXING}
+        if len(names) != 2 or len(distinct) != 2:
             raise InputError(f"mixed stocks are two stocks with different names, neither of them {MIXING}")
-        first = self.stocks[0]
         object.__setattr__(self, "mixing", replace(self.mixing, name=MIXING))
+        self._check_spans()
+        self._check_split()
+
+    def _check_spans(self) -> None:
+        first = self.stocks[0]
         for area in self.areas:
             if (area.years, area.ages) != (first.years, first.ages):
-                own, other = (f"{span(x.years)} and ages {span(x.ages)}" for x in (area, first))
-                raise InputError(f"{area.name} spans {own}, but {first.name} {other}; fill the shorter with NA")
-        path, lines = self.split.attrs.get("path"), self.split.attrs.get("lines", {})
-        if not (self.split.index.isin(first.years).all() and self.split.columns.isin(first.ages).all()):
+                problem = f"{area.name} spans {_extent(area)}, but {first.name} {_extent(first)}"
+                raise InputError(f"{problem}; fill the shorter with NA")
+
+    def _check_split(self) -> None:
+        first = self.stocks[0]
+        split = self.split
+        path = split.attrs.get("path")
+        if not (split.index.isin(first.years).all() and split.columns.isin(first.ages).all()):
             raise InputError(f"the split must lie in {span(first.years)}, ages {span(first.ages)}; cut it", path)
-        for row, column in np.argwhere(((self.split < 0) | (self.split > 1)).to_numpy()):
-            year, age = self.split.index[row], self.split.columns[column]
-            problem = f"the split of {year} at age {age} is {self.split.iloc[row, column]:g}"
-            raise InputError(f"{problem}; give a share from 0 to 1, not a percentage, or NA", path, lines.get(year))
+        impossible = np.argwhere(((split < 0) | (split > 1)).to_numpy())
+        if len(impossible):
+            row, column = impossible[0]
+            year = split.index[row]
+            line = split.attrs.get("lines", {}).get(year)
+            problem = f"the split of {year} at age {split.columns[column]} is {split.iloc[row, column]:g}"
+            raise InputError(f"{problem}; give a share from 0 to 1, not a percentage, or NA", path, line)
 
     @property
     def areas(self) -> list[Stock]:
         return [*self.stocks, self.mixing]
+
+
+def _extent(area: Stock) -> str:
+    return f"{span(area.years)} and ages {span(area.ages)}"
 
 
 def read_mixed_stocks(path: PathLike) -> MixedStocks:
@@ -71,9 +87,9 @@ def read_mixed_stocks(path: PathLike) -> MixedStocks:
     if len(splits) != 1:
         either = " or ".join(f"split_{each.name}.dat" for each in folders)
         raise InputError(f"needs one of {either}, with that stock's share of the fish by year and age", middle)
-    ((first, split),) = splits
-    folders.sort(key=lambda folder: folder != first)
-    stocks = [replace(read_stock(folder, surveys=False), name=folder.name) for folder in folders]
+    first, split = splits[0]
+    folders.remove(first)
+    stocks = [replace(read_stock(folder, surveys=False), name=folder.name) for folder in [first, *folders]]
     mixing = read_as(middle, Reading(needs_surveys=False, biology_of=stocks[0]))
     mixing.manifest.use(split, f"the share of {first.name} in the mixing area")
     return MixedStocks(top.resolve().name, stocks, mixing, lowestoft.read_table(split))

@@ -95,10 +95,15 @@ def lines_text(lines: Sequence[int]) -> str:
 
 def check_spelling(given: Iterable[str], optional: Iterable[str], path: Path) -> None:
     """A column that is nearly an optional one would be passed over, and its default used in silence."""
-    given, optional = list(given), list(optional)
-    for name in (name for name in given if name not in optional):
-        for close in difflib.get_close_matches(name, [x for x in optional if x not in given], n=1, cutoff=0.85):
-            raise InputError(f"the column {shown(name)} is not used; name it {close}, or something quite else", path)
+    given = list(given)
+    optional = list(optional)
+    absent = [name for name in optional if name not in given]
+    for name in given:
+        if name in optional:
+            continue
+        close = difflib.get_close_matches(name, absent, n=1, cutoff=0.85)
+        if close:
+            raise InputError(f"the column {shown(name)} is not used; name it {close[0]}, or something quite else", path)
 
 
 def source_name(source: Source) -> Path:
@@ -116,7 +121,8 @@ def read_table(source: Source, is_header: IsHeader, expected: str) -> Table:
     path = source_name(source)
     if isinstance(source, pd.DataFrame):
         frame = source.reset_index(drop=not any(source.index.names))
-        table = _sheet_table(path, {"": _cell_rows([list(frame.columns), *frame.itertuples(index=False)])}, is_header)
+        rows = _cell_rows([list(frame.columns), *frame.itertuples(index=False)])
+        table = _sheet_table(path, {"": rows}, is_header)
     elif path.suffix.casefold() in (".xlsx", ".xlsm"):
         table = _sheet_table(path, _sheets(path), is_header)
     else:
@@ -171,18 +177,19 @@ def _data_rows(rows: Sequence[Row]) -> list[Row]:
 def _holds_numbers(row: Row) -> bool:
     """Unlike prose, in which a year or two may occur."""
     numbers = sum(is_number(cell.lstrip("# ")) for cell in row.cells)
-    return numbers >= 2 and numbers >= sum(map(bool, row.cells)) / 3
+    filled = sum(1 for cell in row.cells if cell)
+    return numbers >= 2 and numbers >= filled / 3
 
 
 def _passed_over(rows: Sequence[Row], header: int) -> list[str]:
     """Titles and comments need no mention, unless they look like data: a sample may be named #12."""
     above = [row.line for row in _data_rows(rows[:header]) if _holds_numbers(row)]
     commented = [row.line for row in rows[header + 1 :] if is_comment(row.text) and _holds_numbers(row)]
-    return [
-        f"{len(lines)} row(s) {reason} are not used ({lines_text(lines)})"
-        for reason, lines in (("of numbers above the header", above), ("of numbers that start with #", commented))
-        if lines
-    ]
+    remarks = []
+    for reason, lines in (("above the header", above), ("that start with #", commented)):
+        if lines:
+            remarks.append(f"{len(lines)} row(s) of numbers {reason} are not used ({lines_text(lines)})")
+    return remarks
 
 
 def _refuse_split_thousands(header: Row, rows: Sequence[Row], path: Path) -> None:
@@ -201,6 +208,7 @@ def _refuse_split_thousands(header: Row, rows: Sequence[Row], path: Path) -> Non
 def _cell_rows(values: Sequence[Sequence[Any]]) -> list[Row]:
     rows = []
     for line, row in enumerate(values, 1):
+        # A cell that holds a list makes isna give an array, so it is compared with True itself.
         cells = ["" if pd.isna(cell) is True else str(cell).strip() for cell in row]
         while cells and not cells[-1]:
             cells.pop()
@@ -253,7 +261,9 @@ def _cells(row: Row, keys: Sequence[str], path: Path, spaced: bool) -> dict[str,
         raise InputError(f"{problem}; check its separators and decimal commas", path, row.line)
     # An apostrophe is what `csv_text` puts before text that looks like a formula.
     cells = [cell[1:] if cell[:2] in ("'=", "'+", "'-", "'@") else cell for cell in row.cells]
-    if any(cell and not key for key, cell in zip(keys[1:], cells[1:], strict=False)):
+    # Only the first column, of row names, may go without a name.
+    unnamed = [cell for key, cell in zip(keys[1:], cells[1:], strict=False) if not key]
+    if any(unnamed):
         raise InputError("this row has a value in a column without a name; name it or clear it", path, row.line)
     cells += [""] * (len(keys) - len(cells))
     return {key: cell for key, cell in zip(keys, cells, strict=True) if key}
@@ -269,7 +279,8 @@ def _table(path: Path, header: Row, rows: list[Row], remarks: list[str], spaced:
         # R names a repeated row 1.1, whatever the decimal mark.
         check_decimal_commas([replace(row, cells=row.cells[1:]) for row in rows], path)
         names = [row.cells[0] for row in rows if row.cells[0]]
-        if not all(map(is_number, names)) and len(set(names)) < len(rows):
+        could_be_row_names = all(map(is_number, names)) or len(set(names)) == len(rows)
+        if not could_be_row_names:
             remarks = [*remarks, "the first column has no name, and is not used"]
     titles = {key: title for key, title in zip(keys, header.cells, strict=True) if key}
     records = [Record(path, row.line, _cells(row, keys, path, spaced), titles) for row in rows]

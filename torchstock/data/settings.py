@@ -26,8 +26,10 @@ class Origin:
     def error(self, setting: str, problem: str, owner: str = "") -> InputError:
         if setting in self.changed:
             return Origin().error(setting, problem, owner)
-        line, name = self.places.get(f"{owner}.{setting}", self.places.get(setting, (None, setting)))
-        return InputError(f"{name}{f' of {owner}' if owner else ''} {problem}", self.path, line)
+        general = self.places.get(setting, (None, setting))
+        line, name = self.places.get(f"{owner}.{setting}", general)
+        subject = f"{name} of {owner}" if owner else name
+        return InputError(f"{subject} {problem}", self.path, line)
 
     def without(self, settings: Iterable[str]) -> Origin:
         """For a configuration in which these were changed, so that a fault in them does not blame the file."""
@@ -58,7 +60,8 @@ def _places(content: str) -> dict[str, tuple[int | None, str]]:
     for line, text in enumerate(content.split("\n"), 1):
         if text.strip().startswith("["):
             heading = text.strip().strip("[]")
-            places.setdefault(heading.partition(".")[0], (line, heading.partition(".")[0]))
+            section = heading.partition(".")[0]
+            places.setdefault(section, (line, section))
             table = heading.split(".", 1)[-1].strip("\"'")
         elif "=" in text:
             key = text.partition("=")[0].strip().strip("\"'")
@@ -68,21 +71,33 @@ def _places(content: str) -> dict[str, tuple[int | None, str]]:
 
 def toml_text(settings: dict[str, Any], heading: str = "", depth: int = 2) -> str:
     """TOML with a table for each dictionary down to `depth`, and every value on one line."""
-
-    def key(name: str) -> str:
-        return name if re.fullmatch(r"[A-Za-z0-9_-]+", name) else value(name)
-
-    def value(item: Any) -> str:
-        if isinstance(item, dict):
-            return "{ " + ", ".join(f"{key(name)} = {value(each)}" for name, each in item.items()) + " }"
-        if isinstance(item, list | tuple):
-            return "[" + ", ".join(map(value, item)) + "]"
-        return (
-            repr(item) if isinstance(item, float) else json.dumps(item, ensure_ascii=False).replace("\x7f", "\\u007f")
-        )
-
     tables = {name: item for name, item in settings.items() if isinstance(item, dict) and depth}
-    lines = "".join(f"{key(name)} = {value(item)}\n" for name, item in settings.items() if name not in tables)
-    title = f"\n[{heading}]\n" if heading and (lines or not tables) else ""
-    prefix = heading + "." if heading else ""
-    return title + lines + "".join(toml_text(item, prefix + key(name), depth - 1) for name, item in tables.items())
+    lines = [_toml_pair(name, item) + "\n" for name, item in settings.items() if name not in tables]
+    text = "".join(lines)
+    # A table that holds only tables needs no heading of its own.
+    if heading and (lines or not tables):
+        text = f"\n[{heading}]\n{text}"
+    prefix = f"{heading}." if heading else ""
+    for name, table in tables.items():
+        text += toml_text(table, prefix + _toml_key(name), depth - 1)
+    return text
+
+
+def _toml_pair(name: str, item: Any) -> str:
+    return f"{_toml_key(name)} = {_toml_value(item)}"
+
+
+def _toml_key(name: str) -> str:
+    needs_no_quotes = re.fullmatch(r"[A-Za-z0-9_-]+", name)
+    return name if needs_no_quotes else _toml_value(name)
+
+
+def _toml_value(item: Any) -> str:
+    if isinstance(item, dict):
+        return "{ " + ", ".join(_toml_pair(name, each) for name, each in item.items()) + " }"
+    if isinstance(item, list | tuple):
+        return "[" + ", ".join(map(_toml_value, item)) + "]"
+    if isinstance(item, float):
+        return repr(item)  # TOML spells inf and nan as Python does, and JSON does not
+    # Text and truth values are as in JSON, but that TOML also wants the delete character escaped.
+    return json.dumps(item, ensure_ascii=False).replace("\x7f", "\\u007f")

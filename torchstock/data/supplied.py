@@ -28,20 +28,29 @@ class _Locator:
         self.lines: dict[tuple[int, ...], int] = {}
 
     def __call__(self, record: Record, *age_columns: str) -> tuple[int, ...]:
-        name = record.cells["fleet"]
-        named = (place for place, other in enumerate(self.names) if same_name(name, other))
-        fleet = next(named, (as_integer(name) or 0) - 1)
-        if not 0 <= fleet < len(self.names):
-            listed = ", ".join(f"{place} {other}" for place, other in enumerate(self.names, 1))
-            raise record.error(f"there is no fleet {shown(name)}; give the number or name of one of {listed}")
+        fleet = self._fleet_of(record)
         years, ages = self.ranges[fleet]
-        year, given = record.integer("year"), [record.integer(column, missing=NO_AGE) for column in age_columns]
+        year = record.integer("year")
+        given = [record.integer(column, missing=NO_AGE) for column in age_columns]
         if not (years[0] <= year <= years[-1] and all(age in ages for age in given)):
             raise record.error(f"{self.names[fleet]} covers {span(years)} and ages {span(ages)}; correct this row")
         cell = (fleet, year - years[0], *(age - ages[0] for age in given))
-        if self.lines.setdefault(cell, record.line) != record.line:
-            raise record.error(f"this cell was already given on line {self.lines[cell]}; keep one")
+        first_line = self.lines.setdefault(cell, record.line)
+        if first_line != record.line:
+            raise record.error(f"this cell was already given on line {first_line}; keep one")
         return cell
+
+    def _fleet_of(self, record: Record) -> int:
+        """Its position. A file gives the name, or the number from 1."""
+        name = record.cells["fleet"]
+        for place, other in enumerate(self.names):
+            if same_name(name, other):
+                return place
+        number = as_integer(name)
+        if number is not None and 1 <= number <= len(self.names):
+            return number - 1
+        listed = ", ".join(f"{place} {other}" for place, other in enumerate(self.names, 1))
+        raise record.error(f"there is no fleet {shown(name)}; give the number or name of one of {listed}")
 
 
 def _changed(fleet: Fleet, path: Path, **changes: object) -> Fleet:
@@ -51,12 +60,15 @@ def _changed(fleet: Fleet, path: Path, **changes: object) -> Fleet:
         raise InputError(str(error), path) from None
 
 
+def _heads_weights(names: set[str]) -> bool:
+    return {"fleet", "year", "age"} <= names and any(column in names for column in _TABLES)
+
+
 def with_weights(fleets: Sequence[Fleet], path: Path) -> list[Fleet]:
     """The fleets with the weights or variances of a file with columns fleet, year, age, and weight or variance."""
     locate = _Locator(fleets)
     tables = [{name: np.full(fleet.values.shape, np.nan) for name in _TABLES.values()} for fleet in fleets]
-    expected = "the columns fleet, year, age, and weight or variance"
-    given = read_table(path, lambda names: {"fleet", "year", "age"} <= names and bool(names & {*_TABLES}), expected)
+    given = read_table(path, _heads_weights, "the columns fleet, year, age, and weight or variance")
     ledger = Ledger(given)
     ledger.use("the cell", "fleet", "year", "age")
     ledger.use("its weight", *_TABLES)
@@ -64,13 +76,17 @@ def with_weights(fleets: Sequence[Fleet], path: Path) -> list[Fleet]:
     for record in given.records:
         fleet, year, age = locate(record, "age")
         for column, name in _TABLES.items():
-            tables[fleet][name][year, age] = value = record.number(column)
+            value = record.number(column)
+            tables[fleet][name][year, age] = value
             if value <= 0 and fleets[fleet].values.iat[year, age] > 0:
                 raise record.error(f"the {column} is {value:g}; give one above zero, or NA for none")
-    return [
-        _changed(fleet, path, **{k: pd.DataFrame(x, fleet.years, fleet.ages) for k, x in own.items() if (x > 0).any()})
-        for fleet, own in zip(fleets, tables, strict=True)
-    ]
+    changed = []
+    for data, own in zip(fleets, tables, strict=True):
+        frames = {
+            name: pd.DataFrame(values, data.years, data.ages) for name, values in own.items() if (values > 0).any()
+        }
+        changed.append(_changed(data, path, **frames))
+    return changed
 
 
 def with_matrices(fleets: Sequence[Fleet], path: Path) -> list[Fleet]:
@@ -85,25 +101,38 @@ def with_matrices(fleets: Sequence[Fleet], path: Path) -> list[Fleet]:
     for record in given.records:
         place, row, first, second = locate(record, "age1", "age2")
         years, ages = locate.ranges[place]
-        if years[row] not in found[place]:
-            found[place][years[row]] = np.full((len(ages), len(ages)), np.inf)
-        found[place][years[row]][first, second] = record.number("value")
+        matrices = found[place]
+        year = years[row]
+        if year not in matrices:
+            # Infinity marks an entry that is not given, because NaN may be given, for a missing observation.
+            matrices[year] = np.full((len(ages), len(ages)), np.inf)
+        matrices[year][first, second] = record.number("value")
     for fleet, matrices in zip(fleets, found, strict=True):
         for year, matrix in matrices.items():
-            matrices[year] = matrix = np.where(np.isinf(matrix), matrix.T, matrix)
-            if np.isinf(matrix).any():
-                first, second = (fleet.ages[place] for place in np.argwhere(np.isinf(matrix))[0])
-                raise InputError(f"{fleet.name} in {year} lacks the entry for ages {first} and {second}; add it", path)
+            matrices[year] = _mirrored(matrix, fleet, year, path)
     return [_changed(fleet, path, covariances=matrices) for fleet, matrices in zip(fleets, found, strict=True)]
+
+
+def _mirrored(given: np.ndarray, fleet: Fleet, year: int, path: Path) -> np.ndarray:
+    """With each entry that is not given taken from the other triangle."""
+    matrix = np.where(np.isinf(given), given.T, given)
+    lacking = np.argwhere(np.isinf(matrix))
+    if len(lacking):
+        first, second = (fleet.ages[place] for place in lacking[0])
+        raise InputError(f"{fleet.name} in {year} lacks the entry for ages {first} and {second}; add it", path)
+    return matrix
 
 
 def weights_table(fleets: Sequence[Fleet]) -> pd.DataFrame:
     rows = []
     for place, fleet in enumerate(fleets, 1):
+        none = np.full(fleet.values.shape, np.nan)
         tables = [getattr(fleet, name) for name in _TABLES.values()]
-        both = np.stack([np.full(fleet.values.shape, np.nan) if x is None else x.to_numpy() for x in tables], -1)
-        years, ages = fleet.years, fleet.ages
-        rows += [(place, years[y], ages[a], *both[y, a]) for y, a in np.argwhere(np.isfinite(both).any(-1))]
+        both = np.stack([none if table is None else table.to_numpy() for table in tables], -1)
+        years = fleet.years
+        ages = fleet.ages
+        for row, column in np.argwhere(np.isfinite(both).any(-1)):
+            rows.append((place, years[row], ages[column], *both[row, column]))
     return pd.DataFrame(rows, columns=["fleet", "year", "age", *_TABLES]).dropna(axis=1, how="all")
 
 
