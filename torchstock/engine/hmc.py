@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 
 import torch
 from torch import Tensor
@@ -28,36 +28,69 @@ from torchstock.errors import InputError
 _ACCURACY = 1e-5
 _ACCEPTANCE = 0.8
 _NOISE_SHARES = (1.0, 0.5, 0.2)  # of z that each of its updates renews
-_DIVERGENT = 100.0
+_DIVERGENT = 100.0  # an error in the energy at which a trajectory is given up
+_FIRST_STEP = 0.3
+_LONGEST_STEP = 1.2
+_STEP_JITTER = 0.2  # the sd of the log step
+_WIDEST_SD = 3  # of an element in the metric
+_INSIDE = 1e-2  # how far from a bound a chain starts, at least
 
 Random = Callable[[tuple[int, ...]], Tensor]
 """Standard normal numbers [row, *shape], where a row is a member's chain."""
+
+
+def _inverse_softplus(value: Tensor) -> Tensor:
+    return value + torch.log(-torch.expm1(-value))
 
 
 class Support:
     """From unbounded coordinates to θ within its bounds. Elements that are not free stay where they are."""
 
     def __init__(self, model: LatentModel, free: Tensor) -> None:
-        self.free, self.values = free, model.theta.values.detach()
-        self.below, self.above = model.theta.lower.isfinite(), model.theta.upper.isfinite()
-        self.lower = torch.where(self.below, model.theta.lower, 0.0)
-        self.upper = torch.where(self.above, model.theta.upper, 1.0)
+        self.free = free
+        self.values = model.theta.values.detach()
+        self.has_lower = model.theta.lower.isfinite()
+        self.has_upper = model.theta.upper.isfinite()
+        # Every kind of transform is computed for every element, so an absent bound needs a harmless stand-in.
+        self.lower = torch.where(self.has_lower, model.theta.lower, 0.0)
+        self.upper = torch.where(self.has_upper, model.theta.upper, 1.0)
 
-    def _by_kind(self, both: Tensor, below: Tensor, above: Tensor, neither: Tensor) -> Tensor:
-        return torch.where(self.below, torch.where(self.above, both, below), torch.where(self.above, above, neither))
+    def _by_bounds(self, *, both: Tensor, lower: Tensor, upper: Tensor, neither: Tensor) -> Tensor:
+        """For each element, the value for the bounds that it has."""
+        with_lower = torch.where(self.has_upper, both, lower)
+        without_lower = torch.where(self.has_upper, upper, neither)
+        return torch.where(self.has_lower, with_lower, without_lower)
 
     def __call__(self, position: Tensor) -> tuple[Tensor, Tensor]:
         """θ and log dθ/dx, both [row, element]."""
-        width, rise, fall = self.upper - self.lower, softplus(position), softplus(-position)
-        values = self._by_kind(self.lower + width * position.sigmoid(), self.lower + rise, self.upper - fall, position)
-        slopes = self._by_kind(width.abs().log() - rise - fall, -fall, -rise, torch.zeros_like(position))
-        return torch.where(self.free, values, self.values), torch.where(self.free, slopes, 0.0)
+        width = self.upper - self.lower
+        rise = softplus(position)
+        fall = softplus(-position)
+        values = self._by_bounds(
+            both=self.lower + width * position.sigmoid(),
+            lower=self.lower + rise,
+            upper=self.upper - fall,
+            neither=position,
+        )
+        # The slope of softplus is the sigmoid, whose log is −fall.
+        log_slopes = self._by_bounds(
+            both=width.abs().log() - rise - fall,
+            lower=-fall,
+            upper=-rise,
+            neither=torch.zeros_like(position),
+        )
+        return torch.where(self.free, values, self.values), torch.where(self.free, log_slopes, 0.0)
 
     def position_of(self, values: Tensor) -> Tensor:
         """A value on a bound is moved a little inside."""
-        over, under = (values - self.lower).clamp(min=1e-2), (self.upper - values).clamp(min=1e-2)
-        rise, fall = (x + torch.log(-torch.expm1(-x)) for x in (over, under))
-        return self._by_kind((over / under).log(), rise, -fall, values)
+        over_lower = (values - self.lower).clamp(min=_INSIDE)
+        under_upper = (self.upper - values).clamp(min=_INSIDE)
+        return self._by_bounds(
+            both=(over_lower / under_upper).log(),
+            lower=_inverse_softplus(over_lower),
+            upper=-_inverse_softplus(under_upper),
+            neither=values,
+        )
 
 
 @dataclass
@@ -75,8 +108,13 @@ class Chains:
     states: Tensor
 
     def where(self, keep: Tensor, other: Chains) -> Chains:
-        pairs = ((getattr(self, each.name), getattr(other, each.name)) for each in fields(self))
-        return Chains(*(torch.where(keep.view(-1, *[1] * (own.ndim - 1)), own, theirs) for own, theirs in pairs))
+        """These chains in the rows to `keep`, and the other's in the rest."""
+        merged = {}
+        for field in fields(self):
+            own = getattr(self, field.name)
+            other_axes = [1] * (own.ndim - 1)
+            merged[field.name] = torch.where(keep.view(-1, *other_axes), own, getattr(other, field.name))
+        return Chains(**merged)
 
 
 class Sampler:
@@ -84,114 +122,174 @@ class Sampler:
 
     def __init__(self, model: LatentModel, chains: int, free: Tensor, covariance: Tensor, random: Random) -> None:
         if any(isinstance(each, Maximised) for each in model.densities(model.theta.values)):
-            raise InputError(
-                "this estimator maximises over its states, so it has no posterior; use the state-space one"
-            )
-        self.model, self.chains, self.random, self.laplace = model, chains, random, Laplace("torch")
-        self.support, self.free = Support(model, free), free
+            problem = "this estimator maximises over its states, so it has no posterior"
+            raise InputError(f"{problem}; use the state-space one")
+        self.model = model
+        self.chains = chains
+        self.free = free
+        self.random = random
+        self.laplace = Laplace("torch")
+        self.support = Support(model, free)
         self._factor: Factor | None = None
+
+        # The fit's covariance is of θ, and the metric is of the unbounded coordinates.
         centre = self.support.position_of(model.theta.values.detach())
-        slopes = self.support(centre)[1].exp()
+        _, log_slopes = self.support(centre)
+        slopes = log_slopes.exp()
         self._set_metric(covariance.nan_to_num() / (slopes[:, :, None] * slopes[:, None, :]))
-        self.step = centre.new_full((len(model),), 0.3)
+        self.step = centre.new_full((len(model),), _FIRST_STEP)
+
+        # Chains start apart, so that R-hat can tell if they fail to meet. One without a density starts at the fit.
         noise = random((model.states[0].numel(),))
         centred = self._at(centre, model.member_states(), noise)
-        scattered = self._at(centre + self._coloured(random(centre.shape[1:])), centred.modes, noise)
-        self.state = self._weighed(scattered.where(scattered.energy.isfinite(), centred), settle=True)
+        offset = self._coloured(random(centre.shape[1:]))
+        scattered = self._at(centre + offset, centred.modes, noise)
+        start = scattered.where(scattered.energy.isfinite(), centred)
+        self.state = self._weighed(start, settle=True)
 
     def _set_metric(self, covariance: Tensor) -> None:
         identity = torch.eye(covariance.shape[1], dtype=covariance.dtype, device=covariance.device)
+        # An element without a variance gets a unit one, as do all where the matrix is not positive definite.
         known = self.free & (covariance.diagonal(dim1=1, dim2=2) > 0)
-        root, failure = torch.linalg.cholesky_ex(
-            torch.where(known[:, :, None] & known[:, None, :], covariance, identity)
-        )
-        root = torch.where(failure[:, None, None] == 0, root, identity) * self.free[:, :, None]
+        both_known = known[:, :, None] & known[:, None, :]
+        root, failure = torch.linalg.cholesky_ex(torch.where(both_known, covariance, identity))
+        root = torch.where(failure[:, None, None] == 0, root, identity)
+        root = root * self.free[:, :, None]  # what is not free never moves
         # The curvature of a nearly flat direction says nothing about how far it stays flat.
-        self.root = root / (root.norm(dim=2, keepdim=True) / 3).clamp(min=1)
+        sd = root.norm(dim=2, keepdim=True)
+        self.root = root / (sd / _WIDEST_SD).clamp(min=1)
 
     def _coloured(self, white: Tensor) -> Tensor:
         return (self.root @ white[..., None])[..., 0]
 
     def _at(self, position: Tensor, start: Tensor, noise: Tensor) -> Chains:
+        """With the energy and its slope there. The modes are sought from `start`, and `_weighed` adds the rest."""
         with torch.enable_grad():
             position = position.detach().requires_grad_()
             values, log_slopes = self.support(position)
-            model, accuracy = self.model.replace({"states": start}), torch.full_like(self.step, _ACCURACY)
+            model = self.model.replace({"states": start})
+            accuracy = torch.full_like(self.step, _ACCURACY)
             marginal, gradient = value_and_gradient(self.laplace, model, values, accuracy, self._factor)
+            # The chain rule carries the gradient in θ back to the position, and the Jacobian adds its own.
             (slope,) = torch.autograd.grad((values * gradient).sum() - log_slopes.sum(), position)
-        self._factor, good = marginal.factor, (marginal.value + slope.sum(1)).isfinite()
+        self._factor = marginal.factor
+
+        # A row without a finite value or slope gets infinite energy, and so is never accepted.
+        good = (marginal.value + slope.sum(1)).isfinite()
         energy = torch.where(good, marginal.value - log_slopes.detach().sum(1), torch.inf)
         modes = torch.where(good[:, None, None], marginal.states, start)
-        slope = torch.where(good[:, None], slope, 0.0)
-        return Chains(position.detach(), values.detach(), energy, slope, modes, noise, torch.zeros_like(energy), modes)
+        return Chains(
+            position=position.detach(),
+            values=values.detach(),
+            energy=energy,
+            slope=torch.where(good[:, None], slope, 0.0),
+            modes=modes,
+            noise=noise,
+            excess=torch.zeros_like(energy),
+            states=modes,
+        )
 
     def _weighed(self, chains: Chains, settle: bool = False) -> Chains:
         """With its excess and states, by the last evaluation's factor, or after a new one if asked to `settle`."""
-        chains = self._at(chains.position, chains.modes, chains.noise) if settle else chains
+        if settle:
+            chains = self._at(chains.position, chains.modes, chains.noise)
         model = self.model.replace({"theta.values": chains.values, "states": chains.modes})
         self._joint: Joint | None = joint_of(self.laplace, model)
         if self._joint is None:
             chains.states = settled(model, chains.values, chains.modes)
             return chains
-        self._at_mode = self._joint.gradient(chains.modes.flatten(1).T.contiguous())[0]
+        self._at_mode = self._joint_value(chains.modes)
         return self._with_noise(chains, chains.noise)
 
+    def _joint_value(self, states: Tensor) -> Tensor:
+        assert self._joint is not None
+        return self._joint.gradient(states.flatten(1).T.contiguous())[0]
+
     def _with_noise(self, chains: Chains, noise: Tensor) -> Chains:
-        assert self._joint is not None and self._factor is not None
+        assert self._factor is not None
         shift = self._factor.sample(noise.T.contiguous()).T.reshape(chains.modes.shape)
         states = shifted(self.model, chains.modes, shift)
-        excess = self._joint.gradient(states.flatten(1).T.contiguous())[0] - self._at_mode - (noise**2).sum(1) / 2
-        own = (chains.position, chains.values, chains.energy, chains.slope, chains.modes)
-        return Chains(*own, noise, excess.nan_to_num(torch.inf, posinf=torch.inf), states)
+        # If the Laplace approximation were exact, the joint would rise from its mode by just z² / 2.
+        rise = self._joint_value(states) - self._at_mode
+        excess = rise - (noise**2).sum(1) / 2
+        return replace(chains, noise=noise, excess=excess.nan_to_num(torch.inf, posinf=torch.inf), states=states)
 
     def _log_uniform(self) -> Tensor:
         return torch.special.log_ndtr(self.random(()))
 
     def advance(self, leaps: int) -> tuple[Tensor, Tensor]:
         """One trajectory of θ, then updates of z. Gives the Laplace part's acceptance chance, and which diverged."""
-        step = (self.step * torch.exp(0.2 * self.random(())))[:, None]
-        initial = momentum = self.random(self.free.shape[1:])
-        trial, lost = self.state, torch.zeros_like(self.step, dtype=torch.bool)
-        for _ in range(leaps):
-            momentum = momentum - step / 2 * (trial.slope[:, None] @ self.root)[:, 0]
-            moved = trial.position + step * self._coloured(momentum) * ~lost[:, None]
-            trial = self._at(moved, trial.modes, trial.noise)
-            momentum = momentum - step / 2 * (trial.slope[:, None] @ self.root)[:, 0]
-            error = trial.energy - self.state.energy + (momentum**2 - initial**2).sum(1) / 2
-            lost |= ~(error < _DIVERGENT)
-            trial = self.state.where(lost, trial)
+        trial, error, diverged = self._trajectory(leaps)
         trial = self._weighed(trial)
-        accepted = ~lost & (self._log_uniform() < self.state.excess - trial.excess - error)
+        accepted = ~diverged & (self._log_uniform() < self.state.excess - trial.excess - error)
         self.state = trial.where(accepted, self.state)
         if self._joint is not None:
-            self.state = self._weighed(self.state, settle=True)
-            for share in _NOISE_SHARES:
-                fresh = self.random(self.state.noise.shape[1:])
-                trial = self._with_noise(self.state, math.sqrt(1 - share**2) * self.state.noise + share * fresh)
-                self.state = trial.where(self._log_uniform() < self.state.excess - trial.excess, self.state)
-        return torch.where(lost, 0.0, torch.exp(-error).clamp(max=1)), lost
+            self._update_noise()
+        chance = torch.where(diverged, 0.0, torch.exp(-error).clamp(max=1))
+        return chance, diverged
+
+    def _trajectory(self, leaps: int) -> tuple[Chains, Tensor, Tensor]:
+        """The leapfrog's end, its error in the total energy, and which rows diverged on the way."""
+        # Steps of varying length keep a trajectory from always coming back to where it began.
+        step = (self.step * torch.exp(_STEP_JITTER * self.random(())))[:, None]
+        initial_momentum = self.random(self.free.shape[1:])
+        momentum = initial_momentum
+        trial = self.state
+        diverged = torch.zeros_like(self.step, dtype=torch.bool)
+        for _ in range(leaps):
+            momentum = momentum - step / 2 * self._whitened_slope(trial)
+            move = torch.where(diverged[:, None], 0.0, step * self._coloured(momentum))
+            trial = self._at(trial.position + move, trial.modes, trial.noise)
+            momentum = momentum - step / 2 * self._whitened_slope(trial)
+            kinetic_change = (momentum**2 - initial_momentum**2).sum(1) / 2
+            error = trial.energy - self.state.energy + kinetic_change
+            diverged |= ~(error < _DIVERGENT)  # also if it is NaN
+            # A row that has diverged waits at its start, where it cannot slow the others' inner solves.
+            trial = self.state.where(diverged, trial)
+        return trial, error, diverged
+
+    def _whitened_slope(self, chains: Chains) -> Tensor:
+        return (chains.slope[:, None] @ self.root)[:, 0]
+
+    def _update_noise(self) -> None:
+        # The last factor is that of the proposal, which some rows have refused.
+        self.state = self._weighed(self.state, settle=True)
+        for share in _NOISE_SHARES:
+            # This mixture leaves a standard normal z as it is, so the excess alone decides.
+            fresh = self.random(self.state.noise.shape[1:])
+            noise = math.sqrt(1 - share**2) * self.state.noise + share * fresh
+            trial = self._with_noise(self.state, noise)
+            accepted = self._log_uniform() < self.state.excess - trial.excess
+            self.state = trial.where(accepted, self.state)
 
     def run(self, warmup: int, draws: int, leaps: int) -> Iterator[tuple[Chains, Tensor] | None]:
         """Gives None for each warm-up iteration, then each draw and which rows diverged on the way to it."""
-        window: list[Tensor] = []
-        since = 0
-        for iteration in range(warmup):
+        window: list[Tensor] = []  # the positions since the metric last changed
+        for iteration in range(1, warmup + 1):
             chance, _ = self.advance(leaps)
-            since += 1
-            shared = chance.view(-1, self.chains).mean(1).repeat_interleave(self.chains)
-            self.step = (self.step * torch.exp(2 * (shared - _ACCEPTANCE) / since**0.6)).clamp(max=1.2)
             window.append(self.state.position)
-            if iteration + 1 in (warmup // 4, 3 * warmup // 4):
+            self._tune_step(chance, len(window))
+            if iteration in (warmup // 4, 3 * warmup // 4):
+                # The first third of a window is still on its way from the start, or from the old metric.
                 self._learn_metric(torch.stack(window[len(window) // 3 :], 1))
-                window, since = [], 0
+                window = []
             yield None
         for _ in range(draws):
-            _, lost = self.advance(leaps)
-            yield self.state, lost
+            _, diverged = self.advance(leaps)
+            yield self.state, diverged
+
+    def _tune_step(self, chance: Tensor, iterations: int) -> None:
+        """Towards the wanted acceptance of each member's chains, by ever smaller corrections so that it settles."""
+        mean_chance = chance.view(-1, self.chains).mean(1).repeat_interleave(self.chains)
+        log_correction = 2 * (mean_chance - _ACCEPTANCE) / iterations**0.6
+        self.step = (self.step * torch.exp(log_correction)).clamp(max=_LONGEST_STEP)
 
     def _learn_metric(self, positions: Tensor) -> None:
         """From [row, iteration, element], pooled over each member's chains and shrunk towards the last metric."""
         pooled = positions.reshape(len(positions) // self.chains, -1, positions.shape[2])
-        centred, weight = pooled - pooled.mean(1, keepdim=True), 2 * positions.shape[2]
+        centred = pooled - pooled.mean(1, keepdim=True)
         scatter = (centred.mT @ centred).repeat_interleave(self.chains, 0)
-        self._set_metric((scatter + weight * self.root @ self.root.mT) / (pooled.shape[1] + weight))
+        # The last metric counts as two draws for each element, which keeps the new one of full rank.
+        prior_draws = 2 * positions.shape[2]
+        prior_scatter = prior_draws * self.root @ self.root.mT
+        self._set_metric((scatter + prior_scatter) / (pooled.shape[1] + prior_draws))

@@ -15,10 +15,11 @@ from torch import Tensor
 from torchstock.engine.optimise.lbfgs import Search, Stopping, minimise
 from torchstock.engine.optimise.objective import Evaluation
 
-_MAX_STEPS, _MAX_HALVINGS = 200, 40
+_MAX_STEPS = 200
+_MAX_HALVINGS = 40
 _SAFE = 1e-3  # under this decrement the full step needs no check
-_EXACT = 1e-13
-_NOISE = 2e-9
+_EXACT = 1e-13  # under this decrement the mode is found
+_NOISE = 2e-9  # what rounding may leave in a decrement or a score
 
 
 class Convex(Protocol):
@@ -49,8 +50,10 @@ def mode_of(problem: Problem, members: Tensor, theta: Tensor, start: Tensor, clo
 
     A member that is converging quadratically stops after a step whose decrement is under `close`.
     """
-    point, active = start.clone(), torch.arange(len(start), device=start.device)
-    before, convex = torch.full_like(start[:, :1].sum(1), torch.inf), problem(members, theta)
+    point = start.clone()
+    active = torch.arange(len(start), device=start.device)
+    last_decrement = start.new_full((len(start),), torch.inf)
+    convex = problem(members, theta)
     for _ in range(_MAX_STEPS):
         now = point[active]
         gradient = convex.gradient(now)
@@ -61,20 +64,30 @@ def mode_of(problem: Problem, members: Tensor, theta: Tensor, start: Tensor, clo
         if bool((decrement > _SAFE).any()):
             step = _shortened(convex, now, step, decrement)
         point[active] = now + step
-        stuck = (decrement < _NOISE) & (decrement > 0.9 * before)
-        going = (decrement > _EXACT) & ~((decrement < close) & (decrement < before / 100)) & ~stuck
+        going = _is_going(decrement, last_decrement, close)
         if not bool(going.all()):
-            if not len(active := active[going]):
+            active = active[going]
+            if not len(active):
                 return point
             convex = problem(members[active], theta[active])
-        before = decrement[going]
+        last_decrement = decrement[going]
     return point.index_fill(0, active, torch.nan)
+
+
+def _is_going(decrement: Tensor, last_decrement: Tensor, close: float) -> Tensor:
+    """Whether each member needs another step. One whose decrement is NaN does not."""
+    # A hundredfold fall shows quadratic convergence, so the step just taken leaves far less than `close`.
+    is_close = (decrement < close) & (decrement < last_decrement / 100)
+    # A tiny decrement that no longer falls is rounding, which more steps would not remove.
+    is_stuck = (decrement < _NOISE) & (decrement > 0.9 * last_decrement)
+    return (decrement > _EXACT) & ~is_close & ~is_stuck
 
 
 def _shortened(convex: Convex, point: Tensor, step: Tensor, decrement: Tensor) -> Tensor:
     value = convex.value(point)
     for _ in range(_MAX_HALVINGS):
-        too_long = ~(convex.value(point + step) < value) & (decrement > _SAFE)
+        leads_down = convex.value(point + step) < value  # not so if it is NaN
+        too_long = ~leads_down & (decrement > _SAFE)
         if not bool(too_long.any()):
             break
         step = torch.where(too_long[:, None], step / 2, step)
@@ -84,7 +97,8 @@ def _shortened(convex: Convex, point: Tensor, step: Tensor, decrement: Tensor) -
 def score_and_gradient(problem: Problem, members: Tensor, theta: Tensor, mode: Tensor) -> tuple[Tensor, Tensor]:
     """The score s and its total derivative ∂s/∂θ − v · ∂²J/∂u∂θ, where v = H⁻¹ ∂s/∂u."""
     with torch.enable_grad():
-        theta, point = theta.detach().requires_grad_(), mode.detach().requires_grad_()
+        theta = theta.detach().requires_grad_()
+        point = mode.detach().requires_grad_()
         convex = problem(members, theta)
         curvature = convex.curvature(point)
         score = convex.score(point, curvature)
@@ -99,16 +113,26 @@ def score_and_gradient(problem: Problem, members: Tensor, theta: Tensor, mode: T
 @torch.no_grad()
 def minimise_score(problem: Problem, search: Search, start: Tensor, stopping: Stopping, working: int) -> Tensor:
     """Run the search for θ, `working` members at a time, and give the modes at its end."""
-    modes, best = start.clone(), torch.full_like(search.value, torch.inf)
+    modes = start.clone()
+    best = torch.full_like(search.value, torch.inf)
 
     def objective(members: Tensor, theta: Tensor, accuracy: Tensor) -> Evaluation:
         mode = mode_of(problem, members, theta, modes[members], close=stopping.tolerance / 100)
         value, gradient = score_and_gradient(problem, members, theta, mode)
+        # The next solve starts from the best point's mode, because a rejected trial may lie far off.
         better = value < best[members]
         best[members] = torch.where(better, value, best[members])
         modes[members] = torch.where(better[:, None], mode, modes[members])
         zero = torch.zeros_like(value)
-        return Evaluation(value, gradient, zero, zero + _NOISE, zero, zero == 0, zero != 0)
+        return Evaluation(
+            value=value,
+            gradient=gradient,
+            error=zero,
+            rounding=torch.full_like(value, _NOISE),
+            skew=zero,
+            finite=torch.ones_like(value, dtype=torch.bool),
+            pending=torch.zeros_like(value, dtype=torch.bool),
+        )
 
     if bool(search.free.any()):
         minimise(objective, search, stopping, working)

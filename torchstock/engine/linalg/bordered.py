@@ -24,13 +24,14 @@ class Dense:
 
     def log_determinant(self, leading: int | None = None) -> Tensor:
         """Of the whole, or of the `leading` rows and columns."""
-        root, matrix = self.root[:, :leading, :leading], self.matrix[:, :leading, :leading]
+        root = self.root[:, :leading, :leading]
+        matrix = self.matrix[:, :leading, :leading]
         value = 2 * root.diagonal(dim1=1, dim2=2).log().sum(1)
         if not matrix.requires_grad:
             return value
         # d log det H = ⟨H⁻¹, dH⟩ costs a fraction of differentiating the factorisation.
         change = (_inverse_of(root) * matrix).sum((1, 2))
-        return value + (change - change.detach())
+        return value + _gradient_only(change)
 
     @cached_property
     def inverse(self) -> Tensor:
@@ -42,12 +43,19 @@ class Dense:
         value = (self.inverse.diagonal(dim1=1, dim2=2) * weights).sum(1)
         if not self.matrix.requires_grad:
             return value
-        change = ((self.inverse * weights.detach()[:, None]) @ self.inverse * self.matrix).sum((1, 2))
-        return value - (change - change.detach())
+        # d(H⁻¹) = −H⁻¹ dH H⁻¹.
+        sandwich = (self.inverse * weights.detach()[:, None]) @ self.inverse
+        change = (sandwich * self.matrix).sum((1, 2))
+        return value - _gradient_only(change)
 
     def sample(self, noise: Tensor) -> Tensor:
         """Draws [member, draw, n] with covariance H⁻¹, from standard normal noise of that shape."""
         return torch.linalg.solve_triangular(self.root.mT, noise.mT, upper=True).mT
+
+
+def _gradient_only(value: Tensor) -> Tensor:
+    """Zero, with the gradient of `value`."""
+    return value - value.detach()
 
 
 def _inverse_of(root: Tensor) -> Tensor:
@@ -61,14 +69,18 @@ class Bordered:
     """
 
     def __init__(self, diagonal: Tensor, border: Tensor, corner: Tensor) -> None:
-        self.diagonal, self.ratio = diagonal, border / diagonal[..., None]
-        self.rest = Dense(corner - border.mT @ self.ratio)
+        self.diagonal = diagonal
+        self.ratio = border / diagonal[..., None]
+        self.rest = Dense(corner - border.mT @ self.ratio)  # the Schur complement
 
     def solve(self, vectors: Tensor) -> Tensor:
         first, second = vectors.detach().tensor_split([self.diagonal.shape[1]], 1)
         ratio = self.ratio.detach()
-        second = self.rest.solve(second - (first[:, None] @ ratio)[:, 0])
-        return torch.cat([first / self.diagonal.detach() - (ratio @ second[..., None])[..., 0], second], 1)
+        # Eliminate the diagonal part, solve for the dense part, and substitute that back.
+        reduced = second - (first[:, None] @ ratio)[:, 0]
+        dense_part = self.rest.solve(reduced)
+        diagonal_part = first / self.diagonal.detach() - (ratio @ dense_part[..., None])[..., 0]
+        return torch.cat([diagonal_part, dense_part], 1)
 
     def log_determinant(self) -> Tensor:
         return self.diagonal.log().sum(1) + self.rest.log_determinant()
