@@ -174,7 +174,8 @@ def from_mapping(settings: Mapping[str, Any], origin: Origin) -> SAMConfig:
     for name, each in fleets.items():
         origin.check_names(each, _settings(FleetConfig), name)
     built = {name: FleetConfig(**_in_our_words(each)) for name, each in fleets.items()}
-    arguments = _in_our_words(settings) | {"fleets": built}
+    arguments = _in_our_words(settings)
+    arguments["fleets"] = built
     return SAMConfig(**arguments, origin=origin)
 
 
