@@ -5,6 +5,8 @@ import torch
 
 import torchstock as ts
 from torchstock.engine import Normal, Term
+from torchstock.engine.autodiff.densities import as_terms
+from torchstock.engine.autodiff.terms import evaluate
 
 
 class Level(ts.Model):
@@ -83,8 +85,8 @@ def assert_score_is_centred(model, replicates=2000):
     simulated = ts.fitting.rng.simulate(model, range(replicates), 1, "new")
     theta = simulated.theta.unpack()
     densities = [*simulated.process(theta), *(x.density(simulated.observed) for x in simulated.observations(theta))]
-    terms = ts.engine.densities.as_terms(densities)
-    sum(ts.engine.terms.evaluate(term, simulated.states).sum() for term in terms).backward()
+    terms = as_terms(densities)
+    sum(evaluate(term, simulated.states).sum() for term in terms).backward()
     score = simulated.theta.values.grad
     assert (score.mean(0) / score.std(0).clamp(min=1e-9) * replicates**0.5).abs().max() < 4
     assert torch.equal(simulated.observed.isnan(), model.observed.isnan().expand(replicates, -1))
