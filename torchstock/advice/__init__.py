@@ -4,6 +4,7 @@ from torchstock.advice._catch_composition import catch_composition
 from torchstock.advice._closed_loop import closed_loop
 from torchstock.advice._forecast import forecast
 from torchstock.advice._manage import manage
+from torchstock.advice._options import options
 from torchstock.advice._project import equilibrium, project
 from torchstock.advice._reference_points import reference_points
 from torchstock.advice.rules import ConstantCatch, ConstantF, HockeyStick, Perception
@@ -18,6 +19,7 @@ __all__ = [
     "equilibrium",
     "forecast",
     "manage",
+    "options",
     "project",
     "reference_points",
 ]
