@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Container, Iterator, Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -45,9 +45,13 @@ class Batched(nn.Module):
 
     def replace(self, tensors: Mapping[str, Tensor]) -> Self:
         """A copy with some member tensors replaced. It shares the other buffers, which nothing changes in place."""
-        twin = copy.copy(self)
-        twin._buffers, twin._parameters = dict(self._buffers), dict(self._parameters)
-        twin._modules = dict(self._modules)
+        twin = object.__new__(type(self))
+        twin.__dict__.update(
+            self.__dict__,
+            _buffers=dict(self._buffers),
+            _parameters=dict(self._parameters),
+            _modules=dict(self._modules),
+        )
         for name in self._member_names:
             if name in self._parameters:
                 twin._parameters[name] = nn.Parameter(tensors.get(name, getattr(self, name)).detach().clone())
@@ -61,11 +65,14 @@ class Batched(nn.Module):
                 twin._modules[prefix] = copy.deepcopy(child)
         return twin
 
-    def take(self, members: Tensor) -> Self:
-        """A copy that holds these members, in this order; they may repeat."""
-        full = {name for name, _ in self.named_parameters()}
-        taken = {name: x[members] for name, x in self.member_tensors() if len(x) > 1 or name in full}
-        return self.replace(taken)
+    def take(self, members: Tensor, leaving: Container[str] = ()) -> Self:
+        """A copy that holds these members, in this order; they may repeat.
+
+        The tensors named in `leaving` stay as they are, for a caller that replaces them or has no use for them.
+        """
+        never_shared = {name for name, _ in self.named_parameters()}
+        tensors = {name: tensor for name, tensor in self.member_tensors() if name not in leaving}
+        return self.replace({name: x[members] for name, x in tensors.items() if len(x) > 1 or name in never_shared})
 
 
 def join_tensors(tensors: Sequence[Tensor], counts: Sequence[int]) -> Tensor:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from functools import partial
 
 import torch
@@ -20,18 +19,16 @@ from torchstock.engine.laplace.uncertainty import (
     standard_errors,
 )
 from torchstock.engine.model import LatentModel
-from torchstock.engine.optimise.derivative_free import Landscape, best_neighbour
 from torchstock.engine.optimise.estimates import Estimates, Role
-from torchstock.engine.optimise.lbfgs import Search, Stopping, minimise
 from torchstock.engine.optimise.objective import Objective, uninformed
+from torchstock.engine.optimise.restarts import search_to_the_end
+from torchstock.engine.optimise.search import Search, Stopping
 from torchstock.engine.optimise.status import Status
+from torchstock.engine.parameters import Parameters
 
 Observer = Callable[..., None]
 """Is called after each step with the `Search`, and with `components`, which gives those of the objective if called."""
 
-_MAX_STALLS = (2, 6)  # of an ordinary objective, and of a stiff one
-_SLOW = 150  # evaluations
-_NO_GAIN = 1e-8  # of the objective
 _WATCHED = 8
 
 
@@ -57,104 +54,81 @@ def estimate(model: LatentModel, stopping: Stopping, working: int, observe: Obse
     if isinstance(model, SolvesItself):
         return Estimates.joined([_solved(model.take(members)) for members in pieces(model, working)])
     theta = model.theta
+    laplace = Laplace()
     idle = torch.cat([uninformed(model.take(members)) for members in pieces(model, working)]) & theta.free()
-    start, lower, upper = map(theta.to_search, (theta.initial(), theta.lower, theta.upper))
-    stretch = theta.stretch(theta.initial())
-    search = Search.starting(
-        start,
-        theta.free() & ~idle,
-        lower,
-        upper,
-        model.hessian * stretch[:, None] * stretch[..., None],
-        model.curvature_interval > 0,
-    )
-    objective = Objective(model)
-    _search(objective, search, stopping, working, observe)
-
-    roles = torch.full_like(search.point, Role.ESTIMATED, dtype=torch.int8)
-    for chosen, role in (
-        (~search.moving(), Role.AT_BOUND),
-        (~theta.free(), Role.FIXED),
-        (idle, Role.NO_DATA),
-        (~theta.leads(), Role.TIED),
-    ):
-        roles.masked_fill_(chosen, role)
-    started = search.value.isfinite()
-    slope = torch.where(search.moving(), search.gradient.abs(), 0.0)
-    max_gradient = search.max_gradient()
-    suspects = torch.where(started[:, None], slope >= max_gradient[:, None], ~slope.isfinite())
-    suspects &= started[:, None] | (slope.isfinite() & search.free).any(1, keepdim=True)
-    suspects &= (search.status != Status.CONVERGED)[:, None] & (search.status != Status.NO_MODE)[:, None]
+    search = _starting_search(model, theta.free() & ~idle)
+    objective = Objective(model, laplace)
+    has_latent = joint_of(laplace, model.take(next(pieces(model, 1)))) is not None
+    watch = None if observe is None else partial(observe, components=partial(_components, model, search))
+    search_to_the_end(objective, search, stopping, working, has_latent, watch)
 
     values = theta.tied(theta.from_search(search.point))
     modes = objective.model.states
-    states = torch.cat([settled(model.take(each), values[each], modes[each]) for each in pieces(model, working)])
-    reported = states.masked_fill(~started[:, None, None], torch.nan)
-    found = quantities_at(model, values.masked_fill(~started[:, None], torch.nan), reported)
+    if has_latent:
+        states = modes
+    else:
+        states = torch.cat([settled(model.take(each), values[each], modes[each]) for each in pieces(model, working)])
+    never_started = ~search.value.isfinite()
+    derived = quantities_at(
+        model,
+        values.masked_fill(never_started[:, None], torch.nan),
+        states.masked_fill(never_started[:, None, None], torch.nan),
+    )
     return Estimates(
         values=values,
         states=states,
         nll=search.value,
         gradient=search.gradient / theta.stretch(values),
-        max_gradient=max_gradient.masked_fill(~started, torch.nan),
+        max_gradient=search.max_gradient().masked_fill(never_started, torch.nan),
         status=search.status,
         evaluations=search.evaluations,
-        roles=roles,
-        suspects=suspects,
-        derived={name: value.clone() for name, value in found.items()},
+        roles=_roles(theta, search, idle),
+        suspects=_suspects(search),
+        derived={name: value.clone() for name, value in derived.items()},
     )
 
 
-def _search(objective: Objective, search: Search, stopping: Stopping, working: int, observe: Observer | None) -> None:
-    """Without latent values a Hessian is cheap and exact, so a member that is stuck or slow goes on with its own."""
-    model, stiff = objective.model, objective.model.curvature_interval > 0
-    is_direct = joint_of(Laplace(), model.take(next(pieces(model, 1)))) is None
-    interval = model.curvature_interval or _SLOW * is_direct
-    watch = None if observe is None else partial(observe, components=partial(_components, model, search))
-    budget, stalls = interval or stopping.max_evaluations, torch.zeros_like(search.status)
-    while True:
-        minimise(
-            objective, search, replace(stopping, max_evaluations=min(budget, stopping.max_evaluations)), working, watch
-        )
-        stalls += search.status == Status.STALLED
-        again = ((search.status == Status.STALLED) & (stalls <= _MAX_STALLS[stiff])) | (
-            search.status == Status.EVALUATION_LIMIT
-        )
-        members = (again & (search.evaluations < stopping.max_evaluations)).nonzero()[:, 0]
-        if not is_direct or not len(members):
-            return
-        part, budget = search.select(members), budget + interval
-        stalled = part.status == Status.STALLED
-        part.guide(objective.hessian(members, part.point, part.gradient, part.moving(), working))
-        if stiff:
-            _judge_stalls(model, members, part, stalled, working)
-        search.put(members, part)
+def _starting_search(model: LatentModel, free: Tensor) -> Search:
+    theta = model.theta
+    start = theta.initial()
+    hessian = model.hessian
+    if theta.knees is not None:
+        stretch = theta.stretch(start)
+        hessian = hessian * stretch[:, None] * stretch[..., None]
+    lower = theta.to_search(theta.lower)
+    upper = theta.to_search(theta.upper)
+    return Search.starting(theta.to_search(start), free, lower, upper, hessian, stiff=model.curvature_interval > 0)
 
 
-def _judge_stalls(model: LatentModel, members: Tensor, part: Search, stalled: Tensor, working: int) -> None:
-    """Arbitrary weights and kinks keep a gradient large even at a minimum, so ask what could still be gained.
+def _roles(theta: Parameters, search: Search, idle: Tensor) -> Tensor:
+    roles = torch.full_like(search.point, Role.ESTIMATED, dtype=torch.int8)
+    # Where several apply, the last one holds.
+    for applies, role in (
+        (~search.moving(), Role.AT_BOUND),
+        (~theta.free(), Role.FIXED),
+        (idle, Role.NO_DATA),
+        (~theta.leads(), Role.TIED),
+    ):
+        roles.masked_fill_(applies, role)
+    return roles
 
-    A member with a clearly lower neighbour goes on from there.
-    """
-    gain, negligible = -(part.direction * part.gradient).sum(1) / 2, _NO_GAIN * (1 + part.value.abs())
-    if len(doubtful := (stalled & (gain >= negligible)).nonzero()[:, 0]):
-        lowest, points = best_neighbour(Landscape.of(model, working), members[doubtful], part.point[doubtful])
-        gain[doubtful] = part.value[doubtful] - lowest
-        lower = gain[doubtful] >= negligible[doubtful]
-        moving = doubtful[lower]
-        part.point[moving], part.length[moving], part.fresh[moving] = points[lower], 0.0, True
-    part.status.masked_fill_(stalled & (gain < negligible), Status.CONVERGED)
+
+def _suspects(search: Search) -> Tensor:
+    """Of a failed search, the steepest element. Of a failed start, those with no finite slope, unless all lack one."""
+    slope = torch.where(search.moving(), search.gradient.abs(), 0.0)
+    is_steepest = slope >= search.max_gradient()[:, None]
+    stands_out = ~slope.isfinite() & (slope.isfinite() & search.free).any(1, keepdim=True)
+    blames_parameters = (search.status != Status.CONVERGED) & (search.status != Status.NO_MODE)
+    return torch.where(search.value.isfinite()[:, None], is_steepest, stands_out) & blames_parameters[:, None]
 
 
 def _guiding_hessian(model: LatentModel, estimates: Estimates, working: int) -> Tensor:
     """For the refits of a stiff model, which has no standard errors to get one from."""
-    assert estimates.gradient is not None
-    values, moving = estimates.values, estimates.roles == Role.ESTIMATED
-    point, stretch = model.theta.to_search(values), model.theta.stretch(values)
-    found = Objective(model).hessian(
-        next(pieces(model, len(model))), point, estimates.gradient * stretch, moving, working
-    )
-    return found / stretch[:, None] / stretch[..., None]
+    point = model.theta.to_search(estimates.values)
+    members = next(pieces(model, len(model)))
+    _, hessian = Objective(model, Laplace()).hessian(members, point, estimates.roles == Role.ESTIMATED, working)
+    stretch = model.theta.stretch(estimates.values)
+    return hessian / stretch[:, None] / stretch[..., None]
 
 
 def _components(model: LatentModel, search: Search) -> dict[str, Tensor]:

@@ -15,6 +15,8 @@ from torchstock.engine.linalg.factor import Factor
 from torchstock.engine.model import LatentModel
 from torchstock.engine.optimise.preconditioner import measured_hessian
 
+_SAME_VALUE = 1e-6
+
 
 class Evaluation(NamedTuple):
     """Value [member] and gradient [member, element]; see `Marginal` for the rest."""
@@ -48,67 +50,99 @@ def value_and_gradient(
 
 def uninformed(model: LatentModel) -> Tensor:
     """[member, element], the parameters on which J does not depend, because all their data are masked."""
-
-    def shaken(tensor: Tensor, units: Tensor | float = 1.0) -> Tensor:
-        # Off any point of symmetry, where a slope could vanish by chance.
-        phase = torch.arange(1, tensor[0].numel() + 1, dtype=tensor.dtype, device=tensor.device)
-        return tensor + 0.01 * units * phase.sin().view(tensor.shape[1:])
-
+    theta = model.theta
+    start = theta.initial()
+    states = _shaken(model.states).expand(len(model), -1, -1)
     with torch.enable_grad():
-        theta, states = model.theta, shaken(model.member_states())
-        values = (
-            shaken(theta.initial(), theta.stretch(theta.initial())).clamp(theta.lower, theta.upper).requires_grad_()
-        )
-        total = torch.stack([evaluate(term, states).sum() for term in as_terms(model.densities(values))]).sum()
-        return torch.autograd.grad(total, values)[0] == 0
+        values = _shaken(start, theta.stretch(start)).clamp(theta.lower, theta.upper).requires_grad_()
+        totals = [evaluate(term, states).sum() for term in as_terms(model.densities(values))]
+        (gradient,) = torch.autograd.grad(torch.stack(totals).sum(), values)
+    return gradient == 0
+
+
+def _shaken(tensor: Tensor, units: Tensor | float = 1.0) -> Tensor:
+    """Off any point of symmetry, where a slope could vanish by chance."""
+    phase = torch.arange(1, tensor[0].numel() + 1, dtype=tensor.dtype, device=tensor.device)
+    return tensor + 0.01 * units * phase.sin().view(tensor.shape[1:])
 
 
 class Objective:
     """Evaluates some members at trial parameters, each from the mode at its best parameters so far.
 
     Parameters and gradients are in the coordinates of the search.
+
+    Attributes:
+        model: its states are those modes.
     """
 
-    def __init__(self, model: LatentModel) -> None:
+    def __init__(self, model: LatentModel, laplace: Laplace) -> None:
         self.model = model.replace({"states": model.member_states().clone()})
-        self.laplace = Laplace()
+        self.laplace = laplace
         self._best = model.states.new_full((len(model),), torch.inf)
-        self._starts = self.model.states.clone()
         self._progress = fresh_progress(self._best)
+        self._unfinished: Tensor | None = None
         self._last: tuple[Tensor, Factor] | None = None
+        self._taken: tuple[Tensor, LatentModel] | None = None
 
     def __call__(self, members: Tensor, point: Tensor, accuracy: Tensor) -> Evaluation:
-        model = self.model.take(members)
-        best, model.states = model.states, self._starts[members]
-        guide, progress, values = self._guide(members), self._progress[:, members], model.theta.from_search(point)
-        marginal, gradient = value_and_gradient(self.laplace, model, values, accuracy, guide, progress)
+        model = self._part(members)
+        progress = self._progress[:, members]
+        model.states = self.model.states.index_select(0, members)
+        if self._unfinished is not None:
+            model.states = torch.where(progress[0, :, None, None] > 0, self._unfinished[members], model.states)
+        values = model.theta.from_search(point)
+        marginal, gradient = value_and_gradient(self.laplace, model, values, accuracy, self._guide(members), progress)
         pending = marginal.progress[0] > 0
-        better = marginal.value < self._best[members] + 1e-6 + marginal.rounding
-        self._best[members] = torch.where(better, marginal.value, self._best[members])
-        self.model.states[members] = torch.where(better[:, None, None], marginal.states, best)
-        self._starts[members] = torch.where((better | pending)[:, None, None], marginal.states, best)
-        self._progress[:, members] = torch.where(pending, marginal.progress, fresh_progress(accuracy, ~pending))
-        self._last = None if marginal.factor is None else (members, marginal.factor)
+        self._keep_better_modes(members, marginal)
+        if marginal.factor is not None:
+            self._keep_unfinished(members, marginal, pending)
+            self._last = (members, marginal.factor)
         return Evaluation(
-            marginal.value,
-            gradient * model.theta.stretch(values),
-            marginal.error,
-            marginal.rounding,
-            marginal.skew,
-            marginal.finite,
-            pending,
+            value=marginal.value,
+            gradient=gradient * model.theta.stretch(values),
+            error=marginal.error,
+            rounding=marginal.rounding,
+            skew=marginal.skew,
+            finite=marginal.finite,
+            pending=pending,
         )
 
-    def hessian(self, members: Tensor, point: Tensor, gradient: Tensor, moving: Tensor, working: int) -> Tensor:
-        """Of these members, to guide a search; see `measured_hessian`."""
+    def _part(self, members: Tensor) -> LatentModel:
+        """These members, without their states. The same ones often come again, and then need no new copy."""
+        if self._taken is None or not torch.equal(self._taken[0], members):
+            self._taken = (members, self.model.take(members, leaving=("states", "hessian")))
+        return self._taken[1]
+
+    def _keep_better_modes(self, members: Tensor, marginal: Marginal) -> None:
+        (better,) = (marginal.value < self._best[members] + _SAME_VALUE + marginal.rounding).nonzero().unbind(1)
+        self._best[members[better]] = marginal.value[better]
+        modes = marginal.states if len(better) == len(members) else marginal.states.index_select(0, better)
+        self.model.states.index_copy_(0, members[better], modes)
+
+    def _keep_unfinished(self, members: Tensor, marginal: Marginal, pending: Tensor) -> None:
+        """The torch path leaves a slow search for the mode to the next call, so that the rest need not wait."""
+        if self._unfinished is None:
+            self._unfinished = torch.zeros_like(self.model.states)
+        self._unfinished[members] = marginal.states
+        self._progress[:, members] = torch.where(pending, marginal.progress, fresh_progress(marginal.error, ~pending))
+
+    def hessian(self, members: Tensor, point: Tensor, moving: Tensor, working: int) -> tuple[Tensor, Tensor]:
+        """The gradient of these members at their modes exactly, and their `measured_hessian`."""
         model = self.model.take(members)
+        model.states = model.member_states().clone()
 
-        def gradient_at(chosen: Tensor, points: Tensor) -> Tensor:
-            part = model.take(chosen)
+        def gradient_at(chosen: Tensor, points: Tensor, keeps_modes: bool = False) -> Tensor:
+            part = model.take(chosen, leaving=("hessian",))
             values = part.theta.from_search(points)
-            return value_and_gradient(self.laplace, part, values)[1] * part.theta.stretch(values)
+            marginal, gradient = value_and_gradient(self.laplace, part, values)
+            if keeps_modes:
+                model.states[chosen] = marginal.states
+            return gradient * part.theta.stretch(values)
 
-        return measured_hessian(gradient_at, point, gradient, moving, model.theta.to_search(model.theta.upper), working)
+        pieces = torch.arange(len(members), device=members.device).split(working)
+        gradient = torch.cat([gradient_at(piece, point[piece], keeps_modes=True) for piece in pieces])
+        upper = model.theta.to_search(model.theta.upper)
+        return gradient, measured_hessian(gradient_at, point, gradient, moving, upper, working)
 
     def _guide(self, members: Tensor) -> Factor | None:
         """The last call's factors, marked unusable for members that were not in it. Members come in order."""

@@ -33,11 +33,16 @@ def measured_hessian(
         hessian[members, elements] = (gradient_at(members, shifted) - gradient[members]) / step
     both = moving[:, :, None] & moving[:, None, :]
     hessian = torch.where(both, (hessian + hessian.mT) / 2, 0.0).nan_to_num(0.0, 0.0, 0.0)
-    # An element without curvature gets enough of it to move by about one unit.
-    size = torch.maximum(hessian.diagonal(dim1=1, dim2=2).abs(), gradient.nan_to_num().abs()).clamp(min=1e-12).sqrt()
+    return torch.where(both, _made_positive(hessian, gradient.nan_to_num(), moving), 0.0)
+
+
+def _made_positive(hessian: Tensor, gradient: Tensor, moving: Tensor) -> Tensor:
+    """A direction with little or negative curvature gets enough for Newton's step along it to be one unit at most."""
+    diagonal = hessian.diagonal(dim1=1, dim2=2)
+    size = torch.maximum(diagonal.abs(), gradient.abs()).clamp(min=1e-12).sqrt()
     scales = size[:, :, None] * size[:, None, :]
     eigenvalues, vectors = torch.linalg.eigh(hessian / scales)
-    slopes = (vectors.mT @ (gradient.nan_to_num() * moving / size)[..., None])[..., 0].abs()
+    slopes = (vectors.mT @ (gradient * moving / size)[..., None])[..., 0].abs()
     reach = (vectors.abs() / size[..., None]).amax(1)
     eigenvalues = torch.maximum(eigenvalues.abs(), slopes * reach).clamp(min=_FLATTEST)
-    return torch.where(both, (vectors * eigenvalues[:, None]) @ vectors.mT * scales, 0.0)
+    return (vectors * eigenvalues[:, None]) @ vectors.mT * scales

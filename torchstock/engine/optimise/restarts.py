@@ -1,0 +1,95 @@
+"""A search that finishes: a member that is stuck or slow goes on with a measured Hessian."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchstock.engine.optimise.derivative_free import Landscape, best_neighbour
+from torchstock.engine.optimise.lbfgs import minimise
+from torchstock.engine.optimise.objective import Objective
+from torchstock.engine.optimise.search import Search, Stopping
+from torchstock.engine.optimise.status import Status
+
+_MAX_STALLS = 2
+_MAX_STIFF_STALLS = 6
+_NO_GAIN = 1e-8  # of the objective
+
+# Evaluations after which a member counts as slow. A Hessian costs one for each parameter, but all in one batch.
+_SLOW_WITH_LATENT = 30
+_SLOW_WITHOUT = 150
+
+
+def search_to_the_end(
+    objective: Objective,
+    search: Search,
+    stopping: Stopping,
+    working: int,
+    has_latent: bool,
+    observe: Callable[[Search], None] | None,
+) -> None:
+    """When a member gets a Hessian depends on that member alone, so it ends in a batch as it would by itself."""
+    model = objective.model
+    is_stiff = model.curvature_interval > 0
+    interval = model.curvature_interval or (_SLOW_WITH_LATENT if has_latent else _SLOW_WITHOUT)
+    most_stalls = _MAX_STIFF_STALLS if is_stiff else _MAX_STALLS
+    stalls = torch.zeros_like(search.status)
+    pause = interval
+    while True:
+        minimise(objective, search, stopping, working, observe, pause)
+        is_stalled = search.status == Status.STALLED
+        stalls += is_stalled
+        goes_on = (is_stalled & (stalls <= most_stalls + 1)) | (search.status == Status.RUNNING)
+        (members,) = (goes_on & (search.evaluations < stopping.max_evaluations)).nonzero().unbind(1)
+        if not len(members):
+            return
+        part = search.select(members)
+        _guide(objective, members, part, working)
+        if is_stiff:
+            _judge_by_neighbours(objective, members, part, is_stalled[members], working)
+        else:
+            # A member that stalls even with its Hessian is at the limit of the arithmetic, or at a kink.
+            stalls_again = is_stalled[members] & (stalls[members] > 1)
+            part.status.masked_fill_(stalls_again & (_gain(part) < _negligible(part)), Status.CONVERGED)
+        is_given_up = (stalls[members] > most_stalls) & (part.status == Status.RUNNING)
+        part.status.masked_fill_(is_given_up, Status.STALLED)
+        search.put(members, part)
+        pause += interval
+
+
+def _guide(objective: Objective, members: Tensor, part: Search, working: int) -> None:
+    gradient, hessian = objective.hessian(members, part.point, part.moving(), working)
+    is_known = gradient.isfinite().all(1)
+    part.gradient = torch.where(is_known[:, None] & part.free, gradient, part.gradient)
+    part.guide(hessian)
+
+
+def _gain(part: Search) -> Tensor:
+    """[member], what Newton's step would still take off the objective."""
+    return -(part.direction * part.gradient).sum(1) / 2
+
+
+def _negligible(part: Search) -> Tensor:
+    return _NO_GAIN * (1 + part.value.abs())
+
+
+def _judge_by_neighbours(objective: Objective, members: Tensor, part: Search, is_stalled: Tensor, working: int) -> None:
+    """Arbitrary weights and kinks keep a gradient large even at a minimum, and spoil the Hessian's forecast too.
+
+    A stalled member with a clearly lower neighbour goes on from there.
+    """
+    gain = _gain(part)
+    negligible = _negligible(part)
+    (doubtful,) = (is_stalled & (gain >= negligible)).nonzero().unbind(1)
+    if len(doubtful):
+        landscape = Landscape.of(objective.model, working)
+        lowest, points = best_neighbour(landscape, members[doubtful], part.point[doubtful])
+        gain[doubtful] = part.value[doubtful] - lowest
+        is_lower = gain[doubtful] >= negligible[doubtful]
+        moved = doubtful[is_lower]
+        part.point[moved] = points[is_lower]
+        part.length[moved] = 0.0
+        part.fresh[moved] = True
+    part.status.masked_fill_(is_stalled & (gain < negligible), Status.CONVERGED)
