@@ -21,6 +21,11 @@ def tensor_of(array: Any) -> Tensor:
     return torch.from_numpy(np.array(array))
 
 
+def columns_at(rows: Tensor, index: Tensor) -> Tensor:
+    """`rows[:, index]`, at a tenth of its cost."""
+    return rows.gather(1, index.flatten().expand(len(rows), -1)).view(len(rows), *index.shape)
+
+
 class Batched(nn.Module):
     """Tracks which tensors have the member axis first. A first axis of length 1 is shared by all members."""
 

@@ -86,5 +86,6 @@ def working_size(model: LatentModel, memory_gb: float) -> int:
 def chunk_size(model: LatentModel, memory_gb: float) -> int:
     """Members whose searches and results fit in the other half."""
     size = len(model.theta.names)
-    numbers = 100 * size + 6 * size**2 + 4 * sum(tensor[0].numel() for _, tensor in model.member_tensors())
+    own = sum(tensor[0].numel() for _, tensor in model.member_tensors() if len(tensor) > 1 or len(model) == 1)
+    numbers = 100 * size + 4 * size**2 + 4 * model.states[0].numel() + 2 * own
     return max(int(memory_gb * 1e9 / 2 / (8 * numbers)), 1)

@@ -35,12 +35,25 @@ def _square(value: Tensor, mean: Tensor, weight: Tensor) -> Tensor:
     return weight * (value - mean) ** 2
 
 
+def _square_if_seen(value: Tensor, mean: Tensor, weight: Tensor) -> Tensor:
+    return weight * torch.where(value.isnan(), 0.0, value - mean) ** 2
+
+
 def _regressed(mean: Tensor, other_value: Tensor, other_mean: Tensor, slope: Tensor) -> Tensor:
     return mean + slope * (other_value - other_mean)
 
 
 def _product(value: Tensor, mean: Tensor, other_value: Tensor, other_mean: Tensor, weight: Tensor) -> Tensor:
     return weight * (value - mean) * (other_value - other_mean)
+
+
+def _counts(seen: Tensor | None, shape: tuple[int, ...], like: Tensor) -> Tensor | int:
+    """How many of the instances of this `shape`, or of those `seen`, share each entry of `like` [member, ...]."""
+    shared_axes = [axis for axis, size in enumerate(like.shape[1:], 1) if size == 1 and shape[axis - 1] != 1]
+    if seen is None:
+        return math.prod(shape[axis - 1] for axis in shared_axes)
+    seen = seen.expand(-1, *shape)
+    return seen.sum(shared_axes, keepdim=True, dtype=torch.int32) if shared_axes else seen
 
 
 @dataclass
@@ -95,28 +108,37 @@ class Normal:
         return torch.where(seen[..., :, None] & seen[..., None, :], correlation, identity)
 
     def terms(self) -> Iterator[Term | Tensor]:
-        value, log_sd, seen = self.value, self._padded(self.log_sd), None
-        shape = shape_of((value, log_sd))
-        scale, constant = torch.exp(-log_sd), log_sd + HALF_LOG_TWO_PI
-        if isinstance(value, Tensor):
-            seen = self._padded(~value.isnan())
-            value, scale, constant = torch.where(seen, self._padded(value), 0.0), scale * seen, constant * seen
-        yield constant.expand(-1, *shape)
+        log_sd = self._padded(self.log_sd)
+        shape = shape_of((self.value, log_sd))
+        seen = self._padded(self.value == self.value) if isinstance(self.value, Tensor) else None
+        yield (log_sd + HALF_LOG_TWO_PI) * _counts(seen, shape, log_sd)
 
         parts = self._parts()
         if self.correlation is None:
-            weight = scale**2 / 2
+            # The weights stay as small as the sds are, which spares most of the work outside the kernels.
+            weight = torch.exp(-2 * log_sd) / 2
+            square = _square if seen is None else _square_if_seen
             for span, mean in parts:
-                yield Term(_square, take(value, -1, span), mean, take(weight, -1, span))
-            return
-
-        if self.markov and seen is None and len(parts) == 1:
+                yield Term(square, take(self.value, -1, span), mean, take(weight, -1, span))
+        elif self.markov and seen is None and len(parts) == 1:
+            scale = torch.exp(-log_sd)
             yield from self._chain(parts[0][1], scale.expand(*scale.shape[:-1], shape[-1]), shape)
-            return
+        else:
+            yield from self._pairs(parts, torch.exp(-log_sd), seen, shape)
 
-        # ½ rᵀPr is a sum over pairs of components, so each instance still touches only a few latent values.
-        precision, half_log_determinant = _inverse(self._observed_correlation(seen))
-        yield half_log_determinant.expand(-1, *shape[:-1])
+    def _pairs(
+        self, parts: list[tuple[slice, Expression]], scale: Tensor, seen: Tensor | None, shape: tuple[int, ...]
+    ) -> Iterator[Term | Tensor]:
+        """½ rᵀPr is a sum over pairs of components, so each instance still touches only a few latent values."""
+        value = self.value
+        if seen is not None:
+            assert isinstance(value, Tensor)
+            value = torch.where(seen, self._padded(value), 0.0)
+        # With nothing missing, one matrix serves all times.
+        gaps = None if seen is None or bool(seen.all()) else seen
+        precision, half_log_determinant = _inverse(self._observed_correlation(gaps))
+        yield half_log_determinant * _counts(None, shape[:-1], half_log_determinant)
+        scale = scale if gaps is None else scale * gaps
         precision = precision * scale[..., :, None] * scale[..., None, :]
         for number, (span, mean) in enumerate(parts):
             diagonal = precision.diagonal(dim1=-2, dim2=-1)[..., span]
@@ -125,7 +147,8 @@ class Normal:
                 sizes = (span.stop - span.start, other_span.stop - other_span.start)
                 rows, columns = torch.tril_indices(*sizes, span.start - other_span.start - 1, device=scale.device)
                 if len(rows):
-                    first, second = rows + span.start, columns + other_span.start
+                    first = rows + span.start
+                    second = columns + other_span.start
                     residual = (take(value, -1, first), take(mean, -1, rows))
                     other = (take(value, -1, second), take(other_mean, -1, columns))
                     yield Term(_product, *residual, *other, precision[..., first, second])
@@ -134,11 +157,12 @@ class Normal:
         """The first component, and each later one given the one before."""
         linked = self._observed_correlation(None).diagonal(-1, -2, -1)
         unexplained = (1 - linked) * (1 + linked)
-        yield (unexplained.log() / 2).expand(-1, *shape[:-1], -1)
+        yield unexplained.log() * (_counts(None, (*shape[:-1], shape[-1] - 1), unexplained) / 2)
         yield Term(_square, *take((self.value, mean, scale**2 / 2), -1, slice(0, 1)))
-        later, earlier = (take((self.value, mean), -1, part) for part in (slice(1, None), slice(0, -1)))
-        expected = Term(_regressed, later[1], *earlier, linked * scale[..., :-1] / scale[..., 1:])
-        yield Term(_square, later[0], expected, scale[..., 1:] ** 2 / (2 * unexplained))
+        later_value, later_mean = take((self.value, mean), -1, slice(1, None))
+        earlier = take((self.value, mean), -1, slice(0, -1))
+        expected = Term(_regressed, later_mean, *earlier, linked * scale[..., :-1] / scale[..., 1:])
+        yield Term(_square, later_value, expected, scale[..., 1:] ** 2 / (2 * unexplained))
 
     def expected(self, states: Tensor) -> Tensor:
         """The mean [member, *instances] at `states` [member, time, state]."""

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import product
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torchstock.engine.batched import columns_at
 from torchstock.errors import InputError
 
 
@@ -34,6 +37,7 @@ class Term:
     def __init__(self, function: Callable[..., Any], *arguments: Any) -> None:
         self.function = function
         self.arguments = arguments
+        self._leaves = leaves(arguments)
 
 
 class ChangeOfVariables(Term):
@@ -47,21 +51,28 @@ class ChangeOfVariables(Term):
 Expression = Term | Latent | Tensor | float
 
 
-def leaves(item: Any) -> Iterator[Latent | Tensor]:
+_LEAF = (Latent, Tensor)
+_SEQUENCE = (tuple, list)
+
+
+def leaves(item: Any) -> list[Latent | Tensor]:
     """The index tables and tensors of an expression, in the order in which `compute` visits them."""
-    if isinstance(item, Latent | Tensor):
-        yield item
-    elif isinstance(item, Term | tuple | list):
-        for part in item.arguments if isinstance(item, Term) else item:
-            yield from leaves(part)
+    if isinstance(item, Term):
+        return item._leaves
+    if isinstance(item, _SEQUENCE):
+        found = []
+        for part in item:
+            found += [part] if isinstance(part, _LEAF) else leaves(part)
+        return found
+    return [item] if isinstance(item, _LEAF) else []
 
 
 def _walk(item: Any, leaf: Callable[[Any], Any], term: Callable[..., Any]) -> Any:
-    if isinstance(item, Latent | Tensor):
+    if isinstance(item, _LEAF):
         return leaf(item)
     if isinstance(item, Term):
-        return term(item.function, *(_walk(argument, leaf, term) for argument in item.arguments))
-    if isinstance(item, tuple | list):
+        return term(item.function, *[_walk(argument, leaf, term) for argument in item.arguments])
+    if isinstance(item, _SEQUENCE):
         parts = [_walk(part, leaf, term) for part in item]
         return item._make(parts) if hasattr(item, "_make") else parts
     return item
@@ -77,22 +88,22 @@ def map_leaves(item: Any, leaf: Callable[[Any], Any]) -> Any:
     return _walk(item, leaf, Term)
 
 
-def _shapes(item: Any) -> list[torch.Size]:
-    return [leaf.index.shape if isinstance(leaf, Latent) else leaf.shape[1:] for leaf in leaves(item)]
+def _shapes(item: Any) -> frozenset[tuple[int, ...]]:
+    return frozenset([leaf.index.shape if isinstance(leaf, Latent) else leaf.shape[1:] for leaf in leaves(item)])
 
 
 def shape_of(item: Any) -> tuple[int, ...]:
     """The shape of an expression's instances, without the member axis."""
-    shapes = _shapes(item)
-    shape = [1] * max(map(len, shapes), default=0)
-    for other in shapes:
-        for axis in range(-len(other), 0):
-            if other[axis] != 1:
-                if shape[axis] not in (1, other[axis]):
-                    listed = ", ".join(str(list(each)) for each in shapes)
-                    raise InputError(f"a term's arguments do not broadcast; without the member axis they are {listed}")
-                shape[axis] = other[axis]
-    return tuple(shape)
+    return _broadcast(_shapes(item))
+
+
+@lru_cache(maxsize=1024)
+def _broadcast(shapes: frozenset[tuple[int, ...]]) -> tuple[int, ...]:
+    try:
+        return np.broadcast_shapes(*shapes)
+    except ValueError:
+        listed = ", ".join(str(list(each)) for each in sorted(shapes))
+        raise InputError(f"a term's arguments do not broadcast; without the member axis they are {listed}") from None
 
 
 def check_not_crossed(item: Any) -> None:
@@ -100,7 +111,11 @@ def check_not_crossed(item: Any) -> None:
 
     Where one argument has the whole shape, or the lengths are far apart, the table of all pairs is taken as meant.
     """
-    shapes = set(_shapes(item))
+    _check_shapes_not_crossed(_shapes(item))
+
+
+@lru_cache(maxsize=1024)
+def _check_shapes_not_crossed(shapes: frozenset[tuple[int, ...]]) -> None:
     columns = [shape for shape in shapes if len(shape) > 1 and shape[-1] == 1 and shape[-2] > 1]
     for column, row in product(columns, shapes):
         is_crossing = 0 < len(row) < len(column) and row[-1] > 1 and abs(row[-1] - column[-2]) <= 1
@@ -114,13 +129,16 @@ def check_not_crossed(item: Any) -> None:
 
 def take(item: Any, axis: int, index: Tensor | slice | int) -> Any:
     """The same expression for some of its instances. `axis` is negative, and broadcast axes stay as they are."""
-    key = (..., index) + (slice(None),) * (-axis - 1)
+    later_axes = (slice(None),) * (-axis - 1)
 
     def pick(leaf: Latent | Tensor) -> Latent | Tensor:
         shape = leaf.index.shape if isinstance(leaf, Latent) else leaf.shape[1:]
-        if len(shape) < -axis or (shape[axis] == 1 and not isinstance(index, int)):
+        if len(shape) < -axis:
             return leaf
-        return leaf[key] if shape[axis] > 1 else leaf[(..., 0, *key[2:])]
+        if shape[axis] == 1:
+            return leaf[(..., 0, *later_axes)] if isinstance(index, int) else leaf
+        is_whole = isinstance(index, slice) and index == slice(0, shape[axis])
+        return leaf if is_whole else leaf[(..., index, *later_axes)]
 
     return map_leaves(item, pick)
 
@@ -132,7 +150,7 @@ def as_column(item: Any) -> Any:
 
 def aligned(leaf: Latent | Tensor, states: Tensor, axes: int) -> Tensor:
     """A leaf's values as [member, *instances] with `axes` instance axes. `states` is [member, time, state]."""
-    values = states.flatten(1)[:, leaf.index] if isinstance(leaf, Latent) else leaf
+    values = columns_at(states.flatten(1), leaf.index) if isinstance(leaf, Latent) else leaf
     return values.reshape(len(values), *[1] * (axes + 1 - values.ndim), *values.shape[1:])
 
 

@@ -86,9 +86,8 @@ class Function:
         """A variable that a loop may change."""
         return Cell(start if isinstance(start, Value) else self.number(start))
 
-    def call(self, target: str | Array, *arguments: Value) -> None:
-        name = f"@{target}" if isinstance(target, str) else target.name
-        self.write(f"call void {name}({', '.join(argument.typed for argument in arguments)})")
+    def call(self, target: Array, *arguments: Value) -> None:
+        self.write(f"call void {target.name}({', '.join(argument.typed for argument in arguments)})")
 
     def _start(self, block: str) -> None:
         self.write(f"{block}:")
@@ -111,6 +110,18 @@ class Function:
         self.write(f"%{onward}.next = add nsw {counter.typed}, {step}")
         self.write(f"br label %{test}")
         self._start(end)
+
+    def range(self, start: Count, stop: Count, step: int = 1) -> Iterator[Count]:
+        """For a `for` statement: its body is written out for each count if those are known, and else is a loop's."""
+        if isinstance(start, int) and isinstance(stop, int):
+            yield from range(start, stop, step)
+        else:
+            with self.loop(start, stop, step) as counter:
+                yield counter
+
+    def held(self, array: Array, length: Count) -> Any:
+        """The start of an array, in registers if its length is known. Then what is assigned to it is not stored."""
+        return [array[place] for place in range(length)] if isinstance(length, int) else array
 
     @contextmanager
     def when(self, condition: Condition) -> Iterator[None]:
@@ -270,6 +281,9 @@ class Mask(Value):
 class Condition(Value):
     """True or false for the whole tile."""
 
+    def __invert__(self) -> Condition:
+        return self._with("xor", Condition(self.function, "true"))
+
 
 class Index(Value):
     """A whole number that all lanes share."""
@@ -285,6 +299,9 @@ class Index(Value):
 
     def __lt__(self, other: Count) -> Condition:
         return self._with("icmp slt", self.function.index(other), Condition)
+
+    def equals(self, other: Count) -> Condition:
+        return self._with("icmp eq", self.function.index(other), Condition)
 
     def at_most(self, limit: Index) -> Index:
         return self.function.value(Index, f"select {(self < limit).typed}, {self.typed}, {limit.typed}")

@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
-from torchstock.engine.fused import functions, skyline
+from torchstock.engine.fused import functions
 from torchstock.engine.fused.emitter import Array, Count, Function, Index, Mask, MemberRows, Module, Number, Table
 from torchstock.engine.fused.terms import KERNELS
 from torchstock.engine.laplace import newton
@@ -30,6 +30,7 @@ class Job(NamedTuple):
             count of numbers, and their place in `arguments`. Those with derivatives fill the first `active_count`.
         start, settings: [member, size] and [member, `Setting`], the input.
         modes, slopes, results: [member, size], [member, active_count] and [member, `Result`], the output.
+        factor, solve, invert, log_determinant: the functions of `skyline`, made for this band.
         The rest are one tile's working arrays.
     """
 
@@ -49,6 +50,10 @@ class Job(NamedTuple):
     modes: Any
     slopes: Any
     results: Any
+    factor: Any
+    solve: Any
+    invert: Any
+    log_determinant: Any
     arguments: Any
     in_arguments: Any
     band: Any
@@ -83,16 +88,12 @@ class Result(NamedTuple):
 
 
 _FIRST_TABLE = Job._fields.index("starts")
-_FIRST_ARRAY = Job._fields.index("arguments")
+_FIRST_ARRAY = Job._fields.index("factor")
 _TERM_ROW = 2 + len(KERNELS)
 _SOURCE_ROW = 4
 
 
 def write_kernel(module: Module, prefix: str) -> None:
-    skyline.write_factor(module)
-    skyline.write_solve(module)
-    skyline.write_invert(module)
-    skyline.write_log_determinant(module)
     with module.function(f"{prefix}_evaluate", Table) as function:
         job = _job_of(*function.arguments)
         with function.loop(0, job.members, module.lanes) as first:
@@ -145,7 +146,7 @@ class _Tile:
         """Into `solved`."""
         job = self.job
         self.fill(job.solved, lambda place: vector[place])
-        self.function.call("solve", job.size, job.starts, job.band, job.solved)
+        self.function.call(job.solve, job.size, job.starts, job.band, job.solved)
 
     def evaluate(self, first: Index) -> None:
         job = self.job
@@ -192,7 +193,7 @@ class _Tile:
         with self.diagonal_entries() as (column, entry):
             job.diagonal[column] = job.band[entry] * 2.0
             job.band[entry] = job.diagonal[column] + damping
-        self.function.call("factor", job.size, job.starts, job.band)
+        self.function.call(job.factor, job.size, job.starts, job.band)
         is_positive = self.function.cell(self.function.mask(True))
         with self.diagonal_entries() as (_, entry):
             is_positive.set(is_positive.get() & (job.band[entry] > 0) & job.band[entry].is_finite())
@@ -267,7 +268,7 @@ class _Tile:
         """L, and its derivatives `in_arguments`, with the last Newton step as a correction to first order."""
         function = self.function
         job = self.job
-        function.call("invert", job.size, job.starts, job.band, job.inverse)
+        function.call(job.invert, job.size, job.starts, job.band, job.inverse)
         conditioning = self.total(lambda column: job.diagonal[column] * job.inverse[job.starts[column]])
         with function.when(share.equals(0).any()):
             self.fill(job.inverse, lambda _: 0.0, job.entries)
@@ -275,7 +276,7 @@ class _Tile:
         self.fill(job.pull, lambda _: 0.0)
         self.fill(job.in_arguments, lambda _: 0.0, job.active_count)
         self.run_terms("curvature", job.states, job.inverse, job.pull, job.in_arguments)
-        function.call("log_determinant", job.size, job.starts, job.band, job.scratch)
+        function.call(job.log_determinant, job.size, job.starts, job.band, job.scratch)
         constant = self.total(lambda _: function.number(1.0)) * math.log(2 * math.pi)
         job.scratch[0] = (job.scratch[0] - constant) * share * 0.5
         with function.when(share.equals(1).any()):

@@ -5,12 +5,14 @@ from __future__ import annotations
 import ctypes
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchstock.engine.fused import skyline
 from torchstock.engine.fused.emitter import Module
 from torchstock.engine.fused.kernel import Job, Result, write_kernel
 from torchstock.engine.fused.machine import machine
@@ -23,6 +25,8 @@ _WIDEST_BAND = 200
 _MOST_ENTRIES = 2**21
 """Past these the band leaves the cache, and LAPACK's blocks are faster."""
 _CACHE_LINE = 64  # bytes
+_LONGEST_WRITTEN_OUT = 32
+_NEAR = 0.7
 _EVALUATE = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 
 
@@ -41,7 +45,12 @@ class Skyline:
         rows, columns = self._lower_half(layout.rows, layout.columns)
         last_rows = np.arange(layout.size)
         np.maximum.at(last_rows, columns, rows)
-        self.lengths = np.maximum.accumulate(last_rows) - np.arange(layout.size) + 1
+        lengths = _lengths(last_rows)
+        # Columns that are nearly of the usual length are filled up to it, because its code is the fastest.
+        self.usual = _usual_length(lengths)
+        is_near = (lengths < self.usual) & (lengths >= _NEAR * self.usual)
+        filled = np.minimum(np.arange(layout.size) + self.usual, layout.size) - 1
+        self.lengths = _lengths(np.where(is_near, filled, last_rows))
         self.starts = np.concatenate([[0], np.cumsum(self.lengths)])
         self.entries = int(self.starts[-1])
 
@@ -56,6 +65,20 @@ class Skyline:
 
     def suits_the_kernel(self) -> bool:
         return self.lengths.max() <= _WIDEST_BAND and self.entries <= _MOST_ENTRIES
+
+
+def _lengths(last_rows: np.ndarray) -> np.ndarray:
+    """Of columns that reach these rows, and those that any column before them reaches."""
+    return np.maximum.accumulate(last_rows) - np.arange(len(last_rows)) + 1
+
+
+def _usual_length(lengths: np.ndarray) -> int:
+    """The one that serves the most work, with the columns that are near to it."""
+
+    def work(usual: int) -> int:
+        return int((lengths[(lengths <= usual) & (lengths >= _NEAR * usual)] ** 2).sum())
+
+    return max(range(1, _LONGEST_WRITTEN_OUT + 1), key=work)
 
 
 class Solution(NamedTuple):
@@ -106,6 +129,9 @@ class FusedProblem:
         (address,) = machine().addresses("kernel", write_kernel, ["evaluate"])
         self._evaluate = _EVALUATE(address)
         self._memory, self._arrays = self._working_arrays()
+        write = partial(skyline.write_functions, usual=band.usual)
+        addresses = machine().addresses(f"skyline {band.usual}", write, skyline.FUNCTIONS)
+        self._algebra = dict(zip(skyline.FUNCTIONS, addresses, strict=True))
 
     def _offsets(self) -> list[int]:
         """Of each tensor among the kernel's `arguments`. Those that need derivatives come first."""
@@ -175,6 +201,7 @@ class FusedProblem:
             modes=modes.data_ptr(),
             slopes=slopes.data_ptr(),
             results=results.data_ptr(),
+            **self._algebra,
             **self._arrays,
         )
         table = np.array(job, dtype=np.int64)

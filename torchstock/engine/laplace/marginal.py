@@ -105,7 +105,7 @@ class Laplace:
         terms = []
         direct = states.new_zeros(len(states))
         for term in as_terms(densities):
-            items = list(leaves(term))
+            items = leaves(term)
             _check_member_axes(items, len(states))
             if any(isinstance(item, Latent) for item in items):
                 terms.append(term if isinstance(term, Term) else Term(torch.clone, term))
@@ -127,6 +127,17 @@ class Laplace:
         chosen = _of_kind(terms, kind)
         return Joint.of(self.plan(chosen, states), chosen, states.dtype) if chosen else None
 
+    def fused(self, terms: Sequence[Term], states: Tensor) -> FusedProblem | None:
+        """The kernels for these terms, or None if torch is to do the work."""
+        ordinary = _of_kind(terms, Term)
+        changes = _of_kind(terms, ChangeOfVariables)
+        arguments = arguments_of([*ordinary, *changes])
+        key = tuple((tensor.requires_grad, tensor.shape[1:]) for own in arguments for tensor in own)
+        if ordinary and key not in self._problems:
+            plan_of_changes = self.plan(changes, states) if changes else None
+            self._problems[key] = fused_problem(self.backend, self.plan(ordinary, states), plan_of_changes, arguments)
+        return self._problems.get(key)
+
     def __call__(
         self,
         densities: Sequence[Density],
@@ -144,14 +155,8 @@ class Laplace:
             return Marginal(direct, start, zero, zero, zero, direct.isfinite(), None, fresh_progress(zero), False)
         is_integrated = not any(isinstance(density, Maximised) for density in densities)
         accuracy = torch.full_like(direct, TIGHT) if accuracy is None else accuracy
-        arguments = arguments_of([*ordinary, *changes])
-        tensors = [tensor for own in arguments for tensor in own]
-
-        key = tuple(tensor.requires_grad for tensor in tensors)
-        if key not in self._problems:
-            plan_of_changes = self.plan(changes, start) if changes else None
-            self._problems[key] = fused_problem(self.backend, self.plan(ordinary, start), plan_of_changes, arguments)
-        if problem := self._problems[key]:
+        tensors = [tensor for own in arguments_of([*ordinary, *changes]) for tensor in own]
+        if problem := self.fused(terms, start):
             inner = _by_kernel(problem, tensors, start, accuracy, progress, is_integrated)
         else:
             inner = self._by_torch(terms, start, accuracy, guide, progress, is_integrated)

@@ -169,6 +169,13 @@ def joint_of(laplace: Laplace, model: LatentModel) -> Joint | None:
         return laplace.joint(terms, model.states)
 
 
+def is_fused(laplace: Laplace, model: LatentModel) -> bool:
+    """Whether the fused kernels will evaluate it."""
+    with torch.enable_grad():
+        terms, _ = laplace.split(model.densities(model.theta.values), model.member_states())
+        return laplace.fused(terms, model.states) is not None
+
+
 def factor_at(joint: Joint, states: Tensor) -> Factor:
     """The factor of H at `states` [member, time, state]."""
     layout = joint.plan.layout

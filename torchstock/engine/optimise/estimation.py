@@ -9,10 +9,12 @@ import torch
 from torch import Tensor
 
 from torchstock.engine.capabilities import HasComponents, SolvesItself
+from torchstock.engine.laplace.joint import Joint
 from torchstock.engine.laplace.marginal import Laplace
 from torchstock.engine.laplace.uncertainty import (
     STATES,
     curvature_of,
+    is_fused,
     joint_of,
     quantities_at,
     settled,
@@ -39,13 +41,22 @@ def pieces(model: LatentModel, size: int) -> Iterator[Tensor]:
 
 def working_bytes(model: LatentModel) -> int:
     """Roughly the memory that one member needs while it is being evaluated."""
+    laplace = Laplace()
     first = model.take(next(pieces(model, 1)))
-    joint = joint_of(Laplace(), first)
     numbers = model.extra_numbers() + 20 * sum(tensor.numel() for _, tensor in first.member_tensors())
-    if joint is not None:
-        layout = joint.plan.layout
-        numbers += 8 * layout.blocks * layout.block_size**2 + 4 * max(term.entries.numel() for term in joint.plan.terms)
-    return 8 * numbers
+    joint = joint_of(laplace, first)
+    if joint is None:
+        return 8 * numbers
+    if is_fused(laplace, first):
+        arguments = sum(tensor.numel() for own in joint.arguments for tensor in own)
+        # The kernels keep no Hessian for each member. The standard errors do, for a quarter of the members at a time.
+        return 8 * (numbers // 4 + 10 * arguments + _factor_numbers(joint) // 4)
+    return 8 * (numbers + _factor_numbers(joint))
+
+
+def _factor_numbers(joint: Joint) -> int:
+    layout = joint.plan.layout
+    return 8 * layout.blocks * layout.block_size**2 + 4 * max(term.entries.numel() for term in joint.plan.terms)
 
 
 @torch.no_grad()

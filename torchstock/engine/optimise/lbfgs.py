@@ -30,18 +30,20 @@ def minimise(
     stopping: Stopping,
     working: int,
     observe: Callable[[Search], None] | None = None,
-    pause: int | None = None,
+    pause: Tensor | None = None,
 ) -> None:
-    """Run `search` to its end, `working` members at a time; one that finishes makes room for one that waits.
+    """Run `search` to its end, `working` members at a time.
 
     Args:
         objective: of members, points and accuracy. It need only give the gradient to about that accuracy.
-        pause: a member that has had so many evaluations is left running.
+        pause: [member], the evaluations after which each is left running.
     """
-    while len(members := _next_members(search, working, pause)):
+    in_turns = False
+    while len(members := _next_members(search, working, pause, in_turns)):
         part = search.select(members, for_one_step=True)
         point = (part.point + part.length[:, None] * part.direction).clamp(part.lower, part.upper)
         found = objective(members, point, _accuracy_needed(part))
+        in_turns = not found.has_memory
         with torch.inference_mode():
             _advance(part, Trial(part, point, found), stopping)
             (answered,) = (~found.pending).nonzero().unbind(1)
@@ -50,11 +52,15 @@ def minimise(
             observe(search)
 
 
-def _next_members(search: Search, working: int, pause: int | None) -> Tensor:
+def _next_members(search: Search, working: int, pause: Tensor | None, in_turns: bool) -> Tensor:
+    """In order. Members that go `in_turns` have histories of like length, and leave the slow ones to one last batch."""
     is_due = search.status == Status.RUNNING
     if pause is not None:
         is_due &= search.evaluations < pause
-    return is_due.nonzero()[:working, 0]
+    (due,) = is_due.nonzero().unbind(1)
+    if in_turns and len(due) > working:
+        return due[search.evaluations[due].argsort(stable=True)[:working].sort().values]
+    return due[:working]
 
 
 def _accuracy_needed(search: Search) -> Tensor:

@@ -29,6 +29,8 @@ class Evaluation(NamedTuple):
     finite: Tensor
     pending: Tensor
     """[member], those that have no result yet, and must come again with the same point and accuracy."""
+    has_memory: bool = True
+    """Whether the members that were just evaluated are cheaper than others to evaluate next."""
 
 
 def value_and_gradient(
@@ -105,6 +107,7 @@ class Objective:
             skew=marginal.skew,
             finite=marginal.finite,
             pending=pending,
+            has_memory=marginal.factor is not None,
         )
 
     def _part(self, members: Tensor) -> LatentModel:

@@ -36,7 +36,8 @@ def search_to_the_end(
     interval = model.curvature_interval or (_SLOW_WITH_LATENT if has_latent else _SLOW_WITHOUT)
     most_stalls = _MAX_STIFF_STALLS if is_stiff else _MAX_STALLS
     stalls = torch.zeros_like(search.status)
-    pause = interval
+    # A refit has the Hessian of an earlier fit, and seldom needs its own.
+    pause = interval * (1 + (search.guided & has_latent).long())
     while True:
         minimise(objective, search, stopping, working, observe, pause)
         is_stalled = search.status == Status.STALLED
