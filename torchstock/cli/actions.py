@@ -98,6 +98,8 @@ def fitted(
     result, starts = fitting.fitted(models, how or SearchOptions(), **fit_keywords(run, logdir))
     if starts is not None:
         printing.show_starts(starts)
+    if is_leader():
+        printing.show_optima(result)
     return result
 
 
@@ -110,7 +112,7 @@ def fit_and_report(
     printing.show_manifests([built.manifest for built in inputs])
     if run.out is not None:
         claim_folder(run.out, [label for model in models for label in model.labels])
-    result = fitted(models, run, run.logdir, how)
+    result = fitted(models, run, run.logdir, fitting.search_for(options, how))
     if run.out is not None:
         write_fit(result, run.out, options.model, inputs)
     printing.show_fit(result, [note for built in inputs for note in built.manifest.assumed])
@@ -132,7 +134,7 @@ def fit_of(path: Path, options: ModelOptions, run: FitOptions, logdir: Path | No
     """A saved fit as it is, or a new one of the data. Either is on the run's device."""
     saved = None if options.fix else saved_fit(path, options)
     if saved is None:
-        return fitted(models_of(path, options), run, logdir)
+        return fitted(models_of(path, options), run, logdir, fitting.search_for(options))
     if is_leader():
         printing.show_manifests([saved_manifest(path)])
     saved.internal.settings = replace(saved.internal.settings, backend=run.backend)

@@ -96,6 +96,17 @@ def show_starts(found: Fit) -> None:
     _say(f"{reached} of {len(found)} start(s) came within 0.01 of the best; {found.converged.sum()} converged.")
 
 
+def show_optima(fit: Fit) -> None:
+    optima = fit.optima()
+    several = optima[optima["member"].duplicated(keep=False)]
+    if len(several):
+        shown = several.drop(columns="member") if len(fit) == 1 else several
+        show_table(shown, "The starts reached several optima; the best sound one is kept")
+        _say()
+    elif len(optima) == 1 and optima["starts"].item():
+        _say(f"{optima['starts'].item()} start(s) reached the same optimum, and none found another.")
+
+
 def show_fit(fit: Fit, already_said: Sequence[str] = ()) -> None:
     show_status(fit)
     series = fit.series()

@@ -33,6 +33,8 @@ def _of_one(fit: Fit, model_class: str) -> Description:
     if pd.notna(summary["aic"]):
         facts.append(f"AIC {summary['aic']:.2f}")
     remarks = [summary["message"]] if summary["message"] else []
+    if len(fit.optima()) > 1:
+        remarks.append(f"The starts found {len(fit.optima())} optima; see .optima().")
     return Description(f"Fit of {subject}: {', '.join(facts)}", _latest(fit), remarks)
 
 

@@ -5,10 +5,12 @@ from __future__ import annotations
 import warnings
 from collections.abc import Sequence
 from dataclasses import asdict
+from functools import partial
 from typing import Any
 
 import torch
 
+from torchstock.checks import check_number
 from torchstock.engine.laplace.backends import using_backend
 from torchstock.engine.optimise.estimates import Estimates
 from torchstock.engine.optimise.estimation import Observer, estimate, pieces, with_uncertainty
@@ -21,6 +23,7 @@ from torchstock.fitting.internal import Settings
 from torchstock.fitting.model import Model, join_models
 from torchstock.fitting.progress import Watcher
 from torchstock.fitting.result import Fit
+from torchstock.fitting.starts import MAX_STARTS, ONE_START, Starts, best_of, scattered
 
 
 def fit(
@@ -34,6 +37,8 @@ def fit(
     memory_gb: float = 1.0,
     progress: bool = False,
     backend: str = "auto",
+    starts: int = 1,
+    seed: int = 1,
 ) -> Fit:
     """Estimate each member's parameters by maximum marginal likelihood. The model itself is left as it is.
 
@@ -49,15 +54,21 @@ def fit(
         progress: show a progress bar, if the output is a terminal or notebook.
         backend: what integrates out the latent states. "fused" is machine code made for the model, on a CPU. "torch"
             is torch's own operators, which are slower there. "auto" takes the first where it can. The results agree.
+        starts, seed: fit each member from so many starting values at once: its own, and others scattered about it.
+            The best sound optimum is kept, and `Fit.optima` lists them all.
     """
     models = [model] if isinstance(model, Model) else list(model) if isinstance(model, Sequence) else []
     if not models or not all(isinstance(each, Model) for each in models):
         raise InputError("fit takes a model or a list of models, as in fit(SAM(read_stock(folder)))")
     settings = Settings(standard_errors, tolerance, max_evaluations, memory_gb, backend)
-    members = sum(map(len, models))
+    check_number("starts", starts, 1, MAX_STARTS, whole=True)
+    check_number("seed", seed, 0, whole=True)
+    if starts > 1 and not all(each.is_minimised for each in models):
+        raise InputError("several starts are for a model that has an objective to minimise; use one")
+    members = sum(map(len, models)) * starts
     place = resolve_device(device, members)
     with Watcher("fit", members, logdir, progress) as watcher:
-        result = fit_models(_distinctly_labelled(models), settings, place, watcher.observe)
+        result = fit_models(_distinctly_labelled(models), settings, place, watcher.observe, Starts(starts, seed))
     watcher.finish(result, result.summary(), result.parameters, described(models[0], settings))
     failed = result.summary().query("~converged")
     if len(failed):
@@ -81,7 +92,9 @@ def on_device(result: Fit, device: torch.device) -> Fit:
     places = {batch.model.states.device for batch in result.internal.batches}
     if all(place.type == device.type and device.index in (None, place.index) for place in places):
         return result
-    return Fit([batch.to(device) for batch in result.internal.batches], result.internal.settings)
+    return Fit(
+        [batch.to(device) for batch in result.internal.batches], result.internal.settings, result.internal.optima
+    )
 
 
 def described(model: Model, settings: Settings) -> dict[str, Any]:
@@ -102,39 +115,66 @@ def _distinctly_labelled(models: list[Model]) -> list[Model]:
 
 
 def fit_models(
-    models: Sequence[Model], settings: Settings, device: torch.device, observe: Observer | None = None
+    models: Sequence[Model],
+    settings: Settings,
+    device: torch.device,
+    observe: Observer | None = None,
+    starts: Starts = ONE_START,
 ) -> Fit:
     """Fit models in buckets of equal structure, and give the members back in the models' order."""
-    buckets: list[list[int]] = []
-    for place, model in enumerate(models):
-        bucket = next((each for each in buckets if models[each[0]].same_structure(model)), None)
-        if bucket is None:
-            buckets.append(bucket := [])
-        bucket.append(place)
+    buckets = _buckets(models)
     fits: dict[int, Fit] = {}
     for bucket in buckets:
         joined = join_models([models[place] for place in bucket]).replace({}).to(device)
         with using_backend(settings.backend):
-            whole = Fit([_fit_batch(joined, settings, observe)], settings)
+            whole = _fit_bucket(joined, settings, observe, starts)
         if len(buckets) == 1:
             return whole
         first = 0
         for place in bucket:
-            fits[place] = whole[first : (first := first + len(models[place]))]
+            fits[place] = whole[first : first + len(models[place])]
+            first += len(models[place])
     return Fit.join([fits[place] for place in range(len(models))])
 
 
-def _fit_batch(model: Model, settings: Settings, observe: Observer | None) -> Batch:
+def _buckets(models: Sequence[Model]) -> list[list[int]]:
+    buckets: list[list[int]] = []
+    for place, model in enumerate(models):
+        bucket = next((each for each in buckets if models[each[0]].same_structure(model)), None)
+        if bucket is None:
+            buckets.append([place])
+        else:
+            bucket.append(place)
+    return buckets
+
+
+def _fit_bucket(model: Model, settings: Settings, observe: Observer | None, starts: Starts) -> Fit:
     keep_freed_memory()
     working = working_size(model, settings.memory_gb)
-    parts = []
-    for members in pieces(model, chunk_size(model, settings.memory_gb)):
-        chunk = model.take(members)
-        estimates = estimate(chunk, settings.stopping(), working, observe)
-        parts.append(with_uncertainty(chunk, estimates, working) if settings.standard_errors else estimates)
-    estimates = Estimates.joined(parts)
+    judged = partial(_judged, settings=settings, working=working)
+    if starts.number == 1:
+        return Fit([judged(_optimised(model, settings, working, observe))], settings)
+    found = _optimised(scattered(model, starts), settings, working, observe)
+    best, optima = best_of(found, starts.number, judged)
+    return Fit([best], settings, optima)
+
+
+def _optimised(model: Model, settings: Settings, working: int, observe: Observer | None) -> Batch:
+    chunks = pieces(model, chunk_size(model, settings.memory_gb))
+    estimates = Estimates.joined([estimate(model.take(each), settings.stopping(), working, observe) for each in chunks])
+    assert estimates.states is not None
+    return Batch(model.replace({"theta.values": estimates.values, "states": estimates.states}), estimates)
+
+
+def _judged(batch: Batch, settings: Settings, working: int) -> Batch:
+    """With the standard errors that are wanted, and the verdict of the family's own checks."""
+    model = batch.model
+    estimates = batch.estimates
+    if settings.standard_errors:
+        estimates = with_uncertainty(model, estimates, working)
+        assert estimates.hessian is not None
+        model = model.replace({"hessian": estimates.hessian})
     for diagnostic in model.diagnostics(estimates):
         if diagnostic.fatal:
             estimates.status.masked_fill_(diagnostic.applies & estimates.converged, Status.UNRELIABLE)
-    fitted = {"theta.values": estimates.values, "states": estimates.states, "hessian": estimates.hessian}
-    return Batch(model.replace({name: tensor for name, tensor in fitted.items() if tensor is not None}), estimates)
+    return Batch(model, estimates)

@@ -53,9 +53,10 @@ class Settings:
 class Results:
     """Batches of members, each of one structure. A `purpose` opens the message where they cannot serve for it."""
 
-    def __init__(self, batches: Sequence[Batch], settings: Settings) -> None:
+    def __init__(self, batches: Sequence[Batch], settings: Settings, optima: pd.DataFrame | None = None) -> None:
         self.batches = list(batches)
         self.settings = settings
+        self.optima = optima
         self._completed: Batch | None = None
 
     def table(self, tables: Callable[[Batch], Sequence[pd.DataFrame]], columns: Sequence[str] = ()) -> pd.DataFrame:

@@ -21,5 +21,5 @@ def load(path: PathLike, *, device: str | torch.device = "cpu", model: Model | N
         model: for a fit of your own model class, an instance built like the fitted one.
     """
     file = Path(path) / "fit.npz" if Path(path).is_dir() else path
-    batches, settings = saving.load(file, resolve_device(device), model)
-    return Fit(batches, Settings(**settings))
+    saved = saving.load(file, resolve_device(device), model)
+    return Fit(saved.batches, Settings(**saved.settings), saved.optima)

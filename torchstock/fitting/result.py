@@ -28,8 +28,8 @@ from torchstock.fitting.model import Label, Model, join_models
 class Fit(Described):
     """The estimates of every member. `fit[i]`, `fit[i:j]`, `fit[mask]` and `fit["name"]` are fits of some of them."""
 
-    def __init__(self, batches: Sequence[Batch], settings: Settings) -> None:
-        self.internal = Results(batches, settings)
+    def __init__(self, batches: Sequence[Batch], settings: Settings, optima: pd.DataFrame | None = None) -> None:
+        self.internal = Results(batches, settings, optima)
 
     def __len__(self) -> int:
         return sum(len(batch.model) for batch in self.internal.batches)
@@ -37,7 +37,7 @@ class Fit(Described):
     def __iter__(self) -> Iterator[Fit]:
         for batch in self.internal.batches:
             for place in range(len(batch.model)):
-                yield Fit([batch.select([place])], self.internal.settings)
+                yield Fit([batch.select([place])], self.internal.settings, self.internal.optima)
 
     def _description(self) -> Description:
         return description_of(self)
@@ -67,6 +67,17 @@ class Fit(Described):
     def summary(self) -> pd.DataFrame:
         """A row per member: converged, status, nll, n_parameters, aic, max_gradient, evaluations and a message."""
         return self.internal.table(lambda batch: [batch.summary()])
+
+    def optima(self) -> pd.DataFrame:
+        """After a fit with several `starts`, a row for each optimum that they reached, and otherwise none.
+
+        It has the status, the objective and its `difference` from the `kept` one's, how many `starts` reached it, and
+        the last value of the main series.
+        """
+        table = self.internal.optima
+        if table is None or table.empty:
+            return pd.DataFrame(columns=["member", "status", "nll", "difference", "starts", "kept"])
+        return table[table["member"].isin(self.members)].reset_index(drop=True)
 
     def parameters(self) -> pd.DataFrame:
         """Each parameter's meaning, estimate, sd, 95% limits and role."""
@@ -153,7 +164,7 @@ class Fit(Described):
         for number, run in groupby(zip(batch_numbers, positions, strict=True), key=lambda pair: pair[0]):
             places = [int(position - starts[number]) for _, position in run]
             batches.append(self.internal.batches[number].select(places))
-        return Fit(batches, self.internal.settings)
+        return Fit(batches, self.internal.settings, self.internal.optima)
 
     def renamed(self, names: Sequence[Label]) -> Fit:
         """With a new name for each member."""
@@ -164,7 +175,9 @@ class Fit(Described):
         for batch in self.internal.batches:
             labels = [next(remaining) for _ in batch.model.labels]
             batches.append(Batch(batch.model.select(range(len(labels)), labels), batch.estimates))
-        return Fit(batches, self.internal.settings)
+        optima = self.optima()
+        optima["member"] = optima["member"].map(dict(zip(self.members, names, strict=True)))
+        return Fit(batches, self.internal.settings, optima)
 
     @staticmethod
     def join(fits: Sequence[Fit]) -> Fit:
@@ -177,11 +190,13 @@ class Fit(Described):
                 runs[-1].append(batch)
             else:
                 runs.append([batch])
-        return Fit([_joined(run) for run in runs], fits[0].internal.settings)
+        tables = [table for fit in fits if fit.internal.optima is not None and len(table := fit.optima())]
+        optima = pd.concat(tables, ignore_index=True) if tables else None
+        return Fit([_joined(run) for run in runs], fits[0].internal.settings, optima)
 
     def save(self, path: PathLike) -> None:
         """Write data, configuration and estimates to one file, which `torchstock.load` reads."""
-        saving.save(path, self.internal.batches, self.internal.settings.recorded())
+        saving.save(path, self.internal.batches, self.internal.settings.recorded(), self.optima())
 
 
 def _frame_of_fleet(frames: dict[str, pd.DataFrame], quantity: str, fleet: str | None) -> pd.DataFrame:

@@ -8,9 +8,10 @@ import zipfile
 import zlib
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
@@ -27,7 +28,13 @@ VERSION = 1
 MAX_BYTES = 16 * 2**30
 
 
-def save(path: PathLike, batches: Sequence[Batch], settings: dict[str, Any]) -> None:
+class Saved(NamedTuple):
+    batches: list[Batch]
+    settings: dict[str, Any]
+    optima: pd.DataFrame
+
+
+def save(path: PathLike, batches: Sequence[Batch], settings: dict[str, Any], optima: pd.DataFrame) -> None:
     arrays: dict[str, np.ndarray] = {}
     described = []
     for number, batch in enumerate(batches):
@@ -38,6 +45,8 @@ def save(path: PathLike, batches: Sequence[Batch], settings: dict[str, Any]) -> 
         for name, tensor in batch.estimates.by_key().items():
             arrays[f"{number}/estimates/{name}"] = to_numpy(tensor)
     manifest = {"format": FORMAT, "version": VERSION, "settings": settings, "batches": described}
+    if len(optima):
+        manifest["optima"] = optima.to_dict("list")
     arrays["manifest"] = np.frombuffer(json.dumps(manifest).encode(), dtype=np.uint8)
     with replacing(path) as temporary, temporary.open("wb") as file:
         np.savez(file, **arrays)  # type: ignore[arg-type]
@@ -62,21 +71,22 @@ def _saved_notes(described: dict[str, Any]) -> list[Notes]:
     return notes
 
 
-def load(path: PathLike, device: torch.device, template: Model | None) -> tuple[list[Batch], dict[str, Any]]:
-    """The batches and the fit's settings. `template` stands in for a model that is not one of torchstock's."""
+def load(path: PathLike, device: torch.device, template: Model | None) -> Saved:
+    """`template` stands in for a model that is not one of torchstock's."""
     try:
         arrays = _read_arrays(Path(path))
         manifest = json.loads(arrays.pop("manifest").tobytes())
         _check_format(manifest)
         batches = [_batch(each, f"{number}/", arrays, template) for number, each in enumerate(manifest["batches"])]
         settings = dict(manifest["settings"])
+        optima = pd.DataFrame(manifest.get("optima", {}))
     except InputError as error:
         raise InputError(str(error), path) from None
     except OSError as error:
         raise InputError(f"cannot be read ({error.strerror}); check the path", path) from None
     except (zipfile.BadZipFile, zlib.error, EOFError, LookupError, TypeError, ValueError, RuntimeError):
         raise InputError("is not a saved torchstock fit, or is damaged; fit and save again", path) from None
-    return [batch.to(device) for batch in batches], settings
+    return Saved([batch.to(device) for batch in batches], settings, optima)
 
 
 def _check_format(manifest: dict[str, Any]) -> None:

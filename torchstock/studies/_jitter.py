@@ -13,15 +13,13 @@ from torch import Tensor
 from torchstock.engine.optimise.objective import uninformed
 from torchstock.errors import InputError, warn
 from torchstock.fitting import rng
-from torchstock.fitting.batch import Batch, rows
+from torchstock.fitting.batch import Batch
 from torchstock.fitting.model import Model
 from torchstock.fitting.result import Fit
 from torchstock.fitting.runner import RunOptions, Scenario
+from torchstock.fitting.starts import SAME_NLL, grouped_by_optimum
 from torchstock.studies.performance import convergence
 from torchstock.studies.study import Study, base_of, run_study
-
-_SAME_NLL = 0.01
-_SAME_QUANTITY = 0.02
 
 
 def jitter(fit: Fit, starts: int = 32, *, seed: int = 1, sd: float = 0.5, **run: Unpack[RunOptions]) -> Study:
@@ -48,38 +46,15 @@ def _scattered(base: Model, seed: int, sd: float, starts: range) -> tuple[Model,
     return model.replace({"theta.values": torch.where(is_estimated, moved, values)}), {}
 
 
-def _optima(batch: Batch) -> list[list[int]]:
-    """The converged members, grouped by the optimum that they reached. The lowest come first."""
-    nll = batch.nll
-    quantities = batch.estimates.derived or {"values": batch.estimates.values}
-    # arcsinh is a log for large values, so that a difference is relative there too, and allows any sign.
-    scaled = [rows(tensor) if "log_" in name else np.arcsinh(rows(tensor)) for name, tensor in quantities.items()]
-    positions = np.hstack(scaled)
-
-    def is_same(member: int, best: int) -> bool:
-        is_apart = np.abs(positions[member] - positions[best]) > _SAME_QUANTITY  # false for a NaN
-        return nll[member] - nll[best] < _SAME_NLL and not is_apart.any()
-
-    good = np.flatnonzero(batch.converged)
-    optima: list[list[int]] = []
-    for member in good[np.argsort(nll[good], kind="stable")]:
-        known = next((optimum for optimum in optima if is_same(member, optimum[0])), None)
-        if known is None:
-            optima.append([member])
-        else:
-            known.append(member)
-    return optima
-
-
 def _tables(fit: Fit, refits: dict[str, Batch]) -> dict[str, pd.DataFrame]:
     (batch,) = refits.values()
-    optima = _optima(batch)
+    optima = grouped_by_optimum(batch, np.arange(len(batch.model)))
     found = []
     for members in optima:
         nll = batch.nll[members[0]]
         found.append((nll, nll - fit.nll[0], len(members), " ".join(map(str, sorted(members)))))
     table = pd.DataFrame(found, columns=["nll", "difference", "starts", "members"])
     gain = -table["difference"].min()
-    if gain > _SAME_NLL:
+    if gain > SAME_NLL:
         warn(f"start {optima[0][0]} reached an objective {gain:.3g} lower than the fit; refit from it")
     return {"optima": table, "convergence": convergence(batch)}

@@ -20,9 +20,11 @@ from torchstock.studies._search import search
 from torchstock.workflow.building import Built, build, family_of, saved_fits
 from torchstock.workflow.options import ModelOptions, SearchOptions
 
+USUAL_STARTS = 8
+
 
 class Fitted(NamedTuple):
-    """`starts` has a member for each start, the best first, where there were several."""
+    """`starts` has a member for each start, the best first, after a search of Gadget's kind."""
 
     fit: Fit
     starts: Fit | None = None
@@ -59,25 +61,40 @@ def distinct_names(paths: Sequence[Path]) -> list[str]:
     raise InputError("the same path was given twice; give each once")
 
 
+def search_for(options: ModelOptions, how: SearchOptions | None = None) -> SearchOptions:
+    """Whoever starts from SAM's saved estimates wants SAM's optimum, so no other start is tried unless asked for."""
+    how = how or SearchOptions()
+    return replace(how, starts=1) if options.from_saved and how.optimise and how.starts is None else how
+
+
 def fitted(models: Sequence[Model], how: SearchOptions, **keywords: Any) -> Fitted:
     """`keywords` are those of `torchstock.fit`."""
     first = models[0]
-    is_searched = how.starts is not None or bool(how.annealing or how.pattern)
-    if is_searched and (len(models) > 1 or not how.optimise):
-        raise InputError("--starts, --annealing and --pattern are for a single fit that is optimised; remove them")
+    is_single = len(models) == len(first) == 1
+    has_own_search = bool(how.annealing or how.pattern)
+    if (how.starts is not None or has_own_search) and not how.optimise:
+        raise InputError("--starts, --annealing and --pattern are for a fit that is optimised; remove them")
+    if has_own_search and not is_single:
+        raise InputError("--annealing and --pattern are for a single fit; remove them")
     if not how.optimise:
         return Fitted(Fit.join([_evaluated(model, keywords) for model in models]))
-    if not is_searched and len(models) == len(first) == 1 and isinstance(first, Gadget):
-        how = replace(how, starts=first.free_starts())
+    starts = how.starts if how.starts is not None else 1 if has_own_search else _usual_starts(models)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", r"\d+ of \d+ member")  # the summary says it
-        if how.starts in (None, 1) and not how.annealing and not how.pattern:
-            return Fitted(fit(models, progress=sum(map(len, models)) > 1, **keywords))
-        starts = 1 if how.starts is None else how.starts
+        if not has_own_search and not (is_single and isinstance(first, Gadget) and starts != 1):
+            return Fitted(fit(models, progress=not is_single, starts=starts, seed=how.seed, **keywords))
         found = search(
             first, starts, seed=how.seed, annealing=how.annealing, pattern=how.pattern, progress=True, **keywords
         )
     return Fitted(found[0].renamed(first.labels), found)
+
+
+def _usual_starts(models: Sequence[Model]) -> int:
+    """A stock among many is fitted once, unless the user asks for more."""
+    first, *others = models
+    if others or len(first) > 1 or not first.is_minimised:
+        return 1
+    return first.free_starts() if isinstance(first, Gadget) else USUAL_STARTS
 
 
 def _evaluated(model: Model, keywords: dict[str, Any]) -> Fit:

@@ -48,7 +48,9 @@ class ModelOptions:
 @dataclass(frozen=True)
 class SearchOptions:
     optimise: bool = _option("Without it, the parameters stay as they are given.", True)
-    starts: int | None = _option("Fit from this many at once, and keep the best. A small Gadget model takes up to 12.")
+    starts: int | None = _option(
+        "Fit from this many at once, and keep the best. A single stock takes 8, Gadget up to 12."
+    )
     annealing: int = _option("Steps of simulated annealing before the fit.", 0)
     pattern: int = _option("Rounds of Hooke and Jeeves's pattern search before the fit.", 0)
     seed: int = _option("Of the starts and the annealing.", 1)

@@ -52,7 +52,7 @@ def write_fit(result: Fit, out: Path, family: str | None, inputs: Sequence[Built
     result.save(out / "fit.npz")
     write_csv(out / "members.csv", result.summary())
     write_csv(out / "series.csv", result.series())
-    for name in ("parameters", "quantities", "states"):
+    for name in ("parameters", "quantities", "states", "optima"):
         _write_or_remove(out / f"{name}.csv", getattr(result, name)())
     frames = result.internal.age_frames()
     for quantity, name in _AGE_FILES.items():

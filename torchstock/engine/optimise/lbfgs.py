@@ -47,7 +47,8 @@ def minimise(
         with torch.inference_mode():
             _advance(part, Trial(part, point, found), stopping)
             (answered,) = (~found.pending).nonzero().unbind(1)
-            search.put(members[answered], part if len(answered) == len(members) else part.select(answered))
+            part = part if len(answered) == len(members) else part.select(answered)
+            search.put(members[answered], part, for_one_step=True)
         if observe is not None:
             observe(search)
 

@@ -118,8 +118,8 @@ class Search:
         shared = {"metric": tensors.pop("metric")} if len(self.metric) == 1 else {}
         return Search(**shared, **{name: _rows(tensor, members) for name, tensor in tensors.items()})
 
-    def put(self, members: Tensor, other: Search) -> None:
-        """The reverse of `select`."""
+    def put(self, members: Tensor, other: Search, for_one_step: bool = False) -> None:
+        """The reverse of `select`. One step leaves the metric as it is."""
         for field in fields(self):
             own = getattr(self, field.name)
             given = getattr(other, field.name)
@@ -127,7 +127,7 @@ class Search:
                 own[members, : given.shape[1]] = given
             elif field.name != "metric":
                 own.index_copy_(0, members, given)
-        if other.metric is not self.metric:
+        if not for_one_step and other.metric is not self.metric:
             self.metric = self.metric.expand(len(self.point), -1, -1).contiguous()
             self.metric[members] = other.metric
 

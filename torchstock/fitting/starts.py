@@ -1,0 +1,123 @@
+"""Fits from several starts: scattering them, telling their optima apart, and keeping the best sound one."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import torch
+
+from torchstock.engine.optimise.objective import uninformed
+from torchstock.fitting import rng
+from torchstock.fitting.batch import Batch, reported_name, rows
+from torchstock.fitting.model import Model
+
+MAX_STARTS = 10_000
+SAME_NLL = 0.01
+_SAME_QUANTITY = 0.02
+_SCATTER = 0.5  # the sd, on the scale of the search
+_NEGLIGIBLE_NLL = 1e-4
+_HEADLINE_SERIES = 4
+
+
+class Starts(NamedTuple):
+    """How many each member gets, and the seed of their scatter."""
+
+    number: int
+    seed: int
+
+
+ONE_START = Starts(1, 1)
+
+
+class Optimum(NamedTuple):
+    """`row` is the start that stands for all the `starts` that reached it."""
+
+    row: int
+    starts: int
+
+
+def scattered(model: Model, starts: Starts) -> Model:
+    """Each member once for each start, first as it is. All get the same shifts, so none depends on the others."""
+    theta = model.theta
+    own = theta.initial()
+    shifts = rng.draws(starts.seed, range(starts.number), lambda stream: stream.normal(0, _SCATTER, own.shape[1]), own)
+    shifts[0] = 0.0
+    is_estimated = theta.free() & ~uninformed(model)
+    batch = model.select(np.repeat(np.arange(len(model)), starts.number))
+    shifts = (shifts * is_estimated[:, None]).flatten(0, 1)
+    own = batch.theta.initial()
+    moved = batch.theta.from_search(batch.theta.to_search(own) + shifts)
+    return batch.replace({"theta.values": torch.where(shifts == 0, own, moved)})
+
+
+def grouped_by_optimum(batch: Batch, members: Sequence[int] | np.ndarray) -> list[list[int]]:
+    """Those of the members that converged. The lowest come first, among the groups and within each."""
+    nll = batch.nll
+    quantities = batch.estimates.derived or {"values": batch.estimates.values}
+    # arcsinh is a log for large values, so that a difference is relative there too, and allows any sign.
+    scaled = [rows(x[members]) if "log_" in name else np.arcsinh(rows(x[members])) for name, x in quantities.items()]
+    positions = dict(zip(members, np.hstack(scaled), strict=True))
+
+    def is_same(member: int, best: int) -> bool:
+        is_apart = np.abs(positions[member] - positions[best]) > _SAME_QUANTITY  # false for a NaN
+        return nll[member] - nll[best] < SAME_NLL and not is_apart.any()
+
+    optima: list[list[int]] = []
+    for member in sorted(np.asarray(members)[batch.converged[members]].tolist(), key=lambda each: nll[each]):
+        known = next((optimum for optimum in optima if is_same(member, optimum[0])), None)
+        if known is None:
+            optima.append([member])
+        else:
+            known.append(member)
+    return optima
+
+
+def best_of(found: Batch, starts: int, judged: Callable[[Batch], Batch]) -> tuple[Batch, pd.DataFrame]:
+    """From the fits of `scattered`, each member's best sound optimum, and the table of `Fit.optima`.
+
+    `judged` adds the standard errors and the verdicts that need them. It is dear, so it sees each optimum once.
+    """
+    by_member = [_optima(found, first, starts) for first in range(0, len(found.nll), starts)]
+    candidates = judged(found.select([optimum.row for own in by_member for optimum in own]))
+    counts = np.array([optimum.starts for own in by_member for optimum in own])
+    sizes = [len(own) for own in by_member]
+    firsts = np.cumsum([0, *sizes[:-1]])
+    is_sound = candidates.converged
+    # The first sound one, or else the first.
+    kept = [int(first + is_sound[first : first + size].argmax()) for first, size in zip(firsts, sizes, strict=True)]
+
+    summary = candidates.summary()
+    table = summary[["member", "status", "nll"]].assign(
+        difference=candidates.nll - np.repeat(candidates.nll[kept], sizes),
+        starts=counts,
+        kept=summary.index.isin(kept),
+        **_headline_numbers(candidates),
+    )
+    return candidates.select(kept), table
+
+
+def _optima(found: Batch, first: int, starts: int) -> list[Optimum]:
+    """Of one member, the lowest first. If no start converged, its own start's failure stands in."""
+    nll = found.nll
+    optima = []
+    for group in grouped_by_optimum(found, np.arange(first, first + starts)):
+        # The earliest start that is as good as any, so that more starts change nothing if they find nothing new.
+        row = min(each for each in group if nll[each] - nll[group[0]] < _NEGLIGIBLE_NLL)
+        optima.append(Optimum(row, len(group)))
+    return optima or [Optimum(first, 0)]
+
+
+def _headline_numbers(batch: Batch) -> dict[str, Any]:
+    """[member] by name: the main series in the last year that has them."""
+    numbers = {}
+    members = range(len(batch.nll))
+    by_row = Batch(batch.model.select(members, members), batch.estimates)
+    names = batch.derived_names(True)
+    ratios = [name for name in names if "_over_" in name]
+    for name in (ratios or names)[:_HEADLINE_SERIES]:
+        latest = by_row.series(name).groupby("member")["estimate"].last()
+        numbers[reported_name(name)] = latest.reindex(members).to_numpy()
+    return numbers
