@@ -12,7 +12,7 @@ LOWEST_TESTS := tests/data tests/report tests/test_files.py tests/test_formats.p
 # Only the modules that get imported are compiled, once each, instead of all of torch at installation.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo lint pytest test test-slow test-device test-browser test-lowest test-all
+.PHONY: demo serve lint pytest test test-slow test-device test-browser test-lowest test-all
 
 .venv/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
@@ -26,6 +26,10 @@ $(LOWEST)/installed: .venv/installed .ci/lowest.py
 demo: .venv/installed
 	rm -rf demo-output
 	$(BIN)/torchstock demo --out demo-output
+
+serve: .venv/installed
+	mkdir -p demo-assessments && echo '*' > demo-assessments/.gitignore
+	$(BIN)/torchstock serve demo-assessments --demo --open
 
 lint: .venv/installed
 	$(BIN)/ruff check .
@@ -48,10 +52,10 @@ test-device: .venv/installed
 
 # It needs Chromium on the PATH.
 test-browser: .venv/installed
-	$(BIN)/python -m pytest -m browser
+	$(BIN)/python -m pytest -m browser tests/web
 
 test-lowest: $(LOWEST)/installed
 	$(LOWEST)/bin/python $(PYTEST) -m "not slow and not browser" $(LOWEST_TESTS)
 
 test-all:
-	$(MAKE) --no-print-directory --keep-going test test-slow test-device test-lowest
+	$(MAKE) --no-print-directory --keep-going test test-slow test-device test-browser test-lowest

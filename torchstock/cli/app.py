@@ -11,6 +11,7 @@ import torchstock
 from torchstock.cli.advice import app as advice_app
 from torchstock.cli.options import FitOptions, RefitOptions, Sources, with_groups
 from torchstock.cli.samples import app as samples_app
+from torchstock.cli.serve import app as serve_app
 from torchstock.cli.stomachs import app as feeding_app
 from torchstock.cli.study import app as study_app
 from torchstock.cli.study import run_selftest
@@ -80,6 +81,7 @@ def benchmark(
 
 
 app.add_typer(workbench_app)
+app.add_typer(serve_app)
 app.add_typer(study_app, name="study")
 app.add_typer(advice_app, name="advice")
 app.add_typer(survey_app, name="survey")

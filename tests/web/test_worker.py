@@ -1,0 +1,132 @@
+"""What a worker says of files, and what it writes for a form. It is called here in the tests' own process."""
+
+import json
+import shutil
+import tomllib
+from pathlib import Path
+
+import pytest
+
+import torchstock as ts
+from torchstock.errors import InputError
+from torchstock.web.worker import confinement
+from torchstock.web.worker.configuring import configure
+from torchstock.web.worker.inspecting import inspect
+from torchstock.workflow.folders import start_folder
+from torchstock.workflow.options import EXAMPLES
+
+confinement.install()
+
+
+@pytest.fixture
+def cod(tmp_path, monkeypatch):
+    (tmp_path / "scratch").mkdir()
+    monkeypatch.chdir(tmp_path / "scratch")
+    return Path(shutil.copytree(EXAMPLES / "simulated_cod", "cod"))
+
+
+def change_line(path, number, change):
+    lines = path.read_text().split("\n")
+    lines[number - 1] = change(lines[number - 1])
+    path.write_text("\n".join(lines))
+
+
+def grid_of(findings):
+    return {row["name"]: (row["exists"], row["is_sound"], row["agrees"]) for row in findings["rows"]}
+
+
+def test_the_grid_tells_the_three_kinds_of_fault_apart(cod):
+    (cod / "nm.dat").unlink()
+    change_line(cod / "mo.dat", 9, lambda line: "7 " + line.split(None, 1)[1])
+    change_line(cod / "sw.dat", 3, lambda line: " ".join(str(int(year) + 1) for year in line.split()))
+    findings = inspect(cod)
+    grid = grid_of(findings)
+    assert grid["cn.dat"] == (True, True, True)
+    assert grid["nm.dat"] == (False, None, None)
+    assert grid["mo.dat"] == (True, False, None)
+    assert grid["sw.dat"] == (True, True, False)
+    assert grid["model.cfg"] == (True, None, None)
+    places = {(problem["file"], problem["line"]) for problem in findings["problems"]}
+    assert places == {("nm.dat", None), ("mo.dat", 9), ("sw.dat", 3)}
+
+
+def test_the_inputs_are_the_files_that_are_read(cod):
+    (cod / "notes.md").write_text("Read me")
+    findings = inspect(cod)
+    assert findings["problems"] == []
+    assert findings["inputs"] == sorted(path.name for path in (EXAMPLES / "simulated_cod").iterdir())
+    assert "notes.md" in findings["others"]
+
+
+@pytest.mark.parametrize("target", ["../../{}", "..\\..\\{}", "{folder}/{}"])
+def test_a_gadget_file_cannot_name_one_outside(cod, tmp_path, target):
+    gadget = Path(shutil.copytree(EXAMPLES / "simulated_gadget", "gadget"))
+    (gadget / "time").rename(tmp_path / "time")
+    main = (gadget / "main").read_text().split("\n")
+    line = next(number for number, text in enumerate(main, 1) if text.startswith("timefile"))
+    answers = []
+    for name in ("time", "absent"):
+        change_line(gadget / "main", line, lambda _, name=name: "timefile " + target.format(name, folder=tmp_path))
+        answers.append(inspect(gadget)["problems"])
+        if name == "time":
+            ts.read_gadget(gadget)  # as the command line may
+    assert answers[0] == answers[1]
+    assert [(each["file"], each["line"]) for each in answers[0]] == [("main", line)]
+    assert "outside the assessment" in answers[0][0]["text"]
+
+
+def test_an_index_file_and_the_settings_cannot_name_one_outside(cod, tmp_path):
+    for key in ("data", "config"):
+        (cod / "assessment.json").write_text(json.dumps({key: "../../cn.dat"}))
+        assert "no file of this assessment" in inspect(cod)["problems"][0]["text"]
+    (cod / "cn.dat").rename(tmp_path / "cn.dat")
+    (cod / "index.txt").write_text("Files\n1\n../../cn.dat\ncw.dat\nsw.dat\nnm.dat\nmo.dat\nsurvey.dat\n")
+    (cod / "assessment.json").write_text(json.dumps({"data": "index.txt"}))
+    (problem,) = inspect(cod)["problems"]
+    assert (problem["file"], problem["line"]) == ("index.txt", 3)
+
+
+def test_regrouping_changes_one_row_of_a_cfg_and_keeps_its_comments(cod):
+    before = (cod / "model.cfg").read_text().split("\n")
+    answer = configure(cod, {"f_states:0:4": "4"})
+    after = answer["text"].split("\n")
+    assert answer["changed"] == ["keyLogFsta"]
+    assert [new.split() for old, new in zip(before, after, strict=True) if old != new] == [list("0123333")]
+
+
+@pytest.mark.parametrize("kind", ["model.cfg", "model.toml", "none"])
+def test_every_kind_of_configuration_says_what_the_form_said(cod, kind):
+    if kind != "model.cfg":
+        (cod / "model.cfg").unlink()
+    if kind == "model.toml":
+        start_folder(cod)
+    shared = next(grid for grid in inspect(cod)["form"]["grids"] if grid["setting"] == "catchability")
+    typed = {"catchability:2:1": str(shared["rows"][0]["cells"][0][1]), "catchability_power:1:1": "0"}
+    typed |= {"correlation:1": "ar", "recruitment": "ricker", "fbar_first": "2", "process_sd:0:7": "9"}
+    answer = configure(cod, typed)
+    (cod / answer["file"]).write_text(answer["text"])
+    design = ts.SAM(ts.read_stock(cod)).design
+    _, spring, autumn = design.fleets
+    assert autumn.keys["catchability"][1] == spring.keys["catchability"][1] != spring.keys["catchability"][2]
+    assert (spring.correlation, autumn.correlation) == ("ar", "independent")
+    assert spring.keys["catchability_power"] == {1: 0}
+    assert (design.recruitment, design.fbar[0]) == ("ricker", 2)
+    assert list(design.process_sd.values()) == [0, 1, 1, 1, 1, 1, 2]
+    assert ("#" in answer["text"]) == (kind != "none")
+
+
+def test_an_impossible_setting_is_refused_by_name(cod):
+    with pytest.raises(InputError, match="fbar"):
+        configure(cod, {"fbar_first": "6", "fbar_last": "2"})
+    assert configure(cod, {})["changed"] == []
+
+
+def test_spicts_form_keeps_the_rest_of_its_file(cod):
+    folder = Path("hake")
+    folder.mkdir()
+    shutil.copy(EXAMPLES / "simulated_catches.csv", folder)
+    (folder / "spict.toml").write_text("# Agreed in May\nsteps = 4\nalpha = 1.0\n")
+    text = configure(folder, {"n": "2", "alpha": "", "prior:logr": "-1.2, 0.5", "prior:logbeta": "none"})["text"]
+    assert text.startswith("# Agreed in May")
+    assert tomllib.loads(text) == {"steps": 4, "n": 2.0, "priors": {"logr": [-1.2, 0.5], "logbeta": False}}
+    assert inspect(folder)["command"] == "torchstock fit hake/simulated_catches.csv --config hake/spict.toml"

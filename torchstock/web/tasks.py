@@ -1,0 +1,109 @@
+"""What can be run from the browser, and the options of each. `worker.computing` calls the library for them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from torchstock.errors import InputError
+
+SETTINGS_FILE = "assessment.json"
+"""In an assessment's folder: the command line's options that say which model reads which files."""
+READING_OPTIONS = {
+    "model": "Model",
+    "data": "Data file, if not the whole folder",
+    "config": "Settings file, if there are several",
+    "stock": "Stock, of a file with several",
+    "fleets": "Surveys to keep, as in 1,3",
+    "ages": "Ages to keep, as in 1-6",
+    "missing": "Missing values, as in 999; IBTS:2004",
+    "survey_time": "Times of plain surveys, as in IBTS=0.125",
+    "index": "Indices of a catch table, as in cpue; survey",
+}
+FIT = "fit"
+_LONGEST_TEXT = 500
+
+
+@dataclass(frozen=True)
+class TaskOption:
+    """A keyword of the library's function. An empty box gives `default`, and None leaves the library's own."""
+
+    name: str
+    label: str
+    default: int | float | None = None
+    kind: type = int
+    most: float = math.inf
+    is_needed: bool = False
+
+    def parsed(self, typed: str) -> Any:
+        text = typed.strip()
+        if not text and self.is_needed:
+            raise InputError(f"{self.label} is empty; give a value")
+        if not text:
+            return self.default
+        if self.kind is str:
+            if len(text) > _LONGEST_TEXT:
+                raise InputError(f"{self.label} is too long; keep to {_LONGEST_TEXT} characters")
+            return text
+        try:
+            value = self.kind(text)
+        except ValueError:
+            value = math.nan
+        if not 0 <= value <= min(self.most, 1e300):
+            wanted = "a whole number" if self.kind is int else "a number"
+            limit = "or more" if self.most == math.inf else f"to {self.most:,.0f}"
+            raise InputError(f"{self.label} is {text[:40]!r}; give {wanted}, 0 {limit}")
+        return value
+
+
+@dataclass(frozen=True)
+class Task:
+    """`families` are those that it is offered for; by default all."""
+
+    name: str
+    title: str
+    group: str
+    options: tuple[TaskOption, ...] = ()
+    families: tuple[str, ...] = ()
+
+    def parsed(self, typed: Mapping[str, str]) -> dict[str, Any]:
+        values = {option.name: option.parsed(typed.get(option.name, "")) for option in self.options}
+        return {name: value for name, value in values.items() if value is not None}
+
+
+def _replicates(default: int) -> TaskOption:
+    return TaskOption("replicates", "Replicates", default, most=100_000)
+
+
+_SEED = TaskOption("seed", "Seed", 1, most=10**9)
+_LIMIT = TaskOption("limit", "Biomass limit", kind=float)
+_RULE = (
+    TaskOption("f", "Target F", kind=float, most=10, is_needed=True),
+    TaskOption("trigger", "Trigger", kind=float),
+    TaskOption("years", "Years", 20, most=200),
+)
+_PARAMETER = TaskOption("parameter", "Parameter", kind=str, is_needed=True)
+_TARGETS = TaskOption("targets", "Targets by year, as in f=0.3,f=0.2; f=0.3,catch=5000", kind=str)
+
+TASKS = {
+    task.name: task
+    for task in (
+        Task(FIT, "Fit", "The model"),
+        Task("report", "Report", "The model", (TaskOption("peels", "Peels", most=50), _LIMIT)),
+        Task("export", "Tables for TAF and SAM", "The model", families=("sam",)),
+        Task("residuals", "Residuals", "Diagnostics"),
+        Task("process_residuals", "Process residuals", "Diagnostics", (_SEED,), ("sam", "spict", "mixed")),
+        Task("retro", "Retrospective", "Diagnostics", (TaskOption("peels", "Peels", 5, most=50),)),
+        Task("leave_out", "Leave out an index", "Diagnostics"),
+        Task("jitter", "Jitter", "Diagnostics", (TaskOption("starts", "Starts", 32, most=10_000), _SEED)),
+        Task("profile", "Profile likelihood", "Diagnostics", (_PARAMETER,)),
+        Task("selftest", "Self-test", "Simulation", (_replicates(500), _SEED)),
+        Task("bootstrap", "Bootstrap", "Simulation", (_replicates(500), _SEED)),
+        Task("reference_points", "Reference points", "Advice", (_SEED,)),
+        Task("forecast", "Forecast", "Advice", (_TARGETS, _LIMIT)),
+        Task("manage", "Management scenarios", "Advice", families=("spict",)),
+        Task("closed_loop", "Harvest rule, in closed loop", "Advice", (*_RULE, _replicates(100), _LIMIT)),
+    )
+}

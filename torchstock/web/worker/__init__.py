@@ -1,0 +1,1 @@
+"""What runs in the workers' processes: every call of the library. Requests and answers are JSON."""

@@ -1,0 +1,41 @@
+"""Tables and figures as the pages take them."""
+
+from __future__ import annotations
+
+import base64
+import io
+from typing import Any
+
+import matplotlib as mpl
+import pandas as pd
+from matplotlib.figure import Figure
+
+from torchstock.report.numbers import number
+from torchstock.report.style import STYLE
+
+_MOST_ROWS = 60
+_HEADINGS = {"aic": "AIC", "delta_aic": "ΔAIC", "aic_weight": "AIC weight", "lr_statistic": "likelihood ratio"}
+_COMPARED_BY_DIFFERENCE = ("nll", "aic")
+
+
+def shown_table(title: str, table: pd.DataFrame) -> dict[str, Any]:
+    table = table.dropna(axis=1, how="all")
+    top = table[:_MOST_ROWS]
+    columns = [
+        [f"{cell:.3f}" if name in _COMPARED_BY_DIFFERENCE and pd.notna(cell) else number(cell) for cell in column]
+        for name, column in top.items()
+    ]
+    return {
+        "title": title,
+        "columns": [_HEADINGS.get(str(name), str(name).replace("_", " ")) for name in table.columns],
+        "is_number": [column.dtype.kind in "iuf" for _, column in table.items()],
+        "rows": [list(row) for row in zip(*columns, strict=True)],
+        "more": len(table) - len(top),
+    }
+
+
+def encoded_png(figure: Figure) -> str:
+    image = io.BytesIO()
+    with mpl.rc_context(STYLE):
+        figure.savefig(image, format="png", dpi=110)
+    return base64.b64encode(image.getvalue()).decode()
