@@ -223,7 +223,8 @@ def test_a_worker_is_left_for_fits_and_a_study_waits_for_its_own(cod, tmp_path):
     queue.submit(job("other", "bob"))
     queue.submit(job("quick", "ann", "fit"))
     dependent = queue.submit(job("after", "ann", fit="quick"))
-    assert (fit := queue.take()).id == "quick"
+    fit = queue.take()
+    assert fit.id == "quick"
     queue.give_back(fit, "failed", "No luck.")
     assert dependent.state == "failed"
 

@@ -119,13 +119,16 @@ class WorkingCopy:
                     (self.folder / parent).rmdir()
             return
         target.parent.mkdir(parents=True, exist_ok=True)
-        partial = target.with_name(".partial")
-        partial.unlink(missing_ok=True)
-        with partial.open("xb") as file:
-            file.write(self.history.content(digest))
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(target)
+        partial = target.with_name(f".partial-{time.time_ns()}")
+        try:
+            with partial.open("xb") as file:
+                file.write(self.history.content(digest))
+                file.flush()
+                os.fsync(file.fileno())
+            partial.replace(target)
+        finally:
+            with suppress(OSError):
+                partial.unlink()
 
     def _check_size(self, present: Files, changes: Mapping[str, bytes | None]) -> None:
         sizes = [(self.folder / name).stat().st_size for name in present if name not in changes]

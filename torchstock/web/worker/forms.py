@@ -122,14 +122,10 @@ def _rows(setting: str, design: Design) -> list[GridRow]:
         return [GridRow("Stock", [(cell_name(setting, 0, age), design.process_sd[age]) for age in design.ages])]
     rows = []
     for number, fleet in enumerate(design.fleets):
-        # As in model.cfg, an index without ages has the first column.
-        cells = {
-            design.ages[0] if age == NO_AGE else age: (
-                cell_name(setting, number, age),
-                fleet.keys[setting].get(age, NO_KEY),
-            )
-            for age in keyed_ages(setting, fleet)
-        }
+        cells = {}
+        for age in keyed_ages(setting, fleet):
+            column = design.ages[0] if age == NO_AGE else age  # as model.cfg has an index without ages
+            cells[column] = (cell_name(setting, number, age), fleet.keys[setting].get(age, NO_KEY))
         if cells:
             rows.append(GridRow(fleet.name, [cells.get(age) for age in design.ages]))
     return rows
