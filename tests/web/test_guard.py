@@ -9,6 +9,7 @@ from tests.web.support import PASSWORD, User, hidden, served, stranger, zipped
 from torchstock.errors import InputError
 from torchstock.web.accounts import Accounts
 from torchstock.web.pages import PAGES
+from torchstock.web.processes import WorkerProcess, WorkStoppedError
 from torchstock.web.server import listening
 from torchstock.web.settings import ServerSettings
 from torchstock.web.shelf import Access, Right, write_access
@@ -77,6 +78,20 @@ def test_an_uploaded_page_is_never_shown_as_one(alone):
     headers = user.get("pages", "download", name="a.html").headers
     assert headers["content-type"] == "application/octet-stream"
     assert headers["content-disposition"].startswith("attachment")
+
+
+def test_files_that_defeat_the_worker_can_still_be_mended(alone, monkeypatch):
+    def stopped(*_):
+        raise WorkStoppedError("It died.")
+
+    monkeypatch.setattr(WorkerProcess, "call", stopped)
+    user = User(alone.entrance)
+    user.create("hopeless")
+    assert "could not be checked" in user.get("hopeless", "data").text
+    for page in ("file", "configuration", "run", "results", "compare", "history"):
+        assert user.get("hopeless", page, name="cn.dat").status_code == 200
+    assert user.post("hopeless", "run", task="fit").status_code == 400
+    assert user.post("hopeless", "remove", name="cn.dat").is_redirect
 
 
 def test_a_folder_has_one_server_and_loopback_is_the_rule(alone, folder):

@@ -53,6 +53,7 @@ def save(copy, author="ann", **texts):
         "a\0",
         "",
         "GIT~1",
+        "__init__.PY",
     ],
 )
 def test_a_name_that_leaves_its_folder_or_fails_on_windows_is_refused(name):
@@ -62,7 +63,7 @@ def test_a_name_that_leaves_its_folder_or_fails_on_windows_is_refused(name):
 
 
 def test_a_zip_loses_its_wrapper_and_hidden_files():
-    packed = zipped({"cod/cn.dat": "1", "cod\\conf\\model.cfg": "2", "__MACOSX/cod/._cn.dat": "", "cod/.git/x": ""})
+    packed = zipped({"cod/cn.dat": "1", "cod\\conf\\model.cfg": "2", "__MACOSX/cod/._cn.dat": "", "cod/a.py": ""})
     found = uploads.unpack([("cod.zip", packed)])
     assert found.contents == {"cn.dat": b"1", "conf/model.cfg": b"2"}
     assert len(found.skipped) == 2

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from torchstock.web.history import History
-from torchstock.web.processes import Order, Turns, WorkerProcess, WorkStoppedError
+from torchstock.web.processes import Order, OverLimitError, Turns, WorkerProcess, WorkStoppedError
 from torchstock.web.shelf import Assessment
 
 _SECONDS = 120
@@ -67,7 +67,10 @@ class Desk:
                 self._answers.popitem(last=False)
         try:
             return answer.result()
+        except OverLimitError:
+            raise
         except (WorkStoppedError, OSError):
+            # Asking again may go better.
             with self._changed:
                 self._answers.pop(key, None)
             raise

@@ -12,12 +12,18 @@ _DEVICE = re.compile(r"(con|prn|aux|nul|com[0-9¹²³]|lpt[0-9¹²³]|conin\$|co
 _FORBIDDEN = re.compile(r'[<>:"|?*\\\x00-\x1f\x7f]|~[0-9]')  # a tilde and a digit make Windows's short names
 _STOCK = re.compile(r"\w([\w. -]{0,58}\w)?")
 _ACCOUNT = re.compile(r"[a-z][a-z0-9_-]{0,31}")
+_OF_PYTHON = (".py", ".pyw", ".pyc", ".pyd", ".so", ".dist-info", ".egg-info")
 _LONGEST_PATH = 150  # bytes
 _DEEPEST = 8
 
 
+def is_importable(name: str) -> bool:
+    """A Python that is started in the served folder would take a stock with such files for a package, and run them."""
+    return name.casefold().endswith(_OF_PYTHON)
+
+
 def is_stock_name(name: str) -> bool:
-    return bool(_STOCK.fullmatch(name)) and not _DEVICE.fullmatch(name)
+    return bool(_STOCK.fullmatch(name)) and not _DEVICE.fullmatch(name) and not is_importable(name)
 
 
 def stock_name(typed: str) -> str:
@@ -47,6 +53,8 @@ def file_name(typed: str) -> str:
         raise InputError(f"{typed[:80]!r} is no path inside the assessment; give a name such as data/cn.dat")
     if len(name.encode(errors="replace")) > _LONGEST_PATH or len(parts) > _DEEPEST:
         raise InputError(f"{typed[:80]!r} is too long; keep to {_LONGEST_PATH} characters and {_DEEPEST} levels")
+    if is_importable(name):
+        raise InputError(f"{typed[:80]!r} is Python code, which the server does not keep; add .txt to its name")
     for part in parts:
         if is_hidden(part) or _FORBIDDEN.search(part) or _DEVICE.fullmatch(part) or part.endswith((".", " ")):
             raise InputError(f"{typed[:80]!r} is hidden, or is a name that Windows does not allow; rename the file")

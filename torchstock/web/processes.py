@@ -33,6 +33,10 @@ class WorkStoppedError(Exception):
     """The work was cancelled or passed a limit, or its process died."""
 
 
+class OverLimitError(WorkStoppedError):
+    """The same work would pass the limit again."""
+
+
 class Turns:
     """Users take turns: the one who was served longest ago comes first."""
 
@@ -111,18 +115,18 @@ class WorkerProcess:
 
     def _receive(self, seconds: float, memory_gb: float, is_unwanted: Callable[[], bool]) -> dict[str, Any]:
         started = time.monotonic()
-        reason = None
+        reason: WorkStoppedError | None = None
         try:
             while reason is None:
                 if self._connection.poll(_LOOK_SECONDS):
                     return json.loads(self._connection.recv_bytes())
                 if is_unwanted():
-                    reason = "It was cancelled."
+                    reason = WorkStoppedError("It was cancelled.")
                 elif time.monotonic() - started > seconds:
-                    reason = f"It was stopped at the limit of {seconds / 60:g} minutes (--job-minutes)."
+                    reason = OverLimitError(f"It was stopped at the server's limit of {seconds / 60:g} minutes.")
                 elif resident_bytes(self._process.pid) > memory_gb * 1e9:
-                    reason = f"It was stopped at the limit of {memory_gb:g} GB of memory (--job-memory-gb)."
+                    reason = OverLimitError(f"It was stopped at the server's limit of {memory_gb:g} GB of memory.")
         except (EOFError, OSError):
-            reason = "Its process died, perhaps for lack of memory."
+            reason = WorkStoppedError("Its process died, perhaps for lack of memory.")
         self.stop()
-        raise WorkStoppedError(reason)
+        raise reason

@@ -36,6 +36,7 @@ class TaskOption:
     kind: type = int
     most: float = math.inf
     is_needed: bool = False
+    example: str = ""
 
     def parsed(self, typed: str) -> Any:
         text = typed.strip()
@@ -84,8 +85,8 @@ _RULE = (
     TaskOption("trigger", "Trigger", kind=float),
     TaskOption("years", "Years", 20, most=200),
 )
-_PARAMETER = TaskOption("parameter", "Parameter", kind=str, is_needed=True)
-_TARGETS = TaskOption("targets", "Targets by year, as in f=0.3,f=0.2; f=0.3,catch=5000", kind=str)
+_PARAMETER = TaskOption("parameter", "Parameter", kind=str, is_needed=True, example="as the fit's table names it")
+_TARGETS = TaskOption("targets", "Targets by year", kind=str, example="f=0.3,f=0.2; f=0.3,catch=5000")
 
 TASKS = {
     task.name: task

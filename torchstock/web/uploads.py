@@ -11,7 +11,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 from torchstock.errors import InputError
-from torchstock.web.names import file_name, is_hidden
+from torchstock.web.names import file_name, is_hidden, is_importable
 from torchstock.web.settings import MEGABYTE, MOST_BYTES, MOST_FILES
 
 _DAMAGE = (zipfile.BadZipFile, zlib.error, lzma.LZMAError, RuntimeError, EOFError, OSError, UnicodeError)
@@ -19,7 +19,7 @@ _DAMAGE = (zipfile.BadZipFile, zlib.error, lzma.LZMAError, RuntimeError, EOFErro
 
 @dataclass
 class Unpacked:
-    """`skipped` has the hidden files, which are left out."""
+    """`skipped` has the hidden files and the Python code, which are left out."""
 
     contents: dict[str, bytes] = field(default_factory=dict)
     skipped: list[str] = field(default_factory=list)
@@ -58,7 +58,7 @@ def _add_zip(unpacked: Unpacked, name: str, content: bytes, keep_top: set[str]) 
             continue
         if stat.S_ISLNK(member.external_attr >> 16):
             raise InputError(f"holds the link {path[:80]!r}; pack the file itself", name)
-        if any(map(is_hidden, path.split("/"))):
+        if any(map(is_hidden, path.split("/"))) or is_importable(path):
             unpacked.skipped.append(path)
         else:
             members.append((file_name(path), member))

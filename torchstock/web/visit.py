@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from functools import cached_property
 from typing import Any
 from urllib.parse import quote, urlencode
@@ -14,9 +14,12 @@ from starlette.datastructures import FormData, UploadFile
 from starlette.requests import Request
 from starlette.responses import HTMLResponse, RedirectResponse, Response
 
+from torchstock.errors import InputError
 from torchstock.web.accounts import Session
 from torchstock.web.copies import WorkingCopy
+from torchstock.web.findings import Findings, Problem
 from torchstock.web.merging import Divergence, divergence
+from torchstock.web.processes import WorkStoppedError
 from torchstock.web.runs import Runs
 from torchstock.web.shelf import Assessment, Right
 from torchstock.web.site import Site
@@ -96,7 +99,12 @@ class Visit:
 
     @cached_property
     def findings(self) -> Mapping[str, Any]:
-        return self.ask(self.head, "inspect")
+        """Files that defeat the worker must not close the pages on which they can be mended."""
+        try:
+            return self.ask(self.head, "inspect")
+        except (InputError, WorkStoppedError) as error:
+            problem = Problem(None, None, f"The files could not be checked. {error}")
+            return asdict(Findings(problems=[problem], others=dict.fromkeys(self.copy.history.files(self.head), "")))
 
     @cached_property
     def runs(self) -> Runs:

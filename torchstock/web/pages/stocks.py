@@ -56,7 +56,9 @@ def listing(visit: Visit) -> Response:
 def say_what_was_skipped(visit: Visit, unpacked: Unpacked) -> None:
     if unpacked.skipped:
         names = ", ".join(name[:80] for name in unpacked.skipped[:_MOST_NAMED])
-        visit.notify(f"{len(unpacked.skipped)} hidden file(s) were left out, such as {names}.")
+        if len(unpacked.skipped) > _MOST_NAMED:
+            names += " and others"
+        visit.notify(f"{len(unpacked.skipped)} file(s) are hidden or Python code, and were left out: {names}.")
 
 
 def _copied(visit: Visit, source: str) -> tuple[dict[str, bytes], str]:

@@ -20,7 +20,7 @@ from torchstock.report.plots import save_plot
 from torchstock.studies.study import Study
 from torchstock.web.tasks import FIT
 from torchstock.web.worker.confinement import confined
-from torchstock.web.worker.locating import gathered_warnings, locate
+from torchstock.web.worker.locating import gathered_warnings, locate, without_folder
 from torchstock.web.worker.showing import shown_table
 from torchstock.workflow.building import build
 from torchstock.workflow.fitting import build_all, fitted
@@ -34,12 +34,13 @@ _CHUNK_SIZES = (32, 512)
 
 @dataclass
 class JobOutcome:
-    """`figures` are files in the job's folder. `facts` are a fit's verdict, from its summary."""
+    """`figures` are files in the job's folder, and `remarks` its warnings. A fit also has `facts` and `notes`."""
 
     figures: list[str] = field(default_factory=list)
     tables: list[dict[str, Any]] = field(default_factory=list)
     remarks: list[str] = field(default_factory=list)
     facts: dict[str, Any] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
 
 
 def warm_up() -> None:
@@ -60,7 +61,7 @@ def compute(
             outcome = _fit(folder, Path(out), memory_gb)
         else:
             outcome = _from_fit(folder, task, ts.load(Path(fitted) / "fit.npz"), options, Path(out), memory_gb)
-    outcome.remarks = list(dict.fromkeys([*remarks, *outcome.remarks]))
+    outcome.remarks = remarks
     return asdict(outcome)
 
 
@@ -85,8 +86,9 @@ def _fit(folder: Path, out: Path, memory_gb: float) -> JobOutcome:
     else:
         tables = {"Members": summary}
     figures = sorted((path.name for path in out.glob("*.png")), key=lambda name: name != "fit.png")
-    notes = [note for model in models for note in model.notes()]
-    return JobOutcome(figures, [shown_table(title, table) for title, table in tables.items()], notes, facts)
+    notes = dict.fromkeys(without_folder(note, folder) for model in models for note in model.notes())
+    shown = [shown_table(title, table) for title, table in tables.items()]
+    return JobOutcome(figures, shown, facts=facts, notes=list(notes))
 
 
 def _from_fit(folder: Path, task: str, fit: Fit, options: dict[str, Any], out: Path, memory_gb: float) -> JobOutcome:

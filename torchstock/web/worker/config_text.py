@@ -5,6 +5,7 @@ These are attempts. The caller reads the result back, and writes the file anew i
 
 from __future__ import annotations
 
+import re
 import tomllib
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -34,6 +35,17 @@ def _cfg_blocks(text: str) -> dict[str, list[str]]:
     return blocks
 
 
+def _in_the_columns_of(old: str, row: str) -> str:
+    """The row's values, each ending where the old one did."""
+    cells = re.findall(r"\s*\S+", old)
+    values = row.split()
+    if len(cells) != len(values):
+        return f"{row} "
+    placed = [f" {value}".rjust(len(cell)) for cell, value in zip(cells, values, strict=True)]
+    kept = [cell if cell.strip() == new.strip() else new for cell, new in zip(cells, placed, strict=True)]
+    return "".join(kept) + old[len(old.rstrip()) :]
+
+
 def patched_cfg(text: str, old: str, new: str) -> str:
     """`old` and `new` are the configurations in full, as `cfg_text` writes them."""
     blocks = _cfg_blocks(text)
@@ -53,8 +65,7 @@ def patched_cfg(text: str, old: str, new: str) -> str:
             continue
         for place, row in zip(places, rows, strict=True):
             values, mark, comment = own[place].partition("#")
-            if values.split() != row.split():
-                own[place] = f"{row} {mark}{comment}".rstrip()
+            own[place] = _in_the_columns_of(values, row) + mark + comment
     return "\n".join(line for block in blocks.values() for line in block) + "\n"
 
 

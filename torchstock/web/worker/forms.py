@@ -112,7 +112,9 @@ def keyed_ages(setting: str, fleet: FleetDesign) -> list[int]:
     ages = set(fleet.keys[setting])
     if setting in ("f_sd", "sd") and ages and fleet.kind == "catch":
         ages |= set(fleet.keys["f_states"])
-    elif (setting == "catchability_power" and fleet.keys["catchability"]) or (setting == "sd_link" and fleet.kind in ("catch", "survey")):
+    elif (setting == "catchability_power" and fleet.keys["catchability"]) or (
+        setting == "sd_link" and fleet.kind in ("catch", "survey")
+    ):
         ages |= set(fleet.ages)
     return sorted(ages)
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 import warnings
 from contextlib import suppress
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +16,7 @@ from torchstock.data.manifest import Manifest
 from torchstock.data.stock import alignment_faults
 from torchstock.errors import InputError
 from torchstock.families import choices_for
+from torchstock.web.findings import FileRow, Findings, Problem
 from torchstock.web.tasks import SETTINGS_FILE
 from torchstock.web.worker import forms
 from torchstock.web.worker.confinement import confined
@@ -27,47 +28,6 @@ from torchstock.workflow.options import EXAMPLES, ModelOptions
 _SURVEYS = "survey"
 _THESIS_ORDER = ("cn", "cw", "lw", "dw", "lf", _SURVEYS, "nm", "mo", "sw", "pf", "pm")
 _QUANTITIES = BIOLOGY_ROLES | CATCH_ROLES
-
-
-@dataclass
-class Problem:
-    file: str | None
-    line: int | None
-    text: str
-
-
-@dataclass
-class FileRow:
-    """A row of the grid in Berg's figure B.1. None stands for a check that could not be made yet."""
-
-    name: str
-    purpose: str
-    exists: bool
-    is_sound: bool | None = None
-    agrees: bool | None = None
-
-
-@dataclass
-class Findings:
-    """What is known of the files.
-
-    Attributes:
-        others: by name, the files that are in no row, and why they are not used if that is known.
-        inputs: the files that the readers opened. A fit is out of date when one of them changes.
-        config_file: the one that holds the model's settings, or would hold them.
-        form: the settings as `forms` lays them out, once the model can be built.
-    """
-
-    family: str = ""
-    command: str = ""
-    settings: dict[str, str] = field(default_factory=dict)
-    rows: list[FileRow] = field(default_factory=list)
-    others: dict[str, str] = field(default_factory=dict)
-    problems: list[Problem] = field(default_factory=list)
-    remarks: list[str] = field(default_factory=list)
-    inputs: list[str] = field(default_factory=list)
-    config_file: str | None = None
-    form: dict[str, Any] | None = None
 
 
 def warm_up() -> None:
@@ -173,7 +133,17 @@ def _rows_of_stock(folder: Path, located: Located, problems: list[Problem]) -> l
             rows.append(FileRow(name, purpose, True, sound, agrees))
         if not own:
             rows.append(FileRow(_name(inventory.folder / f"{inventory.prefix}{role}.dat", folder), purpose, False))
-    return rows
+    return _one_for_each_file(rows)
+
+
+def _one_for_each_file(rows: list[FileRow]) -> list[FileRow]:
+    """A workbook or an R file holds many tables, and is as good as the worst of them."""
+    merged = []
+    for name in dict.fromkeys(row.name for row in rows):
+        own = [row for row in rows if row.name == name]
+        worst = min(own, key=lambda row: (bool(row.is_sound), bool(row.agrees)))
+        merged.append(replace(worst, purpose=", ".join(dict.fromkeys(row.purpose for row in own))))
+    return merged
 
 
 def _other_rows(folder: Path, manifest: Manifest | None, findings: Findings, listed: set[str]) -> list[FileRow]:

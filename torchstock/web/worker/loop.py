@@ -7,6 +7,7 @@ import json
 import multiprocessing
 import os
 import signal
+import sys
 import threading
 import traceback
 from collections.abc import Callable
@@ -71,6 +72,7 @@ def work(connection: Any, scratch: Path, computes: bool) -> None:
     threading.Thread(target=_end_with_the_server, daemon=True).start()
     if computes and hasattr(os, "nice"):
         os.nice(_NICENESS)
+    sys.path[:] = [str(Path(place).resolve()) for place in sys.path]  # nothing is ever imported from the scratch
     # Paths are then relative, so no message or result shows where the server keeps its files.
     os.chdir(scratch)
     actions = _warmed_up(computes)

@@ -8,7 +8,7 @@ from pathlib import Path
 import matplotlib as mpl
 import pandas as pd
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogFormatter, MaxNLocator
 
 from torchstock.data.axes import NO_AGE
 from torchstock.data.stock import Stock
@@ -62,7 +62,11 @@ def draw(folder: Path) -> str:
             for age, values in table.items():
                 (lines[age],) = axis.plot(values, ".-", color=colours.get(age, "C0"), linewidth=1, markersize=3)
             axis.set(title=name, yscale="log" if is_log else "linear")
-            axis.xaxis.set_major_locator(MaxNLocator(5, integer=True))
+            axis.xaxis.set_major_locator(MaxNLocator(5, integer=True, steps=[1, 2, 5, 10]))
+            if is_log:
+                # The usual labels are formulas, which the style switches off.
+                axis.yaxis.set_major_formatter("{x:,.10g}")
+                axis.yaxis.set_minor_formatter(LogFormatter(minor_thresholds=(1, 0.4)))
         if ages:
             figure.legend([lines[age] for age in ages], list(map(str, ages)), title="Age", loc="outside right upper")
     return encoded_png(figure)

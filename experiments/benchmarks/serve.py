@@ -1,0 +1,141 @@
+"""How long a user of `torchstock serve` waits, by the clock. Run it from the checkout, on an otherwise idle computer.
+
+python -m experiments.benchmarks.serve STOCK_FOLDER --plain-ms 1130
+
+1. In Chromium, from the click on "Save and fit" until the new fit's plot has loaded, each time with a new grouping.
+2. The time of a page for 20 accounts, each opening one about every second, while a self-test and refits run.
+
+STOCK_FOLDER is North Sea cod, and --plain-ms is TMB's time for a refit of it.
+"""
+
+import argparse
+import random
+import statistics
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from pathlib import Path
+
+from tests.web.support import PASSWORD, User, chromium
+from torchstock.web.accounts import Accounts
+
+NAMES = [f"user{number}" for number in range(20)]
+PAGES = ("data", "configuration", "run", "results", "compare", "history")
+# A grid, the cell whose group is joined, and the cell that joins it.
+REGROUPINGS = [("catchability", 3, 2), ("f_states", 5, 4), ("catchability", 7, 6), ("sd", 2, 1), ("f_states", 4, 3)]
+HAS_LOADED = """run => document.querySelector('.verdict')?.textContent.includes(`Run ${run} converged`)
+    && document.querySelector('#fit img').naturalWidth > 0"""
+
+
+@contextmanager
+def server_at(folder):
+    for name in NAMES:
+        Accounts(folder).set_password(name, PASSWORD)
+    command = [sys.executable, "-m", "torchstock", "serve", folder, "--port", "0", "--accounts"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
+        try:
+            process.stdout.readline()
+            yield process.stdout.readline().split()[1]
+        finally:
+            process.terminate()
+
+
+def idle_share():
+    """Of all cores in the next second, on Linux."""
+
+    def ticks():
+        counts = list(map(int, Path("/proc/stat").read_text().split()[1:9]))
+        return counts[3], sum(counts)
+
+    idle, total = ticks()
+    time.sleep(1)
+    idle_after, total_after = ticks()
+    return (idle_after - idle) / (total_after - total)
+
+
+def refit_seconds(address):
+    with chromium() as browser:
+        page = browser.new_page(viewport={"width": 1366, "height": 768}, base_url=address)
+        page.goto("/login")
+        page.get_by_label("Name").fill(NAMES[0])
+        page.get_by_label("Password").fill(PASSWORD)
+        with page.expect_navigation():
+            page.get_by_role("button", name="Log in").click()
+        page.goto("/stocks/cod/configuration")
+        for run, (grid, first, second) in enumerate(REGROUPINGS, 2):
+            for cell in (first, second):
+                page.locator(f"#{grid} .cell").nth(cell).click()
+            idle = idle_share() if sys.platform == "linux" else float("nan")
+            started = time.perf_counter()
+            with page.expect_navigation(wait_until="commit"):
+                page.get_by_role("button", name="Save and fit").click()
+            page.wait_for_function(HAS_LOADED, arg=run, polling=20, timeout=120_000)
+            seconds = time.perf_counter() - started
+            print(f"  {grid}: {seconds:.2f} s; the cores were {idle:.0%} idle just before")
+            yield seconds
+
+
+def page_seconds(users, duration):
+    """Also how many refits finished meanwhile. Each has a new comment in its settings, so none is found ready."""
+    owner = users[0]
+    owner.post("cod", "run", task="selftest", replicates="100000")
+    over = threading.Event()
+
+    def browse(number):
+        draws = random.Random(number)
+        times = []
+        while not over.wait(draws.uniform(0.5, 1.5)):
+            started = time.perf_counter()
+            users[number].get("cod", draws.choice(PAGES)).raise_for_status()
+            times.append(time.perf_counter() - started)
+        return times
+
+    def refit():
+        text = owner.get("cod", "download", name="model.cfg").text
+        count = 0
+        while not over.is_set():
+            count += 1
+            owner.post("cod", "file", name="model.cfg", text=f"{text}# Trial {count}\n", then="fit")
+            owner.settled("cod", "configuration")
+        return count
+
+    with ThreadPoolExecutor(len(users) + 1) as pool:
+        refits = pool.submit(refit)
+        browsing = pool.map(browse, range(len(users)))
+        time.sleep(duration)
+        over.set()
+        times = [seconds for own in browsing for seconds in own]
+    assert "Still under way" in owner.get("cod", "run").text, "the self-test ended early"
+    return times, refits.result()
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("stock", type=Path)
+    parser.add_argument("--plain-ms", type=float, required=True)
+    parser.add_argument("--seconds", type=float, default=20)
+    arguments = parser.parse_args()
+    contents = {path.name: path.read_bytes() for path in arguments.stock.iterdir() if path.suffix in (".dat", ".cfg")}
+    with tempfile.TemporaryDirectory() as folder, server_at(Path(folder)) as address:
+        users = [User(address, name) for name in NAMES]
+        owner = users[0]
+        owner.create("cod", contents)
+        owner.post("cod", "access", visibility="shared", member=NAMES[1:])
+        owner.post("cod", "run", task="fit")
+        owner.settled("cod")
+
+        waits = list(refit_seconds(address))
+        for name, seconds in (("median", statistics.median(waits)), ("longest", max(waits))):
+            print(f"Save to new fit, {name}: {seconds:.2f} s, or {1000 * seconds / arguments.plain_ms:.2f} plain_ms")
+        times, refits = page_seconds(users, arguments.seconds)
+        percentiles = statistics.quantiles(times, n=100)
+        print(f"{len(times)} pages, beside a self-test and {refits} refits: median {1000 * percentiles[49]:.0f} ms,")
+        print(f"95th percentile {1000 * percentiles[94]:.0f} ms, longest {1000 * max(times):.0f} ms")
+
+
+if __name__ == "__main__":
+    main()
