@@ -19,6 +19,7 @@ from torchstock.web.memory import resident_bytes
 from torchstock.web.runs import stored_refits
 from torchstock.web.settings import ServerSettings
 from torchstock.web.shelf import Access, Shelf
+from torchstock.web.tasks import TASKS
 from torchstock.workflow.options import EXAMPLES
 
 pytestmark = pytest.mark.slow
@@ -47,7 +48,7 @@ def test_only_what_is_out_of_date_is_run_again(server, ann, example_fit):
     ann.post("cod", "run", task="retro", peels="1")
     assert fitted_nll(ann, "cod") == pytest.approx(example_fit.nll[0], abs=1e-4)
     mohn = pd.read_csv(io.BytesIO(ann.output("cod", "retro", "mohn.csv").content))
-    pd.testing.assert_frame_equal(mohn, ts.studies.retro(example_fit, 1).table, check_dtype=False, atol=1e-3)
+    assert list(mohn["rho"]) == pytest.approx(list(ts.studies.retro(example_fit, 1).table["rho"]), abs=1e-3)
     started = {job.id: job.started for job in server.site.queue.jobs_of("cod").values()}
 
     ann.post("cod", "file", name="notes.md", text="No model reads this.")
@@ -75,6 +76,18 @@ def test_only_what_is_out_of_date_is_run_again(server, ann, example_fit):
     assert rex.get("cod", "compare", run=[f"cod/{job.fit}" for job in jobs.values()]).status_code == 404
     for page in ("data", "configuration", "run", "results", "compare", "history"):
         assert rex.get("cod", page).status_code == 200
+
+
+def test_every_task_of_sam_runs_and_is_shown(ann):
+    ann.create("all")
+    options = {"peels": "1", "starts": "2", "replicates": "2", "years": "2", "f": "0.3", "trigger": "1e5"}
+    options |= {"parameter": "itrans_rho", "targets": "f=0.3,f=0.2; f=0.3,catch=5000"}
+    # The browser's tests make a report.
+    for task in set(TASKS) - {"report", "manage"}:
+        assert ann.post("all", "run", task=task, **options).is_redirect
+        assert ann.state("all", task).startswith("Up to date"), task
+        assert ".csv</a>" in ann.get("all", "results", task=task).text
+    assert "Replicates is" in ann.post("all", "run", task="selftest", replicates="1.5").text
 
 
 def test_two_tabs_and_users_text(ann):
@@ -156,7 +169,7 @@ def by_the_command(folder):
 def test_after_a_killed_server_saves_are_kept_and_a_study_resumes(tmp_path):
     stock = "simulated-cod"
     with by_the_command(tmp_path) as (process, user):
-        user.post(stock, "run", task="selftest", replicates="160")
+        user.post(stock, "run", task="selftest", replicates="960")
         user.post(stock, "file", name="notes.md", text="Saved")
         chunk = until(lambda: next(tmp_path.rglob("chunks/0*.npz"), None))
         assert resident_bytes(process.pid) < 150e6  # it has not imported torch

@@ -78,7 +78,7 @@ def difference(name: str, old: bytes | None, new: bytes | None) -> FileDifferenc
 def _different_lines(before: list[str], after: list[str]) -> list[DiffLine]:
     before = [] if before == [""] else before
     after = [] if after == [""] else after
-    lines = []
+    lines: list[DiffLine] = []
     for group in difflib.SequenceMatcher(None, before, after).get_grouped_opcodes(3):
         if lines:
             lines.append(DiffLine("gap", None, ""))
