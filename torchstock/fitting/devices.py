@@ -16,7 +16,8 @@ FEWEST_FOR_GPU = 256
 """Members. With fewer, each operation is too small to repay the cost of starting it on a card."""
 
 _CPU_WORKING_BYTES = 500e6  # past this a larger working batch only falls out of the cache
-_CPU_MEMBERS, _CPU_ROW = 1024, 2**17  # enough to pay for the calls; and latent values whose rows stay in the cache
+_CPU_MEMBERS = 1024  # enough to pay for the calls
+_CPU_ROW = 2**19  # latent values whose rows stay in the cache
 _LARGEST_REUSED = 31 * 2**20
 
 

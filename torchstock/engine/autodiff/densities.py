@@ -47,6 +47,13 @@ def _product(value: Tensor, mean: Tensor, other_value: Tensor, other_mean: Tenso
     return weight * (value - mean) * (other_value - other_mean)
 
 
+def pairs_between(span: slice, earlier: slice, device: torch.device) -> tuple[Tensor, Tensor]:
+    """Each component of a span with each one before it in another span, or the same, as places within the two."""
+    sizes = (span.stop - span.start, earlier.stop - earlier.start)
+    rows, columns = torch.tril_indices(*sizes, span.start - earlier.start - 1, device=device)
+    return rows, columns
+
+
 def _counts(seen: Tensor | None, shape: tuple[int, ...], like: Tensor) -> Tensor | int:
     """How many of the instances of this `shape`, or of those `seen`, share each entry of `like` [member, ...]."""
     shared_axes = [axis for axis, size in enumerate(like.shape[1:], 1) if size == 1 and shape[axis - 1] != 1]
@@ -144,8 +151,7 @@ class Normal:
             diagonal = precision.diagonal(dim1=-2, dim2=-1)[..., span]
             yield Term(_square, take(value, -1, span), mean, diagonal / 2)
             for other_span, other_mean in parts[: number + 1]:
-                sizes = (span.stop - span.start, other_span.stop - other_span.start)
-                rows, columns = torch.tril_indices(*sizes, span.start - other_span.start - 1, device=scale.device)
+                rows, columns = pairs_between(span, other_span, scale.device)
                 if len(rows):
                     first = rows + span.start
                     second = columns + other_span.start

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any
+from functools import cache
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,6 +16,31 @@ _COPIES = {"alias", "clone", "detach", "expand", "view"}
 _CONSTANTS = {"full", "full_like", "lift_fresh", "new_full", "new_ones", "new_zeros", "ones", "ones_like"}
 _CONSTANTS |= {"scalar_tensor", "zeros", "zeros_like"}
 _UNTAGGED_ELEMENTWISE = {"masked_fill", "special_log_ndtr", "softplus", "logaddexp", "where"}
+
+
+class _Operation(NamedTuple):
+    """`call` is what to run, and `pure` its form that changes no argument."""
+
+    name: str
+    call: Any
+    pure: Any
+
+
+@cache
+def _operation(operator: Any) -> _Operation:
+    name = operator.overloadpacket.__name__
+    if name == "_local_scalar_dense":
+        raise InputError("a term's function branches on a tensor's value; use torch.where")
+    if name == "_efficientzerotensor":  # it has no address to be known by
+        return _Operation("zeros", torch.ops.aten.zeros.default, torch.ops.aten.zeros.default)
+    pure = operator
+    if name.endswith("_") and not name.endswith("__"):
+        name = name[:-1]
+        pure = getattr(getattr(torch.ops.aten, name, None), operator._overloadname, operator)
+    is_known = name in _COPIES | _CONSTANTS | _UNTAGGED_ELEMENTWISE or name == "_to_copy" or name.endswith("_backward")
+    if not is_known and torch.Tag.pointwise not in pure.tags:
+        raise InputError(f"a term's function must be elementwise, but it calls {name}; do that outside the Term")
+    return _Operation(name, operator, pure)
 
 
 class Recorder(TorchDispatchMode):
@@ -45,19 +71,7 @@ class Recorder(TorchDispatchMode):
         return self._values[item.data_ptr()][1]
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        name = func.overloadpacket.__name__
-        if name == "_local_scalar_dense":
-            raise InputError("a term's function branches on a tensor's value; use torch.where")
-        if name == "_efficientzerotensor":  # it has no address to be known by
-            name, func = "zeros", torch.ops.aten.zeros.default
-        if name.endswith("_") and not name.endswith("__"):
-            name = name[:-1]
-            pure = getattr(getattr(torch.ops.aten, name, None), func._overloadname, func)
-        else:
-            pure = func
-        known = name in _COPIES | _CONSTANTS | _UNTAGGED_ELEMENTWISE or name == "_to_copy" or name.endswith("_backward")
-        if not known and torch.Tag.pointwise not in pure.tags:
-            raise InputError(f"a term's function must be elementwise, but it calls {name}; do that outside the Term")
+        name, func, pure = _operation(func)
         result = func(*args, **(kwargs or {}))
         if name in _CONSTANTS and result.ndim == 0:
             value = Scaled(float(result), UNIT)
@@ -95,7 +109,8 @@ class Recorder(TorchDispatchMode):
             return graph.reciprocal(operand) if name == "reciprocal" else Scaled(-operand.scale, operand.node)
         if name not in ("add", "sub", "rsub", "mul", "div", "pow") or kwargs.get("rounding_mode"):
             return None
-        left, right = self._number(args[0]), self._number(args[1])
+        left = self._number(args[0])
+        right = self._number(args[1])
         if name == "mul":
             return graph.multiply(left, right)
         if name == "div":

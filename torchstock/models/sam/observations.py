@@ -16,7 +16,7 @@ from torchstock.data.sam.groups import NO_KEY, key_array
 from torchstock.data.stock import Fleet
 from torchstock.engine.autodiff.densities import Density, Normal
 from torchstock.engine.autodiff.terms import Expression, Latent, Term
-from torchstock.engine.autodiff.whitened import columns_of
+from torchstock.engine.autodiff.whitened import cut_at, edges_of
 from torchstock.engine.batched import Batched, tensor_of
 from torchstock.errors import InputError, warn
 from torchstock.fitting.model import Observed
@@ -199,8 +199,9 @@ class Observer(Batched):
         is_linked = self._unweighted() & (self.extra_keys == NO_KEY) & (self.link_keys != NO_KEY)
         power = _keyed(theta["predVarObs"], self.link_keys).exp()
         arguments = (mean, log_s, power, is_linked.to(log_s), self.log_sd(theta))
-        columns = [columns_of(argument, len(self.fleet.ages)) for argument in arguments]
-        return [Term(equations.log_linked_sd, *of_age) for of_age in zip(*columns, strict=True)]
+        edges = edges_of(mean, len(self.fleet.ages))
+        parts = [cut_at(argument, edges) for argument in arguments]
+        return [Term(equations.log_linked_sd, *of_part) for of_part in zip(*parts, strict=True)]
 
     def _covariance(self, theta: dict[str, Tensor], ages: Sequence[int]) -> Tensor:
         """[member, age, age] as configured, and zero at the ages that the fleet lacks."""

@@ -15,6 +15,7 @@ from torch import Tensor
 from torchstock.engine.autodiff.densities import HALF_LOG_TWO_PI
 from torchstock.engine.autodiff.terms import Expression, Latent, Term
 from torchstock.engine.autodiff.whitened import Whitened, columns_of
+from torchstock.engine.batched import columns_at
 from torchstock.fitting.model import Observed
 from torchstock.models.age.equations import log_total
 
@@ -47,7 +48,7 @@ class Unusual(Observed):
     log_sd_total: Tensor | None
 
     def density(self, observed: Tensor) -> Any:
-        return _Errors(self, observed[:, self.cells])
+        return _Errors(self, columns_at(observed, self.cells))
 
 
 class _Errors:
