@@ -110,8 +110,9 @@ class LatentModel(Described, Batched):
         facts.append(counted(len(self.theta.names), "parameter"))
         if self.states.numel():
             facts.append(counted(self.states[0].numel(), "latent value"))
-        if hasattr(self, "observed"):
-            facts.append(counted(int(self.observed[0].isfinite().sum()), "observation"))
+        observed = getattr(self, "observed", None)
+        if observed is not None:
+            facts.append(counted(int(observed[0].isfinite().sum()), "observation"))
         return Description(f"{headline}: {', '.join(facts)}", self._parameter_overview())
 
     def _parameter_overview(self) -> pd.DataFrame:

@@ -16,14 +16,14 @@ from torchstock.samples.composition import Composition
 def _composition(figure: Figure, composition: Composition) -> None:
     shares, components = panels(figure, 2, "Age composition")
     counts = composition._counts[composition._counts.sum(axis=1) > 0]
-    shares.boxplot(counts.div(counts.sum(axis=1), axis=0), positions=composition.ages, flierprops={"markersize": 3})
+    proportions = counts.div(counts.sum(axis=1), axis=0)
+    shares.boxplot(proportions, positions=composition.ages, flierprops={"markersize": 3})
     shares.set(title="Shares in the samples", xlabel="age")
     table = composition.components()
     for number, (term, rows) in enumerate(table.groupby("term", sort=False)):
         components.plot(rows["age"], rows["sd"], "o-", color=colour(number), label=term)
-    components.set(
-        title="Sd of the random effects on each logit", xlabel="age", xticks=composition.ages[:-1], ylim=(0, None)
-    )
+    components.set_title("Sd of the random effects on each logit")
+    components.set(xlabel="age", xticks=composition.ages[:-1], ylim=(0, None))
     if len(table):
         components.legend()
 

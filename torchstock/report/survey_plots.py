@@ -12,11 +12,13 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from scipy import stats
+from torch import Tensor
 
 from torchstock.data.datras.species import species_name
 from torchstock.data.datras.survey import Survey
 from torchstock.engine.batched import to_numpy
 from torchstock.errors import InputError
+from torchstock.fitting.batch import Z95
 from torchstock.report.style import MAIN, age_label, band, by_age_and_year, colour, panels, small_panels
 from torchstock.survey._cpue import CatchRates
 from torchstock.survey._index import Index
@@ -32,26 +34,39 @@ def _as_map(axis: Axes, points: pd.DataFrame) -> None:
 
 
 def _hauls(figure: Figure, survey: Survey) -> None:
-    hauls, species = survey.hauls, survey.lengths["AphiaID"].dropna().unique()
+    hauls = survey.hauls
+    species = survey.lengths["AphiaID"].dropna().unique()
     what = species_name(int(species[0])) if len(species) == 1 else "all species"
     (axis,) = small_panels(figure, 1, f"{len(hauls)} hauls: catch per hour of {what}", 6.5)
-    rates = 60 * hauls["haul_id"].map(survey.lengths.groupby("haul_id")["Count"].sum()) / hauls["HaulDur"]
-    caught = np.isfinite(rates) & (rates > 0)
-    axis.scatter(hauls["lon"][~caught], hauls["lat"][~caught], 12, "0.6", marker="x", linewidths=0.7, label="none")
-    if caught.any():
-        figure.colorbar(
-            axis.scatter(hauls["lon"][caught], hauls["lat"][caught], 22, rates[caught], norm=LogNorm()), format="%g"
-        )
+    counts = hauls["haul_id"].map(survey.lengths.groupby("haul_id")["Count"].sum())
+    rates = 60 * counts / hauls["HaulDur"]
+    has_catch = np.isfinite(rates) & (rates > 0)
+    empty = hauls[~has_catch]
+    axis.scatter(empty["lon"], empty["lat"], 12, "0.6", marker="x", linewidths=0.7, label="none")
+    if has_catch.any():
+        dots = axis.scatter(hauls["lon"][has_catch], hauls["lat"][has_catch], 22, rates[has_catch], norm=LogNorm())
+        figure.colorbar(dots, format="%g")
     axis.legend()
     _as_map(axis, hauls)
 
 
 def _latest(key: Key) -> tuple[str, pd.DataFrame, pd.DataFrame]:
     """A name for the last period with a catch, and its catch and aged fish."""
-    catch, fish = key._sample.catch, key._sample.fish
-    year, quarter = max(catch.groupby(PERIOD).groups)
-    own = [table[(table["Year"] == year) & (table["Quarter"] == quarter)] for table in (catch, fish)]
-    return f"{key._sample.species.capitalize()}, {year} quarter {quarter}, {key.kind} key", own[0], own[1]
+    sample = key._sample
+    year, quarter = max(sample.catch.groupby(PERIOD).groups)
+
+    def in_period(table: pd.DataFrame) -> pd.DataFrame:
+        return table[(table["Year"] == year) & (table["Quarter"] == quarter)]
+
+    name = f"{sample.species.capitalize()}, {year} quarter {quarter}, {key.kind} key"
+    return name, in_period(sample.catch), in_period(sample.fish)
+
+
+def _mean_shares(key: Key, catch: pd.DataFrame) -> pd.DataFrame:
+    """[length, age], the key's mean over these hauls at each centimetre."""
+    lengths = pd.DataFrame({"LngtCm": np.arange(catch["LngtCm"].min(), catch["LngtCm"].max() + 1)})
+    points = catch.drop_duplicates("row").drop(columns="LngtCm").merge(lengths, how="cross")
+    return pd.DataFrame(key._all_shares(points), columns=key.ages).groupby(points["LngtCm"]).mean()
 
 
 def _key(figure: Figure, key: Key) -> None:
@@ -59,27 +74,25 @@ def _key(figure: Figure, key: Key) -> None:
     areas = catch.groupby("Area")["Count"].sum().nlargest(_MOST_PANELS).index.sort_values()
     axes = small_panels(figure, len(areas), f"{name}: P(age | length) over the hauls, and the aged fish")
     for area, axis in zip(areas, axes, strict=True):
-        own, aged = catch[catch["Area"] == area], fish[fish["Area"] == area]
-        lengths = pd.DataFrame({"LngtCm": np.arange(own["LngtCm"].min(), own["LngtCm"].max() + 1)})
-        points = own.drop_duplicates("row").drop(columns="LngtCm").merge(lengths, how="cross")
-        shares = pd.DataFrame(key._all_shares(points), columns=key.ages).groupby(points["LngtCm"]).mean()
+        shares = _mean_shares(key, catch[catch["Area"] == area])
+        aged = fish[fish["Area"] == area]
         counts = aged.assign(LngtCm=aged["LngtCm"] // 1).pivot_table("NoAtALK", "LngtCm", "Age", "sum")
         for number, age in enumerate(key.ages):
             axis.plot(shares[age], color=colour(number), label=age_label(age, key.ages[-1]))
             if age in counts:
-                axis.scatter(counts.index, counts[age] / counts.sum(axis=1), 8, colour(number), alpha=0.5, linewidths=0)
+                observed = counts[age] / counts.sum(axis=1)
+                axis.scatter(counts.index, observed, 8, colour(number), alpha=0.5, linewidths=0)
         axis.set(title=f"Area {area}", xlabel="length (cm)", ylim=(-0.03, 1.03))
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=min(len(key.ages), 8))
+    axes[0].legend()
 
 
 def _key_maps(figure: Figure, key: Key) -> None:
     """At the median length of each age and the next, where the key matters most."""
     name, catch, fish = _latest(key)
-    ages = [age for age in key.ages[:-1] if (fish["Age"] == age).any()][:_MOST_PANELS] or key.ages[:1]
-    axes, hauls = (
-        small_panels(figure, len(ages), f"{name}: P(age | length) at each haul", 4),
-        catch.drop_duplicates("row"),
-    )
+    sampled_ages = [age for age in key.ages[:-1] if (fish["Age"] == age).any()]
+    ages = sampled_ages[:_MOST_PANELS] or key.ages[:1]
+    axes = small_panels(figure, len(ages), f"{name}: P(age | length) at each haul", 4)
+    hauls = catch.drop_duplicates("row")
     for age, axis in zip(ages, axes, strict=True):
         medians = fish[fish["Age"].isin((age, age + 1))].groupby("Age")["LngtCm"].median()
         length = round(medians.mean() if len(medians) else fish["LngtCm"].median())
@@ -91,15 +104,20 @@ def _key_maps(figure: Figure, key: Key) -> None:
 
 
 def _rates(figure: Figure, rates: CatchRates) -> None:
-    table, title = rates.index, f"{rates.key._sample.species.capitalize()} per hour, {rates.key.kind} key"
+    table = rates.index
+    title = f"{rates.key._sample.species.capitalize()} per hour, {rates.key.kind} key"
     if table["year"].nunique() > 1:
-        by_age_and_year(figure, table[table["area"] == "all"], title + ", whole survey")
+        by_age_and_year(figure, table[table["area"] == "all"], f"{title}, whole survey")
         return
+    title += f", {table['year'][0]}"
+    if table["low"].notna().any():
+        title += ", with 95% limits"
     ages = table[table["estimate"] > 0]["age"].unique()
-    limits = ", with 95% limits" * bool(table["low"].notna().any())
-    for age, axis in zip(ages, small_panels(figure, len(ages), f"{title}, {table['year'][0]}{limits}"), strict=True):
+    for age, axis in zip(ages, small_panels(figure, len(ages), title), strict=True):
         own = table[table["age"] == age]
-        labels = own["area"].astype(str) + ("" if own["quarter"].nunique() == 1 else " Q" + own["quarter"].astype(str))
+        labels = own["area"].astype(str)
+        if own["quarter"].nunique() > 1:
+            labels = labels + " Q" + own["quarter"].astype(str)
         axis.bar(labels, own["estimate"], color=np.where(own["area"] == "all", MAIN, colour(5)))
         axis.vlines(labels, own["low"], own["high"], color="black")
         axis.set(title=age_label(age, table["age"].max()), xlabel="area")
@@ -109,47 +127,66 @@ def _index(figure: Figure, index: Index) -> None:
     by_age_and_year(figure, index.index, f"Index by {index.family}")
 
 
-def _parts(index: Index) -> list[tuple[str, DeltaPart]]:
+def _check_has_model(index: Index) -> None:
     if not index.regressions:
         raise InputError("the stratified mean has no model to draw; choose another family")
-    return [(age_label(each.age, index._ages[-1].age), part) for each in index._ages for part in each.parts]
+
+
+def _parts(index: Index) -> list[tuple[str, DeltaPart]]:
+    """Each regression, with the label of its age."""
+    _check_has_model(index)
+    oldest = index._ages[-1].age
+    return [(age_label(each.age, oldest), part) for each in index._ages for part in each.parts]
 
 
 def _maps(figure: Figure, index: Index) -> None:
-    _parts(index)
+    _check_has_model(index)
     axes = small_panels(figure, len(index._ages), "Expected catch in 30 minutes, mean of the years", 4.2)
     for each, axis in zip(index._ages, axes, strict=True):
-        grid, values = each.setting.grid, to_numpy(each.surface)[0].mean(0)  # type: ignore[arg-type]
+        assert isinstance(each.surface, Tensor)
+        grid = each.setting.grid
+        values = to_numpy(each.surface)[0].mean(0)
         scale = LogNorm(max(values.min(), values.max() / 1e3), values.max())
-        figure.colorbar(axis.scatter(grid["lon"], grid["lat"], 55, values, marker="s", norm=scale), format="%g")
+        cells = axis.scatter(grid["lon"], grid["lat"], 55, values, marker="s", norm=scale)
+        figure.colorbar(cells, format="%g")
         axis.set_title(age_label(each.age, index._ages[-1].age))
         _as_map(axis, grid)
 
 
 def _effects(figure: Figure, index: Index) -> None:
+    """A row for each part of the model, a column for each smooth of one variable, and a line for each age."""
     parts = _parts(index)
-    terms = [x for _, part in parts for x in part.layout.formula.smooths if len(x.variables) == 1 and x.by is None]
-    cells = list(dict.fromkeys((part.name, term.label) for _, part in parts for term in terms))
-    columns = max(len({term.label for term in terms}), 1)
-    axes = panels(figure, max(len(cells), 1), "Effects on the linear predictor, with 95% limits", columns)
+    smooths = [term for _, part in parts for term in part.layout.formula.smooths]
+    labels = list(dict.fromkeys(term.label for term in smooths if len(term.variables) == 1 and term.by is None))
+    names = dict.fromkeys(part.name for _, part in parts)
+    cells = [(name, label) for name in names for label in labels]
+    axes = panels(figure, max(len(cells), 1), "Effects on the linear predictor, with 95% limits", max(len(labels), 1))
     for (name, label), axis in zip(cells, axes, strict=False):
-        for number, (age, part) in enumerate((age, part) for age, part in parts if part.name == name):
-            for term in (term for term in part.layout.formula.smooths if term.label == label):
-                variable = term.variables[0].source
-                if variable not in part.layout.data:
-                    continue
-                rows = part.layout.data.drop_duplicates(variable).sort_values(variable)
-                found = part.regression.predict(rows, terms=[label])
-                x, y, margin = rows[variable].to_numpy(), found["predictor"], 1.96 * found["sd"]
-                if term.basis == "re":
-                    axis.errorbar(x.astype(str), y, margin, fmt="o", markersize=3, color=colour(number), alpha=0.7)
-                    axis.tick_params("x", labelrotation=60)
-                else:
-                    table = pd.DataFrame({"year": x, "estimate": y, "low": y - margin, "high": y + margin})
-                    band(axis, table, colour(number), age)
+        by_age = [(age, part) for age, part in parts if part.name == name]
+        for number, (age, part) in enumerate(by_age):
+            _draw_effect(axis, part, label, colour(number), age)
         axis.set_title(f"{label}, {name}")
-    if any(labelled := [axis.get_legend_handles_labels()[0] for axis in axes]):
-        axes[[bool(each) for each in labelled].index(True)].legend()
+    labelled = [axis for axis in axes if axis.get_legend_handles_labels()[0]]
+    if labelled:
+        labelled[0].legend()
+
+
+def _draw_effect(axis: Axes, part: DeltaPart, label: str, tint: str, age: str) -> None:
+    term = next((term for term in part.layout.formula.smooths if term.label == label), None)
+    if term is None or term.variables[0].source not in part.layout.data:
+        return
+    variable = term.variables[0].source
+    rows = part.layout.data.drop_duplicates(variable).sort_values(variable)
+    predicted = part.regression.predict(rows, terms=[label])
+    values = rows[variable].to_numpy()
+    effect = predicted["predictor"]
+    margin = Z95 * predicted["sd"]
+    if term.basis == "re":
+        axis.errorbar(values.astype(str), effect, margin, fmt="o", markersize=3, color=tint, alpha=0.7)
+        axis.tick_params("x", labelrotation=60)
+    else:
+        curve = pd.DataFrame({"year": values, "estimate": effect, "low": effect - margin, "high": effect + margin})
+        band(axis, curve, tint, age)
 
 
 def _residuals(figure: Figure, index: Index) -> None:
@@ -157,10 +194,11 @@ def _residuals(figure: Figure, index: Index) -> None:
     axes = panels(figure, 2 * len(parts), "Scaled deviance residuals of the catches", 4 if len(parts) > 1 else 2)
     figure.set_size_inches(figure.get_size_inches() * (0.7, 1))
     for (age, part), against, quantiles in zip(parts, axes[::2], axes[1::2], strict=True):
-        eta = part.observed.new_tensor(part.regression.predict()["predictor"].to_numpy())[None]
-        squares = part.family.deviance(part.observed, eta, part.solution.power[:, None]) / part.solution.scale
-        residuals = to_numpy((part.observed - part.family.mean(eta)).sign() * squares.clamp(min=0).sqrt())[0]
-        against.scatter(to_numpy(eta)[0], residuals, 5, MAIN, alpha=0.4, linewidths=0)
+        predictor = part.observed.new_tensor(part.regression.predict()["predictor"].to_numpy())[None]
+        squares = part.family.deviance(part.observed, predictor, part.solution.power[:, None]) / part.solution.scale
+        signs = (part.observed - part.family.mean(predictor)).sign()
+        residuals = to_numpy(signs * squares.clamp(min=0).sqrt())[0]
+        against.scatter(to_numpy(predictor)[0], residuals, 5, MAIN, alpha=0.4, linewidths=0)
         against.set(title=age, xlabel="linear predictor")
         normal, ordered = stats.probplot(residuals, fit=False)
         quantiles.scatter(normal, ordered, s=5, c=MAIN, linewidths=0)

@@ -40,6 +40,7 @@ _COMMENTS = {
 _DATA = (".dat", ".txt", ".csv", ".tsv", ".xlsx", ".zip", ".in", ".rdata", ".rda", ".rds")
 _IGNORED = "results/\nruns/\n"
 _NO_START = "the states have no mode at the start; check that the first years have catches at every age"
+_SIMULATED = "The .dat files are of a simulated stock: replace them with yours, delete model.toml and run init again."
 _DEFAULTS = "All are at their defaults."
 _HEADING = """# SAM's settings for this folder, which every command reads. {source}
 # A list of groups such as [1, 2, "3-6"] gives each group one parameter.
@@ -54,8 +55,12 @@ def _commented(source: str, config: SAMConfig) -> str:
     return f"{_HEADING.format(source=source)}\n{settings}"
 
 
-def _is_empty(folder: Path) -> bool:
-    return not any(each.is_dir() or each.suffix.casefold() in _DATA for each in contents(folder))
+def _possible_data(folder: Path) -> list[Path]:
+    return [each for each in contents(folder) if each.is_dir() or each.suffix.casefold() in _DATA]
+
+
+def _with_gitignore(folder: Path, texts: dict[str, str]) -> dict[str, str]:
+    return texts if (folder / ".gitignore").exists() else texts | {".gitignore": _IGNORED}
 
 
 def _next_steps(folder: Path) -> str:
@@ -64,7 +69,8 @@ def _next_steps(folder: Path) -> str:
 
 def start_folder(folder: Path) -> list[str]:
     """Write what the folder lacks, and say what was done. No file is replaced."""
-    is_new = _is_empty(prepare_folder(folder))
+    held = _possible_data(prepare_folder(folder))
+    is_new = not held
     example = EXAMPLES / "simulated_cod"
     if is_new:
         configs = [each for each in contents(folder) if each.suffix.casefold() in (".cfg", ".toml")]
@@ -73,24 +79,20 @@ def start_folder(folder: Path) -> list[str]:
         stock = read_stock(folder)
         configs = [stock.config_path] if stock.config_path else [*stock.origin.rival_configs]
     else:
-        held = next(each for each in contents(folder) if each.is_dir() or each.suffix.casefold() in _DATA)
-        raise InputError(f"holds {held.name}, but no Lowestoft files; init is only needed for those", folder)
+        raise InputError(f"holds {held[0].name}, but no Lowestoft files; init is only needed for those", folder)
     if configs:
         raise InputError("already configures this folder, so there is nothing to start; go on with check", configs[0])
 
     texts = {each.name: read_text(each) for each in sorted(example.glob("*.dat"))} if is_new else {}
     defaults = SAM(replace(stock, config_path=None), SAMConfig()).config
     texts["model.toml"] = _commented(_DEFAULTS, defaults)
-    if not (folder / ".gitignore").exists():
-        texts[".gitignore"] = _IGNORED
+    texts = _with_gitignore(folder, texts)
     with written_together():
         for name, text in texts.items():
             write_text(folder / name, text)
     said = [f"Written to {folder}: {', '.join(texts)}"]
     if is_new:
-        said.append(
-            "The .dat files are of a simulated stock: replace them with yours, delete model.toml and run init again."
-        )
+        said.append(_SIMULATED)
     return [*said, _next_steps(folder)]
 
 
@@ -99,13 +101,14 @@ def copy_assessment(folder: Path, source: Path, options: ModelOptions) -> list[s
     built = build(source, replace(options, model=options.model or "sam"))
     if len(built.stocks) != 1 or not isinstance(built.models[0], SAM):
         raise InputError("--from takes one stock for SAM; give its data or SAM's saved fit, and one --stock", source)
-    stock = as_written(built.stocks[0])
-    config = replace(built.models[0].config, parameters=settings_of(built.models[0].theta))
-    names = {old.name: new.name for old, new in zip(built.stocks[0].fleets, stock.fleets, strict=True)}
-    config = replace(config, fleets={names[name]: settings for name, settings in config.fleets.items()})
+    (original,) = built.stocks
+    model = built.models[0]
+    stock = as_written(original)
+    new_names = {old.name: new.name for old, new in zip(original.fleets, stock.fleets, strict=True)}
+    fleets = {new_names[name]: settings for name, settings in model.config.fleets.items()}
+    config = replace(model.config, fleets=fleets, parameters=settings_of(model.theta))
     texts = stock_texts(stock) | {"model.toml": _commented(f"They come from {source.name!r}.", config)}
-    if not (folder / ".gitignore").exists():
-        texts[".gitignore"] = _IGNORED
+    texts = _with_gitignore(folder, texts)
     write_new_files(folder, texts)
     return [str(built.manifest), f"Written to {folder}: {', '.join(texts)}", _next_steps(folder)]
 
@@ -126,9 +129,10 @@ def examined(path: Path, options: ModelOptions) -> tuple[list[str], list[str], M
             faults = _all_faults(path, options) or [str(error)]
     if len(faults) > 1:
         remarks.append("The configuration is checked once the files can be read.")
-    said = manifest.assumed if manifest else ()
-    remarks = [remark for remark in remarks if remark not in said]
-    return faults, list(dict.fromkeys([*(str(each.message) for each in caught or ()), *remarks])), manifest
+    warned = [str(warning.message) for warning in caught or ()]
+    in_manifest = manifest.assumed if manifest else ()
+    new_remarks = [remark for remark in remarks if remark not in in_manifest]
+    return faults, list(dict.fromkeys([*warned, *new_remarks])), manifest
 
 
 def _all_faults(path: Path, options: ModelOptions) -> list[str]:

@@ -31,7 +31,8 @@ def texts(fit: Fit) -> dict[str, str]:
     extras = extra_texts(stock, _with_weights(stock, model))
     if extras:
         warn(f"SAM's files have no place for {', '.join(extras)}; attach what these hold to the data in R")
-    if constrained := [name for name in settings_of(model.theta) if not name.startswith("sigmaObsParUS")]:
+    constrained = [name for name in settings_of(model.theta) if not name.startswith("sigmaObsParUS")]
+    if constrained:
         warn(f"a model.cfg cannot hold, tie or bound {', '.join(constrained)}; do that with map, lower and upper in R")
     return files | extras
 

@@ -44,7 +44,9 @@ def texts(fit: Fit) -> dict[str, str]:
         "fatage.csv": _text(fit.at_age("f"), has_plus_group),
         "summary.csv": _csv(_summary(fit)),
     }
-    return files | _input_texts(model) if isinstance(model, SAM) else files
+    if isinstance(model, SAM):
+        files |= _input_texts(model)
+    return files
 
 
 def _csv(table: pd.DataFrame) -> str:
@@ -95,15 +97,17 @@ def _input_texts(model: SAM) -> dict[str, str]:
     catches = catch_files(stock)
     for suffix, fleet in catches.items():
         for name, attribute in _OF_THE_CATCH.items():
-            if (table := getattr(fleet, attribute)) is not None:
+            table = getattr(fleet, attribute)
+            if table is not None:
                 is_pooled = name == "catage" and len(catches) == 1 and model.plus_group
                 files[f"{name}{suffix}.csv"] = _text(table, is_pooled)
     for fleet in stock.surveys:
         files[f"{fleet.name}.csv"] = _text(fleet.values)
     if stock.surveys:
-        files["surveytime.csv"] = _csv(pd.DataFrame({fleet.name: [fleet.time] * 2 for fleet in stock.surveys}))
-    settings = [model.config.fleets[fleet.name] for fleet in original.fleets]
-    config = replace(model.config, fleets={x.name: own for x, own in zip(stock.fleets, settings, strict=True)})
-    config = replace(config, parameters=settings_of(model.theta))
+        starts_and_ends = {fleet.name: [fleet.time, fleet.time] for fleet in stock.surveys}
+        files["surveytime.csv"] = _csv(pd.DataFrame(starts_and_ends))
+    renamed = zip(original.fleets, stock.fleets, strict=True)
+    fleet_settings = {new.name: model.config.fleets[old.name] for old, new in renamed}
+    config = replace(model.config, fleets=fleet_settings, parameters=settings_of(model.theta))
     files["model.toml"] = toml_text(to_mapping(config))
     return files | extra_texts(stock, in_order([*catches.values(), *stock.surveys]))

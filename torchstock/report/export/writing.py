@@ -32,13 +32,16 @@ def export(fit: Fit, folder: PathLike, format: str, *, fields: Mapping[str, obje
         raise InputError(f"the format {format} has no fields; remove them")
     if format == "sag":
         texts = {"sag.xml": sag.xml_text(fit, fields or {})}
+    elif format == "taf":
+        texts = taf.texts(fit)
     else:
-        texts = taf.texts(fit) if format == "taf" else sam_folder.texts(fit)
+        texts = sam_folder.texts(fit)
 
     folder = Path(folder)
     names = {name.casefold() for name in texts}
     for held in folder.iterdir() if folder.is_dir() else ():
-        if held.name.casefold() in names or (format != "sag" and held.suffix.casefold() in (".dat", ".cfg")):
+        would_be_read_too = format != "sag" and held.suffix.casefold() in (".dat", ".cfg")
+        if held.name.casefold() in names or would_be_read_too:
             raise InputError(f"already holds {held.name}; export to a new folder", folder)
     with written_together():
         for name, text in texts.items():
