@@ -4,10 +4,14 @@ import base64
 import csv
 import hashlib
 import io
+import shlex
+import zipfile
 from html.parser import HTMLParser
+from pathlib import Path
 
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 from matplotlib.image import imread
 
 import torchstock as ts
@@ -32,6 +36,12 @@ class Page(HTMLParser):
     def embedded(self, tag, attribute):
         links = (each[attribute] for name, each in self.tags if name == tag)
         return [base64.b64decode(link.partition(",")[2]) for link in links if link.startswith("data:")]
+
+
+@pytest.fixture
+def unpainted_plots(quick_plots, monkeypatch):
+    """Figures are built, but not turned into pixels."""
+    monkeypatch.setattr(Figure, "savefig", lambda *_, **__: None)
 
 
 def test_init_writes_the_defaults_and_replaces_nothing(folder, tmp_path, capsys):
@@ -70,38 +80,73 @@ def test_a_model_that_was_only_evaluated_gives_no_advice_and_no_other_stock_repl
 def test_the_report_is_whole_by_itself_and_names_stay_text(folder, tmp_path):
     for old, new in zip(ts.read_stock(folder).fleets[1:], ("<script>", "=1+1"), strict=True):
         edit(folder / "survey.dat", lambda lines, old=old, new=new: [new if x == old.name else x for x in lines])
+    (folder / "advice.toml").write_text("[points]\nfmsy = 0.27\n")
     assert run("report", folder, "--out", tmp_path / "out", "--peels", 1, "--limit", 1e5) == 0
     page = Page(tmp_path / "out/report.html")
-    assert "Left out" not in page.text and "The fit converged" in page.text and "<script>" in page.text
+    # The autumn survey has no value in the one year of the hindcast.
+    assert "Left out" not in page.text and "1 not run, 12 passed" in page.text and "<script>" in page.text
     assert not {"script", "iframe"} & {tag for tag, _ in page.tags}
     assert all(x[key].startswith(("data:", "#")) for _, x in page.tags for key in ("src", "href") if key in x)
     figures = [imread(io.BytesIO(each)) for each in page.embedded("img", "src")]
-    assert len(figures) == 7 and all(each.std() > 0.05 for each in figures)
+    assert len(figures) >= 20 and all(each.std() > 0.05 for each in figures)
     cells = {cell for x in page.embedded("a", "href") for row in csv.reader(io.StringIO(x.decode())) for cell in row}
     assert "'=1+1" in cells and not any(cell.startswith("=") for cell in cells)
     assert hashlib.sha256((folder / "cn.dat").read_bytes()).hexdigest() in page.text
+    anchors = {f"#{attributes['id']}" for _, attributes in page.tags if "id" in attributes}
+    assert {x["href"] for _, x in page.tags if x.get("href", "").startswith("#")} == anchors
+    assert "0.27" in page.text.partition("What the forecast assumes")[2]
+
+
+@pytest.mark.parametrize(
+    "source", [EXAMPLE, CATCHES, EXAMPLE.with_name("simulated_mixed"), EXAMPLE.with_name("simulated_gadget")]
+)
+def test_a_bundle_holds_what_its_command_needs(source, tmp_path, monkeypatch):
+    fits = []
+
+    def write_report(fit, page, **_):
+        fits.append(fit)
+        page.write_text("page")
+        return pd.DataFrame(columns=["check", "rule"])
+
+    monkeypatch.setattr(ts, "write_report", write_report, raising=False)
+    (tmp_path / "my settings.toml").write_text("fbar = [3, 4]" if source == EXAMPLE else "")
+    options = ["--config", tmp_path / "my settings.toml", "--max-evaluations", 1, "--peels", 0]
+    run("report", source, *options, "--bundle", "--out", tmp_path / "out")
+    with zipfile.ZipFile(tmp_path / "out/report.zip") as bundle:
+        bundle.extractall(tmp_path / "elsewhere")
+    (tmp_path / "my settings.toml").unlink()
+    monkeypatch.chdir(tmp_path / "elsewhere")
+    (command,) = (line for line in Path("README.txt").read_text().splitlines() if line.startswith("torchstock "))
+    assert str(source.parent) not in command and str(tmp_path) not in command
+    run(*shlex.split(command)[1:])
+    first, again = fits
+    assert again.members == first.members and again.nll[0] == first.nll[0]
+    assert again.model.structure() == first.model.structure()
+    for line in Path("SHA256SUMS").read_text().splitlines():
+        digest, name = line.split("  ")
+        assert hashlib.sha256(Path(name).read_bytes()).hexdigest() == digest
 
 
 @pytest.mark.parametrize(("family", "figures"), [("gadget", 5), *slow(("spict", 5), ("mixed", 2))])
-def test_every_family_has_a_report(family, figures, tmp_path, quick_plots):
+def test_every_family_has_a_report(family, figures, tmp_path, unpainted_plots):
     ts.write_report(ts.load(VERSIONS[-1])[family], tmp_path / "report.html", peels=0)
     assert len(Page(tmp_path / "report.html").embedded("img", "src")) >= figures
 
 
 @pytest.mark.slow
-def test_xsa_has_a_report_with_residuals(tmp_path, quick_plots):
+def test_xsa_has_a_report_with_residuals(tmp_path, unpainted_plots):
     assert run("report", EXAMPLE, "--model", "xsa", "--peels", 0, "--out", tmp_path) == 0
     assert len(Page(tmp_path / "report.html").embedded("img", "src")) >= 3
 
 
 @pytest.mark.parametrize("family", ["separable", "aspm", "vpa", "effort-vpa", "adapt", "prawn", "length-mixture"])
 @pytest.mark.slow
-def test_the_other_families_have_a_report_with_refits(family, tmp_path, quick_plots):
+def test_the_other_families_have_a_report_with_refits(family, tmp_path, unpainted_plots):
     ts.write_report(ts.load(VERSIONS[-1])[family], tmp_path / "report.html", peels=1)
     assert Page(tmp_path / "report.html").embedded("img", "src")
 
 
-def test_a_failed_fit_gets_a_report_that_says_so(tmp_path):
+def test_a_failed_fit_gets_a_report_that_says_so(tmp_path, unpainted_plots):
     assert run("report", EXAMPLE, "--max-evaluations", 3, "--out", tmp_path) == 1
     assert "DID NOT CONVERGE" in Page(tmp_path / "report.html").text
 
@@ -115,6 +160,8 @@ def test_compare_tests_only_runs_of_the_same_data(folder, example_fit, tmp_path,
     assert run("compare", saved, folder, "--out", tmp_path / "other") == 0
     assert "no AIC or test" in capsys.readouterr().err and not (tmp_path / "other/comparison.csv").exists()
     assert (tmp_path / "other/compare.png").exists()
+    (change,) = pd.read_csv(tmp_path / "other/changes.csv")["change"]
+    assert change.startswith("1 value REVISED in 1993") and change.endswith("to 5")
 
 
 def config(folder):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 from rich import box
@@ -13,17 +14,21 @@ from rich.text import Text
 
 from torchstock.data.manifest import Manifest
 from torchstock.data.provenance import SavedFit
+from torchstock.display import number, with_limits
 from torchstock.errors import warn
 from torchstock.fitting.result import Fit
 from torchstock.models.sam.notes import DEFAULTS_FITTED
-from torchstock.report.numbers import number
 from torchstock.studies.study import Study
 
 _LAST_YEARS = 5
 _MOST_ROWS = 60
 _PIPE_WIDTH = 200
 _MOST_MANIFESTS = 10
+_MOST_SERIES = 4
 _SAME_OBJECTIVE = 1e-3
+_SAME_OPTIMUM = 0.01
+_SIMULATIONS = ("selftest", "crosstest", "bootstrap")
+_ONLY_IN_FILES = ["bias", "bias_se", "rmse", "rmse_se", "relative_rmse_se", "median_relative_error", "n_intervals"]
 
 
 def _console() -> Console:
@@ -38,7 +43,9 @@ def _say(text: str = "", style: str = "") -> None:
 
 
 def show_table(table: pd.DataFrame, title: str = "") -> None:
-    table = table[[name for name, column in table.items() if column.notna().any() or name in ("low", "high")]]
+    """An empty column is left out, except for limits, whose absence is news."""
+    kept = [name for name, column in table.items() if column.notna().any() or name in ("low", "high")]
+    table = table[kept]
     shown = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
     for name, column in table.items():
         shown.add_column(Text(str(name)), justify="right" if column.dtype.kind in "iuf" else "left", overflow="fold")
@@ -74,17 +81,22 @@ def show_stored_objective(label: str, ours: float, saved: SavedFit, is_same_mode
         )
 
 
+def _outcome(row: Any) -> str:
+    """Of a row of a fit's summary."""
+    if row.status == "not-optimised":
+        return f"NOT FITTED; objective {row.nll:.10g}"
+    verdict = "converged" if row.converged else f"DID NOT CONVERGE ({row.status})"
+    gradient = f"largest gradient {row.max_gradient:.0e}"
+    if pd.notna(row.aic) or pd.isna(row.nll):
+        return f"{verdict}; nll {row.nll:.6f}, {row.n_parameters} parameters, AIC {row.aic:.2f}, {gradient}"
+    if pd.isna(row.max_gradient):  # it minimises nothing
+        return f"{verdict}; {row.evaluations} iteration(s)"
+    return f"{verdict}; total {row.nll:.10g}, {row.n_parameters} parameters, {gradient}"
+
+
 def show_status(fit: Fit) -> None:
     for row in fit.summary()[:_MOST_ROWS].itertuples():
-        outcome = "converged" if row.converged else f"DID NOT CONVERGE ({row.status})"
-        details = f"nll {row.nll:.6f}, {row.n_parameters} parameters, AIC {row.aic:.2f}"
-        details += f", largest gradient {row.max_gradient:.0e}"
-        if pd.isna(row.aic) and pd.notna(row.nll):
-            total = f"total {row.nll:.10g}, {row.n_parameters} parameters, largest gradient {row.max_gradient:.0e}"
-            details = f"{row.evaluations} iteration(s)" if pd.isna(row.max_gradient) else total
-        if row.status == "not-optimised":
-            outcome, details = "NOT FITTED", f"objective {row.nll:.10g}"
-        _say(f"{row.member}: {outcome}; {details}", "bold" if row.converged else "bold red")
+        _say(f"{row.member}: {_outcome(row)}", "bold" if row.converged else "bold red")
         if row.message:
             _say(f"  {row.message}", "yellow")
     if len(fit) > 1:
@@ -92,8 +104,9 @@ def show_status(fit: Fit) -> None:
 
 
 def show_starts(found: Fit) -> None:
-    reached = int((found.nll < found.nll[0] + 0.01).sum())
-    _say(f"{reached} of {len(found)} start(s) came within 0.01 of the best; {found.converged.sum()} converged.")
+    reached = int((found.nll < found.nll[0] + _SAME_OPTIMUM).sum())
+    starts = f"{reached} of {len(found)} start(s)"
+    _say(f"{starts} came within {_SAME_OPTIMUM} of the best; {found.converged.sum()} converged.")
 
 
 def show_optima(fit: Fit) -> None:
@@ -110,20 +123,10 @@ def show_optima(fit: Fit) -> None:
 def show_fit(fit: Fit, already_said: Sequence[str] = ()) -> None:
     show_status(fit)
     series = fit.series()
-    series["text"] = [
-        number(estimate) + (f" ({number(low)} to {number(high)})" if pd.notna(low) else "")
-        for estimate, low, high in series[["estimate", "low", "high"]].itertuples(index=False)
-    ]
-    quantities = series["quantity"].unique()[:4]
+    quantities = series["quantity"].unique()[:_MOST_SERIES]
     series = series[series["quantity"].isin(quantities)]
     if len(fit) > 1:
-        last = series.groupby(["member", "quantity"], sort=False).tail(1)
-        last = last.assign(text=last["text"] + " in " + last["year"].map("{:g}".format))
-        wide = last.pivot(index="member", columns="quantity", values="text").reindex(fit.members).rename_axis("member")
-        show_table(
-            wide[quantities[-2:] if "b_over_bmsy" in quantities else quantities[:2]].reset_index(),
-            "Latest estimates (95% limits)",
-        )
+        _show_latest(fit, series, quantities[-2:] if "b_over_bmsy" in quantities else quantities[:2])
         return
     for note in fit.model.notes():
         if note not in already_said:
@@ -131,24 +134,46 @@ def show_fit(fit: Fit, already_said: Sequence[str] = ()) -> None:
     parameters = fit.parameters()
     parameters["role"] = parameters["role"].where(parameters["role"] != "estimated")
     show_table(parameters[["parameter", "meaning", "estimate", "sd", "role"]], "Parameters")
-    if len(scalars := fit.quantities()):
+    scalars = fit.quantities()
+    if len(scalars):
         show_table(scalars.drop(columns="member"), "Derived quantities (95% limits)")
     if len(series):
-        wide = series.pivot(index="year", columns="quantity", values="text")[quantities]
-        show_table(wide.tail(_LAST_YEARS).reset_index(), "Last years (95% limits)")
+        wide = series.assign(text=with_limits(series)).pivot(index="year", columns="quantity", values="text")
+        show_table(wide[quantities].tail(_LAST_YEARS).reset_index(), "Last years (95% limits)")
+
+
+def _show_latest(fit: Fit, series: pd.DataFrame, quantities: Sequence[str]) -> None:
+    """A row for each member."""
+    last = series.groupby(["member", "quantity"], sort=False).tail(1)
+    texts = [f"{text} in {year:g}" for text, year in zip(with_limits(last), last["year"], strict=True)]
+    wide = last.assign(text=texts).pivot(index="member", columns="quantity", values="text")
+    wide = wide.reindex(fit.members).rename_axis("member")
+    show_table(wide[quantities].reset_index(), "Latest estimates (95% limits)")
+
+
+def show_revisions(revisions: pd.DataFrame, changes: pd.DataFrame) -> None:
+    for (run, since), own in changes.groupby(["run", "since"], sort=False):
+        revised = revisions[revisions["run"] == run].drop(columns=["run", "since"])
+        if len(revised):
+            revised["relative_difference"] = revised["relative_difference"].map("{:+.1%}".format)
+            headings = {"estimate": "now", "relative_difference": "revision", "within_limits": "within earlier limits"}
+            show_table(revised.rename(columns=headings), f"The same year, from {since} to {run}")
+        show_table(own[["input", "change"]], f"Inputs that changed from {since} to {run}")
 
 
 def show_study(study: Study, seconds: float) -> None:
-    table, title = study.table, next(iter(study.tables)).replace("_", " ").replace("mohn", "Mohn's rho").capitalize()
-    if study.name in ("selftest", "crosstest", "bootstrap") and table["year"].notna().any():
+    table = study.table
+    first_name = next(iter(study.tables))
+    title = first_name.replace("_", " ").replace("mohn", "Mohn's rho").capitalize()
+    if study.name in _SIMULATIONS and table["year"].notna().any():
         keys = [name for name in ("scenario", "quantity") if name in table]
-        table, title = table[table["year"].notna()].groupby(keys, sort=False).tail(1), f"{title} in the last year"
-        hidden = ["bias", "bias_se", "rmse", "rmse_se", "relative_rmse_se", "median_relative_error", "n_intervals"]
-        table = table.drop(columns=hidden, errors="ignore")
+        last_years = table[table["year"].notna()].groupby(keys, sort=False).tail(1)
+        table = last_years.drop(columns=_ONLY_IN_FILES, errors="ignore")
+        title += " in the last year"
     show_table(table.drop(columns="members", errors="ignore"), title)
     if study.has_refits:
-        good = study.summary()["converged"]
-        _say(f"\n{good.sum()} of {len(good)} refits converged, in {seconds:.1f} s.", "bold")
+        converged = study.summary()["converged"]
+        _say(f"\n{converged.sum()} of {len(converged)} refits converged, in {seconds:.1f} s.", "bold")
 
 
 def show_output(out: Path | None) -> None:

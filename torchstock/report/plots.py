@@ -2,43 +2,93 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import matplotlib as mpl
 from matplotlib.figure import Figure
 
+from torchstock.data.stock import Stock
 from torchstock.errors import InputError
 from torchstock.families import family_of
 from torchstock.files import PathLike, replacing
 from torchstock.fitting.result import Fit
 from torchstock.report import (
     advice_plots,
+    age_plots,
+    biomass_plots,
     data_plots,
+    diagnostic_plots,
     gadget_plots,
+    input_plots,
     sample_plots,
     stomach_plots,
     study_plots,
+    summary_plots,
     survey_plots,
 )
-from torchstock.report.style import COLOURS, STYLE, band, colour, from_zero, panels, series_panels
+from torchstock.report.annotations import Annotations
+from torchstock.report.style import STYLE, move_legends_off_the_data
 from torchstock.studies.study import Study
 
+Drawer = Callable[..., None]
+"""Takes an empty figure and a result."""
 
-def plot(result: object, view: str | None = None) -> Figure:
-    """Draw a fit's series with their 95% bands, a study's findings, or a survey's results.
+_OF_A_FIT: dict[str, Drawer] = {
+    "fit": summary_plots.standard_graphs,
+    "data": data_plots.draw,
+    **age_plots.VIEWS,
+    "kobe": summary_plots.kobe,
+    "correlations": summary_plots.correlations,
+    **input_plots.VIEWS,
+}
+_TAKE_ANNOTATIONS = (
+    summary_plots.standard_graphs,
+    summary_plots.kobe,
+    age_plots.numbers_and_f,
+    age_plots.stock_recruit,
+)
+_STUDY_MODULES = (study_plots, advice_plots, biomass_plots, stomach_plots, gadget_plots, diagnostic_plots)
 
-    A large batch is drawn as its quantiles. A key also has the `view` "maps", and an index has "maps", "effects" and
-    "residuals". A fit has "data"; one of Gadget also "residuals", "scores" and "selection".
+
+def plot(
+    result: object,
+    view: str | None = None,
+    *,
+    reference_points: Mapping[str, float] | None = None,
+    units: Mapping[str, str] | None = None,
+) -> Figure:
+    """Draw a stock's data, a fit, several fits, a study's findings, or a survey's results.
+
+    Args:
+        result: several fits are a list, or a dictionary by name. Over eight members are drawn as their quantiles.
+        view: which figure, if not the first.
+            A stock has "overview", "biology", "consistency", "between-indices" and "catch-curves".
+            A fit has "fit", "data", "at-age", "selectivity", "stock-recruit", "kobe", "correlations" and those of its
+            stock but "biology". One of Gadget also has "residuals", "scores" and "selection".
+            A key has "key" and "maps", and an index has "index", "maps", "effects" and "residuals".
+        reference_points: lines for a fit's graphs, by the names Blim, Bpa, MSY Btrigger, Bmsy, Flim, Fpa and Fmsy.
+        units: for a fit's graphs, as in {"biomass": "t", "numbers": "thousands"}.
     """
     from matplotlib import pyplot
 
-    return _draw(result, view, pyplot.figure)
+    annotations = Annotations.checked(reference_points, units)
+    result = _joined(result)
+    drawer = drawer_of(result, view, annotations)
+    with mpl.rc_context(STYLE):
+        figure = pyplot.figure(layout="constrained")
+    try:
+        return drawn(drawer, result, figure=figure)
+    except InputError:
+        pyplot.close(figure)  # or a notebook would show it empty
+        raise
 
 
 def figure_of(result: object, view: str | None = None) -> Figure:
     """The same, unknown to pyplot, so that no window or notebook shows it."""
-    return _draw(result, view, Figure)
+    result = _joined(result)
+    return drawn(drawer_of(result, view), result)
 
 
 def save_plot(result: object, path: PathLike, view: str | None = None) -> None:
@@ -46,67 +96,66 @@ def save_plot(result: object, path: PathLike, view: str | None = None) -> None:
         figure_of(result, view).savefig(temporary, dpi=120)
 
 
-def _draw(result: object, view: str | None, new_figure: Callable[..., Figure]) -> Figure:
-    kinds: dict[type, Any] = {
-        Fit: {"fit": _fit, "data": data_plots.draw},
-        Study: {"study": _study},
-        **survey_plots.VIEWS,
-    }
-    kinds |= sample_plots.VIEWS
-    if isinstance(result, Fit) and len(result) == 1 and (family := family_of(result.model)):
-        kinds[Fit] |= family.views()
-    views = next((views for kind, views in kinds.items() if isinstance(result, kind)), None)
-    if views is None:
-        raise InputError(f"plot takes a {', '.join(kind.__name__ for kind in kinds)}, not a {type(result).__name__}")
-    if view not in (None, *views):
-        raise InputError(f"this result has no view {view!r}; choose from {', '.join(views)}")
+def drawn(drawer: Drawer, *arguments: Any, figure: Figure | None = None) -> Figure:
+    """In the package's style."""
     with mpl.rc_context(STYLE):
-        figure = new_figure(layout="constrained")
-        views[view or next(iter(views))](figure, result)
+        figure = figure or Figure(layout="constrained")
+        drawer(figure, *arguments)
+        move_legends_off_the_data(figure)
     return figure
 
 
-def _study(figure: Figure, study: Study) -> None:
-    drawers = study_plots.DRAWERS | advice_plots.DRAWERS | stomach_plots.DRAWERS
-    (drawers | {"reweight": gadget_plots.reweight})[study.name](figure, study)
+def draw_study(figure: Figure, study: Study) -> None:
+    drawers = {name: drawer for module in _STUDY_MODULES for name, drawer in module.DRAWERS.items()}
+    if study.name not in drawers:
+        raise InputError(f"the study {study.name} has no plot; see its tables")
+    drawers[study.name](figure, study)
 
 
-def _fit(figure: Figure, fit: Fit) -> None:
-    many, failed = len(fit) > len(COLOURS), len(fit) - fit.converged.sum()
-    if many:
-        title = f"{len(fit) - failed} converged members of {len(fit)}: median and central 95%"
-        fit = fit[fit.converged] if failed < len(fit) else fit
+def _joined(result: object) -> object:
+    """Several fits as one with several members."""
+    if not isinstance(result, Mapping | list | tuple):
+        return result
+    fits = list(result.values() if isinstance(result, Mapping) else result)
+    if not fits or not all(isinstance(fit, Fit) for fit in fits):
+        raise InputError("a list or a dictionary to plot must hold fits, as from torchstock.fit(model)")
+    if isinstance(result, Mapping):
+        named = zip(result, fits, strict=True)
+        names = [str(name) if len(fit) == 1 else f"{name}: {own}" for name, fit in named for own in fit.members]
     else:
-        title = ", ".join(
-            f"{name}{'' if good else ' (NOT CONVERGED)'}" for name, good in zip(fit.members, fit.converged, strict=True)
-        )
-    table = fit.series()
-    if many and "b_over_bmsy" in table["quantity"].unique():
-        # Stocks differ in their units, so only their status can share an axis.
-        table = table[table["quantity"].isin(["b_over_bmsy", "f_over_fmsy"])]
-    if table.empty:
-        table = fit.states().rename(columns={"state": "quantity"})
-        if table.empty:
-            _parameters(figure, fit, title)
-            return
-        table = table.assign(low=table["estimate"] - 1.96 * table["sd"], high=table["estimate"] + 1.96 * table["sd"])
-    if not many and table["low"].notna().any():
-        title += ": estimates and 95% limits"
-    axes = series_panels(figure, table, title)
-    for quantity, axis in axes.items():
-        own = table[table["quantity"] == quantity]
-        if many:
-            own = own.groupby("year")["estimate"].quantile([0.025, 0.5, 0.975]).unstack()
-            own = own.set_axis(["low", "estimate", "high"], axis=1).reset_index()
-            band(axis, own)
-        else:
-            for number, (member, rows) in enumerate(own.groupby("member", sort=False)):
-                band(axis, rows, colour(number), str(member))
-        from_zero(axis, own["estimate"])
-    if 1 < len(fit) <= len(COLOURS) and not many:
-        next(iter(axes.values())).legend()
+        names = [str(member) for fit in fits for member in fit.members]
+        if len(set(names)) < len(names):
+            names = [f"{place}: {name}" for place, name in enumerate(names, 1)]
+    return Fit.join(fits).renamed(names)
 
 
-def _parameters(figure: Figure, fit: Fit, title: str) -> None:
-    (axis,), table = panels(figure, 1, title), fit.parameters()
-    axis.errorbar(table["estimate"], table["parameter"], xerr=(table["high"] - table["estimate"]).fillna(0), fmt="o")
+def _views_of(result: object) -> dict[str, Drawer]:
+    """The first is the default."""
+    kinds: dict[type, dict[str, Drawer]] = {
+        Stock: input_plots.VIEWS | {"biology": input_plots.biology},
+        Fit: _OF_A_FIT,
+        Study: {"study": draw_study},
+        **survey_plots.VIEWS,
+        **sample_plots.VIEWS,
+    }
+    family = family_of(result.model) if isinstance(result, Fit) and len(result) == 1 else None
+    if family is not None:
+        return _OF_A_FIT | family.views()
+    for kind, views in kinds.items():
+        if isinstance(result, kind):
+            return views
+    raise InputError(f"plot takes a {', '.join(kind.__name__ for kind in kinds)}, not a {type(result).__name__}")
+
+
+def drawer_of(result: object, view: str | None = None, annotations: Annotations | None = None) -> Drawer:
+    views = _views_of(result)
+    name = next(iter(views)) if view is None else view
+    if name not in views:
+        raise InputError(f"this result has no view {view!r}; choose from {', '.join(views)}")
+    if annotations in (None, Annotations()):
+        return views[name]
+    # A family's own summary has no place for them, but the standard graphs have.
+    drawer = summary_plots.standard_graphs if name == "fit" else views[name]
+    if drawer not in _TAKE_ANNOTATIONS:
+        raise InputError("reference_points and units are for the views fit, at-age, stock-recruit and kobe of a fit")
+    return partial(drawer, annotations=annotations)

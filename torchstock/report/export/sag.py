@@ -12,9 +12,11 @@ import numpy as np
 import pandas as pd
 
 from torchstock.data.axes import span
+from torchstock.data.fleet import is_index
 from torchstock.errors import InputError, warn
 from torchstock.fitting.result import Fit
 from torchstock.models.sam.model import SAM
+from torchstock.report.observations import reported_catches
 
 
 def _numbered(stem: str, count: int) -> list[str]:
@@ -57,7 +59,8 @@ _NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]"
 
 def xml_text(fit: Fit, given: Mapping[str, object]) -> str:
     fields = _known_fields(fit) | {_field_name(name): value for name, value in given.items()}
-    if lacking := [name for name in _ONLY_THE_USER_KNOWS if name not in fields]:
+    lacking = [name for name in _ONLY_THE_USER_KNOWS if name not in fields]
+    if lacking:
         warn(f"ICES needs {', '.join(lacking)}, which a model cannot know; give each, as in --field {lacking[0]}=...")
     root = ElementTree.Element("Assessment", _ROOT_ATTRIBUTES)
     for name in _STOCK_FIELDS:
@@ -99,8 +102,9 @@ def _known_fields(fit: Fit) -> dict[str, object]:
         "ModelType": "A",
         "ModelName": model.family.upper(),
     }
-    has_limits = fit.series("ssb")["low"].notna().any()
-    return fields | {"ConfidenceIntervalDefinition": "95%"} if has_limits else fields
+    if fit.series("ssb")["low"].notna().any():
+        fields["ConfidenceIntervalDefinition"] = "95%"
+    return fields
 
 
 def _with_limits(fit: Fit, field: str, quantity: str) -> dict[str, pd.Series]:
@@ -126,20 +130,8 @@ def _reported_catches(fit: Fit) -> dict[str, pd.Series]:
         warn(f"a fit of {model.family} does not keep the reported catches, so Catches is left out; add it to the file")
         return {}
     stock = model.stock()
-    caught = [fleet for fleet in stock.fleets if fleet.kind in ("catch", "sum")]
-    if gaps := sorted({year for x in caught for year in x.values.index[x.values.isna().any(axis=1)]}):
-        warn(f"in {span(gaps)} some catches at age are missing, zero or not fitted; Catches counts those as zero")
-    totals: dict[str, list[pd.Series]] = {"Catches": [], "Landings": []}
-    for fleet in caught:
-        # A sum of fleets takes the mean weights of its parts.
-        parts = [stock.fleet(name) for name in fleet.parts] or [fleet]
-        catch_weight = sum(part.catch_weight for part in parts) / len(parts)  # type: ignore[misc]
-        totals["Catches"].append((fleet.values * catch_weight).sum(axis=1, min_count=1))
-        if all(part.landing_weight is not None and part.landed_fraction is not None for part in parts):
-            landed = sum(part.landed_fraction * part.landing_weight for part in parts) / len(parts)  # type: ignore[operator]
-            totals["Landings"].append((fleet.values * landed).sum(axis=1, min_count=1))
-    complete = {name: own for name, own in totals.items() if len(own) == len(caught)}
-    columns = {name: pd.concat(own, axis=1).sum(axis=1, min_count=1) for name, own in complete.items()}
-    if "Landings" in columns:
-        columns["Discards"] = (columns["Catches"] - columns["Landings"]).clip(lower=0)
-    return columns
+    caught = [fleet.values for fleet in stock.fleets if not is_index(fleet)]
+    gaps = {year for numbers in caught for year in numbers.index[numbers.isna().any(axis=1)]}
+    if gaps:
+        warn(f"in {span(list(gaps))} some catches at age are missing, zero or not fitted; Catches counts those as zero")
+    return reported_catches(stock)
