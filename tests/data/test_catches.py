@@ -85,7 +85,7 @@ def test_catch_periods():
         (WIDE.replace("2003", "2001"), "line 5: catch for 2001 was already given on line 3"),
         (WIDE.replace("2003", ""), "line 5: this row has no year"),
         (WIDE.replace("6.5", "high"), "line 5: 'high' is not a number; correct it in the column 'survey'"),
-        ("year,catch,effort\n2000,1,5\n2001,2,6\n", "no index; 'effort' did not look like one"),
+        ("year,catch,hauls\n2000,1,5\n2001,2,6\n", "no index; 'hauls' did not look like one"),
         (WIDE.replace("survey", "durations"), "'durations' is not used; name it duration"),
         ("stock,year,catch,cpue\nCod,2000,1,5\ncod,2001,2,6\n", "line 3: a stock is spelt both"),
         ("year,catch,cpue,cpue_time\n2000,1,5,0.5\n", "line 2: cpue_time is '0.5'; give the time with its year"),

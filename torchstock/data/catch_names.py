@@ -10,6 +10,7 @@ _WORD = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[^\W\d_A-Z]+")
 _RATE = re.compile(r"/|(?:^|[\W_])(?:per|rate)(?:$|[\W_])|[a-z]Per[A-Z]")
 _ROW_NAMES = re.compile(r"(?:x|v1|unnamed:?|id|row|row.?names?|no|nr|obs|level_0)?[\W_]*[0-9]*")
 _SPICT_WORD = re.compile(r"\b(obs|time|stdevfac|dt)([ice])\b")
+_SPICT_SERIES = r"obs[ie][\W_]*[0-9]*"
 
 ERROR = "an error or a weight"
 TIME = "a time or season"
@@ -81,8 +82,18 @@ def is_plain_index(name: str) -> bool:
 
 def time_columns(key: str) -> tuple[str, ...]:
     """The names of a column that holds this series' own times. SPiCT's obsI2 has timeI2."""
-    spict = [key.replace("obs", "time", 1)] if re.fullmatch(r"obsi[\W_]*[0-9]*", key) else []
+    spict = [key.replace("obs", "time", 1)] if re.fullmatch(_SPICT_SERIES, key) else []
     return (*spict, f"{key}_time", f"time_{key}", f"{key}.time", f"time.{key}")
+
+
+def factor_columns(key: str, letter: str | None) -> tuple[str, ...]:
+    """The names of a column that holds this series' sd factors. `letter` is SPiCT's for it, if it is the only one."""
+    names = [f"{key}_stdevfac", f"stdevfac_{key}", f"{key}.stdevfac", f"stdevfac.{key}"]
+    if re.fullmatch(_SPICT_SERIES, key):
+        names.append(key.replace("obs", "stdevfac", 1))
+    if letter is not None:
+        names.append(f"stdevfac{letter}")
+    return tuple(names)
 
 
 def letters(name: str) -> str:

@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 from torchstock.data import catch_names
 from torchstock.data.accounting import Ledger, listing, spelt_two_ways
 from torchstock.data.cells import as_integer, is_missing, is_number, shown
-from torchstock.data.records import Record, Table, column_key
+from torchstock.data.records import Record, Table, column_key, lines_text
 from torchstock.data.stock import MAX_FLEETS
 from torchstock.errors import InputError
 
 CATCH = "catch"
+EFFORT = "effort"
+EFFORTS = (EFFORT, "obse")
 COVARIATES = ("recruitment", "predation")
 TIMES = ("year", "time", "yr", "t", "timec")
 CATCHES = ("catch", "catches", "landings", "yield", "c", "ct", "obsc")
@@ -24,13 +27,50 @@ _FARTHEST_TIME = 100  # years from the row's own
 
 
 @dataclass(frozen=True)
+class Wanted:
+    """The columns or series that the user named; see `read_catches_by_stock`."""
+
+    indices: Sequence[str] | None
+    sd_factors: Mapping[str, str]
+    effort: str | None
+
+    @classmethod
+    def of(cls, indices: Any, sd_factors: Any, effort: Any) -> Wanted:
+        names = None
+        if indices is not None:
+            names = list(indices) if isinstance(indices, Iterable) and not isinstance(indices, str) else [indices]
+            if not names or not all(isinstance(name, str) for name in names):
+                remedy = "give the names of one or more columns or series, as in ['cpue']"
+                raise InputError(f"indices is {indices!r}; {remedy}")
+        columns = {} if sd_factors is None else sd_factors
+        if not isinstance(columns, Mapping) or not all(isinstance(name, str) for name in (*columns, *columns.values())):
+            raise InputError(f"sd_factors is {sd_factors!r}; give each series a column, as in {{'cpue': 'cpue_cv'}}")
+        if effort is not None and not isinstance(effort, str):
+            raise InputError(f"effort is {effort!r}; give the name of one column or series")
+        return cls(names, columns, effort)
+
+
+@dataclass(frozen=True)
 class Series:
-    """The values in `column` of these records, at the times in `time_column`."""
+    """The values in `column` of these records, at the times in `time_column`. A catch or an effort `is_by_period`."""
 
     name: str
     records: Sequence[Record]
     column: str
     time_column: str
+    is_by_period: bool = False
+    duration_column: str | None = None
+    factor_column: str | None = None
+
+    def sd_factor(self, record: Record) -> float:
+        """NaN for none."""
+        if self.factor_column is None:
+            return math.nan
+        factor = record.number(self.factor_column)
+        if factor <= 0:
+            title = record.titles[self.factor_column]
+            raise record.error(f"the sd factor in {shown(title)} is {factor:g}; give a number above zero")
+        return factor
 
     def given(self) -> list[Record]:
         return [record for record in self.records if not is_missing(record.cells[self.column])]
@@ -68,36 +108,110 @@ def stock_names(table: Table, ledger: Ledger, default: str) -> dict[int, str]:
     return names
 
 
-def used_series(table: Table, ledger: Ledger, chosen: Sequence[str] | None) -> list[Series]:
-    """The catch, the covariates and the indices. The ledger gets all the rest."""
+def used_series(table: Table, ledger: Ledger, wanted: Wanted) -> list[Series]:
+    """The catch, the covariates, the effort and the indices. The ledger gets all the rest."""
+    duration = ledger.use_one("the length of a period", "duration", "dtc")
     time = ledger.use_one("the time", *TIMES)
     assert time is not None
-    long = is_long({*table.titles})
-    found = _of_rows(table, ledger, time) if long else _of_columns(table, ledger, time)
+    named_factors = _named_factor_columns(table, ledger, wanted.sd_factors)
+    is_long_form = is_long({*table.titles})
+    is_guess = wanted.indices is None
+    found = _of_rows(table, ledger, time) if is_long_form else _of_columns(table, ledger, time)
     known = [series for series in found if series.name in (CATCH, *COVARIATES)]
     others = [series for series in found if series.name not in (CATCH, *COVARIATES)]
-    indices = _guessed(others) if chosen is None else _named(others, chosen, table)
-    if long:
-        _check_spelling(others, [*known, *indices], ledger, is_guess=chosen is None)
+
+    efforts = [] if wanted.effort is None else _named(others, [wanted.effort], table, "effort")
+    others = [series for series in others if series not in efforts]
+    indices = _guessed(others) if wanted.indices is None else _named(others, wanted.indices, table, "index")
+    if not efforts and is_guess:
+        efforts = _evident_effort(others, has_indices=bool(indices), duration=duration if is_long_form else None)
+        others = [series for series in others if series not in efforts]
+    if is_long_form:
+        _check_spelling(others, [*known, *indices], ledger, is_guess)
     else:
         ledger.use("an index", *(series.column for series in indices))
+        ledger.use("the effort", *(series.column for series in efforts))
         indices = [_with_own_times(series, ledger, is_alone=len(indices) == 1) for series in indices]
+        efforts = [_with_own_times(series, ledger, is_alone=False) for series in efforts]
+    _check_indices(indices, efforts, others, ledger, is_guess)
 
-    used = {series.name for series in indices}
+    catches = [series for series in known if series.name == CATCH]
+    by_period = [*catches, *(replace(series, name=EFFORT) for series in efforts)]
+    observed = [*(replace(series, is_by_period=True, duration_column=duration) for series in by_period), *indices]
+    observed = _with_sd_factors(observed, ledger, named_factors, is_long_form)
+
+    index_names = {series.name for series in indices}
     for series in others:
-        if series.name not in used and (long or series.column not in ledger.purposes):
-            _leave(series, ledger, long, is_guess=chosen is None)
+        if series.name not in index_names and (is_long_form or series.column not in ledger.purposes):
+            _leave(series, ledger, is_long_form, is_guess)
     for key in ledger.open_columns():
         if meaning := catch_names.other_meaning(table.titles[key]):
             ledger.leave(key, meaning)
-    if not indices:
+    return [*observed, *(series for series in known if series.name != CATCH)]
+
+
+def _check_indices(
+    indices: Sequence[Series], efforts: Sequence[Series], others: Sequence[Series], ledger: Ledger, is_guess: bool
+) -> None:
+    if not indices and not efforts:
         unused = listing([shown(series.name) for series in others])
         remedy = f"{unused} did not look like one. Add one, or choose it with {CHOOSING}" if others else "add one"
-        raise InputError(f"has no index; {remedy} (for effort, give catch over effort)", table.path)
-    if chosen is None and len(indices) > 1 and not all(catch_names.is_plain_index(x.name) for x in indices):
+        raise InputError(f"has no index; {remedy}. For SPiCT a column named effort will do", ledger.path)
+    if is_guess and len(indices) > 1 and not all(catch_names.is_plain_index(series.name) for series in indices):
         names = listing([shown(series.name) for series in indices])
         ledger.remark(f"{names} are all taken as indices of biomass; choose with {CHOOSING}")
-    return [*known, *indices]
+
+
+def _evident_effort(others: Sequence[Series], has_indices: bool, duration: str | None) -> list[Series]:
+    """Beside an index, effort is often just what that was computed from, and fitting both would count it twice."""
+    for series in others:
+        if column_key(series.name) in EFFORTS and series.given():
+            has_durations = duration is not None and not is_missing(series.given()[0].cells[duration])
+            if has_durations or not has_indices:
+                return [series]
+    return []
+
+
+def _named_factor_columns(table: Table, ledger: Ledger, named: Mapping[str, str]) -> dict[str, str]:
+    """By the series' name as it was given, the key of its column."""
+    for title in named.values():
+        if column_key(title) not in table.titles:
+            titles = listing([shown(each) for each in table.titles.values()])
+            raise InputError(f"has no column {shown(title)} of sd factors; it has {titles}", table.path)
+        ledger.use("sd factors", column_key(title))
+    return {name: column_key(title) for name, title in named.items()}
+
+
+def _with_sd_factors(
+    observed: Sequence[Series], ledger: Ledger, named: Mapping[str, str], is_long_form: bool
+) -> list[Series]:
+    keys = [column_key(series.name) for series in observed]
+    for name in named:
+        if column_key(name) not in keys:
+            names = listing([shown(series.name) for series in observed])
+            raise InputError(f"sd_factors names {shown(name)}, but the series that are fitted are {names}", ledger.path)
+    columns = {column_key(name): column for name, column in named.items()}
+    shared = ledger.use_one("sd factors", "stdevfac") if is_long_form else None
+    index_count = sum(not series.is_by_period for series in observed)
+    found = []
+    for key, series in zip(keys, observed, strict=True):
+        column = columns.get(key, shared)
+        if column is None and not is_long_form:
+            letter = series.name[0] if series.is_by_period else "i" if index_count == 1 else None
+            candidates = catch_names.factor_columns(series.column, letter)
+            column = next((name for name in candidates if name in ledger.open_columns()), None)
+        if column is not None:
+            ledger.use("sd factors", column)
+            _remark_on_factors(series, column, ledger)
+        found.append(replace(series, factor_column=column))
+    return found
+
+
+def _remark_on_factors(series: Series, column: str, ledger: Ledger) -> None:
+    records = series.given()
+    empty = [record.line for record in records if is_missing(record.cells[column])]
+    if 0 < len(empty) < len(records):
+        ledger.remark(f"the sd factor of {shown(series.name)} is empty on {lines_text(empty)}, and is taken as 1")
 
 
 def _catch_key(keys: Sequence[str], table: Table) -> str | None:
@@ -167,23 +281,25 @@ def _guessed(others: Sequence[Series]) -> list[Series]:
     return [series for series in possible if not _numbers_rows(series)] or possible
 
 
-def _named(others: Sequence[Series], chosen: Sequence[str], table: Table) -> list[Series]:
+def _named(others: Sequence[Series], chosen: Sequence[str], table: Table, what: str) -> list[Series]:
     found: dict[str, Series] = {}
     for name in chosen:
         matches = [series for series in others if series.name.casefold() == name.strip().casefold()]
         matches = matches or [series for series in others if column_key(series.name) == column_key(name)]
         if len(matches) != 1:
             names = listing([shown(series.name) for series in others]) or "none"
-            raise InputError(f"has no index {shown(name)}; the series to choose from are {names}", table.path)
+            raise InputError(f"has no {what} {shown(name)}; the series to choose from are {names}", table.path)
         found[matches[0].name] = matches[0]
     return list(found.values())
 
 
-def _leave(series: Series, ledger: Ledger, long: bool, is_guess: bool) -> None:
+def _leave(series: Series, ledger: Ledger, is_long_form: bool, is_guess: bool) -> None:
     meaning = _evident_meaning(series) or ("row numbers" if is_guess else "not chosen")
     # Whoever gives errors or seasons expects them to count, whichever indices are chosen.
     quietly = not is_guess and meaning not in (catch_names.ERROR, catch_names.TIME)
-    if long:
+    if column_key(series.name) in EFFORTS:
+        meaning = "effort; the setting effort fits it"
+    if is_long_form:
         lines = [record.line for record in series.records]
         ledger.leave_rows(lines, f"of the series {shown(series.name)} ({meaning})", quietly)
     else:
@@ -191,13 +307,15 @@ def _leave(series: Series, ledger: Ledger, long: bool, is_guess: bool) -> None:
 
 
 def _with_own_times(index: Series, ledger: Ledger, is_alone: bool) -> Series:
-    names = [*catch_names.time_columns(index.column), *(["timei"] if is_alone else [])]
+    names = list(catch_names.time_columns(index.column))
+    if is_alone:
+        names.append("timei")
     column = next((name for name in names if name in ledger.open_columns()), None)
     if column is None:
         return index
     ledger.use(f"the times of {index.name}", column)
     title = ledger.titles[column]
-    timed = Series(index.name, index.records, index.column, column)
+    timed = replace(index, time_column=column)
     for record in timed.given():
         if abs(timed.time(record) - record.number(index.time_column)) > _FARTHEST_TIME:
             raise record.error(f"{title} is {shown(record.cells[column])}; give the time with its year, as in 2001.5")
