@@ -61,3 +61,24 @@ def test_theta_logistic_by_sampling(tmp_path):
 def test_options_that_do_not_apply_are_refused(arguments, message, capsys):
     assert run("fit", CATCHES, *arguments) == 2
     assert message in capsys.readouterr().err
+
+
+@pytest.mark.slow
+def test_from_a_table_with_sd_factors_to_advice_and_the_checklist(tmp_path, capsys, quick_plots):
+    table = pd.read_csv(CATCHES, comment="#")
+    table.assign(quality=np.where(table["year"] < 2000, 3, 1)).to_csv(tmp_path / "stock.csv", index=False)
+    (tmp_path / "rules.toml").write_text('["Half F"]\nf_factor = 0.5\n[msy]\nfractiles = { catch = 0.35 }\n')
+    settings = ["--set", "sd_factors.catch=quality", "--set", "steps=4", "--set", "n=2"]
+    assert run("fit", tmp_path / "stock.csv", *settings, "--out", tmp_path / "fit") == 0
+    fit = ts.load(tmp_path / "fit/fit.npz")
+    assert fit.model.catches().sd_factors["catch"].tolist() == [3] * 10 + [1] * 25
+
+    request = ["--year", 2026, "--interim-catch", 90, "--scenarios", tmp_path / "rules.toml", "--previous-advice", 80]
+    assert run("advice", "manage", tmp_path / "fit", *request, "--out", tmp_path / "advice") == 0
+    assert "% advice change" in capsys.readouterr().out
+    expected = ts.advice.manage(fit, year=2026, interim_catch=90, scenarios=tmp_path / "rules.toml")
+    np.testing.assert_allclose(pd.read_csv(tmp_path / "advice/management.csv")["catch"], expected["catch"])
+
+    for study, file, more in (("hindcast", "mase", []), ("checklist", "checklist", ["--starts", 2])):
+        assert run("study", study, tmp_path / "fit", "--peels", 2, *more, "--out", tmp_path / study) == 0
+        assert (tmp_path / study / f"{study}.png").exists() and len(pd.read_csv(tmp_path / study / f"{file}.csv")) >= 2

@@ -13,7 +13,7 @@ TABLE = pd.DataFrame({"year": YEARS, "catch": [80, 110, 150, 170, 160, 120], "cp
 OTHER = [0.98, 0.75, 0.73, 1.2, 0.6, 0.9]
 LONG = TABLE.melt("year", var_name="series")
 STRAYS = [
-    *("sdev", "SE", "cpue_cv", "cpueSD", "CPUE (sd)", "cpue.lower95", "upper", "stdevfacI", "stdevfac", "weight"),
+    *("sdev", "SE", "cpue_cv", "cpueSD", "CPUE (sd)", "cpue.lower95", "upper", "stdevfac", "weight"),
     *("ntrips", "n", "n_hauls", "survey_n", "effort", "obsE", "fishing days", "quarter", "month", "season", "date"),
     *("X", "X.1", "Unnamed: 0", "...1", "id", "discards", "Landings", "catch_trawl", "TAC (t)", "quota", "remarks"),
     *("log_cpue", "temperature", "F"),
@@ -70,8 +70,51 @@ def test_several_guesses_are_warned_of_and_indices_chooses():
 
 
 def test_errors_are_warned_of_even_when_the_indices_are_chosen():
-    with pytest.warns(ts.TorchstockWarning, match="'stdevfac' .an error or a weight. is not used"):
-        assert_plain(ts.read_catches(LONG.assign(stdevfac=2.0), indices=["cpue"]))
+    with pytest.warns(ts.TorchstockWarning, match="'cv' .an error or a weight. is not used"):
+        assert_plain(ts.read_catches(LONG.assign(cv=2.0), indices=["cpue"]))
+
+
+@pytest.mark.parametrize(
+    ("table", "named", "series"),
+    [
+        (LONG.assign(stdevfac=[1] * 6 + OTHER), None, "cpue"),
+        (LONG.assign(cv=[None] * 6 + OTHER), {"cpue": "cv"}, "cpue"),
+        (TABLE.assign(cpue_stdevfac=OTHER), None, "cpue"),
+        (TABLE.assign(stdevfacI=OTHER), None, "cpue"),
+        (TABLE.assign(stdevfacC=OTHER), None, "catch"),
+        (TABLE.assign(Quality=OTHER), {"Catch": "quality"}, "catch"),
+    ],
+)
+def test_sd_factors_go_to_their_series(table, named, series):
+    data = ts.read_catches(table, sd_factors=named)
+    assert_plain(data)
+    assert {name: own.tolist() for name, own in data.sd_factors.items()} == {series: OTHER}
+
+
+def test_bad_sd_factors_are_refused_and_empty_ones_remarked_on():
+    with pytest.raises(ts.InputError, match="line 4: the sd factor in 'stdevfacC' is 0"):
+        ts.read_catches(TABLE.assign(stdevfacC=[1, 1, 0, 1, 1, 1]))
+    with pytest.raises(ts.InputError, match="no column 'cv' of sd factors"):
+        ts.read_catches(TABLE, sd_factors={"cpue": "cv"})
+    with pytest.raises(ts.InputError, match="names 'lpue', but the series that are fitted are"):
+        ts.read_catches(TABLE.assign(cv=OTHER), sd_factors={"lpue": "cv"})
+    with pytest.warns(ts.TorchstockWarning, match="empty on lines 4, 5, 6, 7, and is taken as 1"):
+        data = ts.read_catches(TABLE.assign(stdevfacC=[3, 2, None, None, None, None]))
+    assert data.sd_factors["catch"].tolist() == [3, 2, 1, 1, 1, 1]
+    with pytest.warns(ts.TorchstockWarning, match="Production does not use the sd factors"):
+        ts.Production(data)
+
+
+def test_effort_is_fitted_only_where_that_is_evidently_meant():
+    effort = pd.DataFrame({"year": YEARS, "series": "effort", "value": OTHER, "duration": 1})
+    for data in (
+        ts.read_catches(TABLE.drop(columns="cpue").assign(Effort=OTHER)),
+        ts.read_catches(TABLE.assign(days=OTHER), effort="days"),
+        ts.read_catches(pd.concat([LONG, effort])),
+    ):
+        assert data.effort.tolist() == OTHER
+    with pytest.warns(ts.TorchstockWarning, match="the setting effort fits it"):
+        assert ts.read_catches(TABLE.assign(effort=OTHER)).effort is None
 
 
 @pytest.mark.parametrize(("index", "time"), [("obsI", "timeI"), ("cpue", "timeI"), ("Survey", "survey_time")])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -15,6 +16,18 @@ from torchstock.workflow.options import ModelOptions
 advice_app = typer.Typer()
 study_app = typer.Typer()
 
+_SHEET = {
+    "member": "member",
+    "scenario": "scenario",
+    "year": "year",
+    "catch": "catch",
+    "f_over_fmsy_end": "F/Fmsy",
+    "b_over_bmsy_end": "B/Bmsy",
+    "biomass_change": "% B change",
+    "advice_change": "% advice change",
+}
+"""The columns of an advice sheet, which are printed. The file has them all."""
+
 
 @advice_app.command()
 @with_groups
@@ -22,10 +35,38 @@ def manage(
     path: Source,
     model: ModelOptions,
     run: FitOptions,
-    interim_catch: Annotated[float | None, Option(help="From the last catch until the management year.")] = None,
+    year: Annotated[float | None, Option(help="The year to advise for; by default the first after the data.")] = None,
+    years: Annotated[float, Option(help="The length of the management period.")] = 1.0,
+    evaluation: Annotated[float | None, Option(help="When the status is judged; by default at its end.")] = None,
+    scenarios: Annotated[Path | None, Option(help="A TOML file with a table for each; by default SPiCT's.")] = None,
+    interim_catch: Annotated[
+        list[float] | None, Option(help="From the last catch until that period. Give it once, or once for each year.")
+    ] = None,
+    interim_sd_factor: Annotated[float, Option(help="On the sd of that catch; 0.001 all but holds it.")] = 1.0,
+    previous_advice: Annotated[float | None, Option(help="The catch that the change in advice is from.")] = None,
 ) -> None:
-    """SPiCT's management scenarios for the year after the data."""
-    run_advice("manage", "management", path, model, run, interim_catch=interim_catch)
+    """SPiCT's advice table: the catch and the stock's status under each management scenario."""
+    from torchstock.cli import actions, printing
+    from torchstock.files import write_csv
+
+    actions.prepare_output(run)
+    fit = actions.base_fit(path, model, run, run.logdir)
+    table = ts.advice.manage(
+        fit,
+        year=year,
+        years=years,
+        evaluation=evaluation,
+        scenarios=scenarios,
+        interim_catch=interim_catch or None,
+        interim_sd_factor=interim_sd_factor,
+        previous_advice=previous_advice,
+        device=run.device,
+    )
+    if run.out is not None:
+        write_csv(run.out / "management.csv", table)
+    sheet = table[[name for name in _SHEET if name in table]].rename(columns=_SHEET)
+    printing.show_table(sheet, "Management")
+    printing.show_output(run.out)
 
 
 @advice_app.command()

@@ -1,8 +1,9 @@
-"""The figure of one biomass fit: trajectories, the production curve, the Kobe plot and the region of (Bmsy, Fmsy)."""
+"""The figure of one biomass fit, and those of the hindcast and the checklist."""
 
 from __future__ import annotations
 
 import contextlib
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,7 @@ from torchstock.advice._project import equilibrium
 from torchstock.engine.batched import to_numpy
 from torchstock.errors import InputError
 from torchstock.fitting.result import Fit
+from torchstock.fitting.timed import HasObservationTimes
 from torchstock.report.style import ACCENT, MAIN, band, colour, from_zero, panels, title_of
 from torchstock.studies._compare import ellipse
 from torchstock.studies.study import Study
@@ -23,46 +25,62 @@ _REFERENCES = {"biomass": "bmsy", "abundance": "bmsy", "f": "fmsy", "catch": "ms
 _VERDICTS = {"pass": "#bfe3c0", "warning": "#f7e59b", "fail": "#f2b8b0"}
 _YEARS_BEFORE = 10  # of an index, shown before the first that is predicted
 _KOBE = {(0, 0): "#f7e59b", (1, 0): "#bfe3c0", (0, 1): "#f2b8b0", (1, 1): "#f9d3a5"}
+"""By whether B is above Bmsy, and F above Fmsy."""
+_OBSERVED_KINDS = {"biomass": "index", "abundance": "index", "catch": "catch", "f": "effort"}
 
 
 def draw(figure: Figure, fit: Fit) -> None:
-    series, points = fit.series(), fit.quantities().set_index("quantity")
-    shown = [name for name in _TRAJECTORIES if name in series["quantity"].unique()]
-    extras = (
-        [_production, *[_kobe, _region] * ("b_over_bmsy" in series["quantity"].unique())] if fit.converged[0] else []
-    )
-    title = f"{fit.members[0]}{'' if fit.converged[0] else ' (NOT CONVERGED)'}: estimates and 95% limits"
+    series = fit.series()
+    points = fit.quantities().set_index("quantity")
+    present = set(series["quantity"])
+    shown = [name for name in _TRAJECTORIES if name in present]
+    extras = []
+    if fit.converged[0]:
+        extras = [_production, _kobe, _region] if "b_over_bmsy" in present else [_production]
+    name = fit.members[0] if fit.converged[0] else f"{fit.members[0]} (NOT CONVERGED)"
     count = len(shown) + len(extras)
-    axes = panels(figure, count, title, 3 if count > 4 else 2)
+    axes = panels(figure, count, f"{name}: estimates and 95% limits", 3 if count > 4 else 2)
     for axis, quantity in zip(axes, shown, strict=False):
         own = series[series["quantity"] == quantity]
         band(axis, own)
         _observations(axis, fit, quantity)
-        if _REFERENCES.get(quantity) in points.index:
-            axis.axhline(
-                points["estimate"][_REFERENCES[quantity]], color=ACCENT, linestyle="--", linewidth=1, label="at MSY"
-            )
+        _reference(axis, _REFERENCES.get(quantity), series, points)
         from_zero(axis, own["estimate"])
         axis.set_title(title_of(quantity))
         axis.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
-        if axis.get_legend_handles_labels()[0]:
+        handles, _ = axis.get_legend_handles_labels()
+        if handles:
             axis.legend()
     for axis, extra in zip(axes[len(shown) :], extras, strict=True):
         extra(axis, fit, series, points)
 
 
+def _reference(axis: Axes, name: str | None, series: pd.DataFrame, points: pd.DataFrame) -> None:
+    """By year, where productivity changes."""
+    style: dict[str, Any] = {"color": ACCENT, "linestyle": "--", "linewidth": 1, "label": "at MSY"}
+    by_year = series[series["quantity"] == f"{name}_by_year"]
+    if len(by_year):
+        axis.plot(by_year["year"], by_year["estimate"], **style)
+    elif name in points.index:
+        axis.axhline(points["estimate"][name], **style)
+
+
 def _observations(axis: Axes, fit: Fit, quantity: str) -> None:
-    """Catches as they are, and indices divided by their catchability."""
+    """Catches per year, and indices and efforts in the units of what they measure."""
     model = fit.model
-    table = model.observation_table().assign(value=to_numpy(model.observed)[0])
+    table = model.observation_table().assign(value=np.exp(to_numpy(model.observed)[0]))
+    if isinstance(model, HasObservationTimes):
+        lengths = model.observation_lengths()
+        table["value"] /= np.where(lengths > 0, lengths, 1)
     theta = {name: to_numpy(value)[0] for name, value in model.theta.unpack().items()}
     names = [name for name, _ in model.structure().get("indices", ())]
     log_q = dict(zip(names, theta.get("logq", theta.get("log_q", ())), strict=True))
-    kind = {"biomass": "index", "abundance": "index", "catch": "catch"}.get(quantity)
-    for number, (fleet, own) in enumerate(table[table["kind"] == kind].groupby("fleet", sort=False)):
-        axis.plot(
-            own["year"], np.exp(own["value"] - log_q.get(fleet, 0)), ".", color=colour(number + 1), label=str(fleet)
-        )
+    if "logqf" in theta:
+        log_q["effort"] = -theta["logqf"]
+    own_kind = table[table["kind"] == _OBSERVED_KINDS.get(quantity)]
+    for number, (fleet, own) in enumerate(own_kind.groupby("fleet", sort=False)):
+        scaled = own["value"] / np.exp(log_q.get(fleet, 0))
+        axis.plot(own["year"], scaled, ".", color=colour(number + 1), label=str(fleet))
 
 
 def _production(axis: Axes, fit: Fit, series: pd.DataFrame, points: pd.DataFrame) -> None:
@@ -77,15 +95,15 @@ def _production(axis: Axes, fit: Fit, series: pd.DataFrame, points: pd.DataFrame
 def _kobe(axis: Axes, fit: Fit, series: pd.DataFrame, points: pd.DataFrame) -> None:
     path = series.pivot(index="year", columns="quantity", values="estimate")[["b_over_bmsy", "f_over_fmsy"]].dropna()
     path = path[path.index <= np.ceil(fit.model.observation_table()["year"].max())]
-    ends = np.maximum(1.15 * path.max().fillna(0).to_numpy(), 2)
-    for (above_b, above_f), tint in _KOBE.items():
-        axis.fill_between(
-            (1, ends[0]) if above_b else (0, 1), *((1, ends[1]) if above_f else (0, 1)), color=tint, linewidth=0
-        )
-    axis.plot(*path.to_numpy().T, ".-", color="#222222", linewidth=1)
-    for year, position in path.iloc[[0, -1] if len(path) else []].iterrows():
+    right, top = np.maximum(1.15 * path.max().fillna(0).to_numpy(), 2)
+    for (is_above_bmsy, is_above_fmsy), tint in _KOBE.items():
+        across = (1, right) if is_above_bmsy else (0, 1)
+        bottom, upper = (1, top) if is_above_fmsy else (0, 1)
+        axis.fill_between(across, bottom, upper, color=tint, linewidth=0)
+    axis.plot(path["b_over_bmsy"], path["f_over_fmsy"], ".-", color="#222222", linewidth=1)
+    for year, position in pd.concat([path.head(1), path.tail(1)]).iterrows():
         axis.annotate(f"{year}", tuple(position), xytext=(4, 4), textcoords="offset points")
-    axis.set(title="Kobe plot", xlabel="B / Bmsy", ylabel="F / Fmsy", xlim=(0, ends[0]), ylim=(0, ends[1]))
+    axis.set(title="Kobe plot", xlabel="B / Bmsy", ylabel="F / Fmsy", xlim=(0, right), ylim=(0, top))
 
 
 def _region(axis: Axes, fit: Fit, series: pd.DataFrame, points: pd.DataFrame) -> None:

@@ -185,7 +185,7 @@ def _peels_outside(study: Study, quantity: str, limits: pd.DataFrame) -> int:
 def _production_curve(fit: Fit) -> list[Check]:
     found = fit.quantities().set_index("quantity")["estimate"]
     bmsy = found.get("bmsy_deterministic", found.get("bmsy"))
-    if bmsy is None or "k" not in found:
+    if bmsy is None or "k" not in found or not fit.converged[0]:
         return []
     low, high = _SHAPES
     shape = bmsy / found["k"]

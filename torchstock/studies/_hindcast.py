@@ -62,7 +62,7 @@ def _cuts(base: Model, calendar: Calendar, peels: int) -> tuple[Cuts, pd.DataFra
 
     kept = []
     withheld = []
-    for peel, year in enumerate(years, 1):
+    for peel, year in enumerate(years.tolist(), 1):
         is_known = (cells["end"] <= year + 1 + INSTANT) | (cells["kind"] == "biology")
         if not indices_lead:
             is_known &= ~is_index | (cells["start"] < year + 1 - INSTANT)

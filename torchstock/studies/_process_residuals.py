@@ -23,6 +23,8 @@ from torchstock.fitting import rng
 from torchstock.fitting.devices import resolve_device, working_size
 from torchstock.fitting.model import Model, Process, latent_index
 from torchstock.fitting.result import Fit
+from torchstock.fitting.timed import HasShortSteps
+from torchstock.studies.box_pierce import box_pierce_p
 from torchstock.studies.study import Study
 
 MAX_RESIDUALS = 5000
@@ -32,9 +34,9 @@ _JITTER = 1e-12  # of a variance; the residuals of a step that the data fix woul
 
 
 class ResidualDistribution(NamedTuple):
-    """Of the standardised steps given the data. `places` [residual] are the states that the steps lead to."""
+    """Of the standardised steps given the data. `labels` has each one's process, state and year."""
 
-    places: np.ndarray
+    labels: pd.DataFrame
     mode: np.ndarray
     covariance: np.ndarray
 
@@ -44,24 +46,21 @@ def process_residuals(fit: Fit, *, seed: int = 1, device: str | torch.device = "
 
     At the estimates the steps are shrunk towards zero (`mode`). So, as in SAM, the `residual` is one random draw
     given the data, the parameters' uncertainty included. Such draws are standard normal if the model is right.
+
+    As in SPiCT, the short steps of a model in continuous time are averaged over each year, or with seasons over each
+    quarter, under the time at which that begins. The mean of 16 steps has an sd of 1/4.
     """
     rng.check_replicates(1, seed, "new")
     model = fit.internal.single("computing process residuals").model.to(resolve_device(device))
     found = distribution_of(fit, model)
-    times, states = np.divmod(found.places, model.states.shape[2])
-    names = np.array(model.state_names())[states]
-    table = pd.DataFrame(
-        {
-            "process": [re.sub(r" ages? [-0-9, ]+$", "", name) for name in names],
-            "state": names,
-            "year": np.array(model.times)[times],
-            "mode": found.mode,
-            "sd": np.sqrt(found.covariance.diagonal()),
-        }
-    )
+    table = found.labels.assign(mode=found.mode, sd=np.sqrt(found.covariance.diagonal()))
     (stream,) = rng.streams(seed, [0])
     table["residual"] = drawn(found.mode, found.covariance, stream.standard_normal(len(table)))
-    tests = [{"process": process, **_tests(own["residual"])} for process, own in table.groupby("process", sort=False)]
+    tests = []
+    for process, own in table.groupby("process", sort=False):
+        tests.append({"process": process, **_tests(own["residual"])})
+        if isinstance(model, HasShortSteps):
+            tests[-1]["box_pierce_p"] = box_pierce_p(own["residual"].to_numpy())
     return Study("process-residuals", {"tests": pd.DataFrame(tests), "residuals": table}, fit)
 
 
@@ -94,7 +93,27 @@ def _standardised(density: Process, states: Tensor) -> Tensor:
 def _residuals(model: Model, values: Tensor, states: Tensor) -> Tensor:
     """[member, residual]"""
     process = model.process(model.theta.unpack(values))
-    return torch.cat([_standardised(density, states).flatten(1) for density in process], 1)
+    parts = [_standardised(density, states).flatten(1) for density in process]
+    if isinstance(model, HasShortSteps):
+        per_block = model.short_steps().per_block
+        parts = [torch.stack([block.mean(1) for block in part.split(per_block, 1)], 1) for part in parts]
+    return torch.cat(parts, 1)
+
+
+def _labels(model: Model) -> tuple[pd.DataFrame, Tensor]:
+    """In the order of the table, with the place of each among the `_residuals`."""
+    if isinstance(model, HasShortSteps):
+        steps = model.short_steps()
+        starts = steps.starts[:: steps.per_block]
+        names = np.repeat(steps.processes, len(starts))
+        labels = pd.DataFrame({"process": names, "state": names, "year": np.tile(starts, len(steps.processes))})
+        return labels, torch.arange(len(labels), device=model.states.device)
+    process = model.process(model.theta.unpack())
+    places, order = torch.cat([latent_index(density).flatten() for density in process]).sort()
+    times, states = np.divmod(to_numpy(places), model.states.shape[2])
+    names = np.array(model.state_names())[states]
+    processes = [re.sub(r" ages? [-0-9, ]+$", "", name) for name in names]
+    return pd.DataFrame({"process": processes, "state": names, "year": np.array(model.times)[times]}), order
 
 
 def _jacobians(model: Model, rows: Tensor) -> tuple[Tensor, Tensor]:
@@ -109,17 +128,17 @@ def _jacobians(model: Model, rows: Tensor) -> tuple[Tensor, Tensor]:
 
 @torch.no_grad()
 def distribution_of(fit: Fit, model: Model) -> ResidualDistribution:
-    """By the delta method, in the order of the states."""
+    """By the delta method."""
     laplace = Laplace()
     process = model.process(model.theta.unpack())
     joint = joint_of(laplace, model) if process else None
     if joint is None:
         raise InputError(f"{model.family} has no random process that is integrated out by Laplace's method")
-    places, order = torch.cat([latent_index(density).flatten() for density in process]).sort()
-    if len(places) > MAX_RESIDUALS:
-        raise InputError(f"that would be {len(places):,} process residuals, over the limit of {MAX_RESIDUALS:,}")
+    labels, order = _labels(model)
+    if len(order) > MAX_RESIDUALS:
+        raise InputError(f"that would be {len(order):,} process residuals, over the limit of {MAX_RESIDUALS:,}")
 
-    roles = fit.internal.with_errors().estimates.roles.to(places.device)
+    roles = fit.internal.with_errors().estimates.roles.to(order.device)
     estimated = (roles == Role.ESTIMATED) | (roles == Role.AT_LIMIT)
     curvature = curvature_of(laplace, model, estimated, working_size(model, fit.internal.settings.memory_gb))
     if not bool(curvature.covariance.isfinite().all()):
@@ -132,10 +151,10 @@ def distribution_of(fit: Fit, model: Model) -> ResidualDistribution:
 
     factor = factor_at(joint, model.states)
     solved = [
-        factor.select(places.new_zeros(len(rows))).solve(rows.T.contiguous()) for rows in in_states.split(_ROWS_AT_ONCE)
+        factor.select(order.new_zeros(len(rows))).solve(rows.T.contiguous()) for rows in in_states.split(_ROWS_AT_ONCE)
     ]
     given_theta = in_states @ torch.cat(solved, 1)
     total_slopes = in_theta + in_states @ curvature.slopes[STATES][0].flatten(1).T
     covariance = given_theta + total_slopes @ curvature.covariance[0] @ total_slopes.T
     mode = _residuals(model, model.theta.values, model.states)[0, order]
-    return ResidualDistribution(to_numpy(places), to_numpy(mode), to_numpy((covariance + covariance.T) / 2))
+    return ResidualDistribution(labels, to_numpy(mode), to_numpy((covariance + covariance.T) / 2))

@@ -106,7 +106,7 @@ def time_step(model: Model) -> float:
 
 
 def _periods(model: Model, table: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
-    """The start and end [observation]. In a model by whole years a catch fills its year, and the rest is in mid-year."""
+    """The start and end [observation]. In a model by whole years a catch fills its year; the rest is at mid-year."""
     times = table["year"].to_numpy(float)
     if isinstance(model, HasObservationTimes):
         return times, times + model.observation_lengths()

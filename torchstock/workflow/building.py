@@ -19,7 +19,9 @@ from torchstock.data.layouts.finding import holds_tables, is_stock_file
 from torchstock.data.manifest import Manifest
 from torchstock.data.mixed import MIXING, read_mixed_stocks
 from torchstock.data.provenance import SavedFit
+from torchstock.data.r.choosing import candidates_in
 from torchstock.data.r.serialised import is_r_file
+from torchstock.data.r.spict import holds_spict_input
 from torchstock.data.sam.config import SAMConfig, from_mapping, to_mapping
 from torchstock.data.sam.reading import read_config
 from torchstock.data.settings import Origin, read_toml
@@ -30,11 +32,14 @@ from torchstock.fitting.loading import load
 from torchstock.fitting.model import Model
 from torchstock.fitting.result import Fit
 from torchstock.gadget.files.reading import main_file, read_with_manifest
+from torchstock.models.biomass.spict import SPiCT
 from torchstock.models.sam.model import SAM
 from torchstock.models.settings import apply_settings
 from torchstock.workflow.options import ModelOptions
 
 _OF_STOCK_FILES = ("weights", "matrices", "survey", "catch_at_age", "fleets", "ages", "missing", "survey_time")
+_OF_THE_READER = ("sd_factors", "effort")
+"""The settings that say how to read a table of catches."""
 
 
 @dataclass
@@ -147,12 +152,20 @@ def _sam_config(stock: Stock, options: ModelOptions, manifest: Manifest) -> SAMC
     return from_mapping(_overridden(to_mapping(config), options), config.origin.without(changed))
 
 
-def _keywords(kind: type[Model], options: ModelOptions, fixed: dict[str, Any]) -> Callable[[Any], Model]:
-    """Builds a model from its data. Its settings are its class's keyword arguments."""
-    settings, origin = _settings(options)
-    known = [name for name in list(inspect.signature(kind).parameters)[1:] if name not in fixed]
-    origin.check_names(settings, [*known, "parameters"])
-    parameters = settings.pop("parameters", {})
+def _arguments_of(kind: type[Model]) -> list[str]:
+    """Those after the data."""
+    return list(inspect.signature(kind).parameters)[1:]
+
+
+def _keywords(
+    kind: type[Model], options: ModelOptions, fixed: dict[str, Any], others: Sequence[str] = ()
+) -> Callable[[Any], Model]:
+    """Builds a model from its data. Its settings are its class's keyword arguments; `others` are the reader's."""
+    given, origin = _settings(options)
+    known = [name for name in _arguments_of(kind) if name not in fixed]
+    origin.check_names(given, [*known, "parameters", *others])
+    settings = {name: value for name, value in given.items() if name in known}
+    parameters = given.get("parameters", {})
 
     def built(data: Any) -> Model:
         model = kind(data, **fixed, **settings)
@@ -172,10 +185,35 @@ def _with_config(manifest: Manifest, options: ModelOptions) -> Manifest:
 
 def _from_catches(kind: type[Model], path: Path, options: ModelOptions, **fixed: Any) -> Built:
     _refuse(options, options.model or kind.family, *_OF_STOCK_FILES, "from_saved")
-    model_of = _keywords(kind, options, fixed)
-    stocks = {each.name: each for each in read_catches_by_stock(path, indices=options.index or None)}
+    if is_r_file(path):
+        return _from_spict_input(kind, path, options)
+    model_of = _keywords(kind, options, fixed, _OF_THE_READER)
+    reading = {name: value for name, value in _settings(options)[0].items() if name in _OF_THE_READER}
+    stocks = {each.name: each for each in read_catches_by_stock(path, indices=options.index or None, **reading)}
     indices = dict.fromkeys(name for each in stocks.values() for name in each.indices)
     return _of_table(model_of, stocks, path, options, f"the catches, and as indices {listing(list(indices)) or 'none'}")
+
+
+def _from_spict_input(kind: type[Model], path: Path, options: ModelOptions) -> Built:
+    """The list's own settings hold, but for those that the options change."""
+    if kind is not SPiCT:
+        raise InputError(f"is an R file, which --model {options.model} cannot read; give a table of catches", path)
+    if options.index:
+        raise InputError("--index is not supported for SPiCT's input list, whose indices are all fitted; remove it")
+    changes, origin = _settings(options)
+    origin.check_names(changes, [*_arguments_of(kind), "parameters"])
+    parameters = changes.pop("parameters", {})
+    names: Sequence[str | None] = list(dict.fromkeys(options.stock)) if options.stock else [None]
+    models: list[Model] = []
+    for name in names:
+        model = SPiCT.from_r(path, name, **changes)
+        apply_settings(model.theta, parameters, origin)
+        models.append(model)
+    manifest = Manifest(path.parent)
+    manifest.use(path, "SPiCT's input list, with its data and settings")
+    if options.config is not None:
+        manifest.use(options.config, "changes to those settings")
+    return Built(models, manifest)
 
 
 def _from_abundances(kind: type[Model], path: Path, options: ModelOptions) -> Built:
@@ -230,6 +268,8 @@ def family_of(path: Path, options: ModelOptions) -> str:
         return "gadget"
     if (path / MIXING).is_dir():
         return "mixed"
+    if is_r_file(path) and holds_spict_input(path) and not candidates_in(path)[0]:
+        return "spict"
     return "spict" if path.is_file() and not is_stock_file(path) else "sam"
 
 

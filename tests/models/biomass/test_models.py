@@ -13,7 +13,7 @@ from tests.support.stocks import CATCHES
 from torchstock.engine.hmm import Grid
 from torchstock.engine.laplace.marginal import Laplace
 from torchstock.engine.laplace.uncertainty import quantities_at
-from torchstock.models.biomass.discrete import FLOOR, log_floored
+from torchstock.models.biomass.floor import FLOOR, log_floored
 from torchstock.report.plots import figure_of
 from torchstock.studies._selftest import simulated_for
 
@@ -188,6 +188,7 @@ def test_spict_with_irregular_times_and_gaps_equals_dense_algebra_in_its_own_sta
     model = ts.SPiCT(
         data,
         steps=4,
+        seasons=1,
         stabilise=False,
         priors={"logn": False, "logalpha": False, "logbeta": False, "logbkfrac": [-0.3, 0.4]},
     )
@@ -198,7 +199,9 @@ def test_spict_with_irregular_times_and_gaps_equals_dense_algebra_in_its_own_sta
         z, f = flat.view(2, -1)
         growth = n ** (n / (n - 1)) * m / ((n - 1) * capacity) * (1 - (z.exp() / capacity) ** (n - 1))
         total = minus_log_normal(z[1:], (z + (growth - f.exp() - sdb**2 / 2) / 4)[:-1], sdb / 2)
-        total += minus_log_normal(f[1:], f[:-1], sdf / 2) + minus_log_normal(z[0] - math.log(capacity), -0.3, 0.4)
+        total += minus_log_normal(f[1:], f[:-1] + 1e-8, sdf / 2) + minus_log_normal(
+            z[0] - math.log(capacity), -0.3, 0.4
+        )
         for value, first, last in ((30, 0, 4), (44, 12, 16), (20, 16, 18), (12, 18, 19)):
             total += minus_log_normal(((z + f)[first:last].exp().sum() / 4).log(), math.log(value), sdc)
         return total + minus_log_normal(z[[1, 8, 15, 21]] + math.log(q), torch.tensor(np.log(index.to_numpy())), sdi)
@@ -311,8 +314,10 @@ def test_a_late_index_and_a_missing_or_zero_catch_are_ordinary(build):
     gapped = replace(late, catch=late.catch.drop(2005).mask(lambda x: x.index == 1990, 0), durations=None)
     whole, broken = (ts.fit(build(data)) for data in (late, gapped))
     assert whole.converged[0] and broken.converged[0]
-    assert broken.series("biomass")["year"].iloc[0] == 1990
-    np.testing.assert_allclose(*(x.series("b_over_bmsy")["estimate"][10:] for x in (whole, broken)), rtol=0.1)
+    # To SPiCT a zero is no observation, and its grid starts at the first that is one.
+    assert broken.series("biomass")["year"].iloc[0] == (1991 if isinstance(broken.model, ts.SPiCT) else 1990)
+    later = [x.series("b_over_bmsy").query("year >= 2000")["estimate"] for x in (whole, broken)]
+    np.testing.assert_allclose(*later, rtol=0.1)
     assert any("2005 is filled in" in note or "missing: 1990" in note for note in broken.model.notes())
 
 

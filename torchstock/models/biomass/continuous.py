@@ -6,7 +6,6 @@ d log B = (growth(B) − F − σ_B² / 2) dt + σ_B dW,    d log F = σ_F dV.
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
@@ -14,12 +13,11 @@ import torch
 from torch import Tensor
 
 from torchstock.data.catches import Catches
-from torchstock.engine.autodiff.terms import Expression, Term
 from torchstock.engine.parameters import Parameter
 from torchstock.models.biomass.base import CONTRAST, RATIOS, BiomassModel
 from torchstock.models.biomass.curves import ProductionCurve
 
-_START_SD = 0.2
+START_SD = 0.2
 
 
 def drift(log_b: Tensor, f: Tensor, curve: ProductionCurve, variance: Tensor) -> Tensor:
@@ -28,15 +26,19 @@ def drift(log_b: Tensor, f: Tensor, curve: ProductionCurve, variance: Tensor) ->
 
 
 def catchabilities(data: Catches, times: np.ndarray, log_biomass: np.ndarray) -> Parameter:
-    starts = [(np.log(x[x > 0]) - np.interp(x.index[x > 0], times, log_biomass)).mean() for x in data.indices.values()]
+    starts = []
+    for index in data.indices.values():
+        positive = index[index > 0]
+        starts.append((np.log(positive) - np.interp(positive.index, times, log_biomass)).mean())
     return Parameter(starts, meanings=[f"log catchability, {name}" for name in data.indices], advice=CONTRAST)
 
 
 def noise_parameters(data: Catches, alpha: float | None, beta: float | None) -> dict[str, Parameter]:
     """Under SPiCT's names. A fixed ratio takes the place of its observation sd."""
-    start, biomass = math.log(_START_SD), math.log(_START_SD / max(alpha or 2, 1))
+    start = math.log(START_SD)
+    biomass_start = math.log(START_SD / max(alpha or 2, 1))
     found = {
-        "logsdb": Parameter(biomass, meanings=["log sd of the biomass process"], advice=RATIOS),
+        "logsdb": Parameter(biomass_start, meanings=["log sd of the biomass process"], advice=RATIOS),
         "logsdf": Parameter(start, meanings=["log sd of the F process"], advice=RATIOS),
     }
     if alpha is None:
@@ -71,31 +73,33 @@ class Continuous(BiomassModel):
     def log_sd_catch(self, theta: dict[str, Tensor]) -> Tensor:
         return theta["logsdc"] if self.beta is None else theta["logsdf"] + math.log(self.beta)
 
-    def reported(self, theta: dict[str, Tensor], log_b: Expression, log_f: Expression) -> dict[str, Expression]:
-        """The series by year and the reference points. Ratios are to the stochastic points."""
-        curve = self.curve(theta)
-        points = curve.stochastic_points(torch.exp(2 * theta["logsdb"]))
-        return {
-            "log_biomass": log_b,
-            "log_f": log_f,
-            "log_b_over_bmsy": Term(torch.sub, log_b, points["log_bmsy"]),
-            "log_f_over_fmsy": Term(torch.sub, log_f, points["log_fmsy"]),
-            **points,
-            **{f"{name}_deterministic": value for name, value in curve.deterministic_points().items()},
-            "log_r": curve.log_r,
-            "log_k": curve.log_k,
-        }
-
     def euler_path(
-        self, theta: Mapping[str, Tensor], first: tuple[Tensor, Tensor], noise: Tensor
+        self,
+        theta: dict[str, Tensor],
+        first: tuple[Tensor, Tensor],
+        noise: Tensor,
+        log_season: Tensor | None = None,
+        log_r: Tensor | None = None,
     ) -> tuple[Tensor, Tensor]:
-        """Log B and log F [member, step] from their `first` values and standard normal noise [member, step, 2]."""
-        step, curve, variance = self.euler_step, self.curve(dict(theta)), torch.exp(2 * theta["logsdb"])
-        shocks = noise * torch.stack([theta["logsdb"], theta["logsdf"]], 1).exp()[:, None] * math.sqrt(step)
-        log_f = first[1][:, None] + shocks[:, :, 1].cumsum(1) - shocks[:, :1, 1]
-        log_b = [first[0].expand(len(noise))]
-        for f, shock in zip(log_f.exp().unbind(1), shocks[:, 1:, 0].unbind(1), strict=False):
-            log_b.append(log_b[-1] + step * drift(log_b[-1], f, curve, variance) + shock)
+        """Log B and log F [member, point] from their `first` values and standard normal noise [member, point, 2].
+
+        The noise of the first point is not used. `log_season` and `log_r` are [member, point], if they vary.
+        """
+        members, points, _ = noise.shape
+        curve = self.curve(theta)
+        variance = torch.exp(2 * theta["logsdb"])
+        root_step = math.sqrt(self.euler_step)
+        biomass_shocks = noise[:, :, 0] * theta["logsdb"].exp()[:, None] * root_step
+        walk = (noise[:, :, 1] * theta["logsdf"].exp()[:, None] * root_step).cumsum(1)
+        if log_season is not None:
+            walk = walk + log_season
+        log_f = first[1][:, None] + walk - walk[:, :1]
+        f = log_f.exp()
+        log_rates = (curve.log_r[:, None] if log_r is None else log_r).expand(members, points)
+        log_b = [first[0].expand(members)]
+        for point in range(points - 1):
+            change = drift(log_b[-1], f[:, point], curve._replace(log_r=log_rates[:, point]), variance)
+            log_b.append(log_b[-1] + self.euler_step * change + biomass_shocks[:, point + 1])
         return torch.stack(log_b, 1), log_f
 
     def definitions(self) -> dict[str, str]:
@@ -114,9 +118,15 @@ class Continuous(BiomassModel):
     def surplus(self, theta: dict[str, Tensor], log_biomass: Tensor) -> Tensor:
         return log_biomass.exp() * self.curve(theta).growth(log_biomass)
 
+    def within_year(self, theta: dict[str, Tensor]) -> list[tuple[Tensor | float, ProductionCurve]]:
+        """For each step of a coming year, F over its mean in the year, and the production curve."""
+        return [(1.0, self.curve(theta))] * round(1 / self.euler_step)
+
     def advance(self, theta: dict[str, Tensor], log_biomass: Tensor, rate: Tensor) -> tuple[Tensor, Tensor]:
-        curve, variance, catch = self.curve(theta), torch.exp(2 * theta["logsdb"]), torch.zeros_like(rate)
-        for _ in range(round(1 / self.euler_step)):
-            catch = catch + self.euler_step * rate * log_biomass.exp()
-            log_biomass = log_biomass + self.euler_step * drift(log_biomass, rate, curve, variance)
+        variance = torch.exp(2 * theta["logsdb"])
+        catch = torch.zeros_like(rate)
+        for factor, curve in self.within_year(theta):
+            f = rate * factor
+            catch = catch + self.euler_step * f * log_biomass.exp()
+            log_biomass = log_biomass + self.euler_step * drift(log_biomass, f, curve, variance)
         return log_biomass, catch

@@ -48,7 +48,8 @@ class ProductionCurve(NamedTuple):
 
         They are NaN where the noise is too large for the expansion.
         """
-        f, p = self.log_fmsy.exp(), self.power
+        f = self.log_fmsy.exp()
+        p = self.power
         return {
             "log_bmsy": self.log_bmsy + torch.log1p(-variance * (1 + f * (p - 1) / 2) / (f * (2 - f) ** 2)),
             "log_fmsy": torch.log(f - variance * p * (1 - f) / (2 - f) ** 2),

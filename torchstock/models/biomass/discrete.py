@@ -13,54 +13,22 @@ from torch import Tensor
 
 from torchstock.checks import check_choice, check_positive
 from torchstock.data.catches import Catches
-from torchstock.data.stock import span
 from torchstock.engine.autodiff.densities import HALF_LOG_TWO_PI, Density, Maximised, Normal
 from torchstock.engine.autodiff.terms import Expression, Term, as_column, evaluate, take
 from torchstock.engine.batched import tensor_of
 from torchstock.engine.optimise.estimates import Estimates, Role
 from torchstock.engine.parameters import Parameter
-from torchstock.errors import InputError, warn
+from torchstock.errors import InputError
 from torchstock.fitting.capabilities import HasKnownInputs, HasOneStepRules, HasQualifiedObjective
 from torchstock.fitting.model import Diagnostic, Model, Observed
-from torchstock.models.biomass.base import (
-    CONTRAST,
-    RATIOS,
-    BiomassModel,
-    observation_list,
-)
+from torchstock.models.biomass.base import CONTRAST, RATIOS, BiomassModel, observation_list
+from torchstock.models.biomass.discrete_simulation import path_of_index, path_under_feedback
+from torchstock.models.biomass.floor import FLOOR, log_floored
 
 ESTIMATORS = ("observation", "process", "total", "state-space")
 Revise = Callable[[int, Tensor], Tensor]
 _LEAST_PROCESS_SD = 0.005  # under it a depleted stock's likelihood is a knife's edge in K
-FLOOR = 1e-4
-"""The share of the first biomass under which a later one is bent away from zero."""
-
-
-def log_floored(share: Tensor) -> Tensor:
-    """log x above `FLOOR`. Under it x falls ever more slowly towards zero, with three continuous derivatives."""
-    under = (share / FLOOR - 1).clamp(max=0)
-    return share.clamp(min=FLOOR).log() - torch.log1p(-under + under**2 - under**3)
-
-
-def yearly(series: pd.Series, years: Sequence[int], what: str, stock: str, notes: list[str]) -> np.ndarray:
-    """A value for every year. The model cannot do without, so gaps are bridged, and that is said."""
-    values = series.set_axis(series.index.astype(int)).reindex(years)
-    if values.isna().all():
-        raise InputError(f"{stock} has no {what} in {span(years)}; add that series")
-    if values.isna().any():
-        notes.append(
-            f"The {what} of {stock} in {span(values.index[values.isna()].tolist())} is filled in from its neighbours."
-        )
-        warn(notes[-1])
-    return values.interpolate(limit_direction="both").to_numpy()
-
-
-def annual_catches(data: Catches) -> tuple[list[int], np.ndarray, list[str]]:
-    """The years whose first biomass is known or follows from a catch, the catches, and notes on gaps."""
-    if (data.catch.index % 1 != 0).any() or (np.asarray(data.durations) != 1).any():
-        raise InputError(f"{data.name} has catches that are not by calendar year; sum them, or use a continuous model")
-    years, notes = list(range(data.start, math.ceil(data.end) + 1)), list[str]()
-    return years, yearly(data.catch, years[:-1], "catch", data.name, notes), notes
+_START_PROCESS_SD = 0.1
 
 
 def _between(early: Tensor, late: Tensor, fraction: Tensor, log_q: Tensor) -> Tensor:
@@ -80,6 +48,8 @@ class Discrete(BiomassModel, HasOneStepRules, HasKnownInputs, HasQualifiedObject
     catch: Tensor
     index_years: Tensor
     index_fractions: Tensor
+    settling_years = 0
+    highest_rate = 0.95
 
     def __init__(
         self,
@@ -91,45 +61,47 @@ class Discrete(BiomassModel, HasOneStepRules, HasKnownInputs, HasQualifiedObject
         known: Mapping[str, np.ndarray],
     ) -> None:
         """`path` is log B by year at the starting values `own`."""
-        self.estimator, self.errors, alpha = (
-            options["estimator"],
-            options.get("process_error", "lognormal"),
-            options["alpha"],
-        )
+        self.estimator = options["estimator"]
+        self.errors = options.get("process_error", "lognormal")
+        alpha = options["alpha"]
         check_choice("estimator", self.estimator, ESTIMATORS)
-        check_choice("process_error", self.errors, ("lognormal", "additive")[: 1 + (self.estimator == "process")])
+        is_process = self.estimator == "process"
+        check_choice("process_error", self.errors, ("lognormal", "additive") if is_process else ("lognormal",))
         check_positive(alpha=alpha)
         self.has_states = self.estimator in ("total", "state-space")
         if alpha is not None and not self.has_states:
             raise InputError("alpha applies to the total and state-space estimators only; remove it")
-        self.alpha = alpha or (1.0 if self.estimator == "total" else None)
+        self.alpha = 1.0 if alpha is None and self.estimator == "total" else alpha
         table = observation_list(data, with_catches=False)
         times = table["year"].to_numpy() - years[0]
-        if self.estimator == "process" and (len(data.indices) > 1 or (times % 1 != 0).any()):
+        if is_process and (len(data.indices) > 1 or (times % 1 != 0).any()):
             raise InputError("the process estimator needs one index, at the start of each year; choose state-space")
 
-        residuals = (table["value"] - np.interp(times, range(len(years)), path)).groupby(table["fleet"])
-        names = list(data.indices)
-        log_q, sd = residuals.mean()[names], residuals.std()[names].fillna(0.2).clip(0.05)
-        parameters = {
-            **own,
-            "log_q": Parameter(log_q.tolist(), meanings=[f"log catchability, {x}" for x in names], advice=CONTRAST),
-        }
-        if self.estimator != "observation":
-            start = math.log(0.1) + (table["value"].mean() if self.errors == "additive" else 0)
-            lower = math.log(_LEAST_PROCESS_SD) if self.estimator == "state-space" else -math.inf
-            parameters["log_sd_process"] = Parameter(
-                start, lower, meanings=["log sd of the process error"], advice=RATIOS
-            )
-        if self.estimator != "process" and self.alpha is None:
-            meanings = [f"log observation sd, {name}" for name in names]
-            parameters["log_sd_index"] = Parameter(np.log(sd).tolist(), meanings=meanings, advice=RATIOS)
+        log_biomass = np.interp(times, range(len(years)), path)
+        parameters = {**own, **self._error_parameters(table, log_biomass, list(data.indices))}
         super().__init__(data, table, options, parameters, path[1:, None] if self.has_states else None, years, known)
         self.times = self.years[1:]
         whole = np.minimum(times.astype(int), len(years) - 2)
         self.register_buffer("index_years", tensor_of(whole))
         self.register_buffer("index_fractions", tensor_of(times - whole)[None])
-        self._index_times = times.astype(int).tolist()
+        self.cell_of_year = {year: cell for cell, year in enumerate(times.astype(int).tolist())}
+
+    def _error_parameters(self, table: pd.DataFrame, log_biomass: np.ndarray, names: list[str]) -> dict[str, Parameter]:
+        """The catchabilities and the sds, which start from the indices' misfit to `log_biomass` [observation]."""
+        residuals = (table["value"] - log_biomass).groupby(table["fleet"])
+        meanings = [f"log catchability, {name}" for name in names]
+        found = {"log_q": Parameter(residuals.mean()[names].tolist(), meanings=meanings, advice=CONTRAST)}
+        if self.estimator != "observation":
+            start = math.log(_START_PROCESS_SD)
+            if self.errors == "additive":
+                start += table["value"].mean()  # such an error is in the index's units
+            lower = math.log(_LEAST_PROCESS_SD) if self.estimator == "state-space" else -math.inf
+            found["log_sd_process"] = Parameter(start, lower, meanings=["log sd of the process error"], advice=RATIOS)
+        if self.estimator != "process" and self.alpha is None:
+            sds = residuals.std()[names].fillna(0.2).clip(0.05)
+            meanings = [f"log observation sd, {name}" for name in names]
+            found["log_sd_index"] = Parameter(np.log(sds).tolist(), meanings=meanings, advice=RATIOS)
+        return found
 
     def production(self, theta: dict[str, Tensor]) -> tuple[Callable[..., Tensor], list[Any]]:
         """An elementwise function from log B and some arguments to g(B) / B, and those: [member] or [member, year]."""
@@ -143,46 +115,50 @@ class Discrete(BiomassModel, HasOneStepRules, HasKnownInputs, HasQualifiedObject
         growth, arguments = self.production(theta)
 
         def step(log_b: Tensor, catch: Tensor, log_first: Tensor, *others: Tensor) -> Tensor:
-            return log_first + log_floored((log_b.exp() * (1 + growth(log_b, *others)) - catch) * torch.exp(-log_first))
+            left = log_b.exp() * (1 + growth(log_b, *others)) - catch
+            return log_first + log_floored(left * torch.exp(-log_first))
 
         return Term(step, log_biomass, self.catch, self.log_first(theta), *arguments)
 
-    def _path(self, theta: dict[str, Tensor], revise: Revise = lambda _, x: x, taken: Revise | None = None) -> Tensor:
+    def path(self, theta: dict[str, Tensor], revise: Revise = lambda _, x: x, taken: Revise | None = None) -> Tensor:
         """Log B [member, year], stepped forwards.
 
         From a year and its log B, `revise` may give another log B, and `taken` then another catch.
         """
         term = self._step(theta, 0.0)
-        columns = [x.unbind(1) if x.ndim == 2 else [x] * self.catch.shape[1] for x in term.arguments[1:]]
+        years = self.catch.shape[1]
+        by_year = [each.unbind(1) if each.ndim == 2 else [each] * years for each in term.arguments[1:]]
         path = [revise(0, self.log_first(theta))]
-        for year, (catch, *arguments) in enumerate(zip(*columns, strict=True)):
-            catch = catch if taken is None else taken(year, path[-1])
-            path.append(revise(year + 1, term.function(path[-1], catch, *arguments)))
+        for year, (known_catch, *arguments) in enumerate(zip(*by_year, strict=True)):
+            catch = known_catch if taken is None else taken(year, path[-1])
+            expected = term.function(path[-1], catch, *arguments)
+            path.append(revise(year + 1, expected))
         return torch.stack(torch.broadcast_tensors(*path), 1)
 
     def _from_index(self, theta: dict[str, Tensor], observed: Tensor) -> tuple[Tensor, Tensor]:
         """For the process estimator: log B = log I − log q where there is an index, and what was predicted for it."""
-        cells, predicted = {year: cell for cell, year in enumerate(self._index_times)}, []
+        predicted = []
 
         def revise(year: int, expected: Tensor) -> Tensor:
-            if year not in cells:
+            if year not in self.cell_of_year:
                 return expected
             predicted.append(expected)
-            value = observed[:, cells[year]]
+            value = observed[:, self.cell_of_year[year]]
             return torch.where(value.isnan(), expected, value.nan_to_num(posinf=torch.inf) - theta["log_q"][:, 0])
 
-        return self._path(theta, revise), torch.stack(torch.broadcast_tensors(*predicted), 1)
+        path = self.path(theta, revise)
+        return path, torch.stack(torch.broadcast_tensors(*predicted), 1)
 
     def log_biomass(self, theta: dict[str, Tensor]) -> Expression:
         """Over [year]."""
         if self.estimator == "process":
             return self._from_index(theta, self.observed)[0]
         if not self.has_states:
-            return self._path(theta)
+            return self.path(theta)
         year = torch.arange(len(self.years), device=self.catch.device)
-        return Term(
-            _first_or, self.latent[(year - 1).clamp(min=0), 0], (year == 0).to(self.catch)[None], self.log_first(theta)
-        )
+        state = self.latent[(year - 1).clamp(min=0), 0]
+        is_first = (year == 0).to(self.catch)[None]
+        return Term(_first_or, state, is_first, self.log_first(theta))
 
     def process(self, theta: dict[str, Tensor]) -> Sequence[Normal]:
         if not self.has_states:
@@ -190,7 +166,8 @@ class Discrete(BiomassModel, HasOneStepRules, HasKnownInputs, HasQualifiedObject
         mean = self._step(theta, take(self.log_biomass(theta), -1, slice(None, -1)))
         return [Normal(self.latent, as_column(mean), theta["log_sd_process"])]
 
-    def _log_sd_index(self, theta: dict[str, Tensor]) -> Tensor:
+    def log_sd_of_indices(self, theta: dict[str, Tensor]) -> Tensor:
+        """[member, observation or 1]"""
         if self.alpha is None:
             return theta["log_sd_index"][:, self.index_numbers]
         return theta["log_sd_process"][:, None] + math.log(self.alpha)
@@ -198,22 +175,23 @@ class Discrete(BiomassModel, HasOneStepRules, HasKnownInputs, HasQualifiedObject
     def observations(self, theta: dict[str, Tensor]) -> Sequence[Observed]:
         log_q = theta["log_q"][:, self.index_numbers]
         if self.estimator == "process":
-            return [self._next_index(theta, log_q)]
+            return [self.next_index(theta, log_q)]
         biomass = self.log_biomass(theta)
-        ends = [take(biomass, -1, self.index_years + later) for later in (0, 1)]
-        return [
-            Observed(self.index_cells, Term(_between, *ends, self.index_fractions, log_q), self._log_sd_index(theta))
-        ]
+        early = take(biomass, -1, self.index_years)
+        late = take(biomass, -1, self.index_years + 1)
+        mean = Term(_between, early, late, self.index_fractions, log_q)
+        return [Observed(self.index_cells, mean, self.log_sd_of_indices(theta))]
 
-    def _next_index(self, theta: dict[str, Tensor], log_q: Tensor) -> Observed:
+    def next_index(self, theta: dict[str, Tensor], log_q: Tensor) -> Observed:
         """Each index value given the one before. After a gap of k years its variance is k times as large."""
-        mean = (self._from_index(theta, self.observed)[1] + log_q)[:, 1:]
-        time, seen = self.index_years + self.index_fractions, ~self.observed.isnan()
-        gap = (time[:, 1:] - torch.where(seen, time, time[:, :1]).cummax(1).values[:, :-1]).clamp(min=1)
-        log_sd, value = (
-            theta["log_sd_process"][:, None] + gap.log() / 2,
-            self.observed[:, 1:].nan_to_num(posinf=torch.inf),
-        )
+        _, predicted = self._from_index(theta, self.observed)
+        mean = (predicted + log_q)[:, 1:]
+        time = self.index_years + self.index_fractions
+        seen = ~self.observed.isnan()
+        last_seen = torch.where(seen, time, time[:, :1]).cummax(1).values
+        gap = (time[:, 1:] - last_seen[:, :-1]).clamp(min=1)
+        log_sd = theta["log_sd_process"][:, None] + gap.log() / 2
+        value = self.observed[:, 1:].nan_to_num(posinf=torch.inf)
         if self.errors == "additive":
             # A normal error on I, as a density of log I, so that the likelihoods compare.
             mean = torch.where(seen[:, 1:], value + torch.expm1(mean - value), mean)
@@ -253,36 +231,19 @@ class Discrete(BiomassModel, HasOneStepRules, HasKnownInputs, HasQualifiedObject
     def first_state_prior(self) -> list[Density]:
         return []
 
-    settling_years = 0
-
     def simulated(self, state_noise: Tensor | None, observation_noise: Tensor) -> Self:
-        """The real catches would drive many new paths to extinction, so there they follow the latest simulated index.
-
-        Following the true biomass instead would make the catches carry news of it, which the likelihood denies.
-        """
-        if self.estimator != "process" and (state_noise is None or not self.has_states):
-            return super().simulated(None, observation_noise)
+        """A new path gets new catches; see `discrete_simulation`."""
         theta = self.theta.unpack(self.theta.values.detach())
-        fitted = evaluate(self.log_biomass(theta), self.member_states())
-        if state_noise is None or self.estimator == "process":
+        if self.estimator == "process":
+            fitted = evaluate(self.log_biomass(theta), self.member_states())
             rates = self.catch / fitted[:, :-1].exp()
-            path, observed = self._drawn_index(theta, rates, observation_noise)
+            path, observed = path_of_index(self, theta, rates, observation_noise)
             return self.replace({"observed": observed, "catch": rates * path[:, :-1].exp()})
-        shocks = theta["log_sd_process"].exp()[:, None] * torch.nn.functional.pad(state_noise[..., 0], (1, 0))
-        errors = self._log_sd_index(theta).exp() * observation_noise + 0 * self.observed
-        departures, signals = torch.zeros_like(fitted), [torch.zeros_like(fitted[:, 0])]
-
-        def taken(year: int, log_biomass: Tensor) -> Tensor:
-            departures[:, year] = log_biomass - fitted[:, year]
-            ends = (departures[:, self.index_years + later] for later in (0, 1))
-            seen = _between(*ends, self.index_fractions, errors)  # type: ignore[call-arg]
-            signal = seen.masked_fill((self.index_years + self.index_fractions).ceil() != year, torch.nan).nanmean(1)
-            signals.append(torch.where(signal.isnan(), signals[-1], signal))
-            return self.catch[:, year] * signals[-1].exp()
-
-        path = self._path(theta, lambda year, expected: expected + shocks[:, year], taken)
-        drawn = self.replace({"states": path[:, 1:, None], "catch": self.catch * torch.stack(signals[1:], 1).exp()})
-        return drawn.simulated(None, observation_noise)
+        if state_noise is None or not self.has_states:
+            return super().simulated(None, observation_noise)
+        fitted = evaluate(self.log_biomass(theta), self.member_states())
+        path, catch = path_under_feedback(self, theta, fitted, state_noise, observation_noise)
+        return self.replace({"states": path[:, 1:, None], "catch": catch}).simulated(None, observation_noise)
 
     def with_inputs_of(self, simulated: Model) -> Self:
         if isinstance(simulated, Discrete) and simulated.years == self.years:
@@ -293,24 +254,6 @@ class Discrete(BiomassModel, HasOneStepRules, HasKnownInputs, HasQualifiedObject
             raise InputError("this model needs a simulated catch for each of its years; give both models the same data")
         catch = simulated.observed[:, cells[self.years[:-1]].tolist()].exp()
         return self.replace({"catch": torch.where(catch.isnan(), self.catch, catch)})
-
-    def _drawn_index(self, theta: dict[str, Tensor], rates: Tensor, observation_noise: Tensor) -> tuple[Tensor, Tensor]:
-        """For the process estimator: a path of log B, and the index that is proportional to it."""
-        observed, log_q = self.observed.expand(len(self), -1).clone(), theta["log_q"][:, 0]
-        cells = {year: cell for cell, year in enumerate(self._index_times)}
-        log_sd = self._next_index(theta, theta["log_q"]).log_sd + (observed[:, 1:] if self.errors == "additive" else 0)
-
-        def revise(year: int, expected: Tensor) -> Tensor:
-            cell = cells.get(year)
-            if cell is None:
-                return expected
-            if cell:
-                error, mean = log_sd[:, cell - 1].exp() * observation_noise[:, cell], expected + log_q
-                drawn = mean + (log_floored(1 + error / mean.exp()) if self.errors == "additive" else error)
-                observed[:, cell] = torch.where(observed[:, cell].isnan(), torch.nan, drawn)
-            return torch.where(observed[:, cell].isnan(), expected, observed[:, cell] - log_q)
-
-        return self._path(theta, revise, lambda year, log_b: rates[:, year] * log_b.exp()), observed
 
     def state_names(self) -> list[str]:
         return ["logB"]
@@ -328,9 +271,8 @@ class Discrete(BiomassModel, HasOneStepRules, HasKnownInputs, HasQualifiedObject
         diagnostics = [*super().diagnostics(estimates), Diagnostic(collapsed, text, fatal=True)]
         if self.estimator == "state-space":
             vanished = estimates.roles[:, self.theta.columns("log_sd_process")[0]] == Role.AT_BOUND
-            diagnostics.append(
-                Diagnostic(vanished, "no process error was found, so the limits may be far too narrow; set alpha")
-            )
+            text = "no process error was found, so the limits may be far too narrow; set alpha"
+            diagnostics.append(Diagnostic(vanished, text))
         return diagnostics
 
     def _typical_growth(self, theta: dict[str, Tensor], log_biomass: Tensor) -> Tensor:
@@ -343,11 +285,12 @@ class Discrete(BiomassModel, HasOneStepRules, HasKnownInputs, HasQualifiedObject
         return theta["log_sd_process"].exp() if "log_sd_process" in theta else 0.0
 
     def observation_errors(self, theta: dict[str, Tensor]) -> tuple[Tensor, Tensor, Tensor | float]:
-        sd = (
-            theta["log_sd_index"].exp()
-            if "log_sd_index" in theta
-            else theta["log_sd_process"].exp()[:, None] * (self.alpha or 0)
-        )
+        if "log_sd_index" in theta:
+            sd = theta["log_sd_index"].exp()
+        elif self.alpha is None:
+            sd = torch.zeros_like(theta["log_q"])  # the process estimator takes its index as exact
+        else:
+            sd = theta["log_sd_process"].exp()[:, None] * self.alpha
         return theta["log_q"], sd.expand_as(theta["log_q"]), 0.0
 
     def surplus(self, theta: dict[str, Tensor], log_biomass: Tensor) -> Tensor:
@@ -356,8 +299,6 @@ class Discrete(BiomassModel, HasOneStepRules, HasKnownInputs, HasQualifiedObject
     def advance(self, theta: dict[str, Tensor], log_biomass: Tensor, rate: Tensor) -> tuple[Tensor, Tensor]:
         left = 1 + self._typical_growth(theta, log_biomass) - rate
         return log_biomass + log_floored(left), rate * log_biomass.exp()
-
-    highest_rate = 0.95
 
     def extra_numbers(self) -> int:
         return 100 * len(self.years)

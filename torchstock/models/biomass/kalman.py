@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchstock.checks import check_number, check_positive
-from torchstock.data.catches import Catches
+from torchstock.data.catches import CATCH, Catches
 from torchstock.engine.autodiff.densities import Density
 from torchstock.engine.autodiff.terms import Expression, Term
 from torchstock.engine.batched import tensor_of
@@ -19,7 +19,7 @@ from torchstock.engine.capabilities import HasSmoother
 from torchstock.engine.kalman import Diffusion, Filtered, Sighting, extended_kalman, runge_kutta
 from torchstock.engine.parameters import Parameter
 from torchstock.fitting.model import Observed
-from torchstock.models.biomass.base import BIOMASS_SERIES, CONTRAST, check_data, observation_list
+from torchstock.models.biomass.base import BIOMASS_SERIES, CONTRAST, observation_list, plain_data
 from torchstock.models.biomass.continuous import Continuous, catchabilities, noise_parameters
 from torchstock.models.biomass.curves import ProductionCurve
 from torchstock.models.biomass.starts import rough_history
@@ -52,12 +52,17 @@ class KalmanSchaefer(Continuous, HasSmoother, family="kalman-schaefer"):
     log_durations: Tensor
 
     def __init__(self, data: Catches, *, alpha: float | None = 2.0, beta: float | None = 1.0, steps: int = 4) -> None:
-        check_data(data, "KalmanSchaefer")
+        data = plain_data(data, "KalmanSchaefer")
         check_number("steps", steps, 1, 1000, whole=True)
-        self.alpha, self.beta, self.step = alpha or None, beta or None, 1 / steps  # a TOML file says false for None
+        # A TOML file says false for None.
+        self.alpha = alpha or None
+        self.beta = beta or None
+        self.step = 1 / steps
         check_positive(alpha=self.alpha, beta=self.beta)
-        table, years = observation_list(data, with_catches=True), range(data.start, math.ceil(data.end - 1e-3) + 1)
-        is_catch, durations = (table["kind"] == "catch").to_numpy(), np.asarray(data.durations)
+        table = observation_list(data, with_catches=True)
+        years = range(data.start, math.ceil(data.end - 1e-3) + 1)
+        is_catch = (table["kind"] == "catch").to_numpy()
+        durations = data.lengths(CATCH)
         when = table["year"].to_numpy(copy=True)
         when[is_catch] += durations / 2
         times = np.unique(np.round([*years, *when], 9))
@@ -72,7 +77,8 @@ class KalmanSchaefer(Continuous, HasSmoother, family="kalman-schaefer"):
         }
         options = {"alpha": self.alpha, "beta": self.beta, "steps": steps}
         super().__init__(data, table, options, parameters, np.stack([log_b, log_f], 1), years, {})
-        self.times, self._is_catch = times.tolist(), is_catch.tolist()
+        self.times = times.tolist()
+        self._is_catch = is_catch.tolist()
         self._points = np.searchsorted(times, np.round(when, 9)).tolist()
         self._periods = np.rint((np.c_[data.catch.index, data.catch_ends] - data.start) / self.euler_step).astype(int)
         self._register_catches(table)
@@ -84,37 +90,40 @@ class KalmanSchaefer(Continuous, HasSmoother, family="kalman-schaefer"):
         return ProductionCurve(theta["logr"], theta["logK"], torch.ones_like(theta["logr"]))
 
     def observations(self, theta: dict[str, Tensor]) -> Sequence[Observed]:
-        caught, seen = self.latent[self.points[self.catch_cells]], self.latent[self.points[self.index_cells], 0]
-        log_q, log_sd = (each[:, self.index_numbers] for each in (theta["logq"], self.log_sd_index(theta)))
+        at_catches = self.latent[self.points[self.catch_cells]]
+        log_catch = Term(_mid_catch, at_catches[:, 0], at_catches[:, 1], self.log_durations)
+        log_biomass = self.latent[self.points[self.index_cells], 0]
+        log_index = Term(torch.add, log_biomass, theta["logq"][:, self.index_numbers])
         return [
-            Observed(
-                self.catch_cells,
-                Term(_mid_catch, caught[:, 0], caught[:, 1], self.log_durations),
-                self.log_sd_catch(theta),
-            ),
-            Observed(self.index_cells, Term(torch.add, seen, log_q), log_sd),
+            Observed(self.catch_cells, log_catch, self.log_sd_catch(theta)),
+            Observed(self.index_cells, log_index, self.log_sd_index(theta)[:, self.index_numbers]),
         ]
+
+    def _sightings(self, theta: dict[str, Tensor], members: int) -> list[list[Sighting]]:
+        """At each time. Less its offset, an index measures log B, and a catch log B + log F."""
+        offset = self.observed.new_zeros(members, len(self._points))
+        offset[:, self.catch_cells] = self.log_durations
+        offset[:, self.index_cells] = theta["logq"][:, self.index_numbers]
+        log_sd = torch.zeros_like(offset)
+        log_sd[:, self.catch_cells] = self.log_sd_catch(theta)[:, None]
+        log_sd[:, self.index_cells] = self.log_sd_index(theta)[:, self.index_numbers]
+        values = (self.observed - offset).unbind(1)
+        variances = torch.exp(2 * log_sd).unbind(1)
+        of_index, of_catch = offset.new_tensor([[1, 0], [1, 1]])
+        sightings: list[list[Sighting]] = [[] for _ in self.times]
+        for point, is_catch, value, variance in zip(self._points, self._is_catch, values, variances, strict=True):
+            sightings[point].append(Sighting(value, of_catch if is_catch else of_index, variance))
+        return sightings
 
     def _filtered(self, theta: dict[str, Tensor], for_smoothing: bool = False) -> Filtered:
         members = max(len(theta["logr"]), len(self.observed))
         variance = torch.exp(2 * torch.stack([theta["logsdb"], theta["logsdf"]], 1))
         system = Diffusion([_drift, lambda *_: 0.0], [theta["logr"].exp(), theta["logK"], variance[:, 0]], variance)
         mean = torch.stack([theta["logB0"], theta["logF0"]], 1).expand(members, 2)
-        jacobian, zero = system.linearised(mean)[1], mean.new_zeros(members, 2, 2)
-        (covariance,) = runge_kutta(lambda x: [system.spread(jacobian, x)], [zero], _FIRST_SPREAD, self.step)
-
-        offset, log_sd = (mean.new_zeros(members, len(self._points)) for _ in range(2))
-        offset[:, self.catch_cells], offset[:, self.index_cells] = (
-            self.log_durations,
-            theta["logq"][:, self.index_numbers],
-        )
-        log_sd[:, self.catch_cells] = self.log_sd_catch(theta)[:, None]
-        log_sd[:, self.index_cells] = self.log_sd_index(theta)[:, self.index_numbers]
-        loadings = mean.new_tensor([[1, 0], [1, 1]])
-        sightings: list[list[Sighting]] = [[] for _ in self.times]
-        columns = ((self.observed - offset).unbind(1), torch.exp(2 * log_sd).unbind(1))
-        for point, is_catch, value, error in zip(self._points, self._is_catch, *columns, strict=True):
-            sightings[point].append(Sighting(value, loadings[int(is_catch)], error))
+        _, jacobian = system.linearised(mean)
+        certain = mean.new_zeros(members, 2, 2)
+        (covariance,) = runge_kutta(lambda now: [system.spread(jacobian, now)], [certain], _FIRST_SPREAD, self.step)
+        sightings = self._sightings(theta, members)
         return extended_kalman(system, mean, covariance, self.times, sightings, self.step, for_smoothing)
 
     def terms(self, theta: dict[str, Tensor]) -> Sequence[Density]:
@@ -124,7 +133,21 @@ class KalmanSchaefer(Continuous, HasSmoother, family="kalman-schaefer"):
         return self._filtered(theta, for_smoothing=True).smoothed()
 
     def derived(self, theta: dict[str, Tensor]) -> Mapping[str, Expression]:
-        return self.reported(theta, self.latent[self.year_points, 0], self.latent[self.year_points, 1])
+        """Ratios are to the stochastic reference points."""
+        log_b = self.latent[self.year_points, 0]
+        log_f = self.latent[self.year_points, 1]
+        curve = self.curve(theta)
+        points = curve.stochastic_points(torch.exp(2 * theta["logsdb"]))
+        return {
+            "log_biomass": log_b,
+            "log_f": log_f,
+            "log_b_over_bmsy": Term(torch.sub, log_b, points["log_bmsy"]),
+            "log_f_over_fmsy": Term(torch.sub, log_f, points["log_fmsy"]),
+            **points,
+            **{f"{name}_deterministic": value for name, value in curve.deterministic_points().items()},
+            "log_r": curve.log_r,
+            "log_k": curve.log_k,
+        }
 
     def state_noise_shape(self) -> tuple[int, ...]:
         return math.ceil((self.times[-1] - self.times[0]) / self.euler_step) + 1, 2
@@ -136,10 +159,12 @@ class KalmanSchaefer(Continuous, HasSmoother, family="kalman-schaefer"):
         theta = self.theta.unpack(self.theta.values.detach())
         path = torch.stack(self.euler_path(theta, (theta["logB0"], theta["logF0"]), state_noise), 2)
         nearest = [round((time - self.times[0]) / self.euler_step) for time in self.times]
-        model = super(KalmanSchaefer, self.replace({"states": path[:, nearest]})).simulated(None, observation_noise)
+        model = self.replace({"states": path[:, nearest]}).simulated(None, observation_noise)
+        # Those catches were drawn about the rate in the middle of each period, and now move to its mean rate.
         rates = path.sum(2).exp()
-        means = torch.stack([rates[:, begin : max(end, begin + 1)].mean(1) for begin, end in self._periods.tolist()], 1)
-        model.observed[:, self.catch_cells] += means.log() - model.states[:, self.points[self.catch_cells]].sum(2)
+        mean_rates = [rates[:, begin : max(end, begin + 1)].mean(1) for begin, end in self._periods.tolist()]
+        log_mid_rates = model.states[:, self.points[self.catch_cells]].sum(2)
+        model.observed[:, self.catch_cells] += torch.stack(mean_rates, 1).log() - log_mid_rates
         return model
 
     def state_names(self) -> list[str]:

@@ -15,9 +15,10 @@ from torchstock.data.catches import COVARIATES, Catches
 from torchstock.engine.autodiff.terms import Expression, Term, take
 from torchstock.engine.parameters import Parameter
 from torchstock.errors import InputError
-from torchstock.models.biomass.base import check_data
-from torchstock.models.biomass.discrete import Discrete, annual_catches, yearly
+from torchstock.models.biomass.base import plain_data
+from torchstock.models.biomass.discrete import Discrete
 from torchstock.models.biomass.starts import candidates, misfits
+from torchstock.models.biomass.yearly_data import annual_catches, yearly
 
 _ADVICE = "hold it fixed or give it a prior: this model has many parameters for its data"
 
@@ -42,7 +43,7 @@ class Prawn(Discrete, family="prawn"):
     predation: Tensor
 
     def __init__(self, data: Catches, *, estimator: str = "observation", alpha: float | None = None) -> None:
-        check_data(data, "Prawn", covariates=True)
+        data = plain_data(data, "Prawn", covariates=True)
         check_choice("estimator", estimator, ("observation", "total", "state-space"))
         years, catch, notes = annual_catches(data)
         known = {"catch": catch}
@@ -76,20 +77,21 @@ class Prawn(Discrete, family="prawn"):
             "log_b0": (first, "log first biomass"),
         }
         own = {
-            name: Parameter(float(x[best]), meanings=[meaning], advice=_ADVICE) for name, (x, meaning) in starts.items()
+            name: Parameter(float(tried[best]), meanings=[meaning], advice=_ADVICE)
+            for name, (tried, meaning) in starts.items()
         }
         super().__init__(data, {"estimator": estimator, "alpha": alpha}, own, paths[best], years, known)
         self._notes += notes
 
     def production(self, theta: dict[str, Tensor]) -> tuple[Callable[..., Tensor], list[Any]]:
-        inflow = (
-            theta["log_beta"].exp()[:, None] * self.recruitment - theta["log_delta"].exp()[:, None] * self.predation
-        )
-        return _growth, [theta["log_survival"].exp(), inflow]
+        recruited = theta["log_beta"].exp()[:, None] * self.recruitment
+        eaten = theta["log_delta"].exp()[:, None] * self.predation
+        return _growth, [theta["log_survival"].exp(), recruited - eaten]
 
     def derived(self, theta: dict[str, Tensor]) -> Mapping[str, Expression]:
         """Nothing here depends on density, so there is no MSY. The reference points hold at the mean R and D."""
-        series, (survival, inflow) = self.biomass_and_harvest(theta), self.production(theta)[1]
+        series = self.biomass_and_harvest(theta)
+        _, (survival, inflow) = self.production(theta)
         eaten = torch.nn.functional.pad(self.predation, (0, 1), value=torch.nan).log() + theta["log_delta"][:, None]
         last = take(series["log_biomass"], -1, len(self.years) - 1)
         return {

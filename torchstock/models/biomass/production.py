@@ -14,10 +14,11 @@ from torchstock.checks import check_choice
 from torchstock.data.catches import Catches
 from torchstock.engine.autodiff.terms import Expression, Term
 from torchstock.engine.parameters import Parameter
-from torchstock.models.biomass.base import BIOMASS_SERIES, CONTRAST, check_data
+from torchstock.models.biomass.base import BIOMASS_SERIES, CONTRAST, plain_data
 from torchstock.models.biomass.curves import ProductionCurve
-from torchstock.models.biomass.discrete import Discrete, annual_catches
+from torchstock.models.biomass.discrete import Discrete
 from torchstock.models.biomass.starts import best_curve
+from torchstock.models.biomass.yearly_data import annual_catches
 
 _SHAPES = {"schaefer": 2.0, "fox": 1.0, "pella-tomlinson": 2.0}
 
@@ -49,14 +50,14 @@ class Production(Discrete, family="production"):
         alpha: float | None = None,
         process_error: str = "lognormal",
     ) -> None:
-        check_data(data, "Production")
+        data = plain_data(data, "Production")
         check_choice("curve", curve, list(_SHAPES))
         check_choice("initial", initial, ("k",) if estimator == "process" else ("k", "free"))
         years, catch, notes = annual_catches(data)
         self.shape = _SHAPES[curve]
-        log_r, log_k, path = best_curve(
-            data, catch, self.shape, initial == "free", 4 if estimator == "observation" else 1
-        )
+        # Without process error the likelihood is a narrow ridge, so the start must be closer.
+        zooms = 4 if estimator == "observation" else 1
+        log_r, log_k, path = best_curve(data, catch, self.shape, free=initial == "free", zooms=zooms)
         own = {
             "log_r": Parameter(log_r, meanings=["log intrinsic growth rate"], advice=CONTRAST),
             "log_k": Parameter(log_k, meanings=["log carrying capacity"], advice=CONTRAST),
@@ -83,7 +84,8 @@ class Production(Discrete, family="production"):
         return _growth, list(self.curve(theta))
 
     def derived(self, theta: dict[str, Tensor]) -> Mapping[str, Expression]:
-        series, points = self.biomass_and_harvest(theta), self.curve(theta).deterministic_points()
+        series = self.biomass_and_harvest(theta)
+        points = self.curve(theta).deterministic_points()
         series["log_b_over_bmsy"] = Term(torch.sub, series["log_biomass"], points["log_bmsy"])
         series["log_f_over_fmsy"] = Term(torch.sub, series["log_f"], points["log_fmsy"])
         return {**series, **points, "log_r": theta["log_r"], "log_k": theta["log_k"]}

@@ -58,18 +58,17 @@ class ThetaLogistic(HasOwnQuantities, HasSmoother, family="theta-logistic"):
         series = log_abundance if isinstance(log_abundance, pd.Series) else None
         if series is not None and (np.diff(series.index) != 1).any():
             raise InputError("the series must have a row for every time step; use NaN for missing values")
-        self.method, self.cells = method, cells
-        filled = (
-            pd.DataFrame(values.T).replace([np.inf, -np.inf], np.nan).interpolate(limit_direction="both").to_numpy().T
-        )
+        self.method = method
+        self.cells = cells
+        finite = pd.DataFrame(np.where(np.isfinite(values), values, np.nan).T)
+        filled = finite.interpolate(limit_direction="both").to_numpy().T
+        high_level = tensor_of(np.quantile(filled, 0.7, axis=1))
         # The variance of a step is about Q + 2 R.
         spread = tensor_of(np.log(np.diff(filled).var(1).clip(1e-6)))
         parameters = {
             "logr0": Parameter(-2.0, -8, 3, ["log growth rate at low density"], _RIDGE),
             "logtheta": Parameter(0.0, -6, 3, ["log shape"], _RIDGE),
-            "logK": Parameter(
-                tensor_of(np.quantile(filled, 0.7, axis=1)), meanings=["log carrying capacity"], advice=_RIDGE
-            ),
+            "logK": Parameter(high_level, meanings=["log carrying capacity"], advice=_RIDGE),
             "logQ": Parameter(spread - 1.6, -20, 5, ["log process variance"], _VARIANCES),
             "logR": Parameter(spread - 0.9, -20, 5, ["log observation variance"], _VARIANCES),
         }
@@ -108,7 +107,8 @@ class ThetaLogistic(HasOwnQuantities, HasSmoother, family="theta-logistic"):
     def derived(self, theta: dict[str, Tensor]) -> Mapping[str, Expression]:
         """The reference points are of production N r0 (1 − (N / K)^θ), the continuous-time reading of the model."""
         shape = theta["logtheta"].exp()
-        log_bmsy, log_fmsy = theta["logK"] - shape.log1p() / shape, theta["logr0"] + theta["logtheta"] - shape.log1p()
+        log_bmsy = theta["logK"] - shape.log1p() / shape
+        log_fmsy = theta["logr0"] + theta["logtheta"] - shape.log1p()
         points = {"log_bmsy": log_bmsy, "log_fmsy": log_fmsy, "log_msy": log_bmsy + log_fmsy}
         return {"log_abundance": self.latent[:, 0], **points, "log_k": theta["logK"]}
 
@@ -121,12 +121,11 @@ class ThetaLogistic(HasOwnQuantities, HasSmoother, family="theta-logistic"):
     def diagnostics(self, estimates: Estimates) -> list[Diagnostic]:
         if self.method == "laplace":
             return []
-        width, smallest = self.ends.diff()[:, 0] / self.cells, torch.exp(estimates.values[:, 3:].amin(1) / 2)
-        return [
-            Diagnostic(
-                smallest < width, "an sd is smaller than the grid's cells; use more cells, or Laplace", fatal=True
-            )
-        ]
+        theta = self.theta.unpack(estimates.values)
+        smallest_sd = torch.exp(torch.minimum(theta["logQ"], theta["logR"]) / 2)
+        cell_width = self.ends.diff()[:, 0] / self.cells
+        text = "an sd is smaller than the grid's cells; use more cells, or Laplace"
+        return [Diagnostic(smallest_sd < cell_width, text, fatal=True)]
 
     def with_observed(self, observed: Tensor) -> Self:
         return self.replace({"observed": observed, "ends": _ends(observed)})
@@ -146,13 +145,15 @@ class ThetaLogistic(HasOwnQuantities, HasSmoother, family="theta-logistic"):
 
     @classmethod
     def restore(cls, structure: dict[str, Any], tensors: Mapping[str, Tensor]) -> Self:
-        return cls(pd.Series(0.0, structure["first"] + np.arange(tensors["observed"].shape[1])), **structure["config"])
+        times = structure["first"] + np.arange(tensors["observed"].shape[1])
+        return cls(pd.Series(0.0, times), **structure["config"])
 
 
 def _ends(observed: Tensor) -> Tensor:
     """The range of the data [member, 2], widened by three sds of a step, which is over four of the observations."""
     steps = observed.diff()
-    margin = 3 * (steps - steps.nanmean(1, keepdim=True)).square().nanmean(1).sqrt().nan_to_num(1.0).clamp(min=1e-2)
-    return torch.stack(
-        [observed.nan_to_num(torch.inf).amin(1) - margin, observed.nan_to_num(-torch.inf).amax(1) + margin], 1
-    )
+    step_sd = (steps - steps.nanmean(1, keepdim=True)).square().nanmean(1).sqrt()
+    margin = 3 * step_sd.nan_to_num(1.0).clamp(min=1e-2)
+    lowest = observed.nan_to_num(torch.inf).amin(1)
+    highest = observed.nan_to_num(-torch.inf).amax(1)
+    return torch.stack([lowest - margin, highest + margin], 1)
