@@ -104,7 +104,7 @@ def check_line(row, theirs, msy):
         assert (row["biomass_change"], row["f_change"]) == pytest.approx(changes, rel=1e-3, abs=1e-2)
 
 
-@pytest.mark.parametrize("name", cases_of([name for name in CASES if name != "anchoveta_peru"], with_errors=True))
+@pytest.mark.parametrize("name", cases_of([name for name in CASES if name != "anchoveta_peru"]))
 def test_the_advice(reference, name):
     fit, expected = fitted(reference, name)
     scenarios = dict(expected["scenarios"])
