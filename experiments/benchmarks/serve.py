@@ -1,14 +1,16 @@
-"""How long a user of `torchstock serve` waits, by the clock. Run it from the checkout, on an otherwise idle computer.
+"""How long a user of `torchstock serve` waits. Run it from the checkout, on Linux.
 
 python -m experiments.benchmarks.serve STOCK_FOLDER --plain-ms 1130
 
 1. In Chromium, from the click on "Save and fit" until the new fit's plot has loaded, each time with a new grouping.
 2. The time of a page for 20 accounts, each opening one about every second, while a self-test and refits run.
 
-STOCK_FOLDER is North Sea cod, and --plain-ms is TMB's time for a refit of it.
+STOCK_FOLDER is North Sea cod, and --plain-ms is TMB's time for a refit of it. The clock's times mean most on an otherwise
+idle computer, so the CPU time that other programs took meanwhile is printed beside them.
 """
 
 import argparse
+import os
 import random
 import statistics
 import subprocess
@@ -19,6 +21,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
+from typing import NamedTuple
 
 from tests.web.support import PASSWORD, User, chromium
 from torchstock.web.accounts import Accounts
@@ -39,25 +42,44 @@ def server_at(folder):
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
         try:
             process.stdout.readline()
-            yield process.stdout.readline().split()[1]
+            yield process.stdout.readline().split()[1], process.pid
         finally:
             process.terminate()
 
 
-def idle_share():
-    """Of all cores in the next second, on Linux."""
-
-    def ticks():
-        counts = list(map(int, Path("/proc/stat").read_text().split()[1:9]))
-        return counts[3], sum(counts)
-
-    idle, total = ticks()
-    time.sleep(1)
-    idle_after, total_after = ticks()
-    return (idle_after - idle) / (total_after - total)
+def cpu_seconds(pid):
+    """Of a process and all below it that are alive."""
+    try:
+        fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
+        children = " ".join(path.read_text() for path in Path(f"/proc/{pid}/task").glob("*/children")).split()
+    except (FileNotFoundError, ProcessLookupError):
+        return 0.0
+    return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK") + sum(map(cpu_seconds, children))
 
 
-def refit_seconds(address):
+class Spent(NamedTuple):
+    """Seconds by the clock, and CPU seconds: of the server with its workers, of this whole script, and of all else."""
+
+    clock: float
+    server: float
+    experiment: float
+    others: float
+
+    @classmethod
+    def so_far(cls, server):
+        user, nice, system = map(int, Path("/proc/stat").read_text().split()[1:4])
+        own = cpu_seconds(os.getpid())
+        busy = (user + nice + system) / os.sysconf("SC_CLK_TCK")
+        return cls(time.perf_counter(), cpu_seconds(server), own, busy - own)
+
+    def since(self, earlier):
+        return Spent(*(now - then for now, then in zip(self, earlier, strict=True)))
+
+    def __str__(self):
+        return ", ".join(f"{name} {seconds:.2f} s" for name, seconds in self._asdict().items())
+
+
+def refit_times(address, server):
     with chromium() as browser:
         page = browser.new_page(viewport={"width": 1366, "height": 768}, base_url=address)
         page.goto("/login")
@@ -69,14 +91,14 @@ def refit_seconds(address):
         for run, (grid, first, second) in enumerate(REGROUPINGS, 2):
             for cell in (first, second):
                 page.locator(f"#{grid} .cell").nth(cell).click()
-            idle = idle_share() if sys.platform == "linux" else float("nan")
-            started = time.perf_counter()
+            page.wait_for_timeout(500)
+            before = Spent.so_far(server)
             with page.expect_navigation(wait_until="commit"):
                 page.get_by_role("button", name="Save and fit").click()
             page.wait_for_function(HAS_LOADED, arg=run, polling=20, timeout=120_000)
-            seconds = time.perf_counter() - started
-            print(f"  {grid}: {seconds:.2f} s; the cores were {idle:.0%} idle just before")
-            yield seconds
+            spent = Spent.so_far(server).since(before)
+            print(f"  {grid}: {spent}")
+            yield spent
 
 
 def page_seconds(users, duration):
@@ -120,21 +142,25 @@ def main():
     parser.add_argument("--seconds", type=float, default=20)
     arguments = parser.parse_args()
     contents = {path.name: path.read_bytes() for path in arguments.stock.iterdir() if path.suffix in (".dat", ".cfg")}
-    with tempfile.TemporaryDirectory() as folder, server_at(Path(folder)) as address:
+    with tempfile.TemporaryDirectory() as folder, server_at(Path(folder)) as (address, server):
         users = [User(address, name) for name in NAMES]
         owner = users[0]
         owner.create("cod", contents)
         owner.post("cod", "access", visibility="shared", member=NAMES[1:])
         owner.post("cod", "run", task="fit")
         owner.settled("cod")
+        time.sleep(10)  # for the other worker to warm up
 
-        waits = list(refit_seconds(address))
-        for name, seconds in (("median", statistics.median(waits)), ("longest", max(waits))):
-            print(f"Save to new fit, {name}: {seconds:.2f} s, or {1000 * seconds / arguments.plain_ms:.2f} plain_ms")
+        waits = list(refit_times(address, server))
+        for name in ("clock", "server", "experiment"):
+            ratios = [1000 * getattr(spent, name) / arguments.plain_ms for spent in waits]
+            print(f"Save to new fit, {name}: median {statistics.median(ratios):.2f} plain_ms, most {max(ratios):.2f}")
+        before = Spent.so_far(server)
         times, refits = page_seconds(users, arguments.seconds)
         percentiles = statistics.quantiles(times, n=100)
         print(f"{len(times)} pages, beside a self-test and {refits} refits: median {1000 * percentiles[49]:.0f} ms,")
         print(f"95th percentile {1000 * percentiles[94]:.0f} ms, longest {1000 * max(times):.0f} ms")
+        print(f"Meanwhile: {Spent.so_far(server).since(before)}")
 
 
 if __name__ == "__main__":

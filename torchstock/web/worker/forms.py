@@ -96,10 +96,9 @@ def config_file(folder: Path, located: Located, built: Built | None, blamed: Seq
     return stock.config_path.resolve().relative_to(folder.resolve()).as_posix()
 
 
-def form_of(located: Located, built: Built) -> dict[str, Any] | None:
-    model = built.models[0]
-    if isinstance(model, SAM) and len(built.stocks) == 1:
-        return asdict(sam_form(model))
+def form_of(located: Located, built: Built | None) -> dict[str, Any] | None:
+    if built is not None and len(built.stocks) == 1 and isinstance(built.models[0], SAM):
+        return asdict(sam_form(built.models[0]))
     return asdict(spict_form(spict_settings(located))) if located.family == "spict" else None
 
 

@@ -60,9 +60,10 @@ def _fill(findings: Findings, folder: Path, names: list[str]) -> None:
     assumed = [] if manifest is None else manifest.assumed
     findings.remarks = [without_folder(remark, folder) for remark in dict.fromkeys([*assumed, *remarks])]
 
-    built = None if manifest is None else build(located.path, located.options)
+    # Only SAM's form is made from the model. A table of hundreds of stocks takes seconds to build.
+    built = build(located.path, located.options) if manifest is not None and located.family == "sam" else None
     findings.config_file = forms.config_file(folder, located, built, [each.file for each in findings.problems])
-    if built is not None:
+    if manifest is not None:
         findings.form = forms.form_of(located, built)
     rows = _rows_of_stock(folder, located, findings.problems)
     findings.rows = rows + _other_rows(folder, manifest, findings, {row.name for row in rows})
