@@ -5,8 +5,8 @@ python -m experiments.benchmarks.serve STOCK_FOLDER --plain-ms 1130
 1. In Chromium, from the click on "Save and fit" until the new fit's plot has loaded, each time with a new grouping.
 2. The time of a page for 20 accounts, each opening one about every second, while a self-test and refits run.
 
-STOCK_FOLDER is North Sea cod, and --plain-ms is TMB's time for a refit of it. The clock's times mean most on an otherwise
-idle computer, so the CPU time that other programs took meanwhile is printed beside them.
+STOCK_FOLDER is North Sea cod, and --plain-ms is TMB's time for a refit of it. The clock's times mean most on an
+otherwise idle computer, so the CPU time that other programs took meanwhile is printed beside them.
 """
 
 import argparse

@@ -8,12 +8,13 @@ from pathlib import Path
 from typing import Any, get_args
 
 from torchstock.data.axes import NO_AGE
+from torchstock.data.r.serialised import is_r_file
 from torchstock.data.sam import config as choices
 from torchstock.data.sam.config import RECRUITMENT_CODES, to_mapping
 from torchstock.data.sam.groups import NO_KEY
 from torchstock.data.sam.keys import NAMES
 from torchstock.data.settings import read_toml
-from torchstock.models.biomass.spict import DEFAULT_PRIORS, PRIORS
+from torchstock.models.biomass.spict_priors import DEFAULT_PRIORS
 from torchstock.models.sam.design import Design, FleetDesign
 from torchstock.models.sam.model import SAM
 from torchstock.web.worker.locating import Located, file_names
@@ -31,6 +32,8 @@ _GRIDS = {
     "catchability_power": ("Density dependence", "Ages that share a power on the numbers."),
     "sd_link": ("Variance that follows the prediction", "Ages that share its power."),
 }
+_PRIORS = (*DEFAULT_PRIORS, "logbkfrac", "logr", "logm", "logK", "logq", "logsdb", "logsdf", "logsdi", "logsdc")
+"""Those that are one mean and one sd. The others, and a table by index, are left to the text."""
 _FLEET_CHOICES = {
     "f_correlation": ("steps in F", get_args(choices.FCorrelation)),
     "correlation": ("errors between ages", get_args(choices.Correlation)),
@@ -99,7 +102,10 @@ def config_file(folder: Path, located: Located, built: Built | None, blamed: Seq
 def form_of(located: Located, built: Built | None) -> dict[str, Any] | None:
     if built is not None and len(built.stocks) == 1 and isinstance(built.models[0], SAM):
         return asdict(sam_form(built.models[0]))
-    return asdict(spict_form(spict_settings(located))) if located.family == "spict" else None
+    # SPiCT's input list has settings of its own, which the form's empty boxes would misstate.
+    if located.family == "spict" and not is_r_file(located.path):
+        return asdict(spict_form(spict_settings(located)))
+    return None
 
 
 def cell_name(setting: str, fleet: int, age: int) -> str:
@@ -171,9 +177,11 @@ def spict_form(settings: dict[str, Any]) -> SettingsForm:
     of_model.append(Box("steps", "Euler steps in a year", str(settings.get("steps", "")), hint="the default"))
     stabilise = "yes" if settings.get("stabilise", True) else "no"
     of_model.append(Box("stabilise", "Stabilising priors", stabilise, ["yes", "no"]))
+    given = settings.get("priors", {})
     defaults = {name: f"{mean:.3g}, {sd:.3g}" for name, (mean, sd) in DEFAULT_PRIORS.items()}
     priors = [
-        Box(f"prior:{name}", name, _prior_text(settings.get("priors", {}).get(name)), hint=defaults.get(name, "none"))
-        for name in PRIORS
+        Box(f"prior:{name}", name, _prior_text(given.get(name)), hint=defaults.get(name, "none"))
+        for name in _PRIORS
+        if not isinstance(given.get(name), dict)
     ]
     return SettingsForm({"The model": of_model, "Priors: mean, sd on the log scale, or none": priors})

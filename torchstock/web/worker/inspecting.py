@@ -166,5 +166,7 @@ def convert(folder: Path) -> dict[str, str]:
     """A saved R fit as the texts of a plain folder, by name."""
     plain = folder / ".plain"
     with confined(folder), warnings.catch_warnings(action="ignore"):
+        if locate(folder).family == "spict":
+            raise InputError("it holds SPiCT's input list, which is read with its own settings")
         copy_assessment(plain, folder, ModelOptions())
     return {path.name: path.read_text(encoding="utf-8") for path in plain.iterdir() if not path.name.startswith(".")}

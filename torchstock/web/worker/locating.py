@@ -12,6 +12,7 @@ from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any
 
+from torchstock.data.r.serialised import is_r_file
 from torchstock.errors import InputError, TorchstockWarning
 from torchstock.families import CHOICES, choices_for
 from torchstock.files import read_text
@@ -20,6 +21,7 @@ from torchstock.workflow.building import family_of
 from torchstock.workflow.options import ModelOptions
 
 _TABLES = (".csv", ".tsv", ".xlsx", ".txt")
+_NO_DATA = (".toml", ".json", ".md", ".r")
 _REPEATABLE = ("stock", "fleets", "missing", "survey_time", "index")
 
 
@@ -63,7 +65,7 @@ def read_settings(folder: Path) -> dict[str, str]:
 
 
 def locate(folder: Path) -> Located:
-    """A folder with one table stands for that table, and MODEL.toml holds the settings of a model."""
+    """A folder with one table or one R file stands for that file, and MODEL.toml holds the settings of a model."""
     settings = read_settings(folder)
     names = file_names(folder)
     for key in ("data", "config"):
@@ -87,6 +89,9 @@ def locate(folder: Path) -> Located:
 
 
 def _implied_data(folder: Path, names: list[str], model: str | None) -> Path:
+    data = [name for name in names if not name.casefold().endswith(_NO_DATA)]
+    if len(data) == 1 and is_r_file(folder / data[0]):
+        return folder / data[0]
     tables = [name for name in names if name.casefold().endswith(_TABLES)]
     tables = [name for name in tables if not name.casefold().endswith(".txt")] or tables
     reads_a_table = model in choices_for("catches", "abundances")
