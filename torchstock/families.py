@@ -15,7 +15,7 @@ Reader = Literal["sam", "stock", "mixed", "gadget", "catches", "abundances"]
 
 
 @dataclass(frozen=True)
-class Family:
+class ModelFamily:
     """One class of model.
 
     Attributes:
@@ -49,24 +49,24 @@ _BIOMASS_PLOTS = "report.biomass_plots:VIEWS"
 _CURVES = {curve: {"curve": curve} for curve in ("schaefer", "fox", "pella-tomlinson")}
 
 FAMILIES = (
-    Family("sam", "models.sam.model:SAM", "sam"),
-    Family("xsa", "models.cohort.xsa:XSA", "stock", {"xsa": {}, "seasonal-xsa": {"seasonal": True}}),
-    Family("vpa", "models.cohort.vpa:VPA", "stock"),
-    Family("effort-vpa", "models.cohort.vpa:EffortVPA", "stock"),
-    Family("adapt", "models.cohort.adapt:ADAPT", "stock"),
-    Family("separable", "models.cohort.separable:Separable", "stock"),
-    Family("aspm", "models.cohort.aspm:AgeProduction", "stock"),
-    Family("cohort-sde", "models.cohort.sde:CohortSDE", "stock"),
-    Family("mixed", "models.mixed.model:MixedStock", "mixed"),
-    Family("gadget", "gadget.model.gadget:Gadget", "gadget", plots="report.gadget_plots:VIEWS"),
-    Family("spict", "models.biomass.spict:SPiCT", "catches", plots=_BIOMASS_PLOTS),
-    Family("production", "models.biomass.production:Production", "catches", _CURVES, _BIOMASS_PLOTS),
-    Family("prawn", "models.biomass.prawn:Prawn", "catches", plots=_BIOMASS_PLOTS),
-    Family("kalman-schaefer", "models.biomass.kalman:KalmanSchaefer", "catches", plots=_BIOMASS_PLOTS),
-    Family("theta-logistic", "models.biomass.theta_logistic:ThetaLogistic", "abundances", plots=_BIOMASS_PLOTS),
-    Family("feeding", "stomachs.model:Feeding", None, plots="report.stomach_plots:VIEWS", is_exported=False),
-    Family("composition-mortality", "models.cohort.composition:CompositionMortality", None, is_exported=False),
-    Family("length-mixture", "models.lengths.mixture:LengthMixture", None, is_exported=False),
+    ModelFamily("sam", "models.sam.model:SAM", "sam"),
+    ModelFamily("xsa", "models.cohort.xsa:XSA", "stock", {"xsa": {}, "seasonal-xsa": {"seasonal": True}}),
+    ModelFamily("vpa", "models.cohort.vpa:VPA", "stock"),
+    ModelFamily("effort-vpa", "models.cohort.vpa:EffortVPA", "stock"),
+    ModelFamily("adapt", "models.cohort.adapt:ADAPT", "stock"),
+    ModelFamily("separable", "models.cohort.separable:Separable", "stock"),
+    ModelFamily("aspm", "models.cohort.aspm:AgeProduction", "stock"),
+    ModelFamily("cohort-sde", "models.cohort.sde:CohortSDE", "stock"),
+    ModelFamily("mixed", "models.mixed.model:MixedStock", "mixed"),
+    ModelFamily("gadget", "gadget.model.gadget:Gadget", "gadget", plots="report.gadget_plots:VIEWS"),
+    ModelFamily("spict", "models.biomass.spict:SPiCT", "catches", plots=_BIOMASS_PLOTS),
+    ModelFamily("production", "models.biomass.production:Production", "catches", _CURVES, _BIOMASS_PLOTS),
+    ModelFamily("prawn", "models.biomass.prawn:Prawn", "catches", plots=_BIOMASS_PLOTS),
+    ModelFamily("kalman-schaefer", "models.biomass.kalman:KalmanSchaefer", "catches", plots=_BIOMASS_PLOTS),
+    ModelFamily("theta-logistic", "models.biomass.theta_logistic:ThetaLogistic", "abundances", plots=_BIOMASS_PLOTS),
+    ModelFamily("feeding", "stomachs.model:Feeding", None, plots="report.stomach_plots:VIEWS", is_exported=False),
+    ModelFamily("composition-mortality", "models.cohort.composition:CompositionMortality", None, is_exported=False),
+    ModelFamily("length-mixture", "models.lengths.mixture:LengthMixture", None, is_exported=False),
 )
 
 FIGURE_OF = "report.plots:figure_of"
@@ -86,11 +86,11 @@ def imported(home: str) -> Any:
     return getattr(import_module(f"torchstock.{module}"), name)
 
 
-def find(name: str) -> Family | None:
+def find(name: str) -> ModelFamily | None:
     return next((family for family in FAMILIES if family.name == name), None)
 
 
-def family_of(model: object) -> Family | None:
+def family_of(model: object) -> ModelFamily | None:
     """That of a built-in model, or of the built-in class that a user's own is made from."""
     names = [getattr(kind, "family", "") for kind in type(model).__mro__]
     return next(filter(None, map(find, names)), None)

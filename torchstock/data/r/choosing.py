@@ -22,7 +22,7 @@ _COMMON_WORDS = {"stk", "stock", "stocks", "idx", "index", "indices", "ind", "tu
 _MOST_NAMED = 12
 
 
-class Candidate(NamedTuple):
+class UsableObject(NamedTuple):
     """An object of a `kind` that we can use. Within a list its name is as R has it: fits$base, or fits[[2]]."""
 
     path: Path
@@ -32,7 +32,7 @@ class Candidate(NamedTuple):
 
 
 @contextmanager
-def explained(candidate: Candidate) -> Iterator[None]:
+def explained(candidate: UsableObject) -> Iterator[None]:
     """An object that is not what its class says gets a message, like any bad input."""
     try:
         yield
@@ -46,7 +46,7 @@ def _kind_of(item: RObject) -> str | None:
     return kinds[0] if kinds else None
 
 
-def candidates_in(path: Path) -> tuple[list[Candidate], list[str]]:
+def candidates_in(path: Path) -> tuple[list[UsableObject], list[str]]:
     """Also the names of the file's objects."""
     objects = read_objects(path).items()
     found = []
@@ -59,7 +59,7 @@ def candidates_in(path: Path) -> tuple[list[Candidate], list[str]]:
                 continue
             seen.add(item)
             if kind := _kind_of(item):
-                found.append(Candidate(path, name, kind, item))
+                found.append(UsableObject(path, name, kind, item))
             else:
                 inner = enumerate(item.items(), 1)
                 deeper += [(f"{name}${own}" if own else f"{name}[[{place}]]", each) for place, (own, each) in inner]
@@ -71,14 +71,14 @@ def _listed(names: Sequence[str]) -> str:
     return ", ".join(names[:_MOST_NAMED]) + (", ..." if len(names) > _MOST_NAMED else "")
 
 
-def _is_called(candidate: Candidate, name: str) -> bool:
+def _is_called(candidate: UsableObject, name: str) -> bool:
     """By its whole name, by the last part of that, or by its file."""
     last = candidate.name.rpartition("$")[2]
     number = candidate.name.rpartition("[[")[2].removesuffix("]]")
     return name.casefold() in (each.casefold() for each in (candidate.name, last, number, candidate.path.name))
 
 
-def choose(paths: Sequence[Path], stock: str | None, manifest: Manifest) -> tuple[Candidate, list[Candidate]]:
+def choose(paths: Sequence[Path], stock: str | None, manifest: Manifest) -> tuple[UsableObject, list[UsableObject]]:
     """A SAM fit or an FLStock, and the indices that go with the latter."""
     contents = [candidates_in(path) for path in paths]
     found = [candidate for candidates, _ in contents for candidate in candidates]
@@ -107,7 +107,7 @@ def choose(paths: Sequence[Path], stock: str | None, manifest: Manifest) -> tupl
     return chosen[0], indices
 
 
-def _indices_for(stock: Candidate, found: Sequence[Candidate], stock_count: int) -> list[Candidate]:
+def _indices_for(stock: UsableObject, found: Sequence[UsableObject], stock_count: int) -> list[UsableObject]:
     indices = [each for each in found if each.kind in (INDICES, *SINGLE_INDICES)]
     if not indices and stock_count == 1:
         indices = _indices_beside(stock.path)
@@ -121,13 +121,13 @@ def _indices_for(stock: Candidate, found: Sequence[Candidate], stock_count: int)
     return [each for each in indices if each.kind == INDICES] or indices
 
 
-def _belong_together(stock: Candidate, indices: Candidate) -> bool:
+def _belong_together(stock: UsableObject, indices: UsableObject) -> bool:
     """As cod and cod.idx, stocks$cod and indices$cod, or cod$stk and cod$idx do."""
     words = [set(re.split(r"[$._]", each.name.casefold())) - _COMMON_WORDS for each in (stock, indices)]
     return bool(words[0]) and words[0] == words[1]
 
 
-def _indices_beside(path: Path) -> list[Candidate]:
+def _indices_beside(path: Path) -> list[UsableObject]:
     """FLR's users often save the stock and its indices apart."""
     found = []
     for other in sorted(path.parent.iterdir()):

@@ -16,7 +16,7 @@ from torchstock.data.layouts import named_files
 from torchstock.data.layouts.age_table import age_of, completed
 from torchstock.data.layouts.finding import files_in
 from torchstock.data.layouts.inventory import COMMON, Inventory, Source
-from torchstock.data.r.choosing import INDICES, SINGLE_INDICES, Candidate, candidates_in, explained
+from torchstock.data.r.choosing import INDICES, SINGLE_INDICES, UsableObject, candidates_in, explained
 from torchstock.data.r.objects import Malformed, RObject
 from torchstock.data.sam.config import FleetConfig, SAMConfig
 from torchstock.data.stock import Fleet
@@ -55,7 +55,7 @@ def _range(item: RObject, what: str) -> dict[str, float]:
     return dict(zip(limits.names, limits.numbers(f"the range of {what}", axes=1).tolist(), strict=True))
 
 
-def add_stock(inventory: Inventory, stock: Candidate, indices: Sequence[Candidate]) -> SAMConfig:
+def add_stock(inventory: Inventory, stock: UsableObject, indices: Sequence[UsableObject]) -> SAMConfig:
     """Put the tables into the inventory, and give the settings that an FLStock holds."""
     slots = _OF_THE_CATCH | _OF_THE_STOCK
     tables = {role: _table(stock.item.attribute(slot), slot, stock.path) for role, slot in slots.items()}
@@ -81,7 +81,7 @@ def add_stock(inventory: Inventory, stock: Candidate, indices: Sequence[Candidat
     return _own_settings(stock)
 
 
-def _own_settings(stock: Candidate) -> SAMConfig:
+def _own_settings(stock: UsableObject) -> SAMConfig:
     limits = _range(stock.item, stock.name)
     ends = [limits.get(name, math.nan) for name in ("minfbar", "maxfbar")]
     settings = SAMConfig(fbar=[int(end) for end in ends] if all(map(math.isfinite, ends)) else None)
@@ -89,7 +89,7 @@ def _own_settings(stock: Candidate) -> SAMConfig:
     return settings if has_plus_group else replace(settings, fleets={"catch": FleetConfig(plus_group=False)})
 
 
-def _fleets_of(indices: Candidate) -> list[Fleet]:
+def _fleets_of(indices: UsableObject) -> list[Fleet]:
     with explained(indices):
         items = indices.item.items() if indices.kind == INDICES else [(indices.name, indices.item)]
         return [_survey(name or f"index {x}", item, indices.path) for x, (name, item) in enumerate(items, 1)]

@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from typing import Any, TypeAlias
 
 Operand: TypeAlias = "Number | float"
-Count: TypeAlias = "Index | int"
+Count: TypeAlias = "Integer | int"
 
 
 class Module:
@@ -23,17 +23,17 @@ class Module:
             Number: f"<{lanes} x double>",
             Mask: f"<{lanes} x i1>",
             Bits: f"<{lanes} x i64>",
-            Index: "i64",
+            Integer: "i64",
             Condition: "i1",
             Array: "ptr",
-            Table: "ptr",
+            IndexTable: "ptr",
         }
         self.definitions: dict[str, str] = {}
 
     @contextmanager
-    def function(self, name: str, *kinds: type[Value], returns: bool = False) -> Iterator[Function]:
+    def function(self, name: str, *kinds: type[Value], returns: bool = False) -> Iterator[Routine]:
         """One that `returns` a `Number` is small, and is called only from within the module."""
-        function = Function(self, kinds)
+        function = Routine(self, kinds)
         yield function
         if not returns:
             function.write("ret void")
@@ -48,7 +48,7 @@ class Module:
         return "\n".join([*self.definitions.values(), attributes])
 
 
-class Function:
+class Routine:
     """The body of one function, as it is being written."""
 
     def __init__(self, module: Module, kinds: Sequence[type[Value]]) -> None:
@@ -79,8 +79,8 @@ class Function:
     def mask(self, value: bool) -> Mask:
         return Mask(self, f"splat (i1 {int(value)})")
 
-    def index(self, value: Count) -> Index:
-        return value if isinstance(value, Index) else Index(self, str(value))
+    def index(self, value: Count) -> Integer:
+        return value if isinstance(value, Integer) else Integer(self, str(value))
 
     def cell(self, start: Value | float) -> Cell:
         """A variable that a loop may change."""
@@ -94,13 +94,13 @@ class Function:
         self._block = block
 
     @contextmanager
-    def loop(self, start: Count, stop: Count, step: int = 1) -> Iterator[Index]:
+    def loop(self, start: Count, stop: Count, step: int = 1) -> Iterator[Integer]:
         """As Python's range."""
         test, body, onward, end = (self.fresh_name() for _ in range(4))
         before = self._block
         self.write(f"br label %{test}")
         self._start(test)
-        counter = self.value(Index, f"phi i64 [{self.index(start).name}, %{before}], [%{onward}.next, %{onward}]")
+        counter = self.value(Integer, f"phi i64 [{self.index(start).name}, %{before}], [%{onward}.next, %{onward}]")
         going = counter < stop if step > 0 else self.index(stop) < counter
         self.write(f"br {going.typed}, label %{body}, label %{end}")
         self._start(body)
@@ -147,7 +147,7 @@ class Function:
 class Value:
     """What one instruction gives, or a constant."""
 
-    def __init__(self, function: Function, name: str) -> None:
+    def __init__(self, function: Routine, name: str) -> None:
         self.function = function
         self.name = name
 
@@ -274,7 +274,7 @@ class Mask(Value):
 
     def any(self) -> Condition:
         whole = f"i{self.function.module.lanes}"
-        packed = self.function.value(Index, f"bitcast {self.typed} to {whole}")
+        packed = self.function.value(Integer, f"bitcast {self.typed} to {whole}")
         return self.function.value(Condition, f"icmp ne {whole} {packed.name}, 0")
 
 
@@ -285,16 +285,16 @@ class Condition(Value):
         return self._with("xor", Condition(self.function, "true"))
 
 
-class Index(Value):
+class Integer(Value):
     """A whole number that all lanes share."""
 
-    def __add__(self, other: Count) -> Index:
+    def __add__(self, other: Count) -> Integer:
         return self._with("add nsw", self.function.index(other))
 
-    def __sub__(self, other: Count) -> Index:
+    def __sub__(self, other: Count) -> Integer:
         return self._with("sub nsw", self.function.index(other))
 
-    def __mul__(self, other: Count) -> Index:
+    def __mul__(self, other: Count) -> Integer:
         return self._with("mul nsw", self.function.index(other))
 
     def __lt__(self, other: Count) -> Condition:
@@ -303,8 +303,8 @@ class Index(Value):
     def equals(self, other: Count) -> Condition:
         return self._with("icmp eq", self.function.index(other), Condition)
 
-    def at_most(self, limit: Index) -> Index:
-        return self.function.value(Index, f"select {(self < limit).typed}, {self.typed}, {limit.typed}")
+    def at_most(self, limit: Integer) -> Integer:
+        return self.function.value(Integer, f"select {(self < limit).typed}, {self.typed}, {limit.typed}")
 
 
 class Cell:
@@ -350,39 +350,39 @@ class Array(_Pointer):
         self.function.write(f"store {self.function.number(value).typed}, {(self + place).typed}, align 8")
 
 
-class Table(_Pointer):
+class IndexTable(_Pointer):
     """Whole numbers or addresses in memory."""
 
-    def __add__(self, place: Count) -> Table:
+    def __add__(self, place: Count) -> IndexTable:
         return self._moved("i64", place)
 
-    def __getitem__(self, place: Count) -> Index:
-        return self.function.value(Index, f"load i64, {(self + place).typed}")
+    def __getitem__(self, place: Count) -> Integer:
+        return self.function.value(Integer, f"load i64, {(self + place).typed}")
 
     def address(self, place: Count, kind: Any) -> Any:
         return self.function.value(kind, f"load ptr, {(self + place).typed}")
 
-    def short(self, place: Count) -> Index:
+    def short(self, place: Count) -> Integer:
         """Where the numbers have 32 bits, as in the tables that are large."""
-        stored = self.function.value(Index, f"load i32, {self._moved('i32', place).typed}")
-        return self.function.value(Index, f"zext i32 {stored.name} to i64")
+        stored = self.function.value(Integer, f"load i32, {self._moved('i32', place).typed}")
+        return self.function.value(Integer, f"zext i32 {stored.name} to i64")
 
 
 class MemberRows:
     """A tile's rows of a tensor [member, entry], read and written as [entry, lane]."""
 
-    def __init__(self, tensor: Table, stride: Index, members: Sequence[Index]) -> None:
+    def __init__(self, tensor: IndexTable, stride: Integer, members: Sequence[Integer]) -> None:
         self.function = tensor.function
         self.rows = [tensor + stride * member for member in members]
 
     def __getitem__(self, place: Count) -> Number:
         vector = Number(self.function, "poison")
         for lane, row in enumerate(self.rows):
-            scalar = self.function.value(Index, f"load double, {(row + place).typed}")
+            scalar = self.function.value(Integer, f"load double, {(row + place).typed}")
             vector = self.function.value(Number, f"insertelement {vector.typed}, double {scalar.name}, i32 {lane}")
         return vector
 
     def __setitem__(self, place: Count, vector: Number) -> None:
         for lane, row in enumerate(self.rows):
-            scalar = self.function.value(Index, f"extractelement {vector.typed}, i32 {lane}")
+            scalar = self.function.value(Integer, f"extractelement {vector.typed}, i32 {lane}")
             self.function.write(f"store double {scalar.name}, {(row + place).typed}")

@@ -1,7 +1,7 @@
 """The inner problem of a whole batch, a tile of members at a time, while that tile's numbers are in the cache.
 
 It finds the mode as `laplace.newton` does, and then the value and its derivatives as `laplace.marginal` does. It knows
-no model: the sizes, the tables and the terms' own functions all come in its `Job`.
+no model: the sizes, the tables and the terms' own functions all come in its `KernelCall`.
 """
 
 from __future__ import annotations
@@ -13,12 +13,12 @@ from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 from torchstock.engine.fused import functions
-from torchstock.engine.fused.emitter import Array, Count, Function, Index, Mask, MemberRows, Module, Number, Table
+from torchstock.engine.fused.emitter import Array, Count, IndexTable, Integer, Mask, MemberRows, Module, Number, Routine
 from torchstock.engine.fused.terms import KERNELS
 from torchstock.engine.laplace import newton
 
 
-class Job(NamedTuple):
+class KernelCall(NamedTuple):
     """The one table that the kernel is called with. Each entry is a size or an address.
 
     Attributes:
@@ -28,7 +28,7 @@ class Job(NamedTuple):
             ordinary, and those up to `all_term_count` are changes of variables.
         sources: a row for each tensor among the terms' arguments: its address, its stride from member to member, its
             count of numbers, and their place in `arguments`. Those with derivatives fill the first `active_count`.
-        start, settings: [member, size] and [member, `Setting`], the input.
+        start, settings: [member, size] and [member, `ModeSettings`], the input.
         modes, slopes, results: [member, size], [member, active_count] and [member, `Result`], the output.
         factor, solve, invert, log_determinant: the functions of `skyline`, made for this band.
         The rest are one tile's working arrays.
@@ -68,7 +68,7 @@ class Job(NamedTuple):
     scratch: Any
 
 
-class Setting(NamedTuple):
+class ModeSettings(NamedTuple):
     """`share` is 1 where the latent values are integrated out, and 0 where they are maximised over."""
 
     accuracy: Any
@@ -87,14 +87,14 @@ class Result(NamedTuple):
     correction: Any
 
 
-_FIRST_TABLE = Job._fields.index("starts")
-_FIRST_ARRAY = Job._fields.index("factor")
+_FIRST_TABLE = KernelCall._fields.index("starts")
+_FIRST_ARRAY = KernelCall._fields.index("factor")
 _TERM_ROW = 2 + len(KERNELS)
 _SOURCE_ROW = 4
 
 
 def write_kernel(module: Module, prefix: str) -> None:
-    with module.function(f"{prefix}_evaluate", Table) as function:
+    with module.function(f"{prefix}_evaluate", IndexTable) as function:
         job = _job_of(*function.arguments)
         with function.loop(0, job.members, module.lanes) as first:
             # The last tile is filled up with its last member.
@@ -102,27 +102,27 @@ def write_kernel(module: Module, prefix: str) -> None:
             _Tile(function, job, members).evaluate(first)
 
 
-def _job_of(table: Table) -> Job:
+def _job_of(table: IndexTable) -> KernelCall:
     sizes = [table[place] for place in range(_FIRST_TABLE)]
-    tables = [table.address(place, Table) for place in range(_FIRST_TABLE, _FIRST_ARRAY)]
-    arrays = [table.address(place, Array) for place in range(_FIRST_ARRAY, len(Job._fields))]
-    return Job(*sizes, *tables, *arrays)
+    tables = [table.address(place, IndexTable) for place in range(_FIRST_TABLE, _FIRST_ARRAY)]
+    arrays = [table.address(place, Array) for place in range(_FIRST_ARRAY, len(KernelCall._fields))]
+    return KernelCall(*sizes, *tables, *arrays)
 
 
 class _Tile:
-    def __init__(self, function: Function, job: Job, members: list[Index]) -> None:
+    def __init__(self, function: Routine, job: KernelCall, members: list[Integer]) -> None:
         self.function = function
         self.job = job
         self.members = members
 
-    def rows(self, tensor: Table, stride: Count) -> MemberRows:
+    def rows(self, tensor: IndexTable, stride: Count) -> MemberRows:
         return MemberRows(tensor, self.function.index(stride), self.members)
 
-    def fill(self, array: Array, value: Callable[[Index], Number | float], count: Index | None = None) -> None:
+    def fill(self, array: Array, value: Callable[[Integer], Number | float], count: Integer | None = None) -> None:
         with self.function.loop(0, count or self.job.size) as place:
             array[place] = value(place)
 
-    def total(self, value: Callable[[Index], Number]) -> Number:
+    def total(self, value: Callable[[Integer], Number]) -> Number:
         """Over the latent values."""
         total = self.function.cell(0.0)
         with self.function.loop(0, self.job.size) as place:
@@ -130,7 +130,7 @@ class _Tile:
         return total.get()
 
     @contextmanager
-    def diagonal_entries(self) -> Iterator[tuple[Index, Index]]:
+    def diagonal_entries(self) -> Iterator[tuple[Integer, Integer]]:
         with self.function.loop(0, self.job.size) as column:
             yield column, self.job.starts[column]
 
@@ -140,7 +140,7 @@ class _Tile:
         with self.function.loop(first, end) as term:
             row = job.terms + term * _TERM_ROW
             code = row.address(2 + KERNELS.index(kernel), Array)
-            self.function.call(code, row[0], row.address(1, Table), states, job.arguments, *arrays)
+            self.function.call(code, row[0], row.address(1, IndexTable), states, job.arguments, *arrays)
 
     def solve(self, vector: Array) -> None:
         """Into `solved`."""
@@ -148,11 +148,11 @@ class _Tile:
         self.fill(job.solved, lambda place: vector[place])
         self.function.call(job.solve, job.size, job.starts, job.band, job.solved)
 
-    def evaluate(self, first: Index) -> None:
+    def evaluate(self, first: Integer) -> None:
         job = self.job
         self.load(first)
-        given = self.rows(job.settings, len(Setting._fields))
-        settings = Setting(*(given[place] for place in range(len(Setting._fields))))
+        given = self.rows(job.settings, len(ModeSettings._fields))
+        settings = ModeSettings(*(given[place] for place in range(len(ModeSettings._fields))))
         joint, decrement = self.find_mode(settings)
         result = self.marginal(joint, decrement, settings.share)
 
@@ -166,14 +166,14 @@ class _Tile:
         with self.function.loop(0, job.active_count) as place:
             slopes[place] = job.in_arguments[place]
 
-    def load(self, first: Index) -> None:
+    def load(self, first: Integer) -> None:
         job = self.job
         with self.function.loop(0, job.source_count) as number:
             source = job.sources + number * _SOURCE_ROW
             stride = source[1]
             # What all members share is still there from the first tile.
             with self.function.when(first < stride * job.members + 1):
-                values = self.rows(source.address(0, Table), stride)
+                values = self.rows(source.address(0, IndexTable), stride)
                 self.fill(job.arguments + source[3], lambda place: values[place], source[2])
         start = self.rows(job.start, job.size)
         self.fill(job.states, lambda place: start[job.order[place]])
@@ -217,7 +217,7 @@ class _Tile:
             lacking.set(lacking.get() & ~is_positive.get() & (attempts.get() < newton.DAMPING_LEVELS))
         return is_positive.get(), damping.get()
 
-    def find_mode(self, settings: Setting) -> tuple[Number, Number]:
+    def find_mode(self, settings: ModeSettings) -> tuple[Number, Number]:
         """Damped Newton steps. Gives J and the decrement, which is infinite where no mode was found.
 
         A lane that has finished takes steps of length zero, so in the end every lane has its own mode's factor.

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchstock.engine.fused import skyline
 from torchstock.engine.fused.emitter import Module
-from torchstock.engine.fused.kernel import Job, Result, write_kernel
+from torchstock.engine.fused.kernel import KernelCall, Result, write_kernel
 from torchstock.engine.fused.machine import machine
 from torchstock.engine.fused.terms import KERNELS, write_term
 from torchstock.engine.laplace.joint import TermPlan
@@ -81,7 +81,7 @@ def _usual_length(lengths: np.ndarray) -> int:
     return max(range(1, _LONGEST_WRITTEN_OUT + 1), key=work)
 
 
-class Solution(NamedTuple):
+class FusedSolution(NamedTuple):
     """The `modes` [member, latent], the `slopes` [member, ...] of each argument that needs one, and a `Result`."""
 
     modes: Tensor
@@ -170,8 +170,8 @@ class FusedProblem:
             address += size * vector_bytes
         return memory, addresses
 
-    def solve(self, tensors: Sequence[Tensor], start: Tensor, settings: Tensor) -> Solution:
-        """From the terms' arguments, the states [member, latent] to start at, and [member, `Setting`]."""
+    def solve(self, tensors: Sequence[Tensor], start: Tensor, settings: Tensor) -> FusedSolution:
+        """From the terms' arguments, the states [member, latent] to start at, and [member, `ModeSettings`]."""
         members = len(start)
         held = [tensor if _is_ready(tensor) else tensor.detach().double().contiguous() for tensor in tensors]
         fits = [tensor.shape[1:] for tensor in held] == self.shapes and start.shape[1] == self.size
@@ -184,7 +184,7 @@ class FusedProblem:
         modes = torch.empty_like(start)
         slopes = start.new_empty(members, self.active_count)
         results = start.new_empty(members, len(Result._fields))
-        job = Job(
+        job = KernelCall(
             members=members,
             size=self.size,
             entries=self.band.entries,
@@ -208,7 +208,7 @@ class FusedProblem:
         self._evaluate(table.ctypes.data)
         parts = slopes.split([self.counts[place] for place in self.active], 1) if self.active else ()
         shaped = [part.view(members, *self.shapes[place]) for part, place in zip(parts, self.active, strict=True)]
-        return Solution(modes, shaped, Result(*results.unbind(1)))
+        return FusedSolution(modes, shaped, Result(*results.unbind(1)))
 
 
 def _is_ready(tensor: Tensor) -> bool:

@@ -9,24 +9,24 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from torchstock.engine.fused import functions
-from torchstock.engine.fused.emitter import Array, Count, Function, Index, Module, Table
+from torchstock.engine.fused.emitter import Array, Count, IndexTable, Integer, Module, Routine
 
 FUNCTIONS = ("factor", "solve", "invert", "log_determinant")
 
 
 def write_functions(module: Module, prefix: str, usual: int) -> None:
     """The `FUNCTIONS`, for a band in which most columns have the `usual` length. Each takes the size and the starts."""
-    with module.function(f"{prefix}_factor", Index, Table, Array) as function:
+    with module.function(f"{prefix}_factor", Integer, IndexTable, Array) as function:
         _factor(function, usual)
-    with module.function(f"{prefix}_solve", Index, Table, Array, Array) as function:
+    with module.function(f"{prefix}_solve", Integer, IndexTable, Array, Array) as function:
         _solve(function, usual)
-    with module.function(f"{prefix}_invert", Index, Table, Array, Array) as function:
+    with module.function(f"{prefix}_invert", Integer, IndexTable, Array, Array) as function:
         _invert(function, usual)
-    with module.function(f"{prefix}_log_determinant", Index, Table, Array, Array) as function:
+    with module.function(f"{prefix}_log_determinant", Integer, IndexTable, Array, Array) as function:
         _log_determinant(function)
 
 
-def _columns(function: Function, usual: int, backwards: bool = False) -> Iterator[tuple[Index, Count]]:
+def _columns(function: Routine, usual: int, backwards: bool = False) -> Iterator[tuple[Integer, Count]]:
     """Each column's number and length. Short loops are slow, so those over the usual length are written out."""
     size, starts = function.arguments[:2]
     with function.loop(size - 1, -1, -1) if backwards else function.loop(0, size) as j:
@@ -37,7 +37,7 @@ def _columns(function: Function, usual: int, backwards: bool = False) -> Iterato
             yield j, length
 
 
-def _factor(function: Function, usual: int) -> None:
+def _factor(function: Routine, usual: int) -> None:
     """In place. Each column is taken out of those after it. A matrix that is not positive definite gets a D ≤ 0."""
     _, starts, matrix = function.arguments
     for j, length in _columns(function, usual):
@@ -53,7 +53,7 @@ def _factor(function: Function, usual: int) -> None:
             column[k] = multiplier
 
 
-def _solve(function: Function, usual: int) -> None:
+def _solve(function: Routine, usual: int) -> None:
     """H⁻¹ times a vector, in place."""
     _, starts, factor, vector = function.arguments
     for j, length in _columns(function, usual):
@@ -73,7 +73,7 @@ def _solve(function: Function, usual: int) -> None:
         below[0] = total.get()
 
 
-def _invert(function: Function, usual: int) -> None:
+def _invert(function: Routine, usual: int) -> None:
     """Σ = H⁻¹ within the band, by Takahashi's recursion from the last column to the first."""
     _, starts, factor, inverse = function.arguments
     for j, length in _columns(function, usual, backwards=True):
@@ -98,7 +98,7 @@ def _invert(function: Function, usual: int) -> None:
         stored[0] = variance.get()
 
 
-def _log_determinant(function: Function) -> None:
+def _log_determinant(function: Routine) -> None:
     size, starts, factor, result = function.arguments
     total = function.cell(0.0)
     with function.loop(0, size) as j:

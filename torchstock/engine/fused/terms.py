@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 from torchstock.engine.autodiff.derivatives import Derivatives
 from torchstock.engine.autodiff.expressions import Program
 from torchstock.engine.fused import functions
-from torchstock.engine.fused.emitter import Array, Function, Index, Mask, Module, Number, Table
+from torchstock.engine.fused.emitter import Array, IndexTable, Integer, Mask, Module, Number, Routine
 
 KERNELS = ("assemble", "curvature", "response")
 _LARGEST_WHOLE_POWER = 16
@@ -137,7 +137,7 @@ def _outputs(program: Program, inputs: Sequence[Number]) -> list[Number | None]:
     return [_number(value) * scale if scale else None for scale, value in program.interpreted(inputs, _apply)]
 
 
-def _add(target: Array, places: Sequence[Index], values: Sequence[Number | None]) -> None:
+def _add(target: Array, places: Sequence[Integer], values: Sequence[Number | None]) -> None:
     for place, value in zip(places, values, strict=True):
         if value is not None:
             target[place] += value
@@ -146,14 +146,14 @@ def _add(target: Array, places: Sequence[Index], values: Sequence[Number | None]
 class _Instance(NamedTuple):
     """The places of one instance, and the `inputs` that all its programs start with."""
 
-    latent: list[Index]
-    active: list[Index]
-    entries: list[Index]
+    latent: list[Integer]
+    active: list[Integer]
+    entries: list[Integer]
     inputs: list[Number]
 
 
 @contextmanager
-def _instances(function: Function, derivatives: Derivatives) -> Iterator[_Instance]:
+def _instances(function: Routine, derivatives: Derivatives) -> Iterator[_Instance]:
     count, table, states, arguments = function.arguments[:4]
     first_argument = derivatives.latent_count
     first_entry = first_argument + derivatives.argument_count
@@ -169,7 +169,7 @@ def _instances(function: Function, derivatives: Derivatives) -> Iterator[_Instan
 
 def write_term(module: Module, name: str, derivatives: Derivatives, is_change_of_variables: bool) -> None:
     """Its `KERNELS`. Each takes the count of instances, the table, the states, the arguments and three arrays."""
-    signature = (Index, Table, Array, Array, Array, Array, Array)
+    signature = (Integer, IndexTable, Array, Array, Array, Array, Array)
     with module.function(f"{name}_assemble", *signature) as function:
         gradient, hessian, objective = function.arguments[4:]
         total = function.cell(objective[0])
