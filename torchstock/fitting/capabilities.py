@@ -154,6 +154,14 @@ def definitions(model: Model) -> dict[str, str]:
     return model.definitions() if isinstance(model, HasOwnQuantities) else {}
 
 
+class HasOtherStarts(Model):
+    """It knows of optima that lie too far from its own start for a scatter to reach."""
+
+    def other_starts(self) -> list[Self]:
+        """Copies with other values and states, from which a fit with several starts also sets out."""
+        raise NotImplementedError
+
+
 class HasWeightedSources(Model):
     """The weights of its data sources are a choice, over which a sweep can run."""
 

@@ -9,9 +9,12 @@ import numpy as np
 import pandas as pd
 import torch
 
+from torchstock.engine.batched import to_numpy
 from torchstock.engine.optimise.objective import uninformed
+from torchstock.engine.optimise.status import Status
 from torchstock.fitting import rng
 from torchstock.fitting.batch import Batch, reported_name, rows
+from torchstock.fitting.capabilities import HasOtherStarts
 from torchstock.fitting.model import Model
 
 MAX_STARTS = 10_000
@@ -50,7 +53,14 @@ def scattered(model: Model, starts: Starts) -> Model:
     shifts = (shifts * is_estimated[:, None]).flatten(0, 1)
     own = batch.theta.initial()
     moved = batch.theta.from_search(batch.theta.to_search(own) + shifts)
-    return batch.replace({"theta.values": torch.where(shifts == 0, own, moved)})
+    values = torch.where(shifts == 0, own, moved)
+    states = batch.member_states().clone()
+    # The family's own suggestions take the last places, but fewer than half of them.
+    others = model.other_starts()[: (starts.number - 1) // 2] if isinstance(model, HasOtherStarts) else []
+    for place, other in enumerate(others, starts.number - len(others)):
+        values[place :: starts.number] = torch.where(is_estimated, other.theta.initial(), theta.initial())
+        states[place :: starts.number] = other.member_states()
+    return batch.replace({"theta.values": values, "states": states})
 
 
 def grouped_by_optimum(batch: Batch, members: Sequence[int] | np.ndarray) -> list[list[int]]:
@@ -85,9 +95,9 @@ def best_of(found: Batch, starts: int, judged: Callable[[Batch], Batch]) -> tupl
     counts = np.array([optimum.starts for own in by_member for optimum in own])
     sizes = [len(own) for own in by_member]
     firsts = np.cumsum([0, *sizes[:-1]])
-    is_sound = candidates.converged
-    # The first sound one, or else the first.
-    kept = [int(first + is_sound[first : first + size].argmax()) for first, size in zip(firsts, sizes, strict=True)]
+    # The lowest that is sound, or else that has standard errors at least, or else the lowest.
+    merit = 2 * candidates.converged + (to_numpy(candidates.estimates.status) == Status.UNRELIABLE)
+    kept = [int(first + merit[first : first + size].argmax()) for first, size in zip(firsts, sizes, strict=True)]
 
     summary = candidates.summary()
     table = summary[["member", "status", "nll"]].assign(

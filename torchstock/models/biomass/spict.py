@@ -17,7 +17,7 @@ from torchstock.engine.autodiff.densities import Density, Normal
 from torchstock.engine.autodiff.terms import Expression, Term, evaluate
 from torchstock.engine.capabilities import HasOwnCoordinates
 from torchstock.files import PathLike
-from torchstock.fitting.capabilities import HasOneStepRules, HasPeelRules, HasQualifiedObjective
+from torchstock.fitting.capabilities import HasOneStepRules, HasOtherStarts, HasPeelRules, HasQualifiedObjective
 from torchstock.fitting.model import Observed
 from torchstock.fitting.timed import HasShortSteps, ShortSteps
 from torchstock.models.biomass import spict_priors, spict_results
@@ -31,7 +31,7 @@ from torchstock.models.biomass.seasons import Seasons
 from torchstock.models.biomass.spict_observations import ObservationGroups
 from torchstock.models.biomass.spict_priors import Prior
 from torchstock.models.biomass.spict_settings import SPiCTSettings
-from torchstock.models.biomass.spict_starts import starting_point
+from torchstock.models.biomass.spict_starts import hard_fished_starts, starting_point
 from torchstock.models.settings import apply_settings
 
 _BEFORE = slice(None, -1)
@@ -48,7 +48,14 @@ def _next_log_b(log_b: Tensor, f: Tensor, curve: ProductionCurve, variance: Tens
 
 
 class SPiCT(
-    Continuous, HasOneStepRules, HasPeelRules, HasQualifiedObjective, HasOwnCoordinates, HasShortSteps, family="spict"
+    Continuous,
+    HasOneStepRules,
+    HasPeelRules,
+    HasQualifiedObjective,
+    HasOwnCoordinates,
+    HasShortSteps,
+    HasOtherStarts,
+    family="spict",
 ):
     """A Pella-Tomlinson model in continuous time, with a random walk in F and error in the catches.
 
@@ -158,6 +165,9 @@ class SPiCT(
         return type(self)(
             data, **self._structure["config"] | {"start": self.settings.start, "seasons": self.seasons.count}
         )
+
+    def other_starts(self) -> list[Self]:
+        return [self.replace(start) for start in hard_fished_starts(self.theta, self.grid, self.member_states())]
 
     def curve(self, theta: dict[str, Tensor]) -> ProductionCurve:
         return self.growth.curve(theta)

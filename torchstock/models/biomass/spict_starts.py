@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchstock.data.catches import CATCH, EFFORT, Catches
 from torchstock.engine.batched import tensor_of
-from torchstock.engine.parameters import Parameter
+from torchstock.engine.parameters import Parameter, Parameters
 from torchstock.models.biomass.base import CONTRAST, RATIOS
 from torchstock.models.biomass.continuous import START_SD, catchabilities, noise_parameters
 from torchstock.models.biomass.curves import ProductionCurve
@@ -23,6 +23,7 @@ from torchstock.models.biomass.starts import rough_history
 
 _NEIGHBOURHOOD = 5  # values, whose median an outlier is judged by
 _OUTLYING = 3.0  # sds of the steps
+_HIGH_FS = (1.0, 3.0)  # per year
 
 
 def starting_point(
@@ -53,6 +54,25 @@ def starting_point(
     if settings.time_varying_growth:
         path.append(np.zeros(len(grid.times)))
     return parameters, grid.states(*(tensor_of(part)[None] for part in path))[0]
+
+
+def hard_fished_starts(theta: Parameters, grid: EulerGrid, states: Tensor) -> list[dict[str, Tensor]]:
+    """The same catches and trends, from a small and productive stock that is at a quarter of its capacity.
+
+    Data that fit a large stock with a low F often fit this story as well, and no search leads from one to the other.
+    """
+    starts = []
+    log_b, log_f, *others = grid.path(states).unbind(2)
+    log_catch = (log_b + log_f).mean(1, keepdim=True)
+    for f in _HIGH_FS:
+        shrinking = math.log(f) - log_f.mean(1, keepdim=True)
+        values = theta.initial().clone()
+        values[:, theta.columns("logK")] = log_catch - math.log(f) + math.log(4)
+        values[:, theta.columns("logm")] = log_catch + math.log(2)
+        of_catchability = [place for place, name in enumerate(theta.names) if name.startswith("logq")]
+        values[:, of_catchability] += shrinking
+        starts.append({"theta.values": values, "states": grid.states(log_b - shrinking, log_f + shrinking, *others)})
+    return starts
 
 
 def _rates(data: Catches, name: str) -> pd.Series:
