@@ -255,29 +255,34 @@ def _finite_or_none(item: Any) -> Any:
 
 def csv_text(table: pd.DataFrame, header: bool = True) -> str:
     """A table as CSV, with an apostrophe before any text that a spreadsheet would run as a formula."""
-    safe = table.rename(columns=_guarded)
-    for position, (_, column) in enumerate(table.items()):
-        safe.isetitem(position, _guarded_column(column))
-    return safe.to_csv(index=False, header=header, lineterminator="\n")
+    columns = [_cells(column) for _, column in table.items()]
+    rows = list(map(",".join, zip(*columns, strict=True)))
+    if header:
+        rows.insert(0, ",".join(map(_cell, table.columns)))
+    if len(columns) == 1:  # an empty line would be skipped
+        rows = [row or '""' for row in rows]
+    return "\n".join([*rows, ""])
 
 
-def _is_formula(cell: Any) -> bool:
-    return isinstance(cell, str) and cell.startswith(_FORMULA_STARTS)
+def _cell(value: Any) -> str:
+    is_formula = isinstance(value, str) and value.startswith(_FORMULA_STARTS)
+    return _quoted("'" + value if is_formula else str(value))
 
 
-def _guarded(cell: Any) -> Any:
-    return "'" + cell if _is_formula(cell) else cell
+def _quoted(text: str) -> str:
+    return '"' + text.replace('"', '""') + '"' if any(mark in text for mark in ',"\r\n') else text
 
 
-def _guarded_column(column: pd.Series) -> pd.Series:
-    # A study writes millions of cells in one process. Python prints a double as NumPy does, but faster.
-    if column.dtype == "float64":
-        return column.astype(object)
-    if column.dtype.kind in "biuf":  # truth values and other numbers
-        return column
-    if column.dtype == "string" and not any(map(_is_formula, column.unique())):
-        return column
-    return column.map(_guarded)
+def _cells(column: pd.Series) -> list[str]:
+    """A study writes millions, most of them repeats, so each distinct value is put into words once."""
+    import numpy as np
+    from pandas.api.types import infer_dtype
+
+    if column.dtype == object and infer_dtype(column) != "string":  # 1, 1.0 and True are equal, but look different
+        return ["" if is_missing else _cell(value) for value, is_missing in zip(column, column.isna(), strict=True)]
+    codes, distinct = column.factorize()
+    texts = list(map(repr, distinct.tolist()) if column.dtype == "float64" else map(_cell, distinct.array))
+    return np.array([*texts, ""], dtype=object)[codes].tolist()
 
 
 def write_csv(path: PathLike, table: pd.DataFrame) -> None:

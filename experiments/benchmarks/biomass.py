@@ -7,10 +7,11 @@ import sys
 import warnings
 from pathlib import Path
 
+import pandas as pd
 from timing import SHARED, beside_tmb, in_new_process, measured, peer, report
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
-SPICT_IN_PLAIN_COD = 0.7  # SPiCT's own albacore refit, in units of TMB's plain cod refit
+SPICT_IN_PLAIN_COD = 0.8  # SPiCT's own albacore refit, in units of TMB's plain cod refit
 
 
 def prepare(task: str):
@@ -31,20 +32,28 @@ def prepare(task: str):
         return lambda: studies.selftest(base, 1024, seed=1).summary()["converged"].mean()
 
     def stocks() -> float:
-        found = fit([ts.SPiCT(each) for each in ts.read_catches_by_stock(production / "many_stocks.csv")])
-        print(found.summary()["status"].value_counts().to_dict(), file=sys.stderr)
-        return found.converged.mean()
+        """Those that SPiCT fits: how many end at its objective, or converge to a lower one."""
+        theirs = pd.read_csv(production / "many_stocks_spict.csv", index_col="stock")
+        theirs = theirs.query("converged == True and finite_sd == True")
+        data = [each for each in ts.read_catches_by_stock(production / "many_stocks.csv") if each.name in theirs.index]
+        ours = fit([ts.SPiCT(each) for each in data], starts=8).summary().set_index("member")
+        ours["difference"] = ours["nll"] - theirs["objective"]
+        is_same = (ours["difference"].abs() < 1e-3) & (ours["status"] != "laplace-fails")
+        is_better = (ours["difference"] <= -1e-3) & ours["converged"]
+        print(f"{is_same.sum()} at SPiCT's objective, and {is_better.sum()} at a better sound one", file=sys.stderr)
+        print(ours["status"].value_counts().to_dict(), ours[~is_same][["status", "difference"]], file=sys.stderr)
+        return ours["converged"].mean()
 
     return stocks
 
 
 def main(parts: list[str]) -> None:
     if "speed" in parts:
-        beside_tmb("theta-logistic, 2,000 refits", "theta_logistic", 100, 2000, __file__, "theta-logistic")
-        spict, cost = SPICT_IN_PLAIN_COD * peer("sam_cod", 30)["plain_ms"], in_new_process(__file__, "spict")
+        beside_tmb("theta-logistic, 2,000 refits", "theta_logistic", 40, 2000, __file__, "theta-logistic")
+        spict, cost = SPICT_IN_PLAIN_COD * peer("sam_cod", 12)["plain_ms"], in_new_process(__file__, "spict")
         report(f"SPiCT self-test, 1,024 refits, {spict * 1.024 / cost['cpu']:.1f} x SPiCT's {spict:.0f} ms", cost, 1024)
     if "stocks" in parts:
-        report("124 real stocks with standard errors", in_new_process(__file__, "stocks"), 124)
+        report("93 real stocks, eight starts each", in_new_process(__file__, "stocks"), 93)
 
 
 if __name__ == "__main__":

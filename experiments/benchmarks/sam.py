@@ -1,77 +1,102 @@
-"""SAM on North Sea cod beside TMB: CPU time on one core, imports and the base fit apart.
+"""SAM beside TMB: CPU time on one core, with imports, compilation and the base fit apart.
 
-python experiments/benchmarks/sam.py [speed] [scaling] [processes]
+python experiments/benchmarks/sam.py [refits] [single] [command] [scaling] [processes]
 """
 
+import subprocess
 import sys
 import tempfile
 import warnings
 from pathlib import Path
 from statistics import median
 
-from timing import SHARED, beside_tmb, in_new_process, measured, report
+from timing import SHARED, command_cost, in_new_process, measured, peer, report
 
-sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+ROOT = Path(__file__).resolve().parents[2]
+sys.path.insert(0, str(ROOT / "experiments"))
+COD = "reference/sam/nscod"
+LAST_RELEASE = "910d30c"
 
 
 def prepare(task: str, count: str = "1", option: str = "1"):
-    from make_example import simulated_stock
-
     import torchstock as ts
 
     warnings.simplefilter("ignore", ts.TorchstockWarning)
-    fit, studies, cod = ts.fit, ts.studies, SHARED / "reference/sam/nscod"
-    if task == "years":
-        base = fit(ts.SAM(simulated_stock(int(option))))
-        return lambda: fit(
-            base.simulate(int(count), seed=1, states="conditional"), standard_errors=False
-        ).converged.mean()
-    build, read = ts.SAM, ts.read_stock
     if task == "cold":
-        return lambda: fit(build(read(cod))).converged.mean()
-    base = fit(build(read(cod)))
+        return lambda: ts.fit(ts.SAM(ts.read_stock(SHARED / option))).converged.mean()
+    if task == "years":
+        from make_example import simulated_stock
+
+        base = ts.fit(ts.SAM(simulated_stock(int(option))))
+        simulated = base.simulate(int(count), seed=1, states="conditional")
+        return lambda: ts.fit(simulated, standard_errors=False).converged.mean()
+    base = ts.fit(ts.SAM(ts.read_stock(SHARED / COD)))
+    if task in ("refits", "errors", "torch"):
+        options = {"standard_errors": task == "errors", "backend": "torch" if task == "torch" else "auto"}
+        return lambda: ts.fit(base.simulate(int(count), seed=1), **options).converged.mean()
     if task == "retro":
-        return lambda: studies.retro(base, 5).summary()["converged"].mean()
+        return lambda: ts.studies.retro(base, 5).summary()["converged"].mean()
     if task == "residuals":
-        return lambda: studies.residuals(base).tables["residuals"]["residual"].notna().mean()
-    if task == "written":
-        import lightning.fabric  # noqa: F401
+        return lambda: ts.studies.residuals(base).tables["residuals"]["residual"].notna().mean()
+    import lightning.fabric  # noqa: F401
 
-    def selftest() -> float:
-        with tempfile.TemporaryDirectory() as folder:
-            out = folder if task == "written" else None
-            return (
-                studies.selftest(base, int(count), seed=1, out=out, devices=int(option)).summary()["converged"].mean()
-            )
-
-    return selftest
+    return lambda: ts.studies.selftest(base, int(count), seed=1, devices=int(option)).summary()["converged"].mean()
 
 
-def main(parts: list[str]) -> None:
-    if "speed" in parts:
-        tmb = beside_tmb("self-test, 1,024 replicates", "sam_cod", 20, 1024, __file__, "selftest", 1024)
-        for task, name in (
-            ("cold", "cold fit with standard errors"),
-            ("retro", "five peels"),
-            ("residuals", "residuals"),
-        ):
-            cost = in_new_process(__file__, task)
-            print(f"{name}: {cost['cpu']:.2f} s, which is {1000 * cost['cpu'] / tmb['plain_ms']:.2f} plain_ms")
-    if "scaling" in parts:
-        for count in (1, 16, 64, 256):
-            report(f"self-test, {count} replicates", in_new_process(__file__, "selftest", count), count)
-        for years in (35, 350):
-            report(f"256 refits of {years} simulated years", in_new_process(__file__, "years", 256, years), 256)
-    if "processes" in parts:
-        ratios = []
-        for _ in range(7):  # the machine's drift between two runs is as large as the loss to be measured
-            one, two = (in_new_process(__file__, "written", 2000, devices)["wall"] for devices in (1, 2))
-            ratios.append(one / two)
-            print(f"2,000 replicates: {one:.1f} s, and in two processes {one / two:.2f} x as fast", flush=True)
-        print(f"two processes: the median is {median(ratios):.2f} x")
-        for count in (1000, 10_000):
-            report(f"{count:,} replicates, written to files", in_new_process(__file__, "written", count), count)
+def refits() -> None:
+    for task, count in (("refits", 4096), ("refits", 64), ("errors", 512), ("torch", 512)):
+        tmb = peer("sam_cod", 12)
+        report(f"{task}, {count} replicates", in_new_process(__file__, task, count), count, tmb)
+
+
+def single() -> None:
+    plain = peer("sam_cod", 12)["plain_ms"] / 1000
+    for path in (COD, "cases/sam/sd-link-slow", "reference/sam/ices/neahad2020"):
+        cost = in_new_process(__file__, "cold", 1, path, twice=True)
+        print(f"{path}: {cost['cpu'] / plain:.2f} plain_ms, converged {cost['converged']:.0%}", end="; ")
+        print(f"tracing and compiling take {cost['first_cpu'] - cost['cpu']:.1f} s more the first time", flush=True)
+    for task in ("retro", "residuals"):
+        print(f"{task}: {in_new_process(__file__, task, twice=True)['cpu'] / plain:.2f} plain_ms", flush=True)
+
+
+def command() -> None:
+    """Whole commands, with their imports, tables and plots. The kernels are in the user's cache."""
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        release = folder / "release"
+        release.mkdir()
+        archive = subprocess.run(["git", "archive", LAST_RELEASE], cwd=ROOT, check=True, capture_output=True)
+        subprocess.run(["tar", "x"], cwd=release, input=archive.stdout, check=True)
+        fit = ["fit", SHARED / COD, "--out", folder / "fit"]
+        costs = [(command_cost(ROOT, *fit), command_cost(release, *fit)) for _ in range(4)]
+        ratio = median(ours / before for ours, before in costs[1:])
+        print(f"torchstock fit: {costs[-1][0]:.1f} s, {ratio:.2f} of {LAST_RELEASE}'s")
+        for kind in ("csv", "parquet"):
+            plain = peer("sam_cod", 12)["plain_ms"] / 1000
+            study = ["study", "selftest", SHARED / COD, "--replicates", 4096, "--out", folder / kind, "--format", kind]
+            print(f"4,096 refits, {kind}: {4096 * plain / command_cost(ROOT, *study):.0f} x plain", flush=True)
+
+
+def scaling() -> None:
+    for count in (1, 16, 256, 1024):
+        report(f"{count} replicates", in_new_process(__file__, "refits", count), count)
+    for years in (35, 350):
+        report(f"256 refits of {years} simulated years", in_new_process(__file__, "years", 256, years), 256)
+
+
+def processes() -> None:
+    ratios = []
+    for _ in range(3):  # the machine's drift between two runs is as large as the loss to be measured
+        one, two = (in_new_process(__file__, "selftest", 12_000, devices) for devices in (1, 2))
+        ratios.append(one["wall"] / two["wall"])
+        print(f"12,000 replicates: {one['wall']:.1f} s and {one['gb']:.2f} GB; two processes {ratios[-1]:.2f} x")
+    print(f"two processes: the median is {median(ratios):.2f} x")
 
 
 if __name__ == "__main__":
-    measured(prepare) if sys.argv[1:2] == ["--measure"] else main(sys.argv[1:] or ["speed", "scaling", "processes"])
+    parts = {part.__name__: part for part in (refits, single, command, scaling, processes)}
+    if sys.argv[1:2] == ["--measure"]:
+        measured(prepare)
+    else:
+        for wanted in sys.argv[1:] or parts:
+            parts[wanted]()

@@ -13,10 +13,9 @@ SHARED = Path(os.environ.get("TORCHSTOCK_SHARED") or Path(__file__).resolve().pa
 ONE_THREAD = os.environ | {"OMP_NUM_THREADS": "1", "MKL_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
 
 
-def last_json(command: list) -> dict:
-    output = subprocess.run(
-        [str(part) for part in command], env=ONE_THREAD, check=True, stdout=subprocess.PIPE, text=True
-    )
+def last_json(command: list, environment: dict | None = None) -> dict:
+    environment = ONE_THREAD | (environment or {})
+    output = subprocess.run(list(map(str, command)), env=environment, check=True, stdout=subprocess.PIPE, text=True)
     return json.loads(output.stdout.strip().splitlines()[-1])
 
 
@@ -27,17 +26,34 @@ def peer(model: str, replicates: int) -> dict:
     return found
 
 
-def in_new_process(script: str, *arguments: object) -> dict:
-    return last_json([sys.executable, script, "--measure", *arguments])
+def in_new_process(script: str, *arguments: object, twice: bool = False) -> dict:
+    """With `twice`, the work is first done with no compiled code at hand, at the cost of `first_cpu`."""
+    environment = {"TORCHSTOCK_CACHE": "", "BENCHMARK_TWICE": "1"} if twice else {}
+    return last_json([sys.executable, script, "--measure", *arguments], environment)
+
+
+def command_cost(checkout: Path, *arguments: object) -> float:
+    """The CPU seconds of a whole torchstock command."""
+    before = resource.getrusage(resource.RUSAGE_CHILDREN)
+    command = [sys.executable, "-m", "torchstock", *map(str, arguments)]
+    subprocess.run(command, cwd=checkout, env=ONE_THREAD | {"PYTHONPATH": ""}, check=True, capture_output=True)
+    after = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime
+
+
+def _cost_of(work) -> dict:
+    cpu = time.process_time()
+    wall = time.perf_counter()
+    converged = work()
+    return {"cpu": time.process_time() - cpu, "wall": time.perf_counter() - wall, "converged": float(converged)}
 
 
 def measured(prepare) -> None:
     """Print the cost of the work that `prepare` returns, which gives the share of its fits that converged."""
     work = prepare(*sys.argv[2:])
-    cpu, wall = time.process_time(), time.perf_counter()
-    converged = work()
-    cost = {"cpu": time.process_time() - cpu, "wall": time.perf_counter() - wall, "converged": float(converged)}
-    print(json.dumps(cost | {"gb": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6}))
+    first = {"first_cpu": _cost_of(work)["cpu"]} if os.environ.get("BENCHMARK_TWICE") else {}
+    cost = _cost_of(work)
+    print(json.dumps(cost | first | {"gb": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6}))
 
 
 def report(name: str, cost: dict, count: int, tmb: dict | None = None) -> None:

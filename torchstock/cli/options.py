@@ -49,10 +49,11 @@ class FitOptions(OutputOptions):
 class RefitOptions(FitOptions):
     devices: Annotated[int, _run_option(help="Processes to run, each on a core or a GPU.")] = 1
     chunk_size: Annotated[int | None, _run_option(help="The most refits between two saves to --out.")] = None
+    format: Annotated[str, _run_option(help="Of the refits' long tables: csv or parquet.")] = "csv"
 
     def keywords(self) -> dict[str, Any]:
         """As the studies take them."""
-        names = ("out", "device", "devices", "logdir", "chunk_size", "memory_gb", "backend")
+        names = ("out", "device", "devices", "logdir", "chunk_size", "memory_gb", "backend", "format")
         return {"progress": True, **{name: getattr(self, name) for name in names}}
 
 

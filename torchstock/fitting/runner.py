@@ -11,12 +11,14 @@ from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import partial
+from importlib.util import find_spec
 from itertools import pairwise
 from typing import Any, TypedDict
 
 import numpy as np
 import torch
 
+from torchstock.checks import check_choice
 from torchstock.engine.batched import to_numpy
 from torchstock.engine.optimise.estimates import BULKY_KEYS
 from torchstock.errors import InputError
@@ -32,10 +34,17 @@ from torchstock.fitting.scenarios import Report, Scenario, Stored
 
 __all__ = ["Report", "Run", "RunOptions", "Scenario", "run_scenarios"]
 
-_LARGEST_CPU_CHUNK = 1024  # members; about what an interruption may cost
+FORMATS = ("csv", "parquet")
+_LARGEST_CPU_CHUNK = 2048  # members; about what an interruption may cost
 _LARGEST_GPU_CHUNK = 8192
 _FEWEST_SAVES = 4  # by each process, where a chunk of the largest size would be most of a long study
 _STARTS = ("theta.values", "states", "hessian")
+
+
+def check_format(file_format: str) -> None:
+    check_choice("format", file_format, FORMATS)
+    if file_format == "parquet" and find_spec("pyarrow") is None:
+        raise InputError("writing Parquet needs pyarrow; run pip install torchstock[parquet], or choose the format csv")
 
 
 class RunOptions(TypedDict, total=False):
@@ -49,6 +58,7 @@ class RunOptions(TypedDict, total=False):
     chunk_size: int | None
     memory_gb: float | None
     backend: str | None
+    format: str
 
 
 @dataclass(frozen=True)
@@ -64,6 +74,7 @@ class Run:
         chunk_size: the most members in a chunk.
         memory_gb: about how much working memory each process uses; by default that of the base fit.
         backend: as in `fit`; by default that of the base fit.
+        format: of the refits' parameters and series in `out`: "csv", or "parquet", which is quicker and smaller.
     """
 
     out: PathLike | None = None
@@ -74,9 +85,11 @@ class Run:
     chunk_size: int | None = None
     memory_gb: float | None = None
     backend: str | None = None
+    format: str = "csv"
 
     def __post_init__(self) -> None:
         check_devices(self.device, self.devices)
+        check_format(self.format)
         if self.chunk_size is not None and not (isinstance(self.chunk_size, int) and self.chunk_size > 0):
             raise InputError(f"the chunk size is {self.chunk_size}; give a whole number above zero")
 

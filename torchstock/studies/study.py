@@ -13,16 +13,17 @@ import pandas as pd
 
 from torchstock import families
 from torchstock.errors import InputError, warn
-from torchstock.files import PathLike, csv_text, replacing, write_csv, write_text
+from torchstock.files import PathLike, write_csv, write_text
 from torchstock.fitting.batch import Batch, long_table, natural, reported_name, rows
 from torchstock.fitting.distributed import is_leader
 from torchstock.fitting.fit import described
 from torchstock.fitting.internal import Settings
 from torchstock.fitting.model import Model
 from torchstock.fitting.result import Fit
-from torchstock.fitting.runner import Run, RunOptions, Scenario, run_scenarios
+from torchstock.fitting.runner import Run, RunOptions, Scenario, check_format, run_scenarios
+from torchstock.studies.long_tables import write_in_pieces
 
-_PIECE = 250  # members whose long tables are in memory at once
+_PIECE = 1024  # members whose long tables are in memory at once
 _SHOWN_ROWS = 12
 _SAVE_PLOT = "report.plots:save_plot"  # the plots lie above the studies, as for `families.FIGURE_OF`
 
@@ -118,14 +119,18 @@ class Study:
         """The refits' estimates by year. Those of simulated data stand beside their `truth` and `relative_error`."""
         return pd.concat(self._pieces(lambda fit: _series(fit, quantity)), ignore_index=True)
 
-    def write(self, folder: PathLike) -> None:
-        """Each table as NAME.csv, the refits as members.csv, parameters.csv and series.csv, and the plot."""
+    def write(self, folder: PathLike, format: str = "csv") -> None:
+        """Each table as NAME.csv, the refits as members.csv, parameters.csv and series.csv, and the plot.
+
+        With the `format` "parquet", the two long tables are parameters.parquet and series.parquet instead.
+        """
+        check_format(format)
         for name, table in self.tables.items():
             write_csv(Path(folder) / f"{name}.csv", table)
         if self._refits:
-            self._write_in_pieces(Path(folder) / "members.csv", Fit.summary)
-            self._write_in_pieces(Path(folder) / "parameters.csv", _parameters)
-            self._write_in_pieces(Path(folder) / "series.csv", _series)
+            write_in_pieces(Path(folder), "members", self._pieces(Fit.summary), "csv")
+            write_in_pieces(Path(folder), "parameters", self._pieces(_parameters), format)
+            write_in_pieces(Path(folder), "series", self._pieces(_series), format)
         if self.notes:
             write_text(Path(folder) / "notes.txt", "".join(f"{note}\n" for note in self.notes))
         try:
@@ -133,11 +138,6 @@ class Study:
         except KeyError as error:
             if error.args != (self.name,):  # a study of the user's own making has no plot
                 raise
-
-    def _write_in_pieces(self, path: Path, table: Callable[[Fit], pd.DataFrame]) -> None:
-        with replacing(path) as temporary, temporary.open("w", encoding="utf-8") as file:
-            for number, piece in enumerate(self._pieces(table)):
-                file.write(csv_text(piece, header=number == 0))
 
 
 def in_last_year(table: pd.DataFrame) -> pd.DataFrame:
@@ -196,7 +196,7 @@ def run_study(
     members = study.summary()
     if is_leader():
         if run.out is not None:
-            study.write(run.out)
+            study.write(run.out, run.format)
         plain = {key: value if isinstance(value, int | float) else str(value) for key, value in options.items()}
         watcher.finish(study, members, study.parameters, described(scenarios[0].template, settings) | plain)
     failed = members[~members["converged"]]
