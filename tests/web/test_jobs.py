@@ -79,15 +79,19 @@ def test_only_what_is_out_of_date_is_run_again(server, ann, example_fit):
 
 
 def test_every_task_of_sam_runs_and_is_shown(ann):
-    ann.create("all")
+    ann.create("all", COD | {"advice.toml": b"[points]\nfmsy = 0.31\n"})
     options = {"peels": "1", "starts": "2", "replicates": "2", "years": "2", "f": "0.3", "trigger": "1e5"}
     options |= {"parameter": "itrans_rho", "targets": "f=0.3,f=0.2; f=0.3,catch=5000"}
     # The browser's tests make a report.
-    for task in set(TASKS) - {"report", "manage"}:
+    for task in set(TASKS) - {"report", "manage", "checklist"}:
         assert ann.post("all", "run", task=task, **options).is_redirect
         assert ann.state("all", task).startswith("Up to date"), task
         assert ".csv</a>" in ann.get("all", "results", task=task).text
     assert "Replicates is" in ann.post("all", "run", task="selftest", replicates="1.5").text
+    assert "0.31" in ann.get("all", "results", task="options").text
+    ann.post("all", "file", name="advice.toml", text="[points]\nfmsy = 0.2\n")
+    assert ann.state("all", "options") == "Out of date"
+    assert ann.state("all", "forecast").startswith("Up to date")
 
 
 def test_two_tabs_and_users_text(ann):
@@ -126,6 +130,8 @@ def test_the_shown_command_gives_the_same_fit_for_other_models(server, ann, monk
         assert nll == pytest.approx(json.loads((tmp_path / stock / "summary.json").read_text())["nll"], abs=1e-6)
     ann.post("hake", "run", task="manage")
     assert ann.output("hake", "manage", "management.csv").status_code == 200
+    ann.post("hake", "run", task="checklist", peels="1")
+    assert ann.output("hake", "checklist", "checklist.csv").status_code == 200
 
 
 def test_a_job_can_be_cancelled_and_its_worker_ends(server, ann):
@@ -169,7 +175,7 @@ def by_the_command(folder):
 def test_after_a_killed_server_saves_are_kept_and_a_study_resumes(tmp_path):
     stock = "simulated-cod"
     with by_the_command(tmp_path) as (process, user):
-        user.post(stock, "run", task="selftest", replicates="960")
+        user.post(stock, "run", task="selftest", replicates="640")
         user.post(stock, "file", name="notes.md", text="Saved")
         chunk = until(lambda: next(tmp_path.rglob("chunks/0*.npz"), None))
         assert resident_bytes(process.pid) < 150e6  # it has not imported torch

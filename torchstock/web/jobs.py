@@ -38,6 +38,7 @@ class Job:
     Attributes:
         fit: the id of the fit that it starts from. A fit has its own.
         inputs: the files of `commit` that the fit reads.
+        advice: the hashes of the settings of advice, if the task reads those.
         user: whose turn it takes.
         asked: by user, when they last asked for it, in seconds since 1970.
         number: of a fit, counting those of its stock from 1.
@@ -53,6 +54,7 @@ class Job:
     fit: str
     inputs: list[str]
     user: str
+    advice: list[str] = field(default_factory=list)
     asked: dict[str, float] = field(default_factory=dict)
     number: int = 0
     state: str = "queued"

@@ -13,7 +13,7 @@ from torchstock.errors import InputError
 from torchstock.fitting.checkpoints import MANIFEST, Chunk, Store
 from torchstock.web.jobs import Job, JobQueue, job_id
 from torchstock.web.shelf import Assessment
-from torchstock.web.tasks import FIT, TASKS, Task
+from torchstock.web.tasks import ADVICE_FILE, FIT, TASKS, Task
 
 
 @dataclass(frozen=True)
@@ -74,10 +74,11 @@ class Runs:
         files = assessment.history.files(head)
         inputs = {name: files[name] for name in findings["inputs"] if name in files}
         self.fit_id = None if findings["problems"] else job_id(FIT, findings["command"], inputs)
+        self._advice = [digest for name, digest in files.items() if name.casefold().endswith(ADVICE_FILE)]
         self.jobs = {
             name: job
             for name, job in queue.jobs_of(assessment.name).items()
-            if sees_all or job.fit == self.fit_id or job.commit in self._ancestry
+            if sees_all or self._is_current(job) or job.commit in self._ancestry
         }
 
     def tasks(self) -> list[Task]:
@@ -85,11 +86,11 @@ class Runs:
 
     def standing(self, task: Task) -> Standing:
         jobs = sorted((job for job in self.jobs.values() if job.task == task.name), key=self._recency, reverse=True)
-        job = next((each for each in jobs if each.fit == self.fit_id), None)
+        job = next((each for each in jobs if self._is_current(each)), None)
         if job is not None and job.state == "done":
             return Standing(task, job, None, None)
         own = (each for each in jobs if self._user in each.asked or each.commit in self._ancestry)
-        stale = next((each for each in own if each.state == "done" and each.fit != self.fit_id), None)
+        stale = next((each for each in own if each.state == "done" and not self._is_current(each)), None)
         progress = None if job is None else stored_refits(self._queue.folder_of(self._stock, job.id))
         return Standing(task, job, stale, progress)
 
@@ -106,13 +107,21 @@ class Runs:
         if self.fit_id is None:
             raise InputError("the files have problems, so nothing can be run; mend those that the Data page lists")
         fit = self._submit(self.fit_id, FIT, {})
-        return fit if task == FIT else self._submit(job_id(task, fit.id, options), task, options)
+        return fit if task == FIT else self._submit(job_id(task, fit.id, options, self._advice_of(task)), task, options)
 
     def _submit(self, name: str, task: str, options: Mapping[str, Any]) -> Job:
         assert self.fit_id is not None
         inputs = list(self._findings["inputs"])
-        job = Job(name, self._stock, task, dict(options), self._head, self.fit_id, inputs, self._user)
+        job = Job(
+            name, self._stock, task, dict(options), self._head, self.fit_id, inputs, self._user, self._advice_of(task)
+        )
         return self._queue.submit(job)
+
+    def _advice_of(self, task: str) -> list[str]:
+        return self._advice if task in TASKS and TASKS[task].reads_advice else []
+
+    def _is_current(self, job: Job) -> bool:
+        return job.fit == self.fit_id and job.advice == self._advice_of(job.task)
 
     def _recency(self, job: Job) -> tuple[float, float]:
         return job.asked.get(self._user, 0.0), max(job.asked.values())

@@ -22,6 +22,7 @@ READING_OPTIONS = {
     "survey_time": "Times of plain surveys, as in IBTS=0.125",
     "index": "Indices of a catch table, as in cpue; survey",
 }
+ADVICE_FILE = "advice.toml"
 FIT = "fit"
 _LONGEST_TEXT = 500
 
@@ -61,13 +62,14 @@ class TaskOption:
 
 @dataclass(frozen=True)
 class Task:
-    """`families` are those that it is offered for; by default all."""
+    """`families` are those that it is offered for; by default all. With `reads_advice`, advice.toml is an input."""
 
     name: str
     title: str
     group: str
     options: tuple[TaskOption, ...] = ()
     families: tuple[str, ...] = ()
+    reads_advice: bool = False
 
     def parsed(self, typed: Mapping[str, str]) -> dict[str, Any]:
         values = {option.name: option.parsed(typed.get(option.name, "")) for option in self.options}
@@ -79,6 +81,7 @@ def _replicates(default: int) -> TaskOption:
 
 
 _SEED = TaskOption("seed", "Seed", 1, most=10**9)
+_PEELS = TaskOption("peels", "Peels", 5, most=50)
 _LIMIT = TaskOption("limit", "Biomass limit", kind=float)
 _RULE = (
     TaskOption("f", "Target F", kind=float, most=10, is_needed=True),
@@ -92,11 +95,13 @@ TASKS = {
     task.name: task
     for task in (
         Task(FIT, "Fit", "The model"),
-        Task("report", "Report", "The model", (TaskOption("peels", "Peels", most=50), _LIMIT)),
+        Task("report", "Report", "The model", (TaskOption("peels", "Peels", most=50), _LIMIT), reads_advice=True),
         Task("export", "Tables for TAF and SAM", "The model", families=("sam",)),
         Task("residuals", "Residuals", "Diagnostics"),
         Task("process_residuals", "Process residuals", "Diagnostics", (_SEED,), ("sam", "spict", "mixed")),
-        Task("retro", "Retrospective", "Diagnostics", (TaskOption("peels", "Peels", 5, most=50),)),
+        Task("retro", "Retrospective", "Diagnostics", (_PEELS,)),
+        Task("hindcast", "Hindcast", "Diagnostics", (_PEELS,)),
+        Task("checklist", "Checklist for acceptance", "Diagnostics", (_PEELS,), ("spict",)),
         Task("leave_out", "Leave out an index", "Diagnostics"),
         Task("jitter", "Jitter", "Diagnostics", (TaskOption("starts", "Starts", 32, most=10_000), _SEED)),
         Task("profile", "Profile likelihood", "Diagnostics", (_PARAMETER,)),
@@ -104,6 +109,7 @@ TASKS = {
         Task("bootstrap", "Bootstrap", "Simulation", (_replicates(500), _SEED)),
         Task("reference_points", "Reference points", "Advice", (_SEED,)),
         Task("forecast", "Forecast", "Advice", (_TARGETS, _LIMIT)),
+        Task("options", "Catch options, by advice.toml", "Advice", (_replicates(1000), _SEED), reads_advice=True),
         Task("manage", "Management scenarios", "Advice", families=("spict",)),
         Task("closed_loop", "Harvest rule, in closed loop", "Advice", (*_RULE, _replicates(100), _LIMIT)),
     )

@@ -13,6 +13,7 @@ from typing import Any
 import pandas as pd
 
 import torchstock as ts
+from torchstock.advice.option_settings import settings_beside
 from torchstock.errors import InputError, warn
 from torchstock.files import write_csv
 from torchstock.fitting.result import Fit
@@ -23,11 +24,12 @@ from torchstock.web.worker.confinement import confined
 from torchstock.web.worker.locating import gathered_warnings, locate, without_folder
 from torchstock.web.worker.showing import shown_table
 from torchstock.workflow.building import build
+from torchstock.workflow.bundle import report_command
 from torchstock.workflow.fitting import build_all, fitted
 from torchstock.workflow.options import EXAMPLES, ModelOptions, SearchOptions
 from torchstock.workflow.writing import write_fit
 
-_RESUMABLE = ("retro", "leave_out", "jitter", "profile", "selftest", "bootstrap", "closed_loop")
+_RESUMABLE = ("retro", "hindcast", "leave_out", "jitter", "profile", "selftest", "bootstrap", "closed_loop")
 _SAVES = 10  # in a study; each moves its bar, and bounds what stopping it loses
 _CHUNK_SIZES = (32, 512)
 
@@ -93,8 +95,7 @@ def _fit(folder: Path, out: Path, memory_gb: float) -> JobOutcome:
 
 def _from_fit(folder: Path, task: str, fit: Fit, options: dict[str, Any], out: Path, memory_gb: float) -> JobOutcome:
     if task == "report":
-        command = locate(folder).command("report") + "".join(f" --{name} {value}" for name, value in options.items())
-        ts.write_report(fit, out / "report.html", inputs=[folder], command=command, **options)
+        _write_report(folder, fit, options, out)
         return JobOutcome()
     if task == "export":
         ts.export(fit, out / "taf", "taf")
@@ -109,6 +110,8 @@ def _from_fit(folder: Path, task: str, fit: Fit, options: dict[str, Any], out: P
         return JobOutcome(tables=[shown_table("Management", table)])
 
     keywords = _keywords(task, options)
+    if task == "options":
+        keywords["settings"] = settings_beside(locate(folder).path)
     if task in _RESUMABLE:
         share = options.get("replicates", 0) // _SAVES
         keywords |= {
@@ -124,9 +127,26 @@ def _from_fit(folder: Path, task: str, fit: Fit, options: dict[str, Any], out: P
         write_csv(out / f"{name}.csv", table)
     save_plot(study, out / f"{task}.png")
     first, *others = study.tables
-    shown = [first, *(name for name in others if name == "convergence")]
+    shown = [first, *(name for name in others if name in ("convergence", "interim", "assumptions"))]
     tables = [shown_table(name.replace("_", " ").capitalize(), study.tables[name]) for name in shown]
     return JobOutcome([f"{task}.png"], tables)
+
+
+def _write_report(folder: Path, fit: Fit, options: Mapping[str, Any], out: Path) -> None:
+    with confined(folder), warnings.catch_warnings(action="ignore"):
+        located = locate(folder)
+        manifest = build(located.path, located.options).manifest
+    if (advice_settings := settings_beside(located.path)) is not None:
+        manifest.use(advice_settings, "the reference points and catch options")
+    ts.write_report(
+        fit,
+        out / "report.html",
+        inputs=list(manifest.used),
+        command=report_command(located.path, located.options, options),
+        manifest=manifest,
+        advice_settings=advice_settings,
+        **options,
+    )
 
 
 def _keywords(task: str, options: Mapping[str, Any]) -> dict[str, Any]:

@@ -17,7 +17,7 @@ from torchstock.data.stock import alignment_faults
 from torchstock.errors import InputError
 from torchstock.families import choices_for
 from torchstock.web.findings import FileRow, Findings, Problem
-from torchstock.web.tasks import SETTINGS_FILE
+from torchstock.web.tasks import ADVICE_FILE, SETTINGS_FILE
 from torchstock.web.worker import forms
 from torchstock.web.worker.confinement import confined
 from torchstock.web.worker.locating import Located, file_names, locate, without_folder
@@ -46,6 +46,7 @@ def inspect(folder: Path) -> dict[str, Any]:
         findings = Findings(findings.family, settings=findings.settings, problems=[problem])
     listed = {row.name for row in findings.rows}
     reasons = findings.others | {SETTINGS_FILE: "says which model reads which files"}
+    reasons[ADVICE_FILE] = "the reference points and catch options"
     findings.others = {name: reasons.get(name, "") for name in names if name not in listed}
     return asdict(findings)
 
@@ -53,7 +54,7 @@ def inspect(folder: Path) -> dict[str, Any]:
 def _fill(findings: Findings, folder: Path, names: list[str]) -> None:
     located = locate(folder)
     findings.family = located.family
-    findings.command = located.command("fit")
+    findings.command = located.fit_command()
     findings.settings = located.settings
     faults, remarks, manifest = examined(located.path, located.options)
     findings.problems = [_problem(fault, folder, names) for fault in faults]

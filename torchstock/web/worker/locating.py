@@ -8,7 +8,7 @@ import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +18,7 @@ from torchstock.families import CHOICES, choices_for
 from torchstock.files import read_text
 from torchstock.web.tasks import READING_OPTIONS, SETTINGS_FILE
 from torchstock.workflow.building import family_of
+from torchstock.workflow.bundle import report_command
 from torchstock.workflow.options import ModelOptions
 
 _TABLES = (".csv", ".tsv", ".xlsx", ".txt")
@@ -34,15 +35,9 @@ class Located:
     family: str
     settings: dict[str, str]
 
-    def command(self, verb: str) -> str:
+    def fit_command(self) -> str:
         """To be typed in the served folder."""
-        words = ["torchstock", verb, self.path.as_posix()]
-        for option in fields(self.options):
-            value = getattr(self.options, option.name) or []
-            for each in value if isinstance(value, list) else [value]:
-                words += [f"--{option.name.replace('_', '-')}", each.as_posix() if isinstance(each, Path) else each]
-        # Double quotes mean the same to Windows's shells and to the others.
-        return " ".join(word if re.fullmatch(r"[\w./=:-]+", word) else f'"{word}"' for word in words)
+        return report_command(self.path, self.options, {}).replace("report", "fit", 1)
 
 
 def file_names(folder: Path) -> list[str]:
