@@ -160,7 +160,7 @@ def _parameters(figure: Figure, fit: Fit, title: str) -> None:
     axis.errorbar(table["estimate"], table["parameter"], xerr=margins, fmt="o")
 
 
-class Status(NamedTuple):
+class StockStatus(NamedTuple):
     """The stock and F over their references.
 
     Attributes:
@@ -174,7 +174,7 @@ class Status(NamedTuple):
     title: str
 
 
-def status_of(fit: Fit, annotations: Annotations) -> Status:
+def status_of(fit: Fit, annotations: Annotations) -> StockStatus:
     """A biomass model has its own reference points. A model by age takes the given ones as exact."""
     model = single_model(fit, "a Kobe plot")
     series = fit.series().pivot(index="year", columns="quantity", values="estimate")
@@ -187,7 +187,7 @@ def status_of(fit: Fit, annotations: Annotations) -> Status:
         if f"{STATUS[0]}_last" in latest:  # in continuous time, the data end within a year
             names = [f"{name}_last" for name in STATUS]
             path.loc[last_data] = latest[names].to_numpy()
-        return Status(path, _covariance(fit, names), ("B / Bmsy", "F / Fmsy"), "Kobe plot")
+        return StockStatus(path, _covariance(fit, names), ("B / Bmsy", "F / Fmsy"), "Kobe plot")
 
     points = annotations.reference_points
     stock_point = next((name for name in ("Bmsy", "MSY Btrigger") if name in points), None)
@@ -198,7 +198,7 @@ def status_of(fit: Fit, annotations: Annotations) -> Status:
     path = path / [points[str(stock_point)], points["Fmsy"]]
     names = [(name, year) for name in ("ssb", "fbar") for year in path.index[-1:]]
     labels = (f"SSB / {stock_point} ({number(points[str(stock_point)])})", f"Fbar / Fmsy ({number(points['Fmsy'])})")
-    return Status(path, _covariance(fit, names), labels, "Kobe plot, with the reference points taken as exact")
+    return StockStatus(path, _covariance(fit, names), labels, "Kobe plot, with the reference points taken as exact")
 
 
 def _covariance(fit: Fit, names: list[Any]) -> np.ndarray | None:
@@ -218,7 +218,7 @@ def kobe(figure: Figure, fit: Fit, annotations: Annotations | None = None) -> No
     draw_kobe(axis, status)
 
 
-def draw_kobe(axis: Axes, status: Status) -> None:
+def draw_kobe(axis: Axes, status: StockStatus) -> None:
     points = status.path.to_numpy()
     reach = points.max(0)
     if status.covariance is not None:

@@ -41,7 +41,7 @@ _TITLES = {"mean_b_over_bmsy": "B/Bmsy", "mean_f_over_fmsy": "F/Fmsy", **_RATIOS
 _RETRO_SERIES = (("mean_b_over_bmsy", "mean_f_over_fmsy"), tuple(_RATIOS), ("ssb", "fbar", "recruitment"))
 
 
-class Check(NamedTuple):
+class ChecklistLine(NamedTuple):
     """A line of the table."""
 
     check: str
@@ -77,13 +77,15 @@ def checklist(
         raise InputError("the studies given to a checklist must be studies of the same fit")
     at_hand = {study.name: study for study in studies}
 
-    def judged(name: str, title: str, run: Callable[[], Study], judge: Callable[[Study], list[Check]]) -> list[Check]:
+    def judged(
+        name: str, title: str, run: Callable[[], Study], judge: Callable[[Study], list[ChecklistLine]]
+    ) -> list[ChecklistLine]:
         if not fit.converged[0]:
-            return [Check(title, math.nan, NOT_RUN, "it needs a converged fit")]
+            return [ChecklistLine(title, math.nan, NOT_RUN, "it needs a converged fit")]
         try:
             return judge(at_hand.get(name) or run())
         except InputError as error:
-            return [Check(title, math.nan, NOT_RUN, str(error))]
+            return [ChecklistLine(title, math.nan, NOT_RUN, str(error))]
 
     model = fit.model
     cut = "spict" if isinstance(model, HasShortSteps) else "time"
@@ -107,27 +109,27 @@ def checklist(
     return Study("checklist", {"checklist": pd.DataFrame(checks)}, fit)
 
 
-def _convergence(fit: Fit) -> Check:
+def _convergence(fit: Fit) -> ChecklistLine:
     row = fit.summary().iloc[0]
     if row["converged"]:
-        return Check("Convergence: largest gradient", row["max_gradient"], PASS, "the search converged")
-    return Check("Convergence: largest gradient", row["max_gradient"], FAIL, row["message"])
+        return ChecklistLine("Convergence: largest gradient", row["max_gradient"], PASS, "the search converged")
+    return ChecklistLine("Convergence: largest gradient", row["max_gradient"], FAIL, row["message"])
 
 
-def _finite_errors(fit: Fit) -> Check:
+def _finite_errors(fit: Fit) -> ChecklistLine:
     title = "Standard errors that are not finite"
     (batch,) = fit.internal.batches
     estimates = batch.estimates
     if not batch.model.has_likelihood or estimates.errors is None:
-        return Check(title, math.nan, NOT_RUN, "it needs a converged fit of a likelihood")
+        return ChecklistLine(title, math.nan, NOT_RUN, "it needs a converged fit of a likelihood")
     is_free = np.isin(to_numpy(estimates.roles), (Role.ESTIMATED, Role.AT_BOUND, Role.AT_LIMIT))
     count = int((is_free & ~np.isfinite(to_numpy(estimates.errors))).sum())
     for name, sd in estimates.derived_sd.items():
         count += int((estimates.derived[name].isfinite() & ~sd.isfinite()).sum())
-    return Check(title, count, FAIL if count else PASS, "none")
+    return ChecklistLine(title, count, FAIL if count else PASS, "none")
 
 
-def _residual_tests(study: Study) -> list[Check]:
+def _residual_tests(study: Study) -> list[ChecklistLine]:
     assert study.base is not None
     is_spict = isinstance(study.base.model, HasShortSteps)
     table = study.tables["residuals"]
@@ -143,32 +145,34 @@ def _residual_tests(study: Study) -> list[Check]:
     return checks
 
 
-def _significance(title: str, p: float) -> Check:
+def _significance(title: str, p: float) -> ChecklistLine:
     if math.isnan(p):
-        return Check(title, p, NOT_RUN, "there are too few residuals")
+        return ChecklistLine(title, p, NOT_RUN, "there are too few residuals")
     criterion = f"p above {_LEVEL}; it fails under {_CLEAR_LEVEL}"
     if p > _LEVEL:
-        return Check(title, p, PASS, criterion)
-    return Check(title, p, WARNING if p >= _CLEAR_LEVEL else FAIL, criterion)
+        return ChecklistLine(title, p, PASS, criterion)
+    return ChecklistLine(title, p, WARNING if p >= _CLEAR_LEVEL else FAIL, criterion)
 
 
-def _drift(fit: Fit, study: Study) -> list[Check]:
+def _drift(fit: Fit, study: Study) -> list[ChecklistLine]:
     rhos = study.table.set_index("quantity")["rho"]
     known_sets = ([name for name in names if name in rhos] for names in _RETRO_SERIES)
     quantities = next(filter(None, known_sets), rhos.index[:2].tolist())
     refits = study.summary()
     failed = int((~refits["converged"]).sum())
-    checks = [Check("Retrospective: peels that failed", failed, WARNING if failed else PASS, "none")]
+    checks = [ChecklistLine("Retrospective: peels that failed", failed, WARNING if failed else PASS, "none")]
     if failed == len(refits):
         return checks
     for quantity in quantities:
         title = f"Retrospective of {_TITLES.get(quantity, quantity)}"
         verdict = PASS if abs(rhos[quantity]) <= _LARGE_RHO else WARNING
-        checks.append(Check(f"{title}: Mohn's rho", rhos[quantity], verdict, f"within ±{_LARGE_RHO}"))
+        checks.append(ChecklistLine(f"{title}: Mohn's rho", rhos[quantity], verdict, f"within ±{_LARGE_RHO}"))
         limits = fit.series(quantity)[["year", "low", "high"]].dropna()
         if len(limits):
             outside = _peels_outside(study, quantity, limits)
-            checks.append(Check(f"{title}: peels outside the 95% limits", outside, FAIL if outside else PASS, "none"))
+            checks.append(
+                ChecklistLine(f"{title}: peels outside the 95% limits", outside, FAIL if outside else PASS, "none")
+            )
     return checks
 
 
@@ -182,17 +186,21 @@ def _peels_outside(study: Study, quantity: str, limits: pd.DataFrame) -> int:
     return paths["member"][is_outside].nunique()
 
 
-def _production_curve(fit: Fit) -> list[Check]:
+def _production_curve(fit: Fit) -> list[ChecklistLine]:
     found = fit.quantities().set_index("quantity")["estimate"]
     bmsy = found.get("bmsy_deterministic", found.get("bmsy"))
     if bmsy is None or "k" not in found or not fit.converged[0]:
         return []
     low, high = _SHAPES
     shape = bmsy / found["k"]
-    return [Check("Production curve: Bmsy/K", shape, PASS if low <= shape <= high else FAIL, f"from {low} to {high}")]
+    return [
+        ChecklistLine(
+            "Production curve: Bmsy/K", shape, PASS if low <= shape <= high else FAIL, f"from {low} to {high}"
+        )
+    ]
 
 
-def _widths(fit: Fit) -> list[Check]:
+def _widths(fit: Fit) -> list[ChecklistLine]:
     """SPiCT counts the powers of ten between the last limits, so 0.11 to 9.9 gives 1, and 0.09 to 1.1 gives 2."""
     quantities = fit.quantities().set_index("quantity")
     series = fit.series()
@@ -204,36 +212,36 @@ def _widths(fit: Fit) -> list[Check]:
         last = quantities.loc[f"{name}_last"] if f"{name}_last" in quantities.index else own.iloc[-1]
         title = f"Limits of the last {label}: orders of magnitude"
         if not 0 < last["low"] <= last["high"] < math.inf:
-            checks.append(Check(title, math.nan, NOT_RUN, "it has no finite limits"))
+            checks.append(ChecklistLine(title, math.nan, NOT_RUN, "it has no finite limits"))
             continue
         orders = math.floor(math.log10(last["high"])) - math.floor(math.log10(last["low"]))
         criterion = f"at most 1; they are {last['low']:.3g} to {last['high']:.3g}"
-        checks.append(Check(title, orders, PASS if orders <= 1 else FAIL, criterion))
+        checks.append(ChecklistLine(title, orders, PASS if orders <= 1 else FAIL, criterion))
     return checks
 
 
-def _other_starts(study: Study) -> list[Check]:
+def _other_starts(study: Study) -> list[ChecklistLine]:
     """Runs that fail are ignored. One that ends in a worse optimum casts less doubt than one that finds a better."""
     title = "Other starts that end elsewhere"
     optima = study.table
     if optima.empty:
-        return [Check(title, math.nan, WARNING, "none of the other starts converged")]
+        return [ChecklistLine(title, math.nan, WARNING, "none of the other starts converged")]
     converged = int(optima["starts"].sum())
     same = optima["starts"][optima["difference"].abs() < _SAME_OBJECTIVE]
     elsewhere = converged - (int(same.max()) if len(same) else 0)
     criterion = f"none of the {converged} that converged; a lower objective fails"
     if optima["difference"].min() < -_SAME_OBJECTIVE:
-        return [Check(title, elsewhere, FAIL, criterion)]
-    return [Check(title, elsewhere, WARNING if elsewhere else PASS, criterion)]
+        return [ChecklistLine(title, elsewhere, FAIL, criterion)]
+    return [ChecklistLine(title, elsewhere, WARNING if elsewhere else PASS, criterion)]
 
 
-def _prediction_skill(study: Study) -> list[Check]:
+def _prediction_skill(study: Study) -> list[ChecklistLine]:
     """The guidelines set no bound on MASE, so it cannot fail."""
     checks = []
     for fleet, mase in zip(study.table["fleet"], study.table["mase"], strict=True):
         title = f"Hindcast of {fleet}: MASE"
         if math.isnan(mase):
-            checks.append(Check(title, mase, NOT_RUN, "no value of it was predicted"))
+            checks.append(ChecklistLine(title, mase, NOT_RUN, "no value of it was predicted"))
         else:
-            checks.append(Check(title, mase, PASS if mase < 1 else WARNING, "under 1"))
+            checks.append(ChecklistLine(title, mase, PASS if mase < 1 else WARNING, "under 1"))
     return checks

@@ -11,7 +11,7 @@ from typing import Any
 
 from torchstock.web.history import History
 from torchstock.web.processes import Order, OverLimitError, Turns, WorkerProcess, WorkStoppedError
-from torchstock.web.shelf import Assessment
+from torchstock.web.shelf import ServedAssessment
 
 _SECONDS = 120
 _MOST_REMEMBERED = 256
@@ -49,7 +49,7 @@ class Desk:
             self._changed.notify_all()
         self._thread.join()
 
-    def ask(self, user: str, assessment: Assessment, commit: str, action: str, **arguments: Any) -> Any:
+    def ask(self, user: str, assessment: ServedAssessment, commit: str, action: str, **arguments: Any) -> Any:
         """It waits for the answer, which the caller must not change."""
         tree = assessment.history.revision(commit).tree
         key = json.dumps([assessment.name, tree, action, arguments], sort_keys=True)

@@ -12,7 +12,7 @@ from typing import Any
 from torchstock.errors import InputError
 from torchstock.fitting.checkpoints import MANIFEST, Chunk, Store
 from torchstock.web.jobs import Job, JobQueue, job_id
-from torchstock.web.shelf import Assessment
+from torchstock.web.shelf import ServedAssessment
 from torchstock.web.tasks import ADVICE_FILE, FIT, TASKS, Task
 
 
@@ -63,7 +63,13 @@ class Runs:
     """
 
     def __init__(
-        self, queue: JobQueue, assessment: Assessment, head: str, findings: Mapping[str, Any], user: str, sees_all: bool
+        self,
+        queue: JobQueue,
+        assessment: ServedAssessment,
+        head: str,
+        findings: Mapping[str, Any],
+        user: str,
+        sees_all: bool,
     ) -> None:
         self._queue = queue
         self._stock = assessment.name

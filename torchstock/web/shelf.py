@@ -63,7 +63,7 @@ def write_access(folder: Path, stock: str, access: Access) -> None:
     write_json(records_of(folder, stock) / "access.json", asdict(access))
 
 
-class Assessment:
+class ServedAssessment:
     """`shared` is the plain folder under the stock's name. A single user works in it directly."""
 
     def __init__(self, folder: Path, name: str) -> None:
@@ -89,20 +89,22 @@ class Shelf:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self._lock = threading.RLock()
-        self._opened: dict[str, Assessment] = {}
+        self._opened: dict[str, ServedAssessment] = {}
 
     def names(self) -> list[str]:
         folders = (path for path in self.folder.iterdir() if path.is_dir() and not path.is_symlink())
         return sorted((path.name for path in folders if is_stock_name(path.name)), key=str.casefold)
 
-    def open(self, name: str) -> Assessment:
+    def open(self, name: str) -> ServedAssessment:
         """`name` is one of `names`."""
         with self._lock:
             if name not in self._opened:
-                self._opened[name] = Assessment(self.folder, name)
+                self._opened[name] = ServedAssessment(self.folder, name)
             return self._opened[name]
 
-    def create(self, name: str, contents: Mapping[str, bytes], access: Access, author: str, message: str) -> Assessment:
+    def create(
+        self, name: str, contents: Mapping[str, bytes], access: Access, author: str, message: str
+    ) -> ServedAssessment:
         check_distinct(contents)
         with self._lock:
             records = records_of(self.folder, name)

@@ -21,7 +21,7 @@ from torchstock.web.findings import Findings, Problem
 from torchstock.web.merging import Divergence, divergence
 from torchstock.web.processes import WorkStoppedError
 from torchstock.web.runs import Runs
-from torchstock.web.shelf import Assessment, Right
+from torchstock.web.shelf import Right, ServedAssessment
 from torchstock.web.site import Site
 from torchstock.web.tasks import TASKS
 
@@ -80,11 +80,11 @@ class Visit:
         return self.right >= Right.EDIT
 
     @cached_property
-    def assessment(self) -> Assessment:
+    def assessment(self) -> ServedAssessment:
         assert self.stock is not None
         return self.site.shelf.open(self.stock)
 
-    def copy_in(self, assessment: Assessment, right: Right) -> WorkingCopy:
+    def copy_in(self, assessment: ServedAssessment, right: Right) -> WorkingCopy:
         """A single user and a reviewer have the shared version, and a member has a copy."""
         has_own = self.site.accounts is not None and right >= Right.EDIT
         return assessment.copy_of(self.user) if has_own else assessment.shared
