@@ -5,8 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 from functools import cached_property
 
+import scipy
 import torch
-from scipy.special import ndtri
 from torch import Tensor
 
 from torchstock.advice.spict_outlook import ManagedFuture, Outlook
@@ -67,7 +67,7 @@ class Manager:
     def _msy_factor(self, rule: ManagementRule) -> Tensor:
         log_ratio = self.unmanaged.f_ratio_start
         if rule.f_fractile != MEDIAN:
-            log_ratio = log_ratio - ndtri(rule.f_fractile) * self._sds_at_start["f_ratio_start"]
+            log_ratio = log_ratio - scipy.special.ndtri(rule.f_fractile) * self._sds_at_start["f_ratio_start"]
         factor = torch.exp(-log_ratio)
         if rule.ramp is not None:
             foot, top = rule.ramp
@@ -86,7 +86,7 @@ class Manager:
         if fractile == MEDIAN:
             return log_ratio.exp()
         sd = self._sds_at_start["b_ratio_start"] if factor is None else self.outlook.sds(factor, ["b_ratio"])["b_ratio"]
-        return torch.exp(log_ratio + ndtri(fractile) * sd)
+        return torch.exp(log_ratio + scipy.special.ndtri(fractile) * sd)
 
     def _safeguarded(self, factor: Tensor, limit: float, probability: float) -> Tensor:
         """Lowered until the stock ends above the limit with that probability, and to zero if it never does."""
@@ -104,7 +104,9 @@ class Manager:
         factor = rule_factor
         if rule.catch_fractile != MEDIAN:
             sd = self.outlook.sds(factor, ["catch"])["catch"]
-            factor = self._factor_for(name, self._catch(factor) * torch.exp(ndtri(rule.catch_fractile) * sd))
+            factor = self._factor_for(
+                name, self._catch(factor) * torch.exp(scipy.special.ndtri(rule.catch_fractile) * sd)
+            )
         future = self.outlook.expected(factor)
         sds = self.outlook.sds(factor, ["catch", "b_ratio", "f_ratio"])
         catch = factor * future.catch.exp()

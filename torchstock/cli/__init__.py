@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import atexit
 import codecs
+import gc
 import io
 import sys
 import unicodedata
@@ -46,10 +48,18 @@ def _tolerate_any_code_page() -> None:
             stream.reconfigure(errors=_SPELL_OUT)
 
 
+def _collect_garbage_seldom() -> None:
+    """The imports make a million lasting objects. Visiting them again and again takes a fifth of a short command."""
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
+
+
 def main(arguments: Sequence[str] | None = None) -> None:
     """The exit status is 0 when done, 1 if a single fit did not converge, 2 on bad input, 3 if a worker died or the
     memory ran out, and 130 when interrupted."""
     _tolerate_any_code_page()
+    if arguments is None:
+        _collect_garbage_seldom()
     with warnings.catch_warnings():
         warnings.simplefilter("default", TorchstockWarning)
         warnings.showwarning = _show_warning

@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import special, stats
+import scipy
 
 
 def _scores(draws: np.ndarray) -> np.ndarray:
     """[chain, draw, ...] as twice the chains of half the length, with each value replaced by its normal score."""
     half = draws.shape[1] // 2
     split = np.concatenate([draws[:, :half], draws[:, half : 2 * half]])
-    ranks = stats.rankdata(split.reshape(-1, *split.shape[2:]), axis=0)
+    ranks = scipy.stats.rankdata(split.reshape(-1, *split.shape[2:]), axis=0)
     quantiles = (ranks - 3 / 8) / (len(ranks) + 1 / 4)  # Blom's offsets
-    return special.ndtri(quantiles).reshape(split.shape)
+    return scipy.special.ndtri(quantiles).reshape(split.shape)
 
 
 def _variances(scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

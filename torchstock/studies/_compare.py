@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+import scipy
 
 from torchstock.checks import check_level
 from torchstock.engine.laplace.uncertainty import STATES
@@ -66,7 +66,7 @@ def _likelihood_ratio_tests(fits: pd.DataFrame) -> pd.DataFrame:
         null = smaller.loc[smaller["n_parameters"].idxmax()]  # the first of its size, and so the best
         statistic = 2 * (null["nll"] - fit["nll"])
         freedom = fit["n_parameters"] - null["n_parameters"]
-        tests[place] = (null["member"], statistic, freedom, stats.chi2.sf(statistic, freedom))
+        tests[place] = (null["member"], statistic, freedom, scipy.stats.chi2.sf(statistic, freedom))
     return pd.DataFrame(list(tests.values()), list(tests), ["against", "lr_statistic", "df", "p_value"])
 
 
@@ -79,7 +79,7 @@ def ellipse(
     of a biomass model. The sds, correlation and area are on the scale of estimation, which is the log for those.
     """
     check_level(level)
-    radius = np.sqrt(stats.chi2.ppf(level, 2))
+    radius = np.sqrt(scipy.stats.chi2.ppf(level, 2))
     rows = []
     outlines = []
     for name, fit in _singles(fits).items():

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 import pandas as pd
+import scipy
 import torch
-from scipy.special import logsumexp
 from torch import Tensor
 
 from torchstock.engine.autodiff.densities import Maximised
@@ -41,7 +41,7 @@ def laplace_check(fit: Fit, draws: int = 2000, *, seed: int = 1, device: str | t
     log_weights = _log_weights(model, joint, draws, seed, working)
 
     # The mean weight is the true likelihood over Laplace's.
-    difference = np.log(draws) - logsumexp(log_weights)
+    difference = np.log(draws) - scipy.special.logsumexp(log_weights)
     weights = np.exp(log_weights + difference)
     effective = weights.sum() ** 2 / (weights**2).sum()
     if not effective >= _FEWEST_EFFECTIVE:

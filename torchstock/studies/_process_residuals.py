@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import scipy
 import torch
-from scipy import stats
 from torch import Tensor
 
 from torchstock.engine.autodiff.densities import Autoregression, Normal, cholesky
@@ -74,8 +74,8 @@ def _tests(residuals: pd.Series) -> dict[str, float]:
         "n": len(residuals),
         "mean": residuals.mean(),
         "sd": residuals.std(),
-        "bias_p": stats.ttest_1samp(residuals, 0).pvalue if has_enough else np.nan,
-        "normality_p": stats.shapiro(residuals).pvalue if has_enough else np.nan,
+        "bias_p": scipy.stats.ttest_1samp(residuals, 0).pvalue if has_enough else np.nan,
+        "normality_p": scipy.stats.shapiro(residuals).pvalue if has_enough else np.nan,
     }
 
 

@@ -9,9 +9,8 @@ from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
+import scipy
 import torch
-from scipy.interpolate import PchipInterpolator
-from scipy.special import ndtri
 from torch import Tensor
 
 from torchstock.checks import check_level
@@ -109,7 +108,7 @@ def _crossing(values: np.ndarray, deviance: np.ndarray, estimate: float, side: i
     root = np.append(0, np.sqrt(deviance[beyond].clip(0)))
     if root.max() < threshold:
         return np.nan
-    return estimate + side * PchipInterpolator(distance, root).solve(threshold, extrapolate=False)[0]
+    return estimate + side * scipy.interpolate.PchipInterpolator(distance, root).solve(threshold, extrapolate=False)[0]
 
 
 def _tables(
@@ -118,7 +117,7 @@ def _tables(
     (batch,) = refits.values()
     nll = np.where(batch.converged, batch.nll, np.nan)
     deviance = 2 * (nll - best)
-    threshold = ndtri((1 + level) / 2)
+    threshold = scipy.special.ndtri((1 + level) / 2)
     if (deviance < -_NO_GAIN).any():
         warn(f"the profile found an objective {-np.nanmin(deviance) / 2:.3g} lower than the fit; refit from there")
     rows = []

@@ -9,8 +9,8 @@ import math
 
 import numpy as np
 import pandas as pd
+import scipy
 import torch
-from scipy import special, stats
 from torch import Tensor
 
 from torchstock.engine.autodiff.terms import Latent, leaves
@@ -54,7 +54,7 @@ def residuals(fit: Fit, *, device: str | torch.device = "auto") -> Study:
     # For a normal prediction r² exp(r²) = h² exp(2Δ) / 2π, with Δ the rise in the objective and h its slope.
     with np.errstate(divide="ignore"):
         logs = 2 * np.log(np.abs(slopes)) + 2 * rises - math.log(2 * math.pi)
-    squares = special.wrightomega(logs).real  # which solves x + log x = logs
+    squares = scipy.special.wrightomega(logs).real  # which solves x + log x = logs
     table["residual"] = pd.Series(np.sign(slopes) * np.sqrt(squares), cells)
     failed = int(np.isnan(rises).sum())
     if failed:
@@ -146,7 +146,7 @@ def _tests(own: pd.DataFrame) -> dict[str, float]:
         "n": len(values),
         "mean": values.mean(),
         "sd": values.std(),
-        "bias_p": stats.ttest_1samp(values, 0).pvalue if enough else np.nan,
-        "normality_p": stats.shapiro(values).pvalue if enough else np.nan,
-        "ljung_box_p": stats.chi2.sf(statistic, freedom) if freedom else np.nan,
+        "bias_p": scipy.stats.ttest_1samp(values, 0).pvalue if enough else np.nan,
+        "normality_p": scipy.stats.shapiro(values).pvalue if enough else np.nan,
+        "ljung_box_p": scipy.stats.chi2.sf(statistic, freedom) if freedom else np.nan,
     }

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import stats
+import scipy
 
 _LAGS = 4
 _FREEDOM = 3
@@ -17,4 +17,4 @@ def box_pierce_p(residuals: np.ndarray) -> float:
     centred = values - values.mean()
     covariances = np.array([centred[lag:] @ centred[:-lag] for lag in range(1, _LAGS + 1)])
     correlations = covariances / (centred @ centred)
-    return float(stats.chi2.sf(len(values) * (correlations**2).sum(), _FREEDOM))
+    return float(scipy.stats.chi2.sf(len(values) * (correlations**2).sum(), _FREEDOM))

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy
 import torch
-from scipy.special import ndtr
 from torch import Tensor
 
 from torchstock.errors import InputError
@@ -216,7 +216,7 @@ def ageing_matrix(value: Any, ages: Sequence[int], stock_ages: Sequence[int]) ->
         if value == 0:
             return np.eye(len(own))
         edges = np.concatenate([[-np.inf], (own[1:] + own[:-1]) / 2, [np.inf]])
-        return np.diff(ndtr((edges - own[:, None]) / value), axis=1)
+        return np.diff(scipy.special.ndtr((edges - own[:, None]) / value), axis=1)
     if len(value) != len(stock_ages):
         problem = f"has {len(value)} rows; give one for each age from {stock_ages[0]} to {stock_ages[-1]}"
         raise DepartureError("ageing_error", problem)

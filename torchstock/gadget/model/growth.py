@@ -6,8 +6,8 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 import torch
-from scipy.special import gammaln
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -94,7 +94,11 @@ class Growing(Process):
         self.keep(lengths=lengths, coarse=middles(coarse), jumps=jumps.astype(float), targets=targets)
         # Growth is computed on the coarse grid, and carried to the stock's own by straight lines.
         self.keep(interpolation=[np.interp(lengths, middles(coarse), row) for row in np.eye(len(coarse) - 1)])
-        self.keep(log_choices=gammaln(len(jumps)) - gammaln(jumps + 1) - gammaln(jumps[::-1] + 1))
+        self.keep(
+            log_choices=scipy.special.gammaln(len(jumps))
+            - scipy.special.gammaln(jumps + 1)
+            - scipy.special.gammaln(jumps[::-1] + 1)
+        )
         if self.function != "lengthvbsimple":
             self.keep(gathering=regrouping(edges, coarse), temperature=frame.temperature[..., None])
             self.keep(reference=frame.reference_weight(own, middles(coarse)))

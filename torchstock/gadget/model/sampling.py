@@ -5,8 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
+import scipy
 import torch
-from scipy import stats
 from torch import Tensor
 
 from torchstock.engine.autodiff.densities import Normal
@@ -46,8 +46,8 @@ class _ComponentErrors:
         if self.kind == "counts":
             dispersion = variance.clamp(min=1)
             # By quantiles, so that the same normal noise serves. Past 8 sds the probability would round to 1.
-            uniform = stats.norm.cdf(to_numpy(noise.clamp(-8, 8)))
-            counts = stats.poisson.ppf(uniform, to_numpy(expected / dispersion))
+            uniform = scipy.stats.norm.cdf(to_numpy(noise.clamp(-8, 8)))
+            counts = scipy.stats.poisson.ppf(uniform, to_numpy(expected / dispersion))
             drawn = dispersion * expected.new_tensor(counts)
         else:
             errors = noise * ratio(variance, self.weights).sqrt()

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy
 import torch
-from scipy import special
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
@@ -24,7 +24,7 @@ _SMALLEST_TAIL = 1e-15  # keeps a residual finite
 
 def squeezed_logit(proportion: np.ndarray) -> np.ndarray:
     """A proportion as the model's `observed` holds it."""
-    return special.logit(_MARGIN + (1 - 2 * _MARGIN) * proportion)
+    return scipy.special.logit(_MARGIN + (1 - 2 * _MARGIN) * proportion)
 
 
 def proportion_of(logit: Tensor) -> Tensor:
@@ -63,16 +63,16 @@ class _Beta:
 
     def draw(self, states: Tensor, noise: Tensor) -> Tensor:
         # By the quantile function, so that a draw depends on its own cell's noise alone.
-        chance = special.ndtr(to_numpy(noise))
-        drawn = special.betaincinv(*self._shapes(states), chance)
-        logit = special.logit(drawn.clip(_MARGIN, 1 - _MARGIN))
+        chance = scipy.special.ndtr(to_numpy(noise))
+        drawn = scipy.special.betaincinv(*self._shapes(states), chance)
+        logit = scipy.special.logit(drawn.clip(_MARGIN, 1 - _MARGIN))
         return torch.where(self.observed.isnan(), torch.nan, noise.new_tensor(logit))
 
     def standardised(self, states: Tensor) -> Tensor:
         """The noise from which `draw` would give the data."""
-        chance = special.betainc(*self._shapes(states), to_numpy(self.observed.sigmoid()))
+        chance = scipy.special.betainc(*self._shapes(states), to_numpy(self.observed.sigmoid()))
         chance = chance.clip(_SMALLEST_TAIL, 1 - _SMALLEST_TAIL)
-        return states.new_tensor(special.ndtri(chance))
+        return states.new_tensor(scipy.special.ndtri(chance))
 
 
 class Proportions(Observed):

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy
 import torch
-from scipy import stats
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
@@ -45,8 +45,8 @@ class _Counts:
     def draw(self, states: Tensor, noise: Tensor) -> Tensor:
         size = to_numpy(torch.exp(evaluate(self.log_mean, states) + self.logit))
         # By the quantile function, so that a draw depends on its own cell's noise alone.
-        chance = stats.norm.cdf(to_numpy(noise))
-        drawn = stats.nbinom.ppf(chance, size, to_numpy(self.logit.sigmoid()))
+        chance = scipy.stats.norm.cdf(to_numpy(noise))
+        drawn = scipy.stats.nbinom.ppf(chance, size, to_numpy(self.logit.sigmoid()))
         return torch.where(self.counts.isnan(), torch.nan, noise.new_tensor(drawn))
 
     def standardised(self, states: Tensor) -> Tensor:
