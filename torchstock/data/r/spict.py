@@ -280,7 +280,7 @@ class _InputList:
             self.remark(f"SPiCT's own objective was {stored:.5f}; the model is fitted anew", quietly=True)
         if self.has("maninterval"):
             start, *_, end = np.resize(self.numbers("maninterval"), 2)
-            self.remark(f"for the advice of maninterval, give manage the year {start:g} and {end - start:g} as years")
+            self.remark(f"maninterval is no part of a fit; give manage --year {start:g} --years {end - start:g}")
         if self.is_checked:
             self.remark("the starting values and all else that check.inp added are not used", quietly=True)
             return
