@@ -48,7 +48,8 @@ def process_residuals(fit: Fit, *, seed: int = 1, device: str | torch.device = "
     given the data, the parameters' uncertainty included. Such draws are standard normal if the model is right.
 
     As in SPiCT, the short steps of a model in continuous time are averaged over each year, or with seasons over each
-    quarter, under the time at which that begins. The mean of 16 steps has an sd of 1/4.
+    quarter, under the time at which that begins. The draw is then the column `mean`, which like `mode` and `sd` is on
+    SPiCT's scale, and the `residual` is that times the root of the number of steps.
     """
     rng.check_replicates(1, seed, "new")
     model = fit.internal.single("computing process residuals").model.to(resolve_device(device))
@@ -56,6 +57,9 @@ def process_residuals(fit: Fit, *, seed: int = 1, device: str | torch.device = "
     table = found.labels.assign(mode=found.mode, sd=np.sqrt(found.covariance.diagonal()))
     (stream,) = rng.streams(seed, [0])
     table["residual"] = drawn(found.mode, found.covariance, stream.standard_normal(len(table)))
+    if isinstance(model, HasShortSteps):
+        table.insert(table.columns.size - 1, "mean", table["residual"])
+        table["residual"] *= np.sqrt(table.pop("steps"))
     tests = []
     for process, own in table.groupby("process", sort=False):
         tests.append({"process": process, **_tests(own["residual"])})
@@ -107,6 +111,8 @@ def _labels(model: Model) -> tuple[pd.DataFrame, Tensor]:
         starts = steps.starts[:: steps.per_block]
         names = np.repeat(steps.processes, len(starts))
         labels = pd.DataFrame({"process": names, "state": names, "year": np.tile(starts, len(steps.processes))})
+        in_block = np.bincount(np.arange(len(steps.starts)) // steps.per_block)
+        labels["steps"] = np.tile(in_block, len(steps.processes))
         return labels, torch.arange(len(labels), device=model.states.device)
     process = model.process(model.theta.unpack())
     places, order = torch.cat([latent_index(density).flatten() for density in process]).sort()

@@ -188,6 +188,7 @@ def test_the_process_residuals(reference, name):
         theirs = pd.DataFrame({key: expected["process_residuals"][process][key] for key in ("mean_at_mode", "sd")})
         assert ours["year"].tolist() == expected["process_residuals"]["time"][: len(ours)]
         np.testing.assert_allclose(ours[["mode", "sd"]], theirs[: len(ours)], atol=1e-3)
+        np.testing.assert_allclose(ours["residual"], 4 * ours["mean"])
 
 
 @pytest.mark.slow
