@@ -19,6 +19,7 @@ import llvmlite.binding as llvm
 from torchstock.engine.fused.emitter import Module
 
 _DIGEST_BYTES = 32
+_MAKING = threading.Lock()
 
 
 def cache_folder() -> Path | None:
@@ -45,7 +46,7 @@ class Machine:
         seconds: of CPU time that compiling has taken so far.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, lanes: int | None = None) -> None:
         llvm.initialize_native_target()
         llvm.initialize_native_asmprinter()
         try:
@@ -54,7 +55,7 @@ class Machine:
             features = ""
         triple = llvm.get_process_triple()
         processor = llvm.get_host_cpu_name()
-        self.lanes = 8 if "+avx512f" in features.split(",") else 4
+        self.lanes = lanes or (8 if "+avx512f" in features.split(",") else 4)
         self.seconds = 0.0
         self._target = llvm.Target.from_triple(triple).create_target_machine(processor, features, opt=2, jit=True)
         self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), self._target)
@@ -81,24 +82,34 @@ class Machine:
     def _compiled(self, write: Callable[[Module, str], None], prefix: str) -> bytes:
         module = Module(self.lanes)
         write(module, prefix)
-        parsed = llvm.parse_assembly(module.text())
-        parsed.triple = self._target.triple
-        parsed.data_layout = str(self._target.target_data)
-        parsed.verify()
-        # The programs are simplified already. Only the variables need moving to registers, and the loops tidying.
-        builder = llvm.create_pass_builder(self._target, llvm.create_pipeline_tuning_options(speed_level=1))
-        passes = llvm.create_new_module_pass_manager()
-        passes.add_sroa_pass()
-        passes.add_simplify_cfg_pass()
-        passes.add_loop_rotate_pass()
-        passes.run(parsed, builder)
-        code = self._target.emit_object(parsed)
+        code = object_code(module, self._target)
         _write_cached(prefix, code)
         return code
 
 
-@cache
+def object_code(module: Module, target: llvm.TargetMachine) -> bytes:
+    parsed = llvm.parse_assembly(module.text())
+    parsed.triple = target.triple
+    parsed.data_layout = str(target.target_data)
+    parsed.verify()
+    # The programs are simplified already. Only the variables need moving to registers, and the loops tidying.
+    builder = llvm.create_pass_builder(target, llvm.create_pipeline_tuning_options(speed_level=1))
+    passes = llvm.create_new_module_pass_manager()
+    passes.add_sroa_pass()
+    passes.add_simplify_cfg_pass()
+    passes.add_loop_rotate_pass()
+    passes.run(parsed, builder)
+    return target.emit_object(parsed)
+
+
 def machine() -> Machine:
+    """The process's only one. If two threads each made one, the loser's code would be freed while it ran."""
+    with _MAKING:
+        return _only_machine()
+
+
+@cache
+def _only_machine() -> Machine:
     return Machine()
 
 
@@ -137,6 +148,8 @@ def _write_cached(name: str, code: bytes) -> None:
         return
     with contextlib.suppress(OSError):
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        with tempfile.NamedTemporaryFile(dir=folder, delete=False) as file:
-            file.write(_checksum(name, code) + code)
-        Path(file.name).replace(folder / name)
+        with tempfile.TemporaryDirectory(dir=folder) as scratch:
+            draft = Path(scratch) / name
+            draft.write_bytes(_checksum(name, code) + code)
+            draft.chmod(0o600)
+            draft.replace(folder / name)
