@@ -199,10 +199,13 @@ class _Tile:
             is_positive.set(is_positive.get() & (job.band[entry] > 0) & job.band[entry].is_finite())
         return is_positive.get()
 
-    def positive_factor(self, wanted: Mask, previous: Number) -> tuple[Mask, Number]:
-        """Factor, adding ever more to the diagonal in the `wanted` lanes until they are positive. Also gives that."""
+    def positive_factor(self, wanted: Mask, finished: Mask, previous: Number) -> tuple[Mask, Number]:
+        """Factor, adding ever more to the diagonal in the `wanted` lanes until they are positive. Also gives that.
+
+        A `finished` lane keeps its damping, so that its factor is the same however long the others go on.
+        """
         function = self.function
-        damping = function.cell(0.0)
+        damping = function.cell(finished.where(previous, 0.0))
         attempts = function.cell(0.0)
         is_positive = function.cell(self.factor(damping.get()))
         lacking = function.cell(wanted & ~is_positive.get())
@@ -245,7 +248,7 @@ class _Tile:
             steps.set(is_stuck.where(settings.most_steps, steps.get()))
             length.set(is_stuck.where(0.0, length.get() * 0.5))
             with function.when(accepted.any()):
-                is_positive, added = self.positive_factor(accepted & is_finite, damping.get())
+                is_positive, added = self.positive_factor(accepted & is_finite, ~searching.get(), damping.get())
                 self.solve(job.gradient)
                 decrement = abs(self.total(lambda place: job.gradient[place] * job.solved[place])).sqrt()
                 self.fill(job.states, lambda place: accepted.where(job.trial[place], job.states[place]))
