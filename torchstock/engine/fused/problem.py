@@ -144,11 +144,8 @@ class FusedProblem:
         return offsets
 
     def _table(self, plan: TermPlan, tensors: range, is_change: bool) -> np.ndarray:
-        """[instance, place]. Machine code checks no bounds, so they are checked here."""
-        index = plan.index.numpy()
-        if index.size and not (index.min() >= 0 and index.max() < self.size):
-            raise InputError(f"a term's index table points outside the {self.size} latent values; slice `self.latent`")
-        columns = list(self.band.column_of[index])
+        """[instance, place]. The latent values are looked up in the band, so no place can lie outside it."""
+        columns = list(self.band.column_of[plan.index.numpy()])
         for tensor in tensors:
             places = self.offsets[tensor] + np.arange(self.counts[tensor]).reshape(self.shapes[tensor])
             columns.append(np.broadcast_to(places, plan.shape).ravel())

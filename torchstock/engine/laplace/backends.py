@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 
 from torch import Tensor
 
+from torchstock.checks import check_choice
 from torchstock.engine.laplace.joint import Plan
 from torchstock.errors import InputError, warn
 
@@ -27,6 +28,7 @@ def chosen_backend() -> str:
 @contextmanager
 def using_backend(backend: str) -> Iterator[None]:
     """Like torch's own modes, this holds for all that the present thread evaluates inside the block."""
+    check_choice("backend", backend, BACKENDS)
     token = _chosen.set(backend)
     try:
         yield
@@ -38,13 +40,14 @@ def fused_problem(
     backend: str, plan: Plan, changes: Plan | None, arguments: Sequence[Sequence[Tensor]]
 ) -> FusedProblem | None:
     """None where torch is to do the work. Under "fused", whatever stands in the way is an error."""
+    _check_index_tables(plan, changes)
     if backend == "torch":
         return None
     if plan.layout.rows.device.type != "cpu":
         return _declined(backend, "they run on the CPU only", is_expected=True)
     try:
+        from torchstock.engine.fused.operations import Unsupported
         from torchstock.engine.fused.problem import FusedProblem, Skyline
-        from torchstock.engine.fused.terms import Unsupported
     except (ImportError, OSError) as error:
         return _declined(backend, f"llvmlite cannot be loaded ({error})")
     band = Skyline(plan.layout)
@@ -56,6 +59,14 @@ def fused_problem(
         return _declined(backend, f"they lack the operation {operation}")
     except OSError as error:  # as where a system forbids code that is made while running
         return _declined(backend, str(error))
+
+
+def _check_index_tables(plan: Plan, changes: Plan | None) -> None:
+    """Machine code checks no bounds, and torch's own complaint does not say what is wrong."""
+    size = plan.layout.size
+    for term in [*plan.terms, *(changes.terms if changes else [])]:
+        if bool(((term.index < 0) | (term.index >= size)).any()):
+            raise InputError(f"a term's index table points outside the {size} latent values; slice `self.latent`")
 
 
 def _declined(backend: str, reason: str, is_expected: bool = False) -> None:
