@@ -15,6 +15,7 @@ _LN2_LOW = 1.9082149292705877e-10
 """Together log 2. The first is so short that its multiples are exact."""
 _EXPONENT_BIAS = 1023
 _FRACTION_BITS = 52
+_SIGN_BIT = -(2**63)
 _ONE_BITS = 0x3FF0000000000000
 _ROOT_HALF_BITS = 0x3FE6A09E667F3BCD
 _SMALLEST_NORMAL = 2.0**-1022
@@ -24,7 +25,7 @@ _SHIFT = 12
 """From here on, Stirling's series is exact to the last digit."""
 
 
-def _subroutine(body: Callable[[Number], Number]) -> Callable[[Number], Number]:
+def subroutine(body: Callable[[Number], Number]) -> Callable[[Number], Number]:
     """Written once in a module and then called, which keeps the code small and quick to compile."""
     name = f"vector_{body.__name__.strip('_')}"
 
@@ -39,7 +40,7 @@ def _subroutine(body: Callable[[Number], Number]) -> Callable[[Number], Number]:
     return called
 
 
-def _polynomial(x: Number, coefficients: Sequence[float]) -> Number:
+def polynomial(x: Number, coefficients: Sequence[float]) -> Number:
     """From the constant on. The even and the odd powers are two chains, which the processor runs side by side."""
     square = x * x
     halves = []
@@ -60,11 +61,21 @@ def minimum(x: Number, y: Operand) -> Number:
     return ((x < y) | x.is_nan()).where(x, y)
 
 
+def with_sign_of(x: Number, size: Number) -> Number:
+    """Also that of a zero."""
+    return (abs(size).bits() + (x.bits() & _SIGN_BIT)).number()
+
+
 def rounded(x: Number) -> Number:
-    """To the nearest whole number."""
+    """To the nearest whole number, and from a half to the even one."""
     size = abs(x)
     whole = (size < 2.0**_FRACTION_BITS).where((size + 2.0**_FRACTION_BITS) - 2.0**_FRACTION_BITS, size)
-    return (x < 0).where(-whole, whole)
+    return with_sign_of(x, whole)
+
+
+def floor(x: Number) -> Number:
+    nearest = rounded(x)
+    return with_sign_of(x, (nearest > x).where(nearest - 1.0, nearest))
 
 
 def _power_of_two(exponent: Number) -> Number:
@@ -77,24 +88,24 @@ def _reduced_exp(x: Number) -> tuple[Number, Number, Number]:
     twos = (x * math.log2(math.e) + _ROUNDER) - _ROUNDER
     rest = x - twos * _LN2_HIGH - twos * _LN2_LOW
     half = (twos * 0.5 + _ROUNDER) - _ROUNDER
-    series = rest * _polynomial(rest, [1 / math.factorial(power) for power in range(1, 14)])
+    series = rest * polynomial(rest, [1 / math.factorial(power) for power in range(1, 14)])
     return _power_of_two(half), _power_of_two(twos - half), series
 
 
-@_subroutine
+@subroutine
 def exp(x: Number) -> Number:
     one, other, series = _reduced_exp(x)
     return (one * series + one) * other
 
 
-@_subroutine
+@subroutine
 def expm1(x: Number) -> Number:
     one, other, series = _reduced_exp(x)
     scale = one * other
-    return (x > 700).where((one * series + one) * other, scale * series + (scale - 1.0))
+    return with_sign_of(x, (x > 700).where((one * series + one) * other, scale * series + (scale - 1.0)))
 
 
-@_subroutine
+@subroutine
 def log(x: Number) -> Number:
     """With x = 2ᵉ m, m within √2 of 1, and s = (m − 1) / (m + 1): log m = 2 (s + s³/3 + ...)."""
     is_tiny = x < _SMALLEST_NORMAL
@@ -103,7 +114,7 @@ def log(x: Number) -> Number:
     exponent = is_tiny.where(exponent - 54.0, exponent)
     mantissa = ((bits & (2**_FRACTION_BITS - 1)) + _ROOT_HALF_BITS).number()
     ratio = (mantissa - 1.0) / (mantissa + 1.0)
-    result = exponent * math.log(2) + ratio * _polynomial(ratio * ratio, [2 / (2 * term + 1) for term in range(11)])
+    result = exponent * math.log(2) + ratio * polynomial(ratio * ratio, [2 / (2 * term + 1) for term in range(11)])
     at_the_ends = x.equals(0).where(-math.inf, (x > 0).where(x, math.nan))
     return ((x > 0) & x.is_finite()).where(result, at_the_ends)
 
@@ -112,13 +123,12 @@ def log1p(x: Number) -> Number:
     """The second term gives back what was rounded away in 1 + x."""
     whole = x + 1.0
     lost = (x - (whole - 1.0)) / whole
-    return log(whole) + lost.is_finite().where(lost, 0.0)
+    return with_sign_of(x, log(whole) + lost.is_finite().where(lost, 0.0))
 
 
 def tanh(x: Number) -> Number:
     shortfall = expm1(abs(x) * -2.0)
-    size = -shortfall / (shortfall + 2.0)
-    return (x < 0).where(-size, size)
+    return with_sign_of(x, shortfall / (shortfall + 2.0))
 
 
 def sigmoid(x: Number) -> Number:
@@ -143,20 +153,22 @@ def power(x: Number, y: Number) -> Number:
     size = (y.equals(0) | abs(x).equals(1)).where(1.0, exp(y * log(abs(x))))
     is_whole = rounded(y).equals(y)
     is_odd = is_whole & ~rounded(y * 0.5).equals(y * 0.5)
-    of_negative = is_odd.where(-size, (is_whole | x.equals(-math.inf)).where(size, math.nan))
-    return (x < 0).where(of_negative, size)
+    is_complex = (x < 0) & x.is_finite() & ~is_whole
+    return is_complex.where(math.nan, is_odd.where(with_sign_of(x, size), size))
 
 
-@_subroutine
-def _sin_pi(x: Number) -> Number:
-    """sin πx, for |x| up to ½."""
-    terms = [(-1) ** term * math.pi ** (2 * term + 1) / math.factorial(2 * term + 1) for term in range(12)]
-    return x * _polynomial(x * x, terms)
+@subroutine
+def _sinc(x: Number) -> Number:
+    """sin πx / πx, for |x| up to ½."""
+    terms = [(-1) ** term * math.pi ** (2 * term) / math.factorial(2 * term + 1) for term in range(12)]
+    return polynomial(x * x, terms)
 
 
-def _cot_pi(x: Number) -> Number:
+def _pi_cot_pi(x: Number) -> Number:
+    """π cot πx."""
     fraction = x - rounded(x)
-    return _sin_pi(0.5 - abs(fraction)) / _sin_pi(fraction)
+    complement = 0.5 - abs(fraction)
+    return complement * math.pi * _sinc(complement) / _sinc(fraction) / fraction
 
 
 def _reflected(x: Number) -> Number:
@@ -164,7 +176,7 @@ def _reflected(x: Number) -> Number:
     return (x < 0).where(1.0 - x, x)
 
 
-@_subroutine
+@subroutine
 def log_gamma(x: Number) -> Number:
     """Stirling's series, after Γ(x + 1) = x Γ(x) has led far enough from zero."""
     far = _reflected(x)
@@ -176,9 +188,11 @@ def log_gamma(x: Number) -> Number:
     inverse = 1 / far
     terms = [bernoulli / (2 * term * (2 * term - 1)) for term, bernoulli in enumerate(_BERNOULLI, 1)]
     leading = (far - 0.5) * (log(far) - 1.0) + (math.log(2 * math.pi) - 1) / 2
-    direct = leading + inverse * _polynomial(inverse * inverse, terms) - log(product)
-    mirrored = math.log(math.pi) - log(abs(_sin_pi(x - rounded(x)))) - direct
-    return abs(x).equals(math.inf).where(math.inf, (x < 0).where(mirrored, direct))
+    direct = leading + inverse * polynomial(inverse * inverse, terms) - log(product)
+    fraction = abs(x - rounded(x))
+    mirrored = -log(fraction * _sinc(fraction)) - direct
+    is_infinite = abs(x).equals(math.inf) | ((x < 0) & fraction.equals(0))
+    return is_infinite.where(math.inf, (x < 0).where(mirrored, direct))
 
 
 def polygamma(order: int, x: Number) -> Number:
@@ -197,8 +211,10 @@ def polygamma(order: int, x: Number) -> Number:
     ]
     leading = whole_power(inverse, order) * math.factorial(order - 1) if order else -log(far)
     nearby = (passed + whole_power(inverse, order + 1) * 0.5) * math.factorial(order)
-    direct = (leading + nearby + whole_power(inverse, order + 2) * _polynomial(inverse * inverse, terms)) * sign
-    cotangent = _cot_pi(x) * math.pi
+    direct = (leading + nearby + whole_power(inverse, order + 2) * polynomial(inverse * inverse, terms)) * sign
+    cotangent = _pi_cot_pi(x)
     cosecant_squared = cotangent * cotangent + math.pi**2
     mirrored = [direct - cotangent, cosecant_squared - direct, direct - cotangent * cosecant_squared * 2.0][order]
+    if order == 0:  # at a pole, its sign depends on the side
+        mirrored = rounded(x).equals(x).where(math.nan, mirrored)
     return (x < 0).where(mirrored, direct)
