@@ -23,8 +23,36 @@ def _padded(blocks: Tensor, front: int, length: int) -> Tensor:
 
 def _interleaved(even: Tensor, odd: Tensor) -> Tensor:
     both = even.new_empty(len(even) + len(odd), *even.shape[1:])
-    both[::2], both[1::2] = even, odd
+    both[::2] = even
+    both[1::2] = odd
     return both
+
+
+def _blocks_of(layout: Layout, entries: Tensor) -> tuple[Tensor, Tensor]:
+    """The blocks [block, member, side, side] on the diagonal, and those under them."""
+    side = layout.block_size
+    sources = layout.block_sources
+    both = entries.index_select(0, sources.flatten())
+    both = both.view(len(sources), -1, side, side, entries.shape[1])
+    both = both.permute(1, 0, 4, 2, 3).contiguous()
+    diagonal = both[0]
+    below = both[-1, :-1]
+    if padding := len(sources) * side - layout.size:
+        # The identity fills up the last block, and adds nothing to the log-determinant.
+        diagonal[-1].diagonal(dim1=1, dim2=2)[:, -padding:].fill_(1.0)
+    return diagonal, below
+
+
+def _schur_complement(kept: Tensor, update: Tensor) -> tuple[Tensor, Tensor]:
+    """The next level's blocks on and under the diagonal.
+
+    `update` [eliminated block, member, 2 side, 2 side] is what each takes off its left and its right neighbour.
+    """
+    side = kept.shape[-1]
+    diagonal = kept - update[: len(kept), :, side:, side:]
+    diagonal[: len(update) - 1] -= update[1:, :, :side, :side]
+    below = -update[1 : len(diagonal), :, side:, :side]
+    return diagonal, below
 
 
 class BlockFactor(Factor):
@@ -38,14 +66,10 @@ class BlockFactor(Factor):
 
     @classmethod
     def of(cls, layout: Layout, entries: Tensor) -> Self:
-        side, sources = layout.block_size, layout.block_sources
-        both = entries.index_select(0, sources.flatten()).view(len(sources), -1, side, side, entries.shape[1])
-        both = both.permute(1, 0, 4, 2, 3).contiguous()
-        diagonal, below = both[0], both[-1, :-1]
-        if padding := len(sources) * side - layout.size:
-            diagonal[-1].diagonal(dim1=1, dim2=2)[:, -padding:].fill_(1.0)
-        identity = torch.eye(side, dtype=entries.dtype, device=entries.device)
-        parts, failures = [], []
+        diagonal, below = _blocks_of(layout, entries)
+        identity = torch.eye(layout.block_size, dtype=entries.dtype, device=entries.device)
+        parts = []
+        failures = []
         while len(diagonal):
             root, failure = torch.linalg.cholesky_ex(diagonal[::2])
             failures.append(failure)
@@ -53,19 +77,21 @@ class BlockFactor(Factor):
             parts.append(whitener)
             if len(diagonal) == 1:
                 break
+            # A block at either end lacks a neighbour, and is coupled to a zero block in its place.
             couplings = _padded(below, 1, 2 * len(root))
-            carried = torch.cat([couplings[::2].mT, couplings[1::2]], 2) @ whitener.mT
+            to_neighbours = torch.cat([couplings[::2].mT, couplings[1::2]], 2)
+            carried = to_neighbours @ whitener.mT
             parts.append(carried @ whitener)
-            update, diagonal = carried @ carried.mT, diagonal[1::2]
-            diagonal = diagonal - update[: len(diagonal), :, side:, side:]
-            diagonal[: len(update) - 1] -= update[1:, :, :side, :side]
-            below = -update[1 : len(diagonal), :, side:, :side]
-        factor = cls(layout, entries[: layout.size].clone(), (torch.cat(failures) == 0).all(0), parts)
+            diagonal, below = _schur_complement(diagonal[1::2], carried @ carried.mT)
+        positive = (torch.cat(failures) == 0).all(0)
+        factor = cls(layout, entries[: layout.size].clone(), positive, parts)
+        # LAPACK need not report entries that are not finite as a failure.
         factor.positive &= factor.log_determinant().isfinite()
         return factor
 
     def log_determinant(self) -> Tensor:
-        return -2 * torch.cat([whitener.diagonal(dim1=2, dim2=3) for whitener in self.parts[::2]]).log().sum((0, 2))
+        diagonals = [whitener.diagonal(dim1=2, dim2=3) for whitener in self.parts[::2]]
+        return -2 * torch.cat(diagonals).log().sum((0, 2))
 
     def solve(self, vector: Tensor) -> Tensor:
         return self._substitute(vector, whiten=True)
@@ -74,32 +100,48 @@ class BlockFactor(Factor):
         return self._substitute(noise, whiten=False)
 
     def _substitute(self, vector: Tensor, whiten: bool) -> Tensor:
-        layout, side = self.layout, self.layout.block_size
-        whiteners, gains = self.parts[::2], self.parts[1::2]
-        blocks = pad(vector, (0, 0, 0, -len(vector) % side)).view(-1, side, vector.shape[1]).mT[..., None]
+        """Down the levels and up again. Noise is white already, so it passes nothing on along the way down."""
+        side = self.layout.block_size
+        whiteners = self.parts[::2]
+        gains = self.parts[1::2]
+        filled = pad(vector, (0, 0, 0, -len(vector) % side))
+        blocks = filled.view(-1, side, vector.shape[1]).mT[..., None]
         eliminated = []
         for level, whitener in enumerate(whiteners):
-            own, blocks = blocks[::2], blocks[1::2]
+            own = blocks[::2]
+            blocks = blocks[1::2]
             if whiten and len(blocks):
                 passed = gains[level] @ own
                 blocks = blocks - passed[: len(blocks), :, side:]
                 blocks[: len(passed) - 1] -= passed[1:, :, :side]
-            eliminated.append(whitener.mT @ (whitener @ own if whiten else own))
+            white = whitener @ own if whiten else own
+            eliminated.append(whitener.mT @ white)
+
         solution = eliminated.pop()
         for gain, own in zip(reversed(gains), reversed(eliminated), strict=True):
             around = _padded(solution, 1, len(own) + 1)
-            solution = _interleaved(own - gain.mT @ torch.cat([around[:-1], around[1:]], 2), solution)
-        return solution[..., 0].mT.flatten(0, 1)[: layout.size].contiguous()
+            neighbours = torch.cat([around[:-1], around[1:]], 2)
+            solution = _interleaved(own - gain.mT @ neighbours, solution)
+        return solution[..., 0].mT.flatten(0, 1)[: self.layout.size].contiguous()
 
     def selected_inverse(self) -> Tensor:
-        layout, side = self.layout, self.layout.block_size
-        diagonal = self.parts[-1].mT @ self.parts[-1]
+        """Up the levels. Given the covariance S of its neighbours, a block has −S G with them and WᵀW + Gᵀ S G."""
+        side = self.layout.block_size
+        *whiteners, last = self.parts[::2]
+        gains = self.parts[1::2]
+        diagonal = last.mT @ last
         below = diagonal[:0]
-        for whitener, gain in zip(reversed(self.parts[:-1:2]), reversed(self.parts[1::2]), strict=True):
-            around, between = _padded(diagonal, 1, len(gain) + 1), _padded(below, 1, len(gain))
-            neighbours = torch.cat([torch.cat([around[:-1], between.mT], 3), torch.cat([between, around[1:]], 3)], 2)
+        for whitener, gain in zip(reversed(whiteners), reversed(gains), strict=True):
+            around = _padded(diagonal, 1, len(gain) + 1)
+            between = _padded(below, 1, len(gain))
+            left_rows = torch.cat([around[:-1], between.mT], 3)
+            right_rows = torch.cat([between, around[1:]], 3)
+            neighbours = torch.cat([left_rows, right_rows], 2)
             cross = -(neighbours @ gain)
-            below = _interleaved(cross[: len(diagonal), :, side:], cross[1:, :, :side].mT)
-            diagonal = _interleaved(whitener.mT @ whitener - gain.mT @ cross, diagonal)
+            with_right = cross[: len(diagonal), :, side:]
+            with_left = cross[1:, :, :side]
+            own = whitener.mT @ whitener - gain.mT @ cross
+            below = _interleaved(with_right, with_left.mT)
+            diagonal = _interleaved(own, diagonal)
         both = torch.cat([diagonal, _padded(below, 0, len(diagonal))], 2) if len(below) else diagonal
-        return both.flatten(2).mT[layout.block_places].contiguous()
+        return both.flatten(2).mT[self.layout.block_places].contiguous()

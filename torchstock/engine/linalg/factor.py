@@ -22,7 +22,10 @@ class Factor(ABC):
     MEMBER_AXIS: int
 
     def __init__(self, layout: Layout, diagonal: Tensor, positive: Tensor, parts: list[Tensor]) -> None:
-        self.layout, self.diagonal, self.positive, self.parts = layout, diagonal, positive, parts
+        self.layout = layout
+        self.diagonal = diagonal
+        self.positive = positive
+        self.parts = parts
 
     @classmethod
     @abstractmethod
@@ -52,6 +55,11 @@ class Factor(ABC):
             put_members(part, members, theirs, self.MEMBER_AXIS)
         put_members(self.diagonal, members, other.diagonal)
         self.positive[members] = other.positive
+
+
+def are_positive(pivots: Tensor) -> Tensor:
+    """[member], from pivots [latent, member]. The sum finds an infinite one, which the least would hide."""
+    return (pivots.amin(0) > 0) & pivots.sum(0).isfinite()
 
 
 def take_members(tensor: Tensor, members: Tensor, axis: int = -1) -> Tensor:

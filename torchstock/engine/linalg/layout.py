@@ -13,6 +13,7 @@ from torchstock.errors import InputError
 
 MAX_BLOCK_ENTRIES = 25_000_000
 """Most numbers in one member's diagonal blocks: a dense Hessian of 10,000 latent values."""
+_SHORTEST_STEP = 4  # columns of a narrow band, over which a step's own calls are spread
 _FEWEST_APART = 2  # states; a single one costs less where it is than in a factor of its own
 
 
@@ -32,7 +33,8 @@ class Layout:
     """
 
     def __init__(self, times: int, width: int, rows: Tensor, columns: Tensor) -> None:
-        self.size, self.width = times * width, width
+        self.size = times * width
+        self.width = width
         diagonal = torch.arange(self.size, device=rows.device)
         self._keys = torch.unique(torch.cat([diagonal, self._key(rows, columns)]))
         self.columns = self._keys % self.size
@@ -40,9 +42,12 @@ class Layout:
         self.entries = len(self._keys) + 1
         self.bandwidth = max(int(self._keys[-1]) // self.size, 1)
 
-        span = max(int((self.rows // width - self.columns // width).max()), 1)
-        span = times if 2 * span >= times else span
-        self.blocks, self.block_size = math.ceil(times / span), span * width
+        times_apart = self.rows // width - self.columns // width
+        span = max(int(times_apart.max()), 1)
+        if 2 * span >= times:
+            span = times
+        self.blocks = math.ceil(times / span)
+        self.block_size = span * width
         if self.blocks * self.block_size**2 > MAX_BLOCK_ENTRIES:
             raise InputError(
                 f"the terms couple latent values {span} time steps apart, which needs {self.blocks} block(s) of "
@@ -50,6 +55,7 @@ class Layout:
             )
 
     def _key(self, rows: Tensor, columns: Tensor) -> Tensor:
+        """One number for an entry and its mirror image. It sorts by distance from the diagonal, then by column."""
         return (rows - columns).abs() * self.size + torch.minimum(rows, columns)
 
     def find(self, rows: Tensor, columns: Tensor) -> Tensor:
@@ -61,12 +67,15 @@ class Layout:
         """Each entry's block column, and its offset in the diagonal block and the one under it, row by row."""
         side = self.block_size
         block = self.columns // side
-        return block, (self.rows - block * side) * side + self.columns % side
+        row_within = self.rows - block * side
+        return block, row_within * side + self.columns % side
 
     @cached_property
     def block_sources(self) -> Tensor:
         """[block, offset], the entry at each place. Only the lower triangle of a diagonal block is filled."""
-        sources = self.rows.new_full((self.blocks, min(self.blocks, 2) * self.block_size**2), self.entries - 1)
+        places = min(self.blocks, 2) * self.block_size**2
+        zero_entry = self.entries - 1
+        sources = self.rows.new_full((self.blocks, places), zero_entry)
         sources[self.block_places] = torch.arange(self.entries - 1, device=sources.device)
         return sources
 
@@ -82,7 +91,10 @@ class Layout:
         return [self._part([group for group in groups if len(group) == size]) for size in sizes]
 
     def _independent_states(self) -> list[list[int]]:
-        pairs = torch.unique(self.rows % self.width * self.width + self.columns % self.width)
+        """Groups of the states of one time, such that no entry couples two groups at any times."""
+        row_states = self.rows % self.width
+        column_states = self.columns % self.width
+        pairs = torch.unique(row_states * self.width + column_states)
         group_of = [frozenset([state]) for state in range(self.width)]
         for pair in pairs.tolist():
             one, other = divmod(pair, self.width)
@@ -121,18 +133,27 @@ class Band:
     """
 
     def __init__(self, layout: Layout) -> None:
-        rows, columns = layout.rows, layout.columns
-        step = layout.width * max(max(layout.bandwidth, 4) // layout.width, 1)
+        rows = layout.rows
+        columns = layout.columns
+        # A step spans whole times, so that the columns of every step reach alike.
+        times_to_a_step = max(max(layout.bandwidth, _SHORTEST_STEP) // layout.width, 1)
+        step = times_to_a_step * layout.width
         steps = math.ceil(layout.size / step)
+
         own = torch.arange(steps * step, device=rows.device)
-        reach = (own.scatter_reduce(0, columns, rows, "amax").cummax(0).values - own).view(steps, step).amax(0)
+        last_entries = own.scatter_reduce(0, columns, rows, "amax")
+        last_filled = last_entries.cummax(0).values  # elimination fills a column as far as any earlier one reaches
+        reach = (last_filled - own).view(steps, step).amax(0)
         self.reaches: list[int] = reach.clamp(min=1).tolist()
         self.width = max(self.reaches)
         self.front = max(column + 1 + each for column, each in enumerate(self.reaches))
+
         number = columns // step
-        place = (rows - number * step) * self.front + columns % step
+        row_in_front = rows - number * step
+        place = row_in_front * self.front + columns % step
         self.sources = rows.new_full((steps, self.front**2), layout.entries - 1)
         self.sources[number, place] = torch.arange(len(rows), device=rows.device)
+
         by_step = number.argsort(stable=True)
         self.counts: list[int] = torch.bincount(number, minlength=steps).tolist()
         self.places = place[by_step].split(self.counts)

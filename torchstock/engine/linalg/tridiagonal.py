@@ -8,7 +8,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchstock.engine.linalg.factor import Factor
+from torchstock.engine.linalg.factor import Factor, are_positive
 from torchstock.engine.linalg.layout import Layout
 
 
@@ -19,18 +19,21 @@ class TridiagonalFactor(Factor):
 
     @classmethod
     def of(cls, layout: Layout, entries: Tensor) -> Self:
-        diagonal, below = (
-            entries[: layout.size].clone(),
-            entries.index_select(0, layout.block_sources[:-1, -1].flatten()),
-        )
-        parts = [diagonal.clone()]
-        for own, rest in _levels(parts[0]):
-            to_next, to_previous = below[::2] / own[: len(rest)], below[1::2] / own[1:]
-            rest.addcmul_(to_next, below[::2], value=-1)
-            rest[: len(to_previous)].addcmul_(to_previous, below[1::2], value=-1)
+        diagonal = entries[: layout.size].clone()
+        below = entries.index_select(0, layout.block_sources[:-1, -1].flatten())
+        pivots = diagonal.clone()
+        parts = [pivots]
+        for own, rest in _levels(pivots):
+            with_next = below[::2]
+            with_previous = below[1::2]
+            to_next = with_next / own[: len(rest)]
+            to_previous = with_previous / own[1:]
+            rest.addcmul_(to_next, with_next, value=-1)
+            rest[: len(to_previous)].addcmul_(to_previous, with_previous, value=-1)
+            # The two neighbours of an eliminated value become neighbours of each other.
             below = (to_previous[: len(rest) - 1] * below[2::2]).neg_()
             parts += [to_next, to_previous]
-        return cls(layout, diagonal, (parts[0].amin(0) > 0) & parts[0].sum(0).isfinite(), parts)
+        return cls(layout, diagonal, are_positive(pivots), parts)
 
     def log_determinant(self) -> Tensor:
         return self.parts[0].log().sum(0)
@@ -48,9 +51,11 @@ class TridiagonalFactor(Factor):
         solution = vector.clone(memory_format=torch.contiguous_format)
         links = []
         for (own, rest), to_next, to_previous in self._with_gains(solution):
-            links += [(own[: rest.shape[0]], rest, to_next), (own[1:], rest[: to_previous.shape[0]], to_previous)]
-        for own, rest, gain in links if whiten else ():
-            rest.addcmul_(gain, own, value=-1)
+            links.append((own[: rest.shape[0]], rest, to_next))
+            links.append((own[1:], rest[: to_previous.shape[0]], to_previous))
+        if whiten:
+            for own, rest, gain in links:
+                rest.addcmul_(gain, own, value=-1)
         solution /= self.parts[0] if whiten else self.parts[0].sqrt()
         for own, rest, gain in reversed(links):
             own.addcmul_(gain, rest, value=-1)
@@ -60,7 +65,9 @@ class TridiagonalFactor(Factor):
         diagonal = self.parts[0].reciprocal()
         below = diagonal[:0]
         for (own, rest), to_next, to_previous in reversed(self._with_gains(diagonal)):
-            between, below = below, diagonal.new_empty(len(own) + len(rest) - 1, diagonal.shape[1])
+            between = below  # the covariance of each eliminated value's two neighbours
+            below = diagonal.new_empty(len(own) + len(rest) - 1, diagonal.shape[1])
+            # First minus its covariance with each neighbour, and from those its variance.
             torch.mul(to_next, rest, out=below[::2])
             torch.mul(to_previous, rest[: len(to_previous)], out=below[1::2])
             below[2::2].addcmul_(to_previous[: len(between)], between)
@@ -75,4 +82,6 @@ class TridiagonalFactor(Factor):
 def _levels(values: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
     """Views of the values that each level eliminates, and of those that it leaves."""
     while values.shape[0] > 1:
-        yield values[::2], (values := values[1::2])
+        rest = values[1::2]
+        yield values[::2], rest
+        values = rest
