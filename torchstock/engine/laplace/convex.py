@@ -60,7 +60,7 @@ def mode_of(problem: Problem, members: Tensor, theta: Tensor, start: Tensor, clo
         step = -convex.curvature(now).solve(gradient)
         decrement = -(gradient * step).sum(1)
         if convex.quadratic:
-            return now + step
+            return now + step  # one step is exact
         if bool((decrement > _SAFE).any()):
             step = _shortened(convex, now, step, decrement)
         point[active] = now + step
@@ -84,6 +84,7 @@ def _is_going(decrement: Tensor, last_decrement: Tensor, close: float) -> Tensor
 
 
 def _shortened(convex: Convex, point: Tensor, step: Tensor, decrement: Tensor) -> Tensor:
+    """Halve each step until it lowers J. Near the mode the fall may be lost in rounding, so it is not asked for."""
     value = convex.value(point)
     for _ in range(_MAX_HALVINGS):
         leads_down = convex.value(point + step) < value  # not so if it is NaN

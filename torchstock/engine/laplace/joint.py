@@ -27,13 +27,7 @@ class TermPlan:
         self.shape = shape_of(term)
         tables = [leaf.index.expand(self.shape).flatten() for leaf in leaves(term) if isinstance(leaf, Latent)]
         # A value that occurs twice, as in both a mean and its sd, is one variable: the Hessian grows with their square.
-        distinct: list[Tensor] = []
-        numbers = []
-        for table in tables:
-            number = next((place for place, known in enumerate(distinct) if torch.equal(known, table)), len(distinct))
-            numbers.append(number)
-            if number == len(distinct):
-                distinct.append(table)
+        distinct, numbers = _distinct(tables)
         self.derivatives = derivatives_of(term, numbers)
         self.index = torch.stack(distinct)
         self.tables = self.index.unbind()
@@ -41,22 +35,36 @@ class TermPlan:
         self.columns = self.index[[column for _, column in self.derivatives.pairs]]
 
     def gather(self, source: Tensor, tables: Tensor) -> Sequence[Tensor]:
-        return (
-            source.squeeze(1).index_select(0, tables.flatten()).view(len(tables), *self.shape, source.shape[1]).unbind()
-        )
+        """For each of `tables` [table, instance], its rows of `source` as [*instances, member]."""
+        rows = source.squeeze(1).index_select(0, tables.flatten())
+        return rows.view(len(tables), *self.shape, source.shape[1]).unbind()
 
     def flat(self, value: Tensor, members: int) -> Tensor:
         return value.expand(*self.shape, members).reshape(-1, members)
 
     def scatter(self, target: Tensor, tables: Sequence[Tensor], values: Sequence[tuple[float, Tensor]]) -> None:
+        """Add each of a program's outputs to the rows of `target` that its table names."""
+        full_shape = (*self.shape, target.shape[1])
         # A single member goes faster as a vector than as rows of length one.
-        full, rows = (*self.shape, target.shape[1]), target.squeeze(1)
-        flat = (-1, *rows.shape[1:])
+        rows = target.squeeze(1)
+        flat_shape = (-1, *rows.shape[1:])
         for table, (scale, value) in zip(tables, values, strict=True):
             if scale:
-                rows.index_add_(
-                    0, table, (value if value.shape == full else value.expand(full)).reshape(flat), alpha=scale
-                )
+                full = value if value.shape == full_shape else value.expand(full_shape)
+                rows.index_add_(0, table, full.reshape(flat_shape), alpha=scale)
+
+
+def _distinct(tables: Sequence[Tensor]) -> tuple[list[Tensor], list[int]]:
+    """The tables that differ, and the place of each given one among them."""
+    distinct: list[Tensor] = []
+    numbers = []
+    for table in tables:
+        matches = (place for place, known in enumerate(distinct) if torch.equal(known, table))
+        number = next(matches, len(distinct))
+        if number == len(distinct):
+            distinct.append(table)
+        numbers.append(number)
+    return distinct, numbers
 
 
 class Plan:
@@ -85,13 +93,17 @@ class Joint:
 
     @classmethod
     def of(cls, plan: Plan, terms: Sequence[Term], dtype: torch.dtype) -> Joint:
-        arguments = arguments_of(terms)
-        return cls(plan, [[x.detach().movedim(0, -1).to(dtype).contiguous() for x in each] for each in arguments])
+        def member_last(argument: Tensor) -> Tensor:
+            return argument.detach().movedim(0, -1).to(dtype).contiguous()
+
+        return cls(plan, [[member_last(argument) for argument in own] for own in arguments_of(terms)])
 
     def select(self, members: Tensor) -> Joint:
-        return Joint(
-            self.plan, [[x if x.shape[-1] == 1 else take_members(x, members) for x in each] for each in self.arguments]
-        )
+        def selected(argument: Tensor) -> Tensor:
+            is_shared = argument.shape[-1] == 1
+            return argument if is_shared else take_members(argument, members)
+
+        return Joint(self.plan, [[selected(argument) for argument in own] for own in self.arguments])
 
     def _inputs(self, states: Tensor) -> Iterator[tuple[TermPlan, tuple[Tensor, ...]]]:
         for term, arguments in zip(self.plan.terms, self.arguments, strict=True):
@@ -100,7 +112,8 @@ class Joint:
     def gradient(self, states: Tensor) -> tuple[Tensor, Tensor]:
         """J [member] and ∂J/∂u [latent, member]."""
         members = states.shape[1]
-        total, gradient = states.new_zeros(members), torch.zeros_like(states)
+        total = states.new_zeros(members)
+        gradient = torch.zeros_like(states)
         for term, inputs in self._inputs(states):
             (scale, value), *slopes = term.derivatives.gradient(*inputs)
             total.add_(term.flat(value, members).sum(0), alpha=scale)
@@ -140,7 +153,9 @@ def _reduced(
     term: TermPlan, arguments: list[Tensor], outputs: Sequence[tuple[float, Tensor]], members: int
 ) -> list[Tensor]:
     """Derivatives by instance, summed over the instances that share each value of an argument."""
-    return [
-        value.expand(*term.shape, members).sum_to_size(*arguments[position].shape[:-1], members) * scale
-        for position, (scale, value) in zip(term.derivatives.active, outputs, strict=True)
-    ]
+    reduced = []
+    for position, (scale, value) in zip(term.derivatives.active, outputs, strict=True):
+        own_shape = arguments[position].shape[:-1]
+        by_instance = value.expand(*term.shape, members)
+        reduced.append(by_instance.sum_to_size(*own_shape, members) * scale)
+    return reduced

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchstock.engine.laplace.joint import Joint
 from torchstock.engine.linalg.factor import Factor, put_members, take_members
+from torchstock.engine.linalg.layout import Layout
 from torchstock.engine.linalg.structures import Structure, structure_for
 
 TIGHT = 1e-8
@@ -24,7 +25,8 @@ ROUNDING_FLOOR = 1e-5
 ROUNDING_SLACK = 1e-11
 """Of J. A step that raises it by less is not refused."""
 
-_LEVELS_AT_ONCE = 4
+_LEVELS_AT_ONCE = 4  # of damping, factored as one batch because calls cost more than members
+_DAMPING_RATIO = 8.0  # from one level to the next
 _STRAGGLERS = 0.2  # the share of a batch that is not worth waiting for
 
 
@@ -55,19 +57,19 @@ class Point:
     def improves_on(self, other: Point) -> Tensor:
         """No higher beyond rounding, so that the last small steps are not refused."""
         slack = ROUNDING_SLACK * (1 + other.value.abs())
-        return (self.value <= other.value + slack) & (self.value + self.gradient.sum(0)).isfinite()
+        is_finite = (self.value + self.gradient.sum(0)).isfinite()
+        return (self.value <= other.value + slack) & is_finite
 
 
 def fresh_progress(like: Tensor, is_trial: Tensor | None = None) -> Tensor:
     """[3, member]: what a search remembers between steps. Its count of them, last damping and last decrement."""
-    zero = torch.zeros_like(like)
-    return torch.stack(
-        [
-            zero if is_trial is None else zero + is_trial * (MAX_STEPS - TRIAL_STEPS),
-            torch.zeros_like(like),
-            torch.full_like(like, torch.inf),
-        ]
-    )
+    steps = torch.zeros_like(like)
+    if is_trial is not None:
+        # A trial starts with all but `TRIAL_STEPS` of its steps counted as taken.
+        steps = torch.where(is_trial, MAX_STEPS - TRIAL_STEPS, steps)
+    damping = torch.zeros_like(like)
+    decrement = torch.full_like(like, torch.inf)
+    return torch.stack([steps, damping, decrement])
 
 
 @dataclass
@@ -108,37 +110,59 @@ def find_mode(
     structure = structure_for(joint.plan.layout, count, start.device)
     stragglers = 0 if progress is None else int(_STRAGGLERS * count)
     progress = fresh_progress(accuracy) if progress is None else progress
-    members, point, result = torch.arange(count, device=start.device), Point.at(joint, start), None
+    members = torch.arange(count, device=start.device)
+    point = Point.at(joint, start)
+    result = None
     while True:
-        point = point if guide is None else _reuse(joint, point, guide)
-        steps, damping, previous = progress
-        guide, damping = _positive_factor(structure, joint, point, damping)
+        if guide is not None:
+            point = _reuse(joint, point, guide)
+        steps, last_damping, last_decrement = progress
+        guide, damping = _positive_factor(structure, joint, point, last_damping)
         step = -guide.solve(point.gradient)
         decrement = (step * point.gradient).sum(0).abs().sqrt()
-        small = (decrement < accuracy) | ((decrement < ROUNDING_FLOOR) & (decrement > previous / 2))
+
         usable = guide.positive & (decrement + point.value).isfinite()
-        found = usable & small & (damping == 0)
+        # Where the Hessian needed damping the point is no minimum, and its determinant is not that of H.
+        found = usable & _is_close(decrement, last_decrement, accuracy) & (damping == 0)
         mode = Mode(point, guide, step, torch.where(found, decrement, torch.inf), fresh_progress(decrement))
         if result is None or len(members) == count:
             result = mode
         else:
             result.put(members, mode)
 
-        # A damped member that has stopped moving is on a saddle or in a flat valley: it has no mode to find.
-        going = (usable & ~found & (steps < MAX_STEPS) & (decrement >= TIGHT)).nonzero()[:, 0]
+        going = (usable & ~found & _may_go_on(steps, decrement)).nonzero()[:, 0]
         if len(going) == 0:
             return result
-        if len(going) < len(members):
-            joint, point, step = joint.select(going), point.select(going), take_members(step, going)
+        some_ended = len(going) < len(members)
+        if some_ended:
+            joint = joint.select(going)
+            point = point.select(going)
+            step = take_members(step, going)
+
         point, stuck = _backtrack(joint, point, step)
+        # A member that finds no way down is judged once more where it stands, and then ends.
         steps = torch.where(stuck, MAX_STEPS, steps[going] + 1)
         progress = torch.stack([steps, damping[going], decrement[going]])
         if len(going) <= stragglers:
             result.point.put(members[going], point)
             result.progress[:, members[going]] = progress
             return result
-        if len(going) < len(members):
-            members, accuracy, guide = members[going], accuracy[going], guide.select(going)
+        if some_ended:
+            members = members[going]
+            accuracy = accuracy[going]
+            guide = guide.select(going)
+
+
+def _is_close(decrement: Tensor, last_decrement: Tensor, accuracy: Tensor) -> Tensor:
+    """Whether each member is as near to its mode as was asked, or as rounding allows."""
+    # This near a mode, Newton's method would do far better than halve the decrement, were it not for rounding.
+    is_noise = (decrement < ROUNDING_FLOOR) & (decrement > last_decrement / 2)
+    return (decrement < accuracy) | is_noise
+
+
+def _may_go_on(steps: Tensor, decrement: Tensor) -> Tensor:
+    """A damped member that has stopped moving is on a saddle or in a flat valley: it has no mode to find."""
+    return (steps < MAX_STEPS) & (decrement >= TIGHT)
 
 
 def _reuse(joint: Joint, point: Point, factor: Factor) -> Point:
@@ -156,7 +180,8 @@ def _backtrack(joint: Joint, point: Point, step: Tensor) -> tuple[Point, Tensor]
         if len(members) == 0:
             return trial, stuck
         origin = point.select(members)
-        shorter = Point.at(joint.select(members), origin.states + take_members(step, members) / 2**halving)
+        short_step = take_members(step, members) / 2**halving
+        shorter = Point.at(joint.select(members), origin.states + short_step)
         trial.put(members, shorter)
         stuck[members] = ~shorter.improves_on(origin)
     return point.where(stuck, trial), stuck
@@ -168,20 +193,40 @@ def _positive_factor(structure: Structure, joint: Joint, point: Point, previous:
     entries = joint.hessian(point.states)
     factor = structure.of(layout, entries)
     damping = torch.zeros_like(previous)
-    levels = _LEVELS_AT_ONCE
-    for attempt in range(DAMPING_LEVELS // levels):
+    for first_level in range(0, DAMPING_LEVELS, _LEVELS_AT_ONCE):
+        # No damping helps where J itself is not finite.
         members = (~factor.positive & point.value.isfinite()).nonzero()[:, 0]
         if len(members) == 0:
             break
-        damped = take_members(entries, members)
-        least = 1e-6 * damped[: layout.size].abs().median(0).values + 1e-12
-        first = torch.where(previous[members] > 0, torch.maximum(previous[members] / 8, least * 1e-3), 10 * least)
-        tried = first * 8.0 ** (attempt * levels + torch.arange(levels, device=first.device)[:, None])
-        damped = damped.repeat(1, levels)
-        damped[: layout.size] += tried.flatten()
-        factors = structure.of(layout, damped)
-        lowest = factors.positive.view(levels, -1).to(torch.uint8).argmax(0)
-        chosen = lowest * len(members) + torch.arange(len(members), device=first.device)
-        damping[members] = tried.flatten()[chosen]
-        factor.put(members, factors.select(chosen))
+        own_entries = take_members(entries, members)
+        first = _first_damping(own_entries[: layout.size], previous[members])
+        levels = first_level + torch.arange(_LEVELS_AT_ONCE, device=first.device)
+        tried = first * _DAMPING_RATIO ** levels[:, None]
+        damped, added = _least_damped(structure, layout, own_entries, tried)
+        damping[members] = added
+        factor.put(members, damped)
     return factor, damping
+
+
+def _first_damping(diagonal: Tensor, previous: Tensor) -> Tensor:
+    """[member], the least to try, given the Hessian's `diagonal` [latent, member] and the last step's damping."""
+    # The median ignores the huge entries of a variance near zero. The constant serves a diagonal of zeros.
+    slight = 1e-6 * diagonal.abs().median(0).values + 1e-12
+    # Starting a level under the last step's lets the damping fade as the member nears its mode.
+    faded = torch.maximum(previous / _DAMPING_RATIO, slight * 1e-3)
+    return torch.where(previous > 0, faded, 10 * slight)
+
+
+def _least_damped(structure: Structure, layout: Layout, entries: Tensor, tried: Tensor) -> tuple[Factor, Tensor]:
+    """Each member's factor and damping at the first of `tried` [level, member] that makes it positive definite.
+
+    Where none does, they are those of the first level, and the factor says that it is not positive.
+    """
+    levels, count = tried.shape
+    dampings = tried.flatten()
+    damped = entries.repeat(1, levels)
+    damped[: layout.size] += dampings
+    factors = structure.of(layout, damped)
+    lowest = factors.positive.view(levels, count).to(torch.uint8).argmax(0)
+    chosen = lowest * count + torch.arange(count, device=tried.device)
+    return factors.select(chosen), dampings[chosen]

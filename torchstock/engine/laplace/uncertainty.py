@@ -9,14 +9,16 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import product
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchstock.engine.autodiff.terms import Expression, Latent, aligned, compute, evaluate, leaves, shape_of
 from torchstock.engine.capabilities import smoothed
 from torchstock.engine.laplace.joint import Joint
-from torchstock.engine.laplace.marginal import Laplace
+from torchstock.engine.laplace.marginal import Laplace, Marginal
 from torchstock.engine.linalg.factor import Factor
 from torchstock.engine.linalg.layout import Layout
 from torchstock.engine.linalg.structures import structure_for
@@ -27,12 +29,16 @@ from torchstock.errors import InputError
 STATES = "states"
 """The name under which the latent values are listed among the derived quantities."""
 
-_STEP, _EXACT_STEP = 1e-4, 1e-7  # with and without an inner search, whose tolerance is noise to a difference
-_ENDLESS = 1e3  # a standard error, per size of the parameter, that means no information at all
+# The shortest steps of a difference, per size of the parameter. An inner search's tolerance is noise to a difference.
+_STEP = 1e-4
+_EXACT_STEP = 1e-7  # without an inner search
 _LONGEST_STEP = 1e-2
+_ENDLESS = 1e3  # a standard error, per size of the parameter, that means no information at all
 _FLAT = 1e-2  # the curvature under which a parameter has run to a limit
 _INERT = 0.1  # ... provided that it moves no state or quantity by more than this per its size
-_SINGULAR, _EXACT_SINGULAR = 1e-6, 1e-13  # the least eigenvalue of a Hessian with unit diagonal
+_SINGULAR = 1e-6  # the least eigenvalue of a Hessian with unit diagonal that differences can tell from zero
+_EXACT_SINGULAR = 1e-13  # ... and that exact derivatives can
+_SUSPECT_SHARE = 0.25  # of the largest weight in the directions without curvature
 
 
 def settled(model: LatentModel, values: Tensor, modes: Tensor) -> Tensor:
@@ -71,45 +77,96 @@ def curvature_of(laplace: Laplace, model: LatentModel, estimated: Tensor, workin
     values = model.theta.values.detach()
     size = values.abs().clamp(min=1)
     centre, _ = value_and_gradient(laplace, model, values)
-    states = settled(model, values, centre.states)
-    found = {STATES: states, **quantities_at(model, values, states)}
-    slopes = {name: x.new_zeros(*values.shape, *x.shape[1:]) for name, x in found.items()}
-    exact = not centre.has_latent
-    # Where a variance near zero makes the objective noisy, a longer step keeps the differences above the noise.
-    steps = (centre.rounding[:, None] ** (1 / 3)).nan_to_num().clamp(
-        _EXACT_STEP if exact else _STEP, _LONGEST_STEP
-    ) * size
+    is_exact = not centre.has_latent
+    steps = _relative_steps(centre.rounding, is_exact) * size
+    hessian, slopes = _differences(laplace, model, centre, estimated, steps, working)
+
+    # A flat parameter is left out as if it were fixed, so that the others still get standard errors.
+    is_curveless = _is_curveless(hessian, centre.rounding, steps)
+    flat = estimated & _is_inert(slopes, size) & is_curveless
+    kept = estimated & ~flat
+    symmetric = (hessian + hessian.mT) / 2
+    hessian = torch.where(_pairs_of(kept), symmetric, 0.0)
+
+    covariance, suspects = _invert(hessian, kept, _EXACT_SINGULAR if is_exact else _SINGULAR)
+    # Scaled to a unit diagonal, the Hessian looks sound even where a parameter has next to no curvature.
+    endless = covariance.diagonal(dim1=1, dim2=2) > (_ENDLESS * size) ** 2
+    return Curvature(hessian, _voided(covariance, endless), flat, suspects | endless, slopes)
+
+
+def _relative_steps(rounding: Tensor, is_exact: bool) -> Tensor:
+    """[member, 1]. Where a variance near zero makes the objective noisy, a longer step stays above the noise."""
+    # The cube root balances a central difference's rounding error against its truncation error.
+    balanced = (rounding[:, None] ** (1 / 3)).nan_to_num()
+    return balanced.clamp(_EXACT_STEP if is_exact else _STEP, _LONGEST_STEP)
+
+
+def _states_and_quantities(model: LatentModel, values: Tensor, modes: Tensor) -> dict[str, Tensor]:
+    states = settled(model, values, modes)
+    return {STATES: states, **quantities_at(model, values, states)}
+
+
+def _differences(
+    laplace: Laplace, model: LatentModel, centre: Marginal, estimated: Tensor, steps: Tensor, working: int
+) -> tuple[Tensor, dict[str, Tensor]]:
+    """The Hessian of L, not yet symmetric, and the slopes G, by central differences around the `centre`."""
+    values = model.theta.values.detach()
+    at_centre = _states_and_quantities(model, values, centre.states)
+    slopes = {name: quantity.new_zeros(*values.shape, *quantity.shape[1:]) for name, quantity in at_centre.items()}
     hessian = values.new_zeros(*values.shape, values.shape[1])
 
+    # Each pair of a member and an element takes two places in a batch: a step up and a step down.
     for pairs in estimated.nonzero().split(max(working // 2, 1)):
         if len(pairs) == 0:
             break
         members, elements = pairs.unbind(1)
         step = steps[members, elements]
         twice = members.repeat(2)
-        shifted = values[twice].scatter_add(1, elements.repeat(2)[:, None], torch.cat([step, -step])[:, None])
+        up_and_down = torch.cat([step, -step])
+        shifted = values[twice].scatter_add(1, elements.repeat(2)[:, None], up_and_down[:, None])
         around = model.take(twice)
         guide = None if centre.factor is None else centre.factor.select(twice)
         marginal, gradient = value_and_gradient(laplace, around, shifted, guide=guide)
+        # A failed evaluation can leave a finite gradient that means nothing.
         gradient = torch.where(marginal.value.isfinite()[:, None], gradient, torch.nan)
-        states = settled(around, shifted, marginal.states)
-        found = {STATES: states, **quantities_at(around, shifted, states)}
-        for target, both in ((hessian, gradient), *((slopes[name], x) for name, x in found.items())):
-            above, below = both.chunk(2)
-            target[members, elements] = (above - below) / (2 * step.view(-1, *[1] * (both.ndim - 1)))
 
-        if exact:
+        for name, quantity in _states_and_quantities(around, shifted, marginal.states).items():
+            slopes[name][members, elements] = _central_difference(quantity, step)
+        if centre.has_latent:
+            hessian[members, elements] = _central_difference(gradient, step)
+        else:
             hessian[members, elements] = _hessian_rows(laplace, model.take(members), elements)
+    return hessian, slopes
 
-    effects = [x.reshape(*values.shape, -1).nan_to_num().abs() for x in (*slopes.values(), torch.zeros_like(values))]
-    inert = torch.cat(effects, 2).amax(2) * size < _INERT
-    flat = estimated & inert & (hessian.diagonal(dim1=1, dim2=2).abs() < _FLAT + 4 * centre.rounding[:, None] / steps)
-    kept = estimated & ~flat
-    hessian = torch.where(kept[:, :, None] & kept[:, None, :], (hessian + hessian.mT) / 2, 0.0)
-    covariance, suspects = _invert(hessian, kept, _EXACT_SINGULAR if exact else _SINGULAR)
-    endless = covariance.diagonal(dim1=1, dim2=2) > (_ENDLESS * size) ** 2
-    covariance, suspects = covariance.masked_fill(endless.any(1)[:, None, None], torch.nan), suspects | endless
-    return Curvature(hessian, covariance, flat, suspects, slopes)
+
+def _central_difference(both: Tensor, step: Tensor) -> Tensor:
+    """`both` [2 pair, ...] has the results after each `step` [pair] up, and then those after each step down."""
+    above, below = both.chunk(2)
+    return (above - below) / (2 * step.view(-1, *[1] * (both.ndim - 1)))
+
+
+def _is_inert(slopes: dict[str, Tensor], size: Tensor) -> Tensor:
+    """[member, element], whether it hardly moves any state or quantity."""
+    effects = [slope.reshape(*size.shape, -1).nan_to_num().abs() for slope in slopes.values()]
+    no_effect = torch.zeros_like(size)[..., None]  # a model may have neither states nor quantities
+    largest = torch.cat([*effects, no_effect], 2).amax(2)
+    return largest * size < _INERT
+
+
+def _is_curveless(hessian: Tensor, rounding: Tensor, steps: Tensor) -> Tensor:
+    """[member, element], whether its curvature is negligible, once the noise of a difference is allowed for."""
+    noise = 4 * rounding[:, None] / steps
+    return hessian.diagonal(dim1=1, dim2=2).abs() < _FLAT + noise
+
+
+def _pairs_of(chosen: Tensor) -> Tensor:
+    """[member, element, element], where both are `chosen` [member, element]."""
+    return chosen[:, :, None] & chosen[:, None, :]
+
+
+def _voided(covariance: Tensor, suspects: Tensor) -> Tensor:
+    """NaN throughout for a member with any suspect, since every variance depends on the whole Hessian."""
+    return covariance.masked_fill(suspects.any(1)[:, None, None], torch.nan)
 
 
 def _hessian_rows(laplace: Laplace, model: LatentModel, elements: Tensor) -> Tensor:
@@ -126,27 +183,38 @@ def _invert(hessian: Tensor, kept: Tensor, singular: float) -> tuple[Tensor, Ten
     diagonal = hessian.diagonal(dim1=1, dim2=2)
     broken = kept & ~((diagonal > 0) & diagonal.isfinite())
     good = kept & ~broken
-    both = good[:, :, None] & good[:, None, :]
+    both = _pairs_of(good)
+
+    # With a unit diagonal, the eigenvalues do not depend on the parameters' units.
     scale = torch.where(good, diagonal, 1.0).rsqrt()
     scales = scale[:, :, None] * scale[:, None, :]
+    # The identity stands in for what is left out, so that all members share one decomposition's shape.
     identity = torch.eye(kept.shape[1], dtype=hessian.dtype, device=hessian.device)
     eigenvalues, vectors = torch.linalg.eigh(torch.where(both, hessian * scales, identity))
-    loading = (vectors**2 * (eigenvalues < singular)[:, None, :]).sum(2)
-    suspects = broken | (loading > 0.25 * torch.nn.functional.pad(loading, (0, 1)).amax(1, keepdim=True))
-    covariance = torch.where(both, (vectors / eigenvalues[:, None, :]) @ vectors.mT * scales, 0.0)
-    return covariance.masked_fill(suspects.any(1)[:, None, None], torch.nan), suspects
+
+    is_singular = eigenvalues < singular
+    loading = (vectors**2 * is_singular[:, None, :]).sum(2)
+    heaviest = pad(loading, (0, 1)).amax(1, keepdim=True)  # the added zero serves a model without parameters
+    suspects = broken | (loading > _SUSPECT_SHARE * heaviest)
+
+    inverse = (vectors / eigenvalues[:, None, :]) @ vectors.mT
+    covariance = torch.where(both, inverse * scales, 0.0)
+    return _voided(covariance, suspects), suspects
 
 
 def local_slopes(item: Expression, states: Tensor) -> tuple[Tensor, Tensor]:
     """An expression's latent indices [k, instance] and its derivatives in them [k, instance, member]."""
     shape = shape_of(item)
-    tables, variables = [], []
+    tables = []
+    variables = []
 
     def leaf(each: Latent | Tensor) -> Tensor:
         values = aligned(each, states, len(shape)).detach()
         if isinstance(each, Latent):
             tables.append(each.index.expand(shape).flatten())
-            variables.append(values := values.expand(-1, *shape).clone().requires_grad_())
+            # With a copy for each instance, the gradient of the sum holds every instance's own derivative.
+            values = values.expand(-1, *shape).clone().requires_grad_()
+            variables.append(values)
         return values
 
     with torch.enable_grad():
@@ -179,15 +247,25 @@ def is_fused(laplace: Laplace, model: LatentModel) -> bool:
 def factor_at(joint: Joint, states: Tensor) -> Factor:
     """The factor of H at `states` [member, time, state]."""
     layout = joint.plan.layout
-    return structure_for(layout, len(states), states.device).of(layout, joint.hessian(states.flatten(1).T.contiguous()))
+    structure = structure_for(layout, len(states), states.device)
+    return structure.of(layout, _hessian_at(joint, states))
+
+
+def _hessian_at(joint: Joint, states: Tensor) -> Tensor:
+    """H [entry, member] at `states` [member, time, state]."""
+    return joint.hessian(states.flatten(1).T.contiguous())
 
 
 def standard_errors(laplace: Laplace, model: LatentModel, curvature: Curvature) -> dict[str, Tensor]:
     """Of `STATES` and each derived quantity, [member, *instances], without forming any full covariance."""
+    # First G V Gᵀ, which comes from the parameters.
     variances = {}
     for name, slopes in curvature.slopes.items():
         rows = slopes.reshape(*slopes.shape[:2], -1)
-        variances[name] = (rows * (curvature.covariance @ rows)).sum(1).view(len(slopes), *slopes.shape[2:])
+        variance = (rows * (curvature.covariance @ rows)).sum(1)
+        variances[name] = variance.view(len(slopes), *slopes.shape[2:])
+
+    # Then g_u H⁻¹ g_uᵀ, which comes from the states at given parameters.
     states = model.member_states()
     if states.numel():
         local = {name: local_slopes(item, states) for name, item in _expressions(model).items() if _has_latent(item)}
@@ -201,16 +279,18 @@ def standard_errors(laplace: Laplace, model: LatentModel, curvature: Curvature) 
 
 def _conditional(laplace: Laplace, model: LatentModel, tables: list[Tensor]) -> Callable[[Tensor, Tensor], Tensor]:
     """From two index tables to the states' covariance [..., member] given θ, wherever they meet in one of `tables`."""
-    joint, states = joint_of(laplace, model), model.member_states()
+    joint = joint_of(laplace, model)
     if joint is None:
         return _from_smoother(model)
+    states = model.member_states()
+    # A quantity may combine states that no term does. Zeros there widen the layout, and so the selected inverse.
     narrow = joint.plan.layout
     pairs = [torch.broadcast_tensors(table[:, None], table[None]) for table in tables]
     rows = torch.cat([narrow.rows, *(row.flatten() for row, _ in pairs)])
     columns = torch.cat([narrow.columns, *(column.flatten() for _, column in pairs)])
     layout = Layout(states.shape[1], states.shape[2], rows, columns)
     entries = states.new_zeros(layout.entries, len(states))
-    entries[layout.find(narrow.rows, narrow.columns)] = joint.hessian(states.flatten(1).T.contiguous())[:-1]
+    entries[layout.find(narrow.rows, narrow.columns)] = _hessian_at(joint, states)[:-1]
     inverse = structure_for(layout, len(states), states.device).of(layout, entries).selected_inverse()
     return lambda rows, columns: inverse[layout.find(rows, columns)]
 
@@ -235,24 +315,58 @@ def covariance_of(
     laplace: Laplace, model: LatentModel, curvature: Curvature, chosen: list[tuple[str | None, int]]
 ) -> Tensor:
     """The joint covariance [member, n, n] of chosen (quantity, flat instance) pairs; None stands for θ."""
-    members, size = model.theta.values.shape
-    identity = torch.eye(size, dtype=model.states.dtype, device=model.states.device)
-    slopes: dict[str | None, Tensor] = {name: x.reshape(members, size, -1) for name, x in curvature.slopes.items()}
-    slopes[None] = identity[model.theta.leader.expand(members, -1)].mT
-    total = torch.stack([slopes[name][:, :, instance] for name, instance in chosen], 2)
+    total = _total_slopes(model, curvature, chosen)
     covariance = total.mT @ curvature.covariance @ total
-    states, expressions = model.member_states(), _expressions(model)
+
+    states = model.member_states()
+    expressions = _expressions(model)
     local = {}
     for place, (name, instance) in enumerate(chosen):
         if name is not None and _has_latent(expressions[name]):
-            local[place] = [part[:, instance] for part in local_slopes(expressions[name], states)]
-    if local and (joint := joint_of(laplace, model)) is not None:
-        factor, direct = factor_at(joint, states), states.new_zeros(len(chosen), states[0].numel(), members)
-        for place, (table, slope) in local.items():
-            direct[place].index_add_(0, table, slope)
-        return covariance + torch.einsum("inb,jnb->bij", direct, torch.stack([factor.solve(row) for row in direct]))
-    conditional = _from_smoother(model) if local else None
-    for (row, (table, slope)), (column, (other, other_slope)) in product(local.items(), repeat=2):
-        assert conditional is not None
-        covariance[:, row, column] += (slope[:, None] * conditional(table[:, None], other) * other_slope).sum((0, 1))
-    return covariance
+            tables, slopes = local_slopes(expressions[name], states)
+            local[place] = _LocalSlope(tables[:, instance], slopes[:, instance])
+    if not local:
+        return covariance
+    joint = joint_of(laplace, model)
+    if joint is None:
+        return covariance + _smoother_share(model, local, len(chosen))
+    return covariance + _laplace_share(joint, states, local, len(chosen))
+
+
+class _LocalSlope(NamedTuple):
+    """g_u of one instance: the `latent` values [k] that it depends on, and its `slope` [k, member] in them."""
+
+    latent: Tensor
+    slope: Tensor
+
+
+def _total_slopes(model: LatentModel, curvature: Curvature, chosen: list[tuple[str | None, int]]) -> Tensor:
+    """Gᵀ [member, element, chosen]."""
+    members, size = model.theta.values.shape
+    slopes: dict[str | None, Tensor] = {}
+    for quantity, slope in curvature.slopes.items():
+        slopes[quantity] = slope.reshape(members, size, -1)
+    # An element of θ moves with its leader alone.
+    identity = torch.eye(size, dtype=model.states.dtype, device=model.states.device)
+    slopes[None] = identity[model.theta.leader.expand(members, -1)].mT
+    return torch.stack([slopes[name][:, :, instance] for name, instance in chosen], 2)
+
+
+def _laplace_share(joint: Joint, states: Tensor, local: dict[int, _LocalSlope], count: int) -> Tensor:
+    """g_u H⁻¹ g_uᵀ [member, count, count]. It takes whole solves, because the chosen may lie far apart in time."""
+    factor = factor_at(joint, states)
+    direct = states.new_zeros(count, states[0].numel(), len(states))
+    for place, own in local.items():
+        direct[place].index_add_(0, own.latent, own.slope)
+    solved = torch.stack([factor.solve(row) for row in direct])
+    return torch.einsum("inb,jnb->bij", direct, solved)
+
+
+def _smoother_share(model: LatentModel, local: dict[int, _LocalSlope], count: int) -> Tensor:
+    """The same, with a smoother's covariances in place of H⁻¹."""
+    conditional = _from_smoother(model)
+    share = model.states.new_zeros(len(model.theta.values), count, count)
+    for (row, one), (column, other) in product(local.items(), repeat=2):
+        between = conditional(one.latent[:, None], other.latent)
+        share[:, row, column] = (one.slope[:, None] * between * other.slope).sum((0, 1))
+    return share
