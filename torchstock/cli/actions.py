@@ -179,7 +179,8 @@ def _cpu_seconds() -> float:
 
 
 def study_and_report(work: Callable[[], Study], run: FitOptions) -> None:
-    cpu, wall = _cpu_seconds(), time.perf_counter()
+    cpu = _cpu_seconds()
+    wall = time.perf_counter()
     study = work()
     timing = {"cpu_seconds": _cpu_seconds() - cpu, "wall_seconds": time.perf_counter() - wall}
     if not is_leader():

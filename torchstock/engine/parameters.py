@@ -36,6 +36,13 @@ class Parameter:
     advice: str = "hold it fixed, tie it to another parameter or give it a prior"
 
 
+def _start_of(parameter: Parameter, like: Tensor) -> Tensor:
+    """[member] for a scalar and [member, element] for a vector, where one row may stand for all members."""
+    start = torch.as_tensor(parameter.start, dtype=like.dtype, device=like.device).detach()
+    has_member_axis = isinstance(parameter.start, Tensor) and start.ndim > 0
+    return start if has_member_axis else start[None]
+
+
 class Parameters(Batched):
     """θ as one tensor `values` [member, element].
 
@@ -60,15 +67,12 @@ class Parameters(Batched):
         self.meanings: list[str] = []
         self.advice: list[str] = []
         self.places: dict[str, int | slice] = {}
-        starts, lower, upper = [like.new_zeros(members, 0)], [], []
+        starts = [like.new_zeros(members, 0)]  # a model may have no parameters
+        lower = []
+        upper = []
         for name, parameter in declared.items():
-            start = torch.as_tensor(parameter.start, dtype=like.dtype, device=like.device).detach()
-            start = start if isinstance(parameter.start, Tensor) and start.ndim else start[None]
-            first, size = len(self.names), 1 if start.ndim == 1 else start.shape[1]
-            self.places[name] = first if start.ndim == 1 else slice(first, first + size)
-            self.names += [name] if start.ndim == 1 else [f"{name}[{element}]" for element in range(size)]
-            self.meanings += parameter.meanings or [""] * size
-            self.advice += [parameter.advice] * size
+            start = _start_of(parameter, like)
+            size = self._declare(name, parameter, start)
             starts.append(start.reshape(len(start), size).expand(members, size))
             lower += [parameter.lower] * size
             upper += [parameter.upper] * size
@@ -82,11 +86,32 @@ class Parameters(Batched):
         self.register_buffer("knees", None)
         self.register_members("leader", torch.arange(len(self.names), device=like.device)[None])
 
+    def _declare(self, name: str, parameter: Parameter, start: Tensor) -> int:
+        """Add a parameter's elements to the lists that describe them, and give their number."""
+        first = len(self.names)
+        if start.ndim == 1:
+            size = 1
+            self.places[name] = first
+            self.names.append(name)
+        else:
+            size = start.shape[1]
+            self.places[name] = slice(first, first + size)
+            self.names += [f"{name}[{element}]" for element in range(size)]
+        self.meanings += parameter.meanings or [""] * size
+        self.advice += [parameter.advice] * size
+        return size
+
     def search_by_logs(self) -> None:
         """For parameters on their natural scales. One that can change its sign has its knee farther out."""
-        size, lower, upper = self.values.detach()[:1].abs(), self.lower[:1], self.upper[:1]
-        wide = torch.maximum(size, ((upper - lower) / 10).clamp(max=1))
-        knees = torch.where((lower < 0) & (upper > 0) | (size == 0), wide, size * _KNEE)
+        size = self.values.detach()[:1].abs()
+        lower = self.lower[:1]
+        upper = self.upper[:1]
+        # A start at or near zero says nothing of the scale, so the bounds lend one.
+        from_bounds = ((upper - lower) / 10).clamp(max=1)
+        wide = torch.maximum(size, from_bounds)
+        can_change_sign = (lower < 0) & (upper > 0)
+        knees = torch.where(can_change_sign | (size == 0), wide, size * _KNEE)
+        # A parameter that its bounds hold at zero has no scale at all, and the search divides by the knee.
         self.knees = torch.where(knees > 0, knees, 1.0)
 
     def to_search(self, values: Tensor) -> Tensor:
@@ -96,8 +121,10 @@ class Parameters(Batched):
         """Held values and bounds come back to the last digit."""
         if self.knees is None:
             return point
-        values = torch.where(point <= self.to_search(self.lower), self.lower, self.knees * point.sinh())
-        values = torch.where(point >= self.to_search(self.upper), self.upper, values)
+        at_lower = point <= self.to_search(self.lower)
+        at_upper = point >= self.to_search(self.upper)
+        values = torch.where(at_lower, self.lower, self.knees * point.sinh())
+        values = torch.where(at_upper, self.upper, values)
         return torch.where(self.free(), values.clamp(self.lower, self.upper), self.initial())
 
     def stretch(self, values: Tensor) -> Tensor:
@@ -121,14 +148,12 @@ class Parameters(Batched):
         return f"{self.names[element]} ({meaning})" if meaning else self.names[element]
 
     def _assign(self, table: str, name: str, value: Any, infinite: bool = False) -> None:
-        columns, current = self.columns(name), getattr(self, table).detach()
-        value = value.copy() if isinstance(value, np.ndarray) else value  # pandas gives read-only arrays
-        given = torch.as_tensor(value, dtype=current.dtype, device=current.device)
-        given = given[:, None] if given.ndim == 1 and len(columns) == 1 else torch.atleast_2d(given)
-        if given.ndim > 2 or len(given) not in (1, len(self.values)) or given.shape[1] not in (1, len(columns)):
-            size = f"{len(columns)} element(s) in each of {len(self.values)} member(s)"
-            raise InputError(f"{name} has {size}, which {given.numel()} numbers do not fit")
-        if bool((given.isnan() if infinite else ~given.isfinite()).any()):
+        """Write into the tensor named `table`, which gets a row for each member once they differ."""
+        columns = self.columns(name)
+        current = getattr(self, table).detach()
+        given = self._as_rows(name, value, len(columns), like=current)
+        is_refused = given.isnan() if infinite else ~given.isfinite()
+        if bool(is_refused.any()):
             raise InputError(f"{name} was given a value that is not a finite number")
         updated = current.expand(max(len(current), len(given)), -1).clone()
         updated[:, columns] = given
@@ -136,6 +161,19 @@ class Parameters(Batched):
             self.values.data = updated
         else:
             setattr(self, table, updated)
+
+    def _as_rows(self, name: str, value: Any, elements: int, like: Tensor) -> Tensor:
+        """A user's numbers as a tensor that broadcasts against [member, element]."""
+        if isinstance(value, np.ndarray):
+            value = value.copy()  # pandas gives read-only arrays
+        given = torch.as_tensor(value, dtype=like.dtype, device=like.device)
+        is_one_per_member = given.ndim == 1 and elements == 1
+        given = given[:, None] if is_one_per_member else torch.atleast_2d(given)
+        members = len(self.values)
+        if given.ndim > 2 or len(given) not in (1, members) or given.shape[1] not in (1, elements):
+            size = f"{elements} element(s) in each of {members} member(s)"
+            raise InputError(f"{name} has {size}, which {given.numel()} numbers do not fit")
+        return given
 
     def start(self, name: str, value: Any) -> Self:
         """Set the value from which a fit starts."""
@@ -151,11 +189,13 @@ class Parameters(Batched):
 
     def bound(self, name: str, lower: Any = -torch.inf, upper: Any = torch.inf) -> Self:
         """Keep the estimate between limits."""
-        before = self.lower, self.upper
+        lower_before = self.lower
+        upper_before = self.upper
         self._assign("lower", name, lower, infinite=True)
         self._assign("upper", name, upper, infinite=True)
         if bool((self.lower > self.upper).any()):
-            self.lower, self.upper = before
+            self.lower = lower_before
+            self.upper = upper_before
             raise InputError(f"the lower bound of {name} is above its upper bound")
         return self
 
@@ -169,7 +209,9 @@ class Parameters(Batched):
 
     def tie(self, *names: str) -> Self:
         """Make these elements one parameter, with the start and bounds of the first. Their priors all count."""
-        leaders = self.leader[:, [column for name in names for column in self.columns(name)]]
+        columns = [column for name in names for column in self.columns(name)]
+        leaders = self.leader[:, columns]
+        # Whatever was tied to any of them before comes along.
         joined = (self.leader[:, :, None] == leaders[:, None, :]).any(2)
         self.leader = torch.where(joined, leaders[:, :1], self.leader)
         return self
@@ -179,7 +221,9 @@ class Parameters(Batched):
 
     def free(self) -> Tensor:
         """[member, element], what the optimiser may move. Tied elements are held if any of them is."""
-        return (self.leads() & (self._holder() < 0) & (self.lower < self.upper)).expand_as(self.values)
+        is_held = self._holder() >= 0
+        has_room = self.lower < self.upper
+        return (self.leads() & ~is_held & has_room).expand_as(self.values)
 
     def _holder(self) -> Tensor:
         """For each leader, a fixed element among those tied to it, or -1."""
@@ -189,8 +233,10 @@ class Parameters(Batched):
 
     def initial(self) -> Tensor:
         """The starting values, inside their bounds unless held."""
-        values, holder = self.values.detach(), self._holder().expand_as(self.values)
-        return torch.where(holder >= 0, values.gather(1, holder.clamp(min=0)), values.clamp(self.lower, self.upper))
+        values = self.values.detach()
+        holder = self._holder().expand_as(self.values)
+        held = values.gather(1, holder.clamp(min=0))
+        return torch.where(holder >= 0, held, values.clamp(self.lower, self.upper))
 
     def tied(self, values: Tensor) -> Tensor:
         return values.gather(1, self.leader.expand_as(values))
@@ -204,4 +250,5 @@ class Parameters(Batched):
         """The priors' negative log density [member]."""
         present = self.prior_sd.isfinite()
         constant = torch.where(present, self.prior_sd.log() + HALF_LOG_TWO_PI, 0.0)
-        return (((self.tied(values) - self.prior_mean) / self.prior_sd) ** 2 / 2 + constant).sum(1)
+        scores = (self.tied(values) - self.prior_mean) / self.prior_sd  # zero without a prior, whose sd is infinite
+        return (scores**2 / 2 + constant).sum(1)

@@ -27,7 +27,9 @@ _ZSTANDARD = b"\x28\xb5\x2f\xfd"
 _WORKSPACES = (b"RDX2\n", b"RDX3\n")
 _BINARY = (b"X\n\0\0\0\2", b"X\n\0\0\0\3")
 _OTHER_ENCODINGS = (b"RDA2", b"RDA3", b"RDB2", b"RDB3", b"A\n2\n", b"A\n3\n", b"A\r\n", b"B\n\2\0", b"B\n\3\0")
-_HAS_ATTRIBUTES, _HAS_TAG, _IS_LATIN_1 = 1 << 9, 1 << 10, 1 << 14
+_HAS_ATTRIBUTES = 1 << 9
+_HAS_TAG = 1 << 10
+_IS_LATIN_1 = 1 << 14
 _NA_INTEGER = -(2**31)
 
 

@@ -85,7 +85,8 @@ class Normal:
         if not isinstance(self.mean, list):
             shape = shape_of((self.value, self.mean))
             self._check_one_mean_each(shape)
-            return [(slice(0, (1, *shape)[-1]), self.mean)]
+            components = shape[-1] if shape else 1
+            return [(slice(0, components), self.mean)]
         edges = list(accumulate((shape_of(part)[-1] for part in self.mean), initial=0))
         return [(slice(low, high), part) for low, high, part in zip(edges, edges[1:], self.mean, strict=False)]
 
@@ -117,7 +118,7 @@ class Normal:
     def terms(self) -> Iterator[Term | Tensor]:
         log_sd = self._padded(self.log_sd)
         shape = shape_of((self.value, log_sd))
-        seen = self._padded(self.value == self.value) if isinstance(self.value, Tensor) else None
+        seen = self._padded(~self.value.isnan()) if isinstance(self.value, Tensor) else None
         yield (log_sd + HALF_LOG_TWO_PI) * _counts(seen, shape, log_sd)
 
         parts = self._parts()
@@ -145,7 +146,8 @@ class Normal:
         gaps = None if seen is None or bool(seen.all()) else seen
         precision, half_log_determinant = _inverse(self._observed_correlation(gaps))
         yield half_log_determinant * _counts(None, shape[:-1], half_log_determinant)
-        scale = scale if gaps is None else scale * gaps
+        if gaps is not None:
+            scale = scale * gaps  # a missing value has no weight
         precision = precision * scale[..., :, None] * scale[..., None, :]
         for number, (span, mean) in enumerate(parts):
             diagonal = precision.diagonal(dim1=-2, dim2=-1)[..., span]
@@ -162,13 +164,19 @@ class Normal:
     def _chain(self, mean: Expression, scale: Tensor, shape: tuple[int, ...]) -> Iterator[Term | Tensor]:
         """The first component, and each later one given the one before."""
         linked = self._observed_correlation(None).diagonal(-1, -2, -1)
-        unexplained = (1 - linked) * (1 + linked)
-        yield unexplained.log() * (_counts(None, (*shape[:-1], shape[-1] - 1), unexplained) / 2)
-        yield Term(_square, *take((self.value, mean, scale**2 / 2), -1, slice(0, 1)))
+        unexplained = (1 - linked) * (1 + linked)  # 1 − ρ², without losing digits where ρ is near 1
+        links = _counts(None, (*shape[:-1], shape[-1] - 1), unexplained)
+        yield unexplained.log() * (links / 2)
+
+        first = take((self.value, mean, scale**2 / 2), -1, slice(0, 1))
+        yield Term(_square, *first)
+
         later_value, later_mean = take((self.value, mean), -1, slice(1, None))
         earlier = take((self.value, mean), -1, slice(0, -1))
-        expected = Term(_regressed, later_mean, *earlier, linked * scale[..., :-1] / scale[..., 1:])
-        yield Term(_square, later_value, expected, scale[..., 1:] ** 2 / (2 * unexplained))
+        slope = linked * scale[..., :-1] / scale[..., 1:]
+        expected = Term(_regressed, later_mean, *earlier, slope)
+        weight = scale[..., 1:] ** 2 / (2 * unexplained)
+        yield Term(_square, later_value, expected, weight)
 
     def expected(self, states: Tensor) -> Tensor:
         """The mean [member, *instances] at `states` [member, time, state]."""
@@ -180,7 +188,9 @@ class Normal:
         """Values [member, *instances] from standard normal `noise` of that shape; missing data stay missing."""
         seen = ~self.value.isnan() if isinstance(self.value, Tensor) else None
         if self.correlation is not None:
-            noise = (cholesky(self._observed_correlation(seen)) @ noise.nan_to_num()[..., None])[..., 0]
+            root = cholesky(self._observed_correlation(seen))
+            # A NaN in the noise would spread through the product to the other components.
+            noise = (root @ noise.nan_to_num()[..., None])[..., 0]
         drawn = self.expected(states) + self._padded(self.log_sd).exp() * noise
         return drawn if seen is None else torch.where(seen, drawn, torch.nan)
 
@@ -215,17 +225,24 @@ class Autoregression:
     covariance: Tensor
 
     def terms(self) -> Iterator[Term | Tensor]:
+        """With z both vectors, A = [I, −transition] and c the intercept: ½ zᵀAᵀPAz − zᵀAᵀPc + ½ cᵀPc."""
         times, size = self.value.index.shape
         precision, half_log_determinant = _inverse(self.covariance)
         identity = torch.eye(size, dtype=precision.dtype, device=precision.device).expand_as(self.transition)
         design = torch.cat([identity, -self.transition], -1)
         both = Latent(torch.cat([self.value.index, self.previous.index], -1))
-        pulled = precision @ self.intercept[..., None]
+
         rows, columns = torch.tril_indices(2 * size, 2 * size, device=precision.device)
-        weight = (design.mT @ precision @ design)[:, rows, columns] / (1 + (rows == columns))
+        pair_precision = (design.mT @ precision @ design)[:, rows, columns]
+        # A pair off the diagonal stands for its mirror image too, which cancels the half.
+        weight = torch.where(rows == columns, pair_precision / 2, pair_precision)
         yield Term(_product, both[:, rows], 0.0, both[:, columns], 0.0, weight)
+
+        pulled = precision @ self.intercept[..., None]
         yield Term(torch.mul, both, -(design.mT @ pulled)[..., 0])
-        yield times * (half_log_determinant + size * HALF_LOG_TWO_PI + (self.intercept * pulled[..., 0]).sum(-1) / 2)
+
+        intercept_square = (self.intercept * pulled[..., 0]).sum(-1)
+        yield times * (half_log_determinant + size * HALF_LOG_TWO_PI + intercept_square / 2)
 
     def draw(self, states: Tensor, noise: Tensor) -> Tensor:
         mean = evaluate(self.previous, states) @ self.transition.mT + self.intercept[:, None]
@@ -257,4 +274,7 @@ def as_terms(densities: Sequence[Density]) -> Iterator[Term | Tensor]:
     for density in densities:
         if isinstance(density, Term):
             check_not_crossed(density)
-        yield from [density] if isinstance(density, Term | Tensor) else density.terms()
+        if isinstance(density, Term | Tensor):
+            yield density
+        else:
+            yield from density.terms()

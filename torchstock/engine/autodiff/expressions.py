@@ -82,23 +82,35 @@ class Graph:
         return value if value.node == UNIT else self.call(Tensor.type_as, Slot(value.node), Slot(self.inputs[0]))
 
     def add(self, left: Scaled, right: Scaled) -> Scaled:
-        if left.scale == 0 or right.scale == 0:
-            return right if left.scale == 0 else left
+        if left.scale == 0:
+            return right
+        if right.scale == 0:
+            return left
         if left.node == right.node:
             return Scaled(left.scale + right.scale, left.node) if left.scale != -right.scale else ZERO
-        # A product goes second, where a program can fuse it with the sum.
-        left, right = sorted((left, right), key=lambda side: (side.node == UNIT, self.is_product(side.node), side.node))
+        left, right = sorted((left, right), key=self._order_in_sum)
+        # a x + b y = a (x + (b / a) y), which is one call.
         ratio = right.scale / left.scale
         if right.node == UNIT:
-            return Scaled(left.scale, self.call(torch.add, Slot(left.node), ratio).node)
-        return Scaled(left.scale, self.call(torch.add, Slot(left.node), Slot(right.node), alpha=ratio).node)
+            total = self.call(torch.add, Slot(left.node), ratio)
+        else:
+            total = self.call(torch.add, Slot(left.node), Slot(right.node), alpha=ratio)
+        return Scaled(left.scale, total.node)
+
+    def _order_in_sum(self, value: Scaled) -> tuple[bool, bool, int]:
+        """A constant goes second, and otherwise a product, where a program can fuse it with the sum."""
+        return value.node == UNIT, self.is_product(value.node), value.node
 
     def multiply(self, left: Scaled, right: Scaled) -> Scaled:
         scale = left.scale * right.scale
-        first, second = sorted((left.node, right.node))
         if scale == 0:
             return ZERO
-        return Scaled(scale, second if first == UNIT else self.call(torch.mul, Slot(first), Slot(second)).node)
+        # In a fixed order, x y and y x are one node.
+        first, second = sorted((left.node, right.node))
+        if first == UNIT:
+            return Scaled(scale, second)
+        product = self.call(torch.mul, Slot(first), Slot(second))
+        return Scaled(scale, product.node)
 
     def reciprocal(self, value: Scaled) -> Scaled:
         if value.scale == 0:
@@ -130,18 +142,40 @@ def operator_name(node: Node) -> str:
     return getattr(node.operator, "__name__", "").partition(".")[0]
 
 
+def _needed_nodes(graph: Graph, results: list[int]) -> dict[int, Node]:
+    """The nodes that the results depend on, in order, with a + b * c as one call."""
+    uses = Counter(results)
+    # A node comes after its operands, so one pass backwards finds all that is used.
+    for number in reversed(range(len(graph.nodes))):
+        if uses[number]:
+            uses.update(_operands(graph.nodes[number]))
+    needed = {number: node for number, node in enumerate(graph.nodes) if uses[number] and node.operator}
+
+    for number, node in list(needed.items()):
+        adds_two_nodes = node.operator is torch.add and node.keywords
+        if not adds_two_nodes:
+            continue
+        addend, product = node.arguments
+        # A product that is used elsewhere too has to be computed anyway.
+        if graph.is_product(product.node) and uses[product.node] == 1:
+            factors = needed.pop(product.node).arguments
+            _, alpha = node.keywords[0]
+            needed[number] = Node(torch.addcmul, (addend, *factors), (("value", alpha),))
+    return needed
+
+
 class Program:
     """The operator calls that some outputs of a graph need, and no others."""
 
     def __init__(self, graph: Graph, outputs: Sequence[Scaled], inputs: Sequence[Scaled]) -> None:
         self.scales = [output.scale for output in outputs]
         results = [graph.constant(1.0).node if output.node == UNIT else output.node for output in outputs]
-        needed = self._prune(graph, results)
+        needed = _needed_nodes(graph, results)
 
         place = {value.node: position for position, value in enumerate(inputs)}
         self._registers: list[Any] = [None] * len(inputs)
         last_use = {operand: number for number, node in needed.items() for operand in _operands(node)}
-        last_use.update(dict.fromkeys(results, -1))
+        last_use.update(dict.fromkeys(results, -1))  # a result is never spent
         self._steps: list[Step] = []
         for number, node in needed.items():
             assert node.operator is not None
@@ -155,22 +189,6 @@ class Program:
     def _register(self, literal: Any) -> int:
         self._registers.append(literal)
         return len(self._registers) - 1
-
-    @staticmethod
-    def _prune(graph: Graph, results: list[int]) -> dict[int, Node]:
-        """The nodes that the results depend on, in order, with a + b * c as one call."""
-        uses = Counter(results)
-        for number in reversed(range(len(graph.nodes))):
-            if uses[number]:
-                uses.update(_operands(graph.nodes[number]))
-        needed = {number: node for number, node in enumerate(graph.nodes) if uses[number] and node.operator}
-        for number, node in list(needed.items()):
-            if node.operator is torch.add and node.keywords:
-                addend, product = node.arguments
-                if graph.is_product(product.node) and uses[product.node] == 1:
-                    factors = needed.pop(product.node).arguments
-                    needed[number] = Node(torch.addcmul, (addend, *factors), (("value", node.keywords[0][1]),))
-        return needed
 
     def __len__(self) -> int:
         return len(self._steps)

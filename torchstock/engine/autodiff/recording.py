@@ -119,7 +119,8 @@ class Recorder(TorchDispatchMode):
             if right.node != UNIT or right.scale not in (0, 1, 2):
                 return None
             return [Scaled(1.0, UNIT), left, graph.multiply(left, left)][int(right.scale)]
+        alpha = kwargs.get("alpha", args[2] if len(args) > 2 else 1)
         if name == "rsub":
-            left, right = right, left
-        alpha = kwargs.get("alpha", args[2] if len(args) > 2 else 1) * (1 if name == "add" else -1)
-        return graph.add(left, Scaled(alpha * right.scale, right.node))
+            return graph.add(right, Scaled(-alpha * left.scale, left.node))
+        factor = alpha if name == "add" else -alpha
+        return graph.add(left, Scaled(factor * right.scale, right.node))

@@ -151,9 +151,11 @@ def _components(model: LatentModel, search: Search) -> dict[str, Tensor]:
 
 
 def _solved(model: SolvesItself) -> Estimates:
+    """Such a model minimises nothing, so it has no gradient, and no parameter is to blame for a failure."""
     values, states, is_settled, rounds = model.solved()
     nll = model.replace({"theta.values": values, "states": states})()
     status = torch.where(is_settled, Status.CONVERGED, Status.EVALUATION_LIMIT)
+    derived = quantities_at(model, values, states)
     return Estimates(
         values=values,
         states=states,
@@ -164,7 +166,7 @@ def _solved(model: SolvesItself) -> Estimates:
         evaluations=rounds,
         roles=torch.full_like(values, Role.ESTIMATED, dtype=torch.int8),
         suspects=torch.zeros_like(values, dtype=torch.bool),
-        derived={name: value.clone() for name, value in quantities_at(model, values, states).items()},
+        derived={name: value.clone() for name, value in derived.items()},
     )
 
 
@@ -179,16 +181,20 @@ def with_uncertainty(model: LatentModel, estimates: Estimates, working: int) -> 
     covariance = torch.full_like(hessian, torch.nan)
     quantities = {STATES: estimates.states, **estimates.derived}
     sds = {name: torch.full_like(value, torch.nan) for name, value in quantities.items()}
-    if model.curvature_interval and members == 1 and bool(estimates.converged):
+    is_stiff = model.curvature_interval > 0
+    if is_stiff and members == 1 and bool(estimates.converged):
         hessian = _guiding_hessian(model, estimates, working)
 
     laplace = Laplace()
     converged = (estimates.converged & model.has_likelihood).nonzero()[:, 0]
-    for chosen in converged.split(max(working // 4, 1)) if len(converged) else ():
+    # Standard errors take more memory for each member than a search does. An empty tensor splits into one piece.
+    groups = converged.split(max(working // 4, 1)) if len(converged) else ()
+    for chosen in groups:
         part = model.take(chosen)
         roles = estimates.roles[chosen]
         curvature = curvature_of(laplace, part, roles == Role.ESTIMATED, working)
         identified = ~curvature.suspects.any(1)
+        # Refits take the Hessian as their metric, and one that is singular would mislead them.
         hessian[chosen] = torch.where(identified[:, None, None], curvature.hessian, 0.0)
         covariance[chosen] = curvature.covariance
         result.roles[chosen] = roles.masked_fill(curvature.flat, Role.AT_LIMIT)
@@ -197,7 +203,9 @@ def with_uncertainty(model: LatentModel, estimates: Estimates, working: int) -> 
         for name, sd in standard_errors(laplace, part, curvature).items():
             sds[name][chosen] = sd
 
-    errors = covariance.diagonal(dim1=1, dim2=2).sqrt().masked_fill(result.roles != Role.ESTIMATED, torch.nan)
+    errors = covariance.diagonal(dim1=1, dim2=2).sqrt()
+    # What was not estimated has a variance of zero here, which would read as certainty.
+    errors = errors.masked_fill(result.roles != Role.ESTIMATED, torch.nan)
     result.errors = model.theta.tied(errors)
     result.states_sd = sds.pop(STATES)
     result.derived_sd = sds
