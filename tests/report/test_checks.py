@@ -49,6 +49,12 @@ def test_other_optima(differences, verdict):
     assert checks.judged_optima(pd.DataFrame({"difference": differences, "starts": 4})).verdict == verdict
 
 
+def test_a_better_optimum_that_is_unsound_only_casts_doubt():
+    optima = pd.DataFrame({"difference": [-3, 0], "starts": [2, 6], "status": ["not-identified", "converged"]})
+    check = checks.judged_optima(optima)
+    assert check.verdict == "doubtful" and check.finding.startswith("6 of 8")
+
+
 def test_the_smallest_p_allows_for_the_number_of_tests():
     verdicts = [checks.judged_residuals("", {"a": p, "b": 0.5, "c": 0.9}, "").verdict for p in (0.02, 0.01, 1e-4)]
     assert verdicts == ["passed", "doubtful", "failed"]

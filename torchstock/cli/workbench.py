@@ -79,6 +79,7 @@ def _fit_to_report(
     """A saved fit as it is, or a new one; the account of its input; and whether it was a saved one."""
     from torchstock.cli import actions, printing
     from torchstock.workflow.building import Built, build, saved_fit, saved_manifest
+    from torchstock.workflow.fitting import search_for
 
     saved = None if model.fix else saved_fit(path, model)
     built = build(path, model) if saved is None else Built([], saved_manifest(path))
@@ -89,7 +90,7 @@ def _fit_to_report(
         return saved, built.manifest, True
     if sum(map(len, built.models)) != 1:
         raise InputError("holds several stocks, and a report is of one; pick it with --stock", path)
-    return actions.fitted(built.models, run, run.logdir), built.manifest, False
+    return actions.fitted(built.models, run, run.logdir, search_for(model)), built.manifest, False
 
 
 @app.command()

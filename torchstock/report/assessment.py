@@ -109,7 +109,19 @@ class Assessment:
         return self._refits("leave-out", lambda: studies.leave_out(self.fit, device=self.device))
 
     def optima(self) -> pd.DataFrame:
-        """Each optimum that other starts reach, with its objective's `difference` from the fit's, and its `starts`."""
+        """Each optimum that other starts reach, with its objective's `difference` from the fit's, and its `starts`.
+
+        A fit from several starts knows its own. SPiCT's checklist scatters its starts farther, so those are run too.
+        """
+        own = self.fit.optima().drop(columns="member")
+        has_checklist = isinstance(self.model, SPiCT) and self.peels > 0
+        if own.empty:
+            return self._jittered()
+        if not has_checklist or not self.summary["converged"]:
+            return own
+        return pd.concat([own.assign(search="the fit's"), self._jittered().assign(search="the checklist's")])
+
+    def _jittered(self) -> pd.DataFrame:
         run = partial(studies.jitter, self.fit, STARTS, device=self.device)
         if isinstance(self.model, SPiCT):
             run = partial(studies.jitter, self.fit, _SPICT_STARTS, sd=_SPICT_JITTER, device=self.device)

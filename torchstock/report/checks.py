@@ -11,12 +11,12 @@ import pandas as pd
 
 from torchstock.display import counted, number
 from torchstock.errors import InputError
+from torchstock.fitting.starts import SAME_NLL
 from torchstock.models.biomass.spict import SPiCT
 from torchstock.models.sam.notes import DEFAULTS_FITTED
 from torchstock.report.assessment import Assessment
-from torchstock.report.words import heading_of
+from torchstock.report.words import RESIDUAL_TESTS, heading_of
 
-SAME_OBJECTIVE = 0.01
 _RIVAL_OBJECTIVE = 2.0  # a likelihood ratio that the data cannot call decisive
 _DOUBTFUL_P = 0.05
 _FAILED_P = 0.001
@@ -27,7 +27,6 @@ _FAILED_CHANGE = 0.5
 _FAILED_MASE = 2.0
 _STOCK_SIZES = ("ssb", "mean_b_over_bmsy", "b_over_bmsy", "biomass", "abundance")
 _FISHING_RATES = ("fbar", "mean_f_over_fmsy", "f_over_fmsy", "f", "harvest_rate")
-_TESTS = {"bias_p": "bias", "normality_p": "normality", "ljung_box_p": "autocorrelation"}
 _MOST_NAMED = 4
 
 
@@ -74,23 +73,34 @@ def convergence(assessment: Assessment) -> Iterator[Check]:
 
 
 def other_optima(assessment: Assessment) -> Iterator[Check]:
-    rule = f"Fails if another start finds a better optimum. Doubtful if one finds a rival within {_RIVAL_OBJECTIVE:g}."
-    yield judged_optima(assessment.optima(), rule)
+    assessment.fit.internal.single("this check")
+    own = assessment.fit.optima()
+    yield judged_optima(own if len(own) else assessment.optima())
 
 
-def judged_optima(optima: pd.DataFrame, rule: str = "") -> Check:
-    """From the columns difference, each optimum's objective less the fit's, and starts."""
+def own_optima(assessment: Assessment) -> Iterator[Check]:
+    """Beside SPiCT's checklist, which has starts of its own."""
+    if len(assessment.fit.optima()):
+        yield from other_optima(assessment)
+
+
+def judged_optima(optima: pd.DataFrame) -> Check:
+    """From the columns difference, each optimum's objective less the fit's, starts, and perhaps status."""
+    rule = (
+        f"Fails if another start finds a better optimum that is sound. Doubtful if one is within {_RIVAL_OBJECTIVE:g}."
+    )
     total = optima["starts"].sum()
     differences = optima["difference"].sort_values(key=np.abs)
     if total < 2:
         return Check("Other optima", Verdict.DOUBTFUL, "hardly any other start converged", rule, "optima")
-    is_found_again = abs(differences.iloc[0]) < SAME_OBJECTIVE
+    is_found_again = abs(differences.iloc[0]) < SAME_NLL
     others = differences.iloc[1:] if is_found_again else differences
     same = optima["starts"][differences.index[0]] if is_found_again else 0
     finding = f"{same} of {total} converged starts reach this optimum"
     if len(others):
         finding += f"; the best other's objective differs by {others.min():+.2f}"
-    verdict = _verdict((others < _RIVAL_OBJECTIVE).any(), (others < -SAME_OBJECTIVE).any())
+    is_sound = optima["status"][others.index] == "converged" if "status" in optima else True
+    verdict = _verdict((others < _RIVAL_OBJECTIVE).any(), ((others < -SAME_NLL) & is_sound).any())
     return Check("Other optima", verdict, finding, rule, "optima")
 
 
@@ -121,7 +131,7 @@ def judged_residuals(name: str, p_values: dict[str, float], section: str) -> Che
 
 def residuals(assessment: Assessment) -> Iterator[Check]:
     for row in assessment.residuals().table.to_dict("records"):
-        p_values = {words: row[column] for column, words in _TESTS.items()}
+        p_values = {words: row[column] for column, words in RESIDUAL_TESTS.items() if column in row}
         yield judged_residuals(f"Residuals of {row['fleet']}", p_values, "residuals")
 
 
@@ -130,7 +140,7 @@ def process_residuals(assessment: Assessment) -> Iterator[Check]:
         return
     tests = assessment.process_residuals().table.to_dict("records")
     p_values = {
-        f"{words} of {row['process']}": row[key] for row in tests for key, words in _TESTS.items() if key in row
+        f"{words} of {row['process']}": row[key] for row in tests for key, words in RESIDUAL_TESTS.items() if key in row
     }
     yield judged_residuals("Process residuals", p_values, "residuals")
 
@@ -252,7 +262,14 @@ _USUAL = (
     _Test("Hindcast", "hindcast", hindcast),
     _MANIFEST,
 )
-_OF_SPICT = (_Test("Checklist", "parameters", spict_checklist), _AT_LIMITS, _PROCESS, _LEAVE_OUT, _MANIFEST)
+_OF_SPICT = (
+    _Test("Checklist", "parameters", spict_checklist),
+    _Test("Other optima", "optima", own_optima),
+    _AT_LIMITS,
+    _PROCESS,
+    _LEAVE_OUT,
+    _MANIFEST,
+)
 
 
 def all_checks(assessment: Assessment) -> list[Check]:

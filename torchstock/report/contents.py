@@ -12,6 +12,7 @@ from torchstock import advice, gadget
 from torchstock.display import with_limits
 from torchstock.errors import InputError
 from torchstock.fitting.capabilities import HasAgeTables
+from torchstock.fitting.starts import SAME_NLL
 from torchstock.gadget.model.gadget import Gadget
 from torchstock.models.biomass.base import BiomassModel
 from torchstock.models.biomass.spict import SPiCT
@@ -20,13 +21,22 @@ from torchstock.models.sam.model import SAM
 from torchstock.report import age_plots, data_plots, gadget_plots, input_plots, summary_plots
 from torchstock.report.annotations import Annotations
 from torchstock.report.assessment import Assessment
-from torchstock.report.checks import SAME_OBJECTIVE
 from torchstock.report.observations import catches_and_indices, fitted_values
 from torchstock.report.plots import draw_study, drawer_of
 from torchstock.report.section import Section
 from torchstock.studies.study import Study
 
 _STRONG_CORRELATION = 0.9
+_OF_SCENARIOS = (
+    "scenario",
+    "year",
+    "f_factor",
+    "catch",
+    "catch_low",
+    "catch_high",
+    "b_over_bmsy_end",
+    "f_over_fmsy_end",
+)
 _OF_FISH_STOCKS = ("ssb", "biomass")
 
 
@@ -107,6 +117,8 @@ def _residuals(section: Section, assessment: Assessment) -> None:
     if assessment.has_process():
         with section.part("process residuals"):
             caption = "One random draw given the data, which is standard normal if the model is right."
+            if isinstance(assessment.model, SPiCT):
+                caption = "One random draw given the data, averaged over each year or quarter, so its sd is under 1."
             _present(section, assessment.process_residuals(), caption, "Tests of the process residuals")
 
 
@@ -143,8 +155,8 @@ def _hindcast(section: Section, assessment: Assessment) -> None:
 
 
 def _optima(section: Section, assessment: Assessment) -> None:
-    optima = assessment.optima()
-    differences = optima["difference"].mask(optima["difference"].abs() < SAME_OBJECTIVE, 0.0)
+    optima = assessment.optima().reset_index(drop=True)
+    differences = optima["difference"].mask(optima["difference"].abs() < SAME_NLL, 0.0)
     shown = optima.assign(nll=optima["nll"].map("{:.4f}".format), difference=differences)
     section.show(shown, "The optima that were reached from different starting values")
     if optima.empty:
@@ -206,8 +218,12 @@ def _catch_options(section: Section, assessment: Assessment) -> None:
     if isinstance(assessment.model, SPiCT):
         with section.part("management scenarios"):
             table = advice.manage(fit, device=assessment.device)
-            section.show(table, "SPiCT's management scenarios")
+            shown = [name for name in table if name in _OF_SCENARIOS]
+            section.show(table[shown], "SPiCT's management scenarios; the download has more columns")
             section.offer(management=table)
+        # Those are its usual advice. A second table, perhaps for another year, is only for those who ask for it.
+        if assessment.advice_settings is None and not assessment.annotations.advice_points():
+            return
     options = assessment.catch_options()
     section.draw(draw_study, options)
     has_risk = options.table["risk"].notna().any()

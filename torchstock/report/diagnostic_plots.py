@@ -25,13 +25,13 @@ from torchstock.report.style import (
     whole_ticks,
 )
 from torchstock.report.summary_plots import series_title
+from torchstock.report.words import RESIDUAL_TESTS
 from torchstock.studies.study import Study
 
 _BUBBLE_AREA = 36  # square points, for a residual of 1
 _KEY = (-3, -2, -1, 1, 2, 3)
 _MOST_SERIES = 4
 _YEARS_BEFORE = 5  # that the close view shows before the earliest peel's end
-_TESTS = {"bias_p": "bias", "normality_p": "normality", "ljung_box_p": "autocorrelation"}
 
 
 def _tint(residual: Any) -> Any:
@@ -59,7 +59,7 @@ def _bubble_panels(figure: Figure, study: Study, group: str, title: str, rows_of
             if rows[name].dtype.kind in "iu":
                 axis.set_ylabel("age")
                 whole_ticks(axis.yaxis, 14)
-        results = [f"{words} {tests[column][name]:.2g}" for column, words in _TESTS.items() if column in tests]
+        results = [f"{words} {tests[column][name]:.2g}" for column, words in RESIDUAL_TESTS.items() if column in tests]
         axis.set(title=str(name), xlabel=f"p: {', '.join(results)}")
         whole_ticks(axis.xaxis)
     _normal_quantiles(axes[-1], table["residual"])
@@ -129,20 +129,27 @@ def _drawn_quantities(study: Study) -> list[str]:
     return study.table["quantity"].unique()[:_MOST_SERIES].tolist()
 
 
+def _rho_title(row: pd.Series) -> str:
+    title = f"The last years: Mohn's rho {row['rho']:+.3f}"
+    if pd.notna(row.get("p_value")):
+        title += f"\nby chance {row['low']:+.2f} to {row['high']:+.2f}; p = {row['p_value']:.2g}"
+    return title
+
+
 def retrospective(figure: Figure, study: Study) -> None:
     assert study.base is not None
     quantities = _drawn_quantities(study)
     if not quantities:
         page_panels(figure, 1, "Retrospective: the model has no series by year", 1, 2)
         return
-    rhos = study.table.set_index("quantity")["rho"]
+    rhos = study.table.set_index("quantity")
     since = study.tables["peels"]["year"].min() - _YEARS_BEFORE
     axes = page_panels(figure, 2 * len(quantities), _title_with_failures(study, "Retrospective"), 2, 2.2)
     for quantity, whole, close in zip(quantities, axes[::2], axes[1::2], strict=True):
         _draw_refits(whole, study, quantity)
         whole.set_title(series_title(study.base, quantity))
         _draw_refits(close, study, quantity, since)
-        close.set_title(f"The last years: Mohn's rho {rhos[quantity]:+.3f}")
+        close.set_title(_rho_title(rhos.loc[quantity]))
         if close.get_ylim()[0] == 0:  # the close view is to show differences
             close.set_ylim(bottom=0.9 * close.dataLim.y0)
 

@@ -38,7 +38,7 @@ def is_logged(model: Model, cells: pd.DataFrame) -> pd.Series:
     has_logs = isinstance(model, SAM | MixedStock | CohortSDE | BiomassModel)
     has_logs |= isinstance(model, AgeModel) and model.observes_logs
     others = [SPLIT] if isinstance(model, MixedStock) else [tagging.FLEET] if hasattr(model, "tagging") else []
-    return cells["kind"].isin(["catch", "index"]) & ~cells["fleet"].isin(others) & has_logs
+    return cells["kind"].isin(["catch", "index", "effort"]) & ~cells["fleet"].isin(others) & has_logs
 
 
 def fitted_values(fit: Fit) -> pd.DataFrame:

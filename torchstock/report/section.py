@@ -63,8 +63,8 @@ def _embedded(kind: str, content: bytes) -> str:
 
 
 def _cells(name: object, column: pd.Series) -> list[str]:
-    if column.dtype.kind == "b":
-        return ["yes" if value else "no" for value in column]
+    if pd.api.types.infer_dtype(column) == "boolean":
+        return ["" if pd.isna(value) else "yes" if value else "no" for value in column]
     if name == "quantity":
         return [title_of(str(value)) for value in column]
     if name == "year" and column.dtype.kind == "f":

@@ -77,6 +77,8 @@ def standard_graphs(figure: Figure, fit: Fit, annotations: Annotations | None = 
         str(name) if good else f"{name} (NOT CONVERGED)" for name, good in zip(fit.members, fit.converged, strict=True)
     ]
     title = names[0] if len(fit) == 1 else f"{len(fit)} fits"
+    if len(fit) == 1 and not isinstance(fit.members[0], str):
+        title = f"{type(fit.internal.batches[0].model).__name__}, member {title}"
     # Members may share a name, so each keeps a table of its own.
     tables = [_series_or_states(member) for member in fit]
     table = pd.concat(tables)

@@ -9,8 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.collections import PathCollection
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 from scipy import stats
 from torch import Tensor
 
@@ -33,6 +35,12 @@ def _as_map(axis: Axes, points: pd.DataFrame) -> None:
     axis.set(xlabel="longitude", ylabel="latitude")
 
 
+def _log_colour_bar(figure: Figure, dots: PathCollection) -> None:
+    """With plain numbers. The usual labels are mathematical text, which the package's style turns off."""
+    bar = figure.colorbar(dots, format="%g", ticks=LogLocator(subs=(1, 2, 5)))
+    bar.minorticks_off()
+
+
 def _hauls(figure: Figure, survey: Survey) -> None:
     hauls = survey.hauls
     species = survey.lengths["AphiaID"].dropna().unique()
@@ -45,7 +53,7 @@ def _hauls(figure: Figure, survey: Survey) -> None:
     axis.scatter(empty["lon"], empty["lat"], 12, "0.6", marker="x", linewidths=0.7, label="none")
     if has_catch.any():
         dots = axis.scatter(hauls["lon"][has_catch], hauls["lat"][has_catch], 22, rates[has_catch], norm=LogNorm())
-        figure.colorbar(dots, format="%g")
+        _log_colour_bar(figure, dots)
     axis.legend()
     _as_map(axis, hauls)
 
@@ -148,7 +156,7 @@ def _maps(figure: Figure, index: Index) -> None:
         values = to_numpy(each.surface)[0].mean(0)
         scale = LogNorm(max(values.min(), values.max() / 1e3), values.max())
         cells = axis.scatter(grid["lon"], grid["lat"], 55, values, marker="s", norm=scale)
-        figure.colorbar(cells, format="%g")
+        _log_colour_bar(figure, cells)
         axis.set_title(age_label(each.age, index._ages[-1].age))
         _as_map(axis, grid)
 

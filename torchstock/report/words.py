@@ -30,6 +30,7 @@ _COLUMNS = {
     "bias_p": "Bias (p)",
     "normality_p": "Normality (p)",
     "ljung_box_p": "Autocorrelation (p)",
+    "box_pierce_p": "Autocorrelation (p)",
     "rho": "Mohn's rho",
     "mae": "Mean absolute error",
     "naive_mae": "That of the last value",
@@ -44,7 +45,6 @@ _COLUMNS = {
     "fbar_discards": "Fbar of discards",
     "catch_low": "Lower 95% limit",
     "catch_high": "Upper 95% limit",
-    "catch_log_sd": "Sd of the log catch",
     "b_over_bmsy_end": "B / Bmsy at the end",
     "f_over_fmsy_end": "F / Fmsy at the end",
 }
@@ -63,6 +63,14 @@ _SPELLINGS = {
     **{name.lower(): name for name in ("Fbar", "Fmsy", "Bmsy", "Fmax", "Blim", "Bpa", "Flim", "Fpa", "Btrigger")},
 }
 _SYMBOLS = ("r", "n", "q", "m", "alpha", "beta")
+
+RESIDUAL_TESTS = {
+    "bias_p": "bias",
+    "normality_p": "normality",
+    "ljung_box_p": "autocorrelation",
+    "box_pierce_p": "autocorrelation",
+}
+"""By the column that has its p."""
 
 
 def _in_words(name: str) -> str:
