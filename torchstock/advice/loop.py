@@ -14,9 +14,8 @@ from torchstock.advice.dynamics import Dynamics, Year
 from torchstock.advice.estimation_model import EstimationModel
 from torchstock.advice.observation_model import ObservationModel
 from torchstock.advice.operating_model import OperatingModel
-from torchstock.advice.rules import Perception, Rule
+from torchstock.advice.rules import Perception, Rule, target_of_rule
 from torchstock.advice.targets import level_for_catch
-from torchstock.errors import InputError
 from torchstock.fitting import rng
 from torchstock.fitting.internal import Settings
 from torchstock.fitting.model import Model
@@ -40,20 +39,6 @@ class Decision(NamedTuple):
 class _Assessment(NamedTuple):
     observation: ObservationModel
     estimation: EstimationModel
-
-
-def _target(rule: Rule, perceived: Perception) -> tuple[bool, np.ndarray]:
-    """Whether it is an F, and its values."""
-    found = rule(perceived)
-    problem = InputError('a rule must give ("f", values) or ("catch", values), with a value of 0 or more for each')
-    try:
-        kind = found[0]
-        values = np.broadcast_to(np.asarray(found[1], dtype=float), perceived.stock.shape)
-    except (TypeError, ValueError, IndexError):
-        raise problem from None
-    if kind not in ("f", "catch") or (values < 0).any():
-        raise problem
-    return kind == "f", values
 
 
 @dataclass
@@ -83,7 +68,7 @@ class Loop:
             own = rule_numbers == number
             if own.any():
                 perceived = Perception(shown.year, shown.stock[own], shown.f[own], shown.catch[own])
-                is_f[own], target[own] = _target(rule, perceived)
+                is_f[own], target[own] = target_of_rule(rule, perceived)
         return Decision(shown.stock, shown.f, shown.catch, target, is_f)
 
     def _advice(

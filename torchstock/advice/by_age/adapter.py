@@ -98,6 +98,15 @@ class AgeAdapter(Adapter):
         """Of log N [draw, year, age but the first], from standard normal noise of that shape."""
         return torch.zeros_like(noise)
 
+    def survival_sd(self) -> Tensor:
+        """Of those errors, [member, age but the first]."""
+        return self.model.states.new_zeros(len(self.model), len(self.model.ages) - 1)
+
+    def last_state_root(self, fbar_ages: list[int]) -> Tensor:
+        """[member, age + 1, age + 1], a root of the covariance of the last log N and log Fbar, given the parameters."""
+        size = len(self.model.ages) + 1
+        return self.model.states.new_zeros(len(self.model), size, size)
+
     def wandering_f(self, first: Tensor, noise: Tensor) -> Tensor | None:
         """F [draw, year, fleet, age] by the model's own process, if it has one, from the `first` states [draw, state].
 

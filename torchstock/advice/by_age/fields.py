@@ -14,9 +14,8 @@ import torch
 from torch import Tensor
 
 from torchstock.advice.by_age.biology import FieldTables
+from torchstock.advice.by_age.state_covariance import state_covariance
 from torchstock.advice.streams import AdviceStream
-from torchstock.engine.laplace.marginal import Laplace
-from torchstock.engine.laplace.uncertainty import factor_at, joint_of
 from torchstock.fitting import rng
 from torchstock.models.sam.biology import Field, FieldDensity
 from torchstock.models.sam.model import SAM
@@ -53,20 +52,6 @@ class _Link(NamedTuple):
         return tails
 
 
-def state_covariance(model: SAM, places: Tensor) -> Tensor:
-    """[member, place, place], of the states at these flat places, given the parameters."""
-    joint = joint_of(Laplace(), model)
-    assert joint is not None
-    states = model.member_states()
-    factor = factor_at(joint, states)
-    columns = []
-    for place in places.tolist():
-        unit = states.new_zeros(states[0].numel(), len(states))
-        unit[place] = 1.0
-        columns.append(factor.solve(unit)[places])
-    return torch.stack(columns).permute(2, 0, 1)
-
-
 def _with_precision(mean: Tensor, precision: Tensor, noise: Tensor) -> Tensor:
     """Normal draws [draw, k], from standard normal `noise` of that shape."""
     root = torch.linalg.cholesky(precision)
@@ -85,7 +70,8 @@ def _path(model: SAM, field: Field, base: int, noise: Tensor) -> Tensor:
 
     places = field.index[base:].flatten()
     mode = (model.states.flatten()[places].view(-1, ages) - density.mean).flatten()
-    fitted_precision = torch.linalg.inv(state_covariance(model, places)[0])
+    each_alone = [(place[None], mode.new_ones(1, 1)) for place in places]
+    fitted_precision = torch.linalg.inv(state_covariance(model, each_alone)[0])
     precision = fitted_precision.clone()
     precision[-ages:, -ages:] += (tails[-1] - tails[rows_after]) / variance
     mode = torch.linalg.solve(precision, fitted_precision @ mode)

@@ -14,13 +14,17 @@ from torchstock.advice.by_age.dynamics import f_at
 from torchstock.advice.by_age.fields import carried_on
 from torchstock.advice.by_age.observation_model import SAMObservationModel
 from torchstock.advice.by_age.recruits import OnCurve
+from torchstock.advice.by_age.state_covariance import state_covariance
 from torchstock.data.stock import Stock
+from torchstock.engine.optimise.estimation import pieces
 from torchstock.errors import InputError
 from torchstock.fitting.model import Model
 from torchstock.models.age.population import Population
 from torchstock.models.age.recruitment import CURVES
 from torchstock.models.sam.dynamics import Fishing
 from torchstock.models.sam.model import SAM
+
+_FACTORED_AT_ONCE = 256
 
 
 class SAMAdapter(AgeAdapter):
@@ -62,9 +66,25 @@ class SAMAdapter(AgeAdapter):
         return OnCurve(self.model.design.recruitment, parameters.unbind(1), self.process_sd()[:, 0], shift)
 
     def survival_errors(self, noise: Tensor) -> Tensor:
-        sd = self.process_sd()[:, None, 1:]
+        sd = self.survival_sd()[:, None]
         _, shift = self.model.numbers.shifts
         return (noise + shift * sd) * sd
+
+    def survival_sd(self) -> Tensor:
+        return self.process_sd()[:, 1:]
+
+    def last_state_root(self, fbar_ages: list[int]) -> Tensor:
+        roots = []
+        for members in pieces(self.model, _FACTORED_AT_ONCE):
+            part = self.model.take(members)
+            population = part.population
+            f = f_at(population, part.states, slice(-1, None))[:, 0, :, fbar_ages].flatten(1)
+            # log Fbar moves with each log F by that one's share of it.
+            of_fbar = (population.log_f[:, -1, fbar_ages].flatten(), f / f.sum(1, keepdim=True))
+            of_numbers = [(place[None], torch.ones_like(f[:, :1])) for place in population.log_n[-1]]
+            root, failure = torch.linalg.cholesky_ex(state_covariance(part, [*of_numbers, of_fbar]))
+            roots.append(root.masked_fill(failure[:, None, None] != 0, torch.nan))
+        return torch.cat(roots)
 
     def wandering_f(self, first: Tensor, noise: Tensor) -> Tensor:
         theta = self.model.theta.unpack()

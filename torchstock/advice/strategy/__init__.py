@@ -1,0 +1,1 @@
+"""Management strategy evaluation of a stock by age, from parts that a user can replace."""
