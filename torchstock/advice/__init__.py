@@ -2,6 +2,7 @@
 
 from torchstock.advice._catch_composition import catch_composition
 from torchstock.advice._closed_loop import closed_loop
+from torchstock.advice._eqsim import eqsim
 from torchstock.advice._forecast import forecast
 from torchstock.advice._manage import manage
 from torchstock.advice._mse import mse, mse_search
@@ -32,6 +33,7 @@ __all__ = [
     "StockRecruit",
     "catch_composition",
     "closed_loop",
+    "eqsim",
     "equilibrium",
     "forecast",
     "manage",

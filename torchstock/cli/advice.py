@@ -12,6 +12,7 @@ from typer import Option
 import torchstock as ts
 from torchstock.cli.advising import numbers_of, run_advice, say_if_on_cpu, show_and_write
 from torchstock.cli.biomass import advice_app as biomass_app
+from torchstock.cli.ices_advice import app as ices_app
 from torchstock.cli.options import FitOptions, Limit, RefitOptions, Replicates, Seed, Source, with_groups
 from torchstock.errors import InputError
 from torchstock.workflow.options import ModelOptions
@@ -225,4 +226,5 @@ def composition(
     run_advice("catch_composition", "composition", path, model, run, years=years)
 
 
+app.add_typer(ices_app)
 app.add_typer(biomass_app)

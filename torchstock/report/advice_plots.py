@@ -8,6 +8,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from torchstock.report import eqsim_plots, mse_plots
 from torchstock.report.style import COLOURS, band, colour, from_zero, panels, series_panels
 from torchstock.studies.study import Study
 
@@ -97,5 +98,7 @@ DRAWERS: dict[str, Callable[[Figure, Study], None]] = {
     "reference-points": _reference_points,
     "forecast": _forecast,
     "options": _options,
+    "eqsim": eqsim_plots.draw,
+    "mse": mse_plots.draw,
     "closed-loop": _closed_loop,
 }

@@ -21,6 +21,7 @@ from torchstock.errors import InputError
 CURVE_NAMES = ("hockey-stick", "ricker", "beverton-holt")
 FEWEST_PAIRS = 5
 _LOG_REACH = math.log(1e7)  # b S is sought this far over and under 1, beyond which Beverton-Holt is a straight line
+_TIE = 1e-9
 _GRID = 65
 _GOLDEN_STEPS = 40
 _GOLDEN = (math.sqrt(5) - 1) / 2
@@ -125,9 +126,16 @@ def fit_curve(name: str, pairs: Pairs, b: float | None = None) -> Curves:
 
 
 def best_curves(names: Sequence[str], pairs: Pairs) -> Curves:
-    """For each set, the one with the highest likelihood."""
+    """For each set, the one with the highest likelihood.
+
+    Where the pairs show no bend, all three are the same straight line. Such a tie goes to the hockey stick, whose
+    recruits then stop rising beyond the SSBs that were seen.
+    """
     fits = [fit_curve(name, pairs) for name in names]
-    best = torch.stack([fit.sd for fit in fits]).argmin(0, keepdim=True)
+    sds = torch.stack([fit.sd for fit in fits])
+    kinds = torch.stack([fit.kind for fit in fits])
+    is_tied = sds <= sds.amin(0) * (1 + _TIE)
+    best = torch.where(is_tied, kinds, len(CURVE_NAMES)).argmin(0, keepdim=True)
     return Curves(*(torch.stack(part).gather(0, best)[0] for part in zip(*fits, strict=True)))
 
 

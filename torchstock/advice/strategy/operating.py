@@ -100,6 +100,7 @@ class Conditioned:
         self.biology_years = positions("biology_years", settings.biology_years, with_catches)
         self.selection_years = positions("selection_years", settings.selection_years, with_catches)
         self._stock = adapter.data()
+        self._data: dict[int, Stock] = {}
         self.longer = adapter.refitted_to(self.data(years + 1))
         self.table = self.longer.observation_table()
         self.departures: Departures = scenario.departures.starting(self.first_year)
@@ -119,6 +120,11 @@ class Conditioned:
 
     def data(self, years: int) -> Stock:
         """The real data with room for so many more years, whose biology is the mean of the `biology_years`."""
+        if years not in self._data:
+            self._data[years] = self._extended(years)
+        return self._data[years]
+
+    def _extended(self, years: int) -> Stock:
         longer = self._stock.extended(years, sampled=True)
         averaged = self.model.years[self.biology_years]
 

@@ -1,0 +1,1 @@
+"""EqSim: the long-term simulation behind the reference points of ICES."""
