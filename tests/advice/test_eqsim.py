@@ -10,6 +10,7 @@ import torch
 from typer.testing import CliRunner
 
 import torchstock as ts
+from tests.support import r_files
 from torchstock.advice.by_age.stock_recruit import CURVE_NAMES, Curves, fit_curve, log_likelihood
 from torchstock.advice.long_term.history import BiologyPool, SelectionPool, history_of
 from torchstock.advice.long_term.reading import read_history
@@ -154,6 +155,19 @@ def test_a_fit_and_its_long_table_give_the_same_points(example_fit, tmp_path, qu
     assert result.exit_code == 0, result.output
     from_fit = ts.advice.eqsim(example_fit, blim=1e5, bpa=1.4e5, **QUICK).table
     pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "out/points.csv"), from_fit, rtol=1e-5, check_dtype=False)
+
+
+def test_an_flstock_has_the_history_that_was_put_into_it(example_fit, tmp_path):
+    history = history_of(example_fit)
+    stock = r_files.fl_stock(example_fit.model.stock(), fbar=(2, 3))
+    r_files.save(tmp_path / "unfitted.RData", stk=stock)
+    assert read_history(tmp_path / "unfitted.RData", None, None) is None
+    stock.attributes.update({slot: r_files.quant(history.tables[slot]) for slot in ("stock.n", "harvest")})
+    r_files.save(tmp_path / "fitted.RData", stk=stock)
+    read = read_history(tmp_path / "fitted.RData", None, None)
+    np.testing.assert_allclose(read.ssb(), example_fit.series("ssb")["estimate"])
+    np.testing.assert_allclose(read.fbar(), example_fit.at_age("f")[[2, 3]].mean(axis=1))
+    assert any("all is landed" in note for note in read.notes)
 
 
 def test_fp05_caps_fmsy_and_its_range(example_fit):

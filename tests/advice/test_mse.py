@@ -32,6 +32,7 @@ from torchstock.advice.by_age.stock_recruit import Pairs
 from torchstock.advice.strategy.operating import Conditioned
 from torchstock.advice.strategy.true_stock import TrueStock
 from torchstock.cli.app import app
+from torchstock.studies._scenarios import scenarios
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchstock.TorchstockWarning")
 BLIM = 250_000
@@ -76,14 +77,17 @@ def test_the_workshops_unfished_stock_and_its_first_quota(reference):
 
 def test_parameters_and_states_are_drawn_jointly(example_fit, conditioned):
     pasts = conditioned.pasts(1, range(2000))
-    names = pasts.state_names()
-    parameter = pasts.theta.values[:, pasts.theta.names.index("logFpar[4]")]
-    drawn = torch.stack([parameter, pasts.states[:, -1, 5], pasts.states[:, -2, 5]]).detach().numpy()
-    wanted = example_fit.covariance("logFpar[4]", (names[5], 2024), (names[5], 2023)).to_numpy()
+    parameters = [f"logFpar[{number}]" for number in range(3)]
+    values = pasts.theta.values[:, [pasts.theta.names.index(name) for name in parameters]]
+    drawn = torch.cat([values, pasts.states[:, -2:].flatten(1)], 1).detach().numpy().T
+    states = [(name, year) for year in (2023, 2024) for name in pasts.state_names()]
+    wanted = example_fit.covariance(*parameters, *states).to_numpy()
     sds = np.sqrt(np.diag(wanted))
-    np.testing.assert_allclose(drawn.std(1), sds, rtol=0.06)
-    np.testing.assert_allclose(np.corrcoef(drawn), wanted / np.outer(sds, sds), atol=0.07)
-    assert abs(wanted[0, 1]) > 0.15 * sds[0] * sds[1]
+    correlation = wanted / np.outer(sds, sds)
+    # Four standard errors of 2,000 draws.
+    np.testing.assert_allclose(drawn.std(1), sds, rtol=4 / np.sqrt(4000))
+    np.testing.assert_allclose(np.corrcoef(drawn), correlation, atol=4 / np.sqrt(2000))
+    assert np.abs(correlation[:3, 3:]).max() > 0.15
 
 
 def test_the_simulated_catches_are_the_true_ones_with_the_replicates_errors(conditioned):
@@ -171,9 +175,9 @@ def test_the_first_quota_is_the_plain_forecasts(example_fit, last_survey):
 
 @pytest.mark.slow
 def test_scenarios_mislead_the_assessment_or_change_the_stock(example_fit):
-    truths = ts.studies.scenarios(example_fit, "plain")
-    truths |= ts.studies.scenarios(example_fit, "creep", catchability_drift=0.25)
-    truths |= ts.studies.scenarios(example_fit, "poor", recruitment_factor=0.5)
+    truths = scenarios(example_fit, "plain")
+    truths |= scenarios(example_fit, "creep", catchability_drift=0.25)
+    truths |= scenarios(example_fit, "poor", recruitment_factor=0.5)
     models = {name: Operating(truth) for name, truth in zip(("plain", "creep", "poor"), truths.values(), strict=True)}
     paths = mse(models, Procedure(ConstantF(0.2), forecast=ShortTermForecast(50)), 4, 5, blim=BLIM).tables["paths"]
     error = (paths["perceived"] / paths["ssb"])[paths["year"] == 2028].groupby(paths["operating"]).median()

@@ -26,7 +26,7 @@ OF_THE_FORECAST = (
     "biology_models",
 )
 OF_THE_ADVICE = ("last_advice", "advice_year", "interim")
-_ASCENDING = (("fmsy_lower", "fmsy", "fmsy_upper"), ("fpa", "flim"), ("blim", "bpa"), ("blim", "btrigger"))
+_ASCENDING = (("fmsy_lower", "fmsy", "fmsy_upper"), ("blim", "bpa"), ("blim", "btrigger"))
 
 
 @dataclass(frozen=True)

@@ -63,7 +63,8 @@ def _from_flstock(path: Path, stock: str | None) -> Found | None:
     if chosen.kind != STOCK:
         return None
     with explained(chosen):
-        tables = {slot: flr._table(chosen.item.attribute(slot), slot, path) for slot in (*SLOTS, _DISCARDS)}
+        quants = {slot: chosen.item.attribute(slot) for slot in (*SLOTS, _DISCARDS)}
+        tables = {slot: flr._table(quant, slot, path) for slot, quant in quants.items() if not quant.is_empty}
         limits = flr._range(chosen.item, chosen.name)
         units = chosen.item.attribute("harvest").attribute("units")
         if not units.is_empty and units.texts("the units") == ["hr"]:
