@@ -95,9 +95,10 @@ def best_of(found: Batch, starts: int, judged: Callable[[Batch], Batch]) -> tupl
     counts = np.array([optimum.starts for own in by_member for optimum in own])
     sizes = [len(own) for own in by_member]
     firsts = np.cumsum([0, *sizes[:-1]])
-    # The lowest that is sound, or else that has standard errors at least, or else the lowest.
-    merit = 2 * candidates.converged + (to_numpy(candidates.estimates.status) == Status.UNRELIABLE)
-    kept = [int(first + merit[first : first + size].argmax()) for first, size in zip(firsts, sizes, strict=True)]
+    # An unreliable optimum is a sound one with wide limits. A worse one with narrow limits must not hide it.
+    is_sound = np.isin(to_numpy(candidates.estimates.status), (Status.CONVERGED, Status.UNRELIABLE))
+    # The first sound one, or else the first.
+    kept = [int(first + is_sound[first : first + size].argmax()) for first, size in zip(firsts, sizes, strict=True)]
 
     summary = candidates.summary()
     table = summary[["member", "status", "nll"]].assign(
