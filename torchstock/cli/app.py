@@ -56,7 +56,8 @@ def demo(
     """Fit and self-test a bundled, simulated stock, with plots, a TensorBoard log and a report. Runs on the CPU."""
     from torchstock.cli import actions
 
-    stock, logdir = EXAMPLES / "simulated_cod", out / "runs"
+    stock = EXAMPLES / "simulated_cod"
+    logdir = out / "runs"
     print(f"The data are simulated, not those of a real stock: {stock}\n")
     fit = actions.fit_and_report([stock], ModelOptions(), FitOptions(out=out / "fit", logdir=logdir))
     print()

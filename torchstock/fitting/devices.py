@@ -77,7 +77,8 @@ def keep_freed_memory() -> None:
 
 def working_size(model: LatentModel, memory_gb: float) -> int:
     """Members to evaluate at once, in half the budget."""
-    budget, each = memory_gb * 1e9 / 2, working_bytes(model)
+    budget = memory_gb * 1e9 / 2
+    each = working_bytes(model)
     if model.states.device.type == "cpu":
         cached = max(_CPU_MEMBERS, _CPU_ROW // max(model.states[0].numel(), 1))
         budget = min(budget, _CPU_WORKING_BYTES, cached * each)

@@ -92,6 +92,14 @@ def test_the_old_meaning_of_the_variance_link_is_recognised(reference):
     assert model().item() == pytest.approx(expected["nll"], abs=1e-6)
 
 
+@pytest.mark.slow
+def test_linked_and_correlated_errors_are_fitted_from_our_own_start(reference):
+    _, expected = case_of(reference, "neahad2020")
+    fit = ts.fit(ts.SAM(ts.read_stock(reference / "sam/ices/neahad2020")))
+    assert fit.nll[0] == pytest.approx(expected["nll"], abs=1e-6)
+    check_series(fit, expected)
+
+
 def test_a_conf_that_was_edited_after_the_fit_is_pointed_out(reference):
     with pytest.warns(ts.TorchstockWarning, match=r"conf\$stockWeightModel was changed after the fit"):
         assert ts.read_stock(reference / "sam/ices/nssh2025").config.stock_weight_model is None

@@ -125,7 +125,8 @@ class Routine:
 
     @contextmanager
     def when(self, condition: Condition) -> Iterator[None]:
-        body, end = self.fresh_name(), self.fresh_name()
+        body = self.fresh_name()
+        end = self.fresh_name()
         self.write(f"br {condition.typed}, label %{body}, label %{end}")
         self._start(body)
         yield

@@ -157,8 +157,8 @@ class _Tile:
         result = self.marginal(joint, decrement, settings.share)
 
         results = self.rows(job.results, len(Result._fields))
-        for place, value in enumerate(result):
-            results[place] = value
+        for field, value in enumerate(result):
+            results[field] = value
         modes = self.rows(job.modes, job.size)
         with self.function.loop(0, job.size) as place:
             modes[job.order[place]] = job.states[place] + decrement.is_finite().where(job.step[place], 0.0)

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 from torch import Tensor
 
@@ -19,6 +19,13 @@ if TYPE_CHECKING:
 
 BACKENDS = ("auto", "fused", "torch")
 _chosen = ContextVar("backend", default="auto")
+
+
+class _Obstacle(NamedTuple):
+    """Why there are no kernels. It `is_expected` where torch is the better choice anyway, and needs no warning."""
+
+    reason: str
+    is_expected: bool = False
 
 
 def chosen_backend() -> str:
@@ -43,22 +50,34 @@ def fused_problem(
     _check_index_tables(plan, changes)
     if backend == "torch":
         return None
+    found = _compiled(plan, changes, arguments)
+    if not isinstance(found, _Obstacle):
+        return found
+    if backend == "fused":
+        raise InputError(f"the fused kernels cannot serve this model, because {found.reason}; choose the backend auto")
+    if not found.is_expected:
+        slower = "this model runs on torch's own operators and not on the faster fused kernels"
+        _say_once(f"{slower}, because {found.reason}")
+    return None
+
+
+def _compiled(plan: Plan, changes: Plan | None, arguments: Sequence[Sequence[Tensor]]) -> FusedProblem | _Obstacle:
     if plan.layout.rows.device.type != "cpu":
-        return _declined(backend, "they run on the CPU only", is_expected=True)
+        return _Obstacle("they run on the CPU only", is_expected=True)
     try:
         from torchstock.engine.fused.operations import Unsupported
         from torchstock.engine.fused.problem import FusedProblem, Skyline
     except (ImportError, OSError) as error:
-        return _declined(backend, f"llvmlite cannot be loaded ({error})")
+        return _Obstacle(f"llvmlite cannot be loaded ({error})")
     band = Skyline(plan.layout)
     if not band.suits_the_kernel():
-        return _declined(backend, "the Hessian is too wide for them", is_expected=True)
+        return _Obstacle("the Hessian is too wide for them", is_expected=True)
     try:
         return FusedProblem(plan.terms, changes.terms if changes else [], arguments, band)
     except Unsupported as operation:
-        return _declined(backend, f"they lack the operation {operation}")
+        return _Obstacle(f"they lack the operation {operation}")
     except OSError as error:  # as where a system forbids code that is made while running
-        return _declined(backend, str(error))
+        return _Obstacle(str(error))
 
 
 def _check_index_tables(plan: Plan, changes: Plan | None) -> None:
@@ -67,13 +86,6 @@ def _check_index_tables(plan: Plan, changes: Plan | None) -> None:
     for term in [*plan.terms, *(changes.terms if changes else [])]:
         if bool(((term.index < 0) | (term.index >= size)).any()):
             raise InputError(f"a term's index table points outside the {size} latent values; slice `self.latent`")
-
-
-def _declined(backend: str, reason: str, is_expected: bool = False) -> None:
-    if backend == "fused":
-        raise InputError(f"the fused kernels cannot serve this model, because {reason}; choose the backend auto")
-    if not is_expected:
-        _say_once(f"this model runs on torch's own operators and not on the faster fused kernels, because {reason}")
 
 
 @cache
