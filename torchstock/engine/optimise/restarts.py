@@ -16,6 +16,7 @@ from torchstock.engine.optimise.status import Status
 _MAX_STALLS = 2
 _MAX_STIFF_STALLS = 6
 _NO_GAIN = 1e-8  # of the objective
+_MOST_GAIN = 1e-4  # however large a likelihood's constant is
 
 # Evaluations after which a member counts as slow. A Hessian costs one for each parameter, but all in one batch.
 _SLOW_WITH_LATENT = 30
@@ -47,24 +48,31 @@ def search_to_the_end(
         if not len(members):
             return
         part = search.select(members)
-        _guide(objective, members, part, working)
+        is_measured = _guide(objective, members, part, working)
         if is_stiff:
             _judge_by_neighbours(objective, members, part, is_stalled[members], working)
         else:
             # A member that stalls even with its Hessian is at the limit of the arithmetic, or at a kink.
             stalls_again = is_stalled[members] & (stalls[members] > 1)
-            part.status.masked_fill_(stalls_again & (_gain(part) < _negligible(part)), Status.CONVERGED)
+            has_no_gain = is_measured & (_gain(part) < _negligible(part).clamp(max=_MOST_GAIN))
+            part.status.masked_fill_(stalls_again & has_no_gain, Status.CONVERGED)
         is_given_up = (stalls[members] > most_stalls) & (part.status == Status.RUNNING)
         part.status.masked_fill_(is_given_up, Status.STALLED)
-        search.put(members, part)
+        # A slow member whose Hessian could not be measured is better off with the history that it has.
+        (changed,) = (is_measured | is_stalled[members]).nonzero().unbind(1)
+        if len(changed):
+            search.put(members[changed], part.select(changed))
         pause += interval
 
 
-def _guide(objective: Objective, members: Tensor, part: Search, working: int) -> None:
+def _guide(objective: Objective, members: Tensor, part: Search, working: int) -> Tensor:
+    """Gives the members [member] that have a Hessian. The others, as where no exact mode is found, begin anew."""
     gradient, hessian = objective.hessian(members, part.point, part.moving(), working)
     is_known = gradient.isfinite().all(1)
     part.gradient = torch.where(is_known[:, None] & part.free, gradient, part.gradient)
-    part.guide(hessian)
+    part.guide(hessian * is_known[:, None, None])
+    part.guided = is_known
+    return is_known
 
 
 def _gain(part: Search) -> Tensor:
