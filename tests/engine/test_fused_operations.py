@@ -103,7 +103,6 @@ def test_a_function_of_one_number(name):
     else:
         expected = getattr(ATEN, name)(WHOLE_RANGE)
     error = largest_error(emitted(name, WHOLE_RANGE), expected)
-    print(name, error)
     assert error <= OF_ONE[name]
 
 
@@ -116,14 +115,12 @@ def test_the_sign_of_zero(name):
 def test_a_circular_function_is_right_or_nan(name):
     expected = getattr(ATEN, name)(WHOLE_RANGE).masked_fill(WHOLE_RANGE.abs() > LARGEST_ANGLE, math.nan)
     error = largest_error(emitted(name, WHOLE_RANGE), expected)
-    print(name, error)
     assert error <= 5
 
 
 def test_log_gamma():
     # It is a difference of terms near 17, so beside its zeros only the absolute error is small.
     error = largest_error(emitted("lgamma", WHOLE_RANGE), WHOLE_RANGE.lgamma(), floor=1.0)
-    print("lgamma", error)
     assert error <= 64
 
 
@@ -134,7 +131,6 @@ def test_digamma():
     by_reflection = (1 - x).digamma() - (1 - above_pole).digamma() + above_pole.digamma()
     expected = torch.where((x < -0.5) & (above_pole != 0), by_reflection, x.digamma())
     error = largest_error(emitted("digamma", x), expected, floor=10.0)
-    print("digamma", error)
     assert error <= 32
 
 
@@ -145,14 +141,12 @@ def test_polygamma(order):
     x = WHOLE_RANGE[~WHOLE_RANGE.signbit()]
     expected = torch.from_numpy(special.polygamma(order, x.numpy()))
     error = largest_error(emitted("polygamma", order, x), expected, floor=1e-290)
-    print("polygamma", order, error)
     assert error <= 16
 
     x = WHOLE_RANGE[(WHOLE_RANGE < -1e-90) & (WHOLE_RANGE > -30) & (WHOLE_RANGE.frac() != 0)].numpy()
     passed = ((x[:, None] + np.arange(30)) ** (-order - 1.0)).sum(1) * (-1) ** (order + 1) * math.factorial(order)
     expected = torch.from_numpy(special.polygamma(order, x + 30) + passed)
     error = largest_error(emitted("polygamma", order, torch.from_numpy(x)), expected, floor=10.0)
-    print("polygamma below zero", order, error)
     assert error <= 32
 
 
@@ -167,7 +161,6 @@ def test_a_function_of_two_numbers(name):
 
 def test_the_log_of_a_sum():
     error = largest_error(emitted("logaddexp", *PAIRS), torch.logaddexp(*PAIRS), floor=1.0)
-    print("logaddexp", error)
     assert error <= 2
 
 
@@ -177,7 +170,6 @@ def test_a_power_loses_no_more_than_the_rounding_of_its_log():
     found = emitted("pow", base, exponent)
     expected = base**exponent
     is_moderate = expected.abs().log().abs() < 10
-    print("pow", largest_error(found, expected), largest_error(found[is_moderate], expected[is_moderate]))
     assert largest_error(found, expected) <= 1500
     assert largest_error(found[is_moderate], expected[is_moderate]) <= 20
     assert torch.equal(found.signbit()[expected == 0], expected.signbit()[expected == 0])
