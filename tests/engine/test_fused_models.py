@@ -66,8 +66,9 @@ def sam_options():
     options = {name: (stock(), config) for name, (stock, config, _) in CASES.items()}
     for curve in [*CURVES, "ar1", "beverton-holt", "constant"]:
         options[f"recruitment {curve}"] = (tiny_stock(), ts.SAMConfig(recruitment=curve))
-    for kind in ("independent", "compound-symmetric", "parallel", "separable"):
+    for kind in ("independent", "compound-symmetric", "parallel"):
         options[f"F {kind}"] = (tiny_stock(catches=2), ts.SAMConfig(fleets={"nets": Fleet(f_correlation=kind)}))
+    options["F separable"] = (tiny_stock(), ts.SAMConfig(fleets={"trawl": Fleet(f_correlation="separable")}))
     for index_of in ("ssb", "catch", "fishable-biomass", "tsb", "numbers", "fbar"):
         config = ts.SAMConfig(fleets={"eggs": Fleet(index_of=index_of)})
         options[f"index of {index_of}"] = (tiny_stock(aggregate=True), config)
