@@ -1,6 +1,6 @@
 """How long a user of `torchstock serve` waits. Run it from the checkout, on Linux.
 
-python -m experiments.benchmarks.serve STOCK_FOLDER --plain-ms 1130
+python -m experiments.benchmarks.serve STOCK_FOLDER --plain-ms 856
 
 1. In Chromium, from the click on "Save and fit" until the new fit's plot has loaded, each time with a new grouping.
 2. The time of a page for 20 accounts, each opening one about every second, while a self-test and refits run.
@@ -95,7 +95,7 @@ def refit_times(address, server):
             before = Spent.so_far(server)
             with page.expect_navigation(wait_until="commit"):
                 page.get_by_role("button", name="Save and fit").click()
-            page.wait_for_function(HAS_LOADED, arg=run, polling=20, timeout=120_000)
+            page.wait_for_function(HAS_LOADED, arg=run, polling=50, timeout=120_000)
             spent = Spent.so_far(server).since(before)
             print(f"  {grid}: {spent}")
             yield spent

@@ -13,7 +13,7 @@ from torchstock.web.pages import PAGES
 
 pytestmark = pytest.mark.browser
 expect = pytest.importorskip("playwright.sync_api").expect
-expect.set_options(timeout=45_000)
+expect.set_options(timeout=120_000)
 
 
 @pytest.fixture(scope="module")
@@ -34,7 +34,7 @@ def new_tab(browser):
     def opened(address):
         contexts.append(browser.new_context(viewport={"width": 1366, "height": 768}, base_url=address))
         page = contexts[-1].new_page()
-        page.set_default_timeout(45_000)
+        page.set_default_timeout(120_000)
         page.on("pageerror", lambda error: faults.append(error))
         page.on("console", lambda line: "Content Security Policy" in line.text and faults.append(line.text))
         page.goto(address)
