@@ -2,9 +2,11 @@
 
 from dataclasses import replace
 
+import numpy as np
 import pytest
 
 import torchstock as ts
+from tests.report.test_notebooks import Regression
 from tests.support.stocks import EXAMPLE
 from torchstock.report.comparison import changed_inputs, revisions
 
@@ -37,3 +39,10 @@ def test_the_revision_is_of_the_same_year_and_every_change_is_named(example_fit)
 def test_a_saved_fit_has_the_inputs_of_its_original(example_fit, tmp_path):
     example_fit.save(tmp_path / "fit.npz")
     assert changed_inputs({"a": example_fit, "b": ts.load(tmp_path / "fit.npz")})["change"].tolist() == ["no change"]
+
+
+def test_a_changed_covariate_is_not_passed_as_no_change():
+    years = np.arange(2000, 2012)
+    counts, temperature = np.random.default_rng(1).normal(size=(2, 12))
+    fits = {name: ts.fit(Regression(counts, temperature + shift, years)) for name, shift in (("a", 0), ("b", 1))}
+    assert changed_inputs(fits)[["input", "change"]].to_numpy().tolist() == [["temperature", "changed"]]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from torchstock.data.stock import BIOLOGY
 from torchstock.display import counted, number
 from torchstock.engine.batched import to_numpy
 from torchstock.errors import InputError
+from torchstock.fitting.model import Model
 from torchstock.fitting.result import Fit
 from torchstock.gadget.model.gadget import Gadget
 from torchstock.models.sam.model import SAM
@@ -24,6 +26,8 @@ REVISION_COLUMNS = ["run", "since", "quantity", "year", "earlier", "estimate", "
 CHANGE_COLUMNS = ["run", "since", "input", "change"]
 _SAME = 1e-9  # a saved fit holds logs, which do not give the very same number back
 _MOST_SERIES = 5
+_NOT_DATA = ("states", "hessian")
+_TABULATED = ("observed", "catch")
 
 
 def _earlier_and_later(fits: Mapping[str, Fit]) -> Iterator[tuple[str, str]]:
@@ -58,6 +62,7 @@ def changed_inputs(fits: Mapping[str, Fit]) -> pd.DataFrame:
     rows = []
     for earlier, later in _earlier_and_later(fits):
         changes = [*_table_changes(fits[earlier], fits[later]), *_setting_changes(fits[earlier], fits[later])]
+        changes += _other_changes(fits[earlier].model, fits[later].model, is_alone=not changes)
         if isinstance(fits[later].model, Gadget):
             changes.append(("Gadget's other files", "not compared"))
         rows += [(later, earlier, *change) for change in changes or [("all", "no change")]]
@@ -78,7 +83,7 @@ def _tables(fit: Fit) -> dict[str, pd.Series]:
     except InputError:
         observed = pd.DataFrame(columns=["fleet", "year", "age", "value"])
     # Such as tags, or Gadget's data: they are compared as the model holds them.
-    if hasattr(model, "observed"):
+    with suppress(InputError):  # some models have no observations by year
         every = model.observation_table().assign(value=to_numpy(model.observed)[0])
         others = every[~every["fleet"].isin(observed["fleet"]) & (every["kind"] != "biology")]
         observed = pd.concat([table for table in (observed, others) if len(table)] or [observed])
@@ -129,6 +134,26 @@ def _cell_changes(before: pd.Series, after: pd.Series) -> Iterator[str]:
         place = f"{year:g}" if age == NO_AGE else f"{year:g} at age {age}"
         largest = f"most in {place}, from {number(old[cell])} to {number(new[cell])}"
         yield f"{counted(len(relative), 'value')} REVISED in {_years(relative.index)}, {largest}"
+
+
+def _other_changes(earlier: Model, later: Model, is_alone: bool) -> Iterator[tuple[str, str]]:
+    """In the data that have no table here, such as a covariate.
+
+    Much of what a model holds follows from its tables. So beside other changes, only its own data are looked at.
+    """
+    if earlier.family != later.family or (hasattr(later, "age_structure") and not is_alone):
+        return
+    before = dict(earlier.member_tensors())
+    for name, tensor in later.member_tensors():
+        if name.startswith("theta.") or name in _NOT_DATA or name not in before:
+            continue
+        if name in _TABULATED and not is_alone:
+            continue
+        old = to_numpy(before[name])
+        new = to_numpy(tensor)
+        is_changed = not np.allclose(old, new, _SAME, 0, equal_nan=True) if old.shape == new.shape else is_alone
+        if is_changed:
+            yield name, "changed"
 
 
 def _flat(settings: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
