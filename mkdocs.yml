@@ -58,6 +58,7 @@ nav:
       - when-a-fit-fails.md
       - studies.md
       - advice.md
+      - strategy-evaluation.md
   - Models:
       - sam.md
       - biomass.md
