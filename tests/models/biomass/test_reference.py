@@ -180,7 +180,7 @@ def test_real_stocks_get_a_fit_or_an_honest_status(reference):
         "dab-nsea": "laplace-fails",  # spict converges, to an objective that is higher by 3
         "hke-soth": "converged",
         "pand-barn": "converged",
-        "smr-arct": "not-identified",  # spict has no MSY
+        "smr-arct": "unreliable",  # spict too has finite sds, but no MSY
         "whg-47d": "unreliable",  # the limits of MSY are seven decades apart
     }
     theirs = pd.read_csv(reference / "production/many_stocks_spict.csv", index_col="stock")
