@@ -15,21 +15,27 @@ pytestmark = pytest.mark.filterwarnings("ignore::torchstock.TorchstockWarning")
 
 
 class TwoWells(ts.Model):
-    """Its minima are 0 at x = 0.2, and −`depth` at x = −0.4. The second is unsound if its `depth` is over 5."""
+    """Its minima are 0 at x = 0.2, and −`depth` at x = −0.4.
+
+    At a depth of 4 the second is unreliable. At 6 it leaves y − z undetermined.
+    """
 
     def __init__(self, depths):
         depths = torch.tensor(depths, dtype=torch.float64)
-        super().__init__({"x": 0.3, "y": 1.0}, None, {"depth": depths}, years=[2000, 2001])
+        super().__init__({"x": 0.3, "y": 1.0, "z": 0.5}, None, {"depth": depths}, years=[2000, 2001])
 
     def terms(self, theta):
         x = theta["x"]
-        return [torch.minimum(100 * (x - 0.2) ** 2, 100 * (x + 0.4) ** 2 - self.depth), theta["y"] ** 2]
+        apart = (theta["y"] - theta["z"]) ** 2
+        first = 100 * (x - 0.2) ** 2 + apart
+        second = 100 * (x + 0.4) ** 2 - self.depth + torch.where(self.depth == 6, 0.0, apart)
+        return [torch.minimum(first, second), (theta["y"] + theta["z"]) ** 2]
 
     def derived(self, theta):
-        return {"level": torch.stack([theta["y"], theta["x"]], 1)}
+        return {"level": torch.stack([2 * theta["x"], theta["x"]], 1)}
 
     def diagnostics(self, estimates):
-        return [Diagnostic((estimates.values[:, 0] < 0) & (self.depth > 5), "it is too deep", fatal=True)]
+        return [Diagnostic((estimates.values[:, 0] < 0) & (self.depth == 4), "it is too deep", fatal=True)]
 
 
 def fitted(depths, **options):
@@ -43,7 +49,8 @@ def test_the_lower_optimum_is_kept_and_both_are_listed():
 
     fit = fitted([2.0])
     assert fit.nll[0] == pytest.approx(-2)
-    np.testing.assert_allclose(fit.parameters()[["estimate", "sd"]], [[-0.4, 200**-0.5], [0, 2**-0.5]], atol=1e-5)
+    expected = [[-0.4, 200**-0.5], [0, 0.5], [0, 0.5]]
+    np.testing.assert_allclose(fit.parameters()[["estimate", "sd"]], expected, atol=1e-5)
     optima = fit.optima()
     assert optima["kept"].tolist() == [True, False]
     assert optima["starts"].sum() == 16
@@ -55,8 +62,13 @@ def test_a_lower_optimum_that_is_unsound_is_listed_but_not_kept():
     assert fit.converged[0]
     assert fit.nll[0] == pytest.approx(0, abs=1e-9)
     optima = fit.optima()
-    assert optima[["status", "kept"]].values.tolist() == [["unreliable", False], ["converged", True]]
+    assert optima[["status", "kept"]].values.tolist() == [["not-identified", False], ["converged", True]]
     assert optima["difference"].tolist() == pytest.approx([-6, 0])
+
+
+def test_a_worse_optimum_does_not_hide_one_that_is_only_unreliable():
+    optima = fitted([4.0]).optima()
+    assert optima[["status", "kept"]].values.tolist() == [["unreliable", True], ["converged", False]]
 
 
 def test_more_starts_change_nothing_if_they_find_nothing_better():
@@ -79,7 +91,7 @@ def test_a_start_depends_on_the_seed_and_its_number_alone():
     model.theta.fix("y", 0.5)
     few, many, other = (scattered(model, Starts(*each)).theta.initial() for each in [(3, 1), (6, 1), (3, 2)])
     assert torch.equal(few, many[:3])
-    assert few[0].tolist() == other[0].tolist() == [0.3, 0.5]
+    assert few[0].tolist() == other[0].tolist() == [0.3, 0.5, 0.5]
     assert (few[1:, 0] != other[1:, 0]).all()
     assert (many[:, 1] == 0.5).all()
 
