@@ -16,3 +16,4 @@ class AdviceStream(IntEnum):
     SURVIVAL = 27
     SHORTCUT = 28
     FORECAST = 29
+    GROWTH = 39

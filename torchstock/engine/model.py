@@ -36,6 +36,8 @@ class LatentModel(Described, Batched):
     """Whether the objective is one, so that the estimates have standard errors and an AIC."""
     is_minimised: ClassVar[bool] = True
     """False for one that `SolvesItself`."""
+    largest_scale: ClassVar[float] = torch.inf
+    """Of any parameter, for differences. It is 1 if all are logs, whose size only tells the units of the data."""
     curvature_interval: ClassVar[int] = 0
     """For a stiff objective: after how many evaluations the search measures the Hessian anew."""
     theta: Parameters

@@ -19,14 +19,8 @@ QUICK = ("blonde_ray_9a", "packaged_effort", "packaged_quarterly_spline", "time_
 PERIOD = ("management_interval", "management_evaluation", "intermediate_catch", "intermediate_catch_stdevfac")
 
 
-LONG_STEPS = pytest.mark.xfail(strict=True, reason="the Hessian's differences take too long a step in log K")
-
-
-def cases_of(names, with_errors=False):
-    marks = {name: [] if name in QUICK else [pytest.mark.slow] for name in names}
-    if with_errors:
-        marks["packaged_effort"].append(LONG_STEPS)
-    return [pytest.param(name, marks=own) for name, own in marks.items()]
+def cases_of(names):
+    return [pytest.param(name, marks=() if name in QUICK else pytest.mark.slow) for name in names]
 
 
 def check_pair(rows, theirs):
@@ -46,7 +40,7 @@ def test_away_from_the_optimum(reference, name):
     np.testing.assert_allclose(gradient_of(model)[0, places], point["gradient"], atol=1e-5, rtol=0)
 
 
-@pytest.mark.parametrize("name", cases_of(CASES, with_errors=True))
+@pytest.mark.parametrize("name", cases_of(CASES))
 def test_the_fit_from_our_own_starts(reference, name, tmp_path):
     fit, expected = fitted(reference, name)
     assert fit.converged[0]

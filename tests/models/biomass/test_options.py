@@ -107,10 +107,15 @@ def test_the_bootstrap_peels_and_an_interim_catch_take_it(fit):
 
 @pytest.mark.slow
 def test_the_closed_loop_takes_it(fit):
-    if fit.model.grid.effort is not None:
-        pytest.xfail("the closed loop does not yet ask the model for its coming observations")
     study = ts.advice.closed_loop(fit, {"f": ts.advice.ConstantF(0.15)}, years=2, replicates=3)
     assert study.table["failed"][0] <= 1
+
+
+def test_a_forecast_goes_on_from_the_last_growth(fit):
+    f = fit.series("f")["estimate"].iloc[-2]
+    expected = ts.advice.project(fit, 3, f=f)["biomass"]
+    study = ts.advice.closed_loop(fit, {"f": ts.advice.ConstantF(f)}, 3, 1, estimation="perfect", noise_free=True)
+    np.testing.assert_allclose(study.tables["paths"]["biomass"], expected, rtol=1e-6)
 
 
 def test_robust_errors_are_drawn_from_the_mixture():

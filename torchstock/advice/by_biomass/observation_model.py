@@ -36,20 +36,18 @@ class BiomassObservationModel(ObservationModel):
     def observe(
         self, dynamics: BiomassDynamics, state: Tensor, year: int, level: Tensor, found: Year, following: Tensor
     ) -> None:
-        log_q, index_sd, catch_sd = dynamics.model.observation_errors(dynamics.theta)
         elapsed = self.table["year"] - (self.first_year + year)
-        is_due = np.where(self.table["fleet"] == CATCH, elapsed == 0, elapsed.between(0, 1))
+        is_due = np.where(self.table["kind"] == "index", elapsed.between(0, 1), elapsed == 0)
         for cell in np.flatnonzero(is_due & ~self.is_real).tolist():
-            fleet = self.table["fleet"][cell]
-            if fleet == CATCH:
-                mean = found.catch.log()
-                sd = catch_sd
-            else:
-                index = list(self.catches.indices).index(fleet)
+            kind = self.table["kind"][cell]
+            if kind == "index":
                 # Within the year the log biomass moves in a straight line.
-                mean = log_q[:, index] + state + float(elapsed[cell]) * (following - state)
-                sd = index_sd[:, index]
-            self.observed[:, cell] = mean + sd * self.noise[:, cell]
+                log_true = state + float(elapsed[cell]) * (following - state)
+            else:
+                log_true = (found.catch if kind == CATCH else found.f).log()
+            fleet = self.table["fleet"][cell]
+            noise = self.noise[:, cell]
+            self.observed[:, cell] = dynamics.model.coming_observation(dynamics.theta, fleet, log_true, noise)
 
     def observations(self) -> Observations:
         return Observations(self.table, self.observed)

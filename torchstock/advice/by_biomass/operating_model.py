@@ -13,6 +13,7 @@ from torchstock.advice.by_biomass.adapter import BiomassAdapter
 from torchstock.advice.by_biomass.dynamics import BiomassDynamics
 from torchstock.advice.dynamics import Dynamics
 from torchstock.advice.operating_model import Equilibria, OperatingModel, Uncertain
+from torchstock.advice.streams import AdviceStream
 from torchstock.engine.optimise.estimates import Estimates
 from torchstock.errors import InputError
 from torchstock.fitting import rng
@@ -48,8 +49,11 @@ class BiomassOperatingModel(OperatingModel):
         drawn = (estimates.values + errors.parameters).clamp(theta.lower, theta.upper)
         model = self.model.replace({"theta.values": torch.where(theta.free(), drawn, estimates.values)})
         log_biomass, log_f = (self.model.last_estimates(estimates) + errors.states).T
-        noise = None if replicates is None else self.normal(seed, rng.Stream.PROCESS_NOISE, replicates, years + 2)
-        return BiomassDynamics(model, log_biomass, log_f, noise)
+        if replicates is None:
+            return BiomassDynamics(model, log_biomass, log_f, noise=None)
+        noise = self.normal(seed, rng.Stream.PROCESS_NOISE, replicates, years + 2)
+        growth_noise = self.normal(seed, AdviceStream.GROWTH, replicates, years + 2)
+        return BiomassDynamics(model, log_biomass, log_f, noise, growth_noise)
 
     def equilibria(self, drawn: Dynamics, spr: Sequence[float] | None) -> Equilibria:
         """The fit's own, with their standard errors."""

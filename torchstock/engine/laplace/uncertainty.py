@@ -78,7 +78,7 @@ def curvature_of(laplace: Laplace, model: LatentModel, estimated: Tensor, workin
     size = values.abs().clamp(min=1)
     centre, _ = value_and_gradient(laplace, model, values)
     is_exact = not centre.has_latent
-    steps = _relative_steps(centre.rounding, is_exact) * size
+    steps = _steps(centre.rounding, is_exact, size, model.largest_scale)
     hessian, slopes = _differences(laplace, model, centre, estimated, steps, working)
 
     # A flat parameter is left out as if it were fixed, so that the others still get standard errors.
@@ -94,11 +94,12 @@ def curvature_of(laplace: Laplace, model: LatentModel, estimated: Tensor, workin
     return Curvature(hessian, _voided(covariance, endless), flat, suspects | endless, slopes)
 
 
-def _relative_steps(rounding: Tensor, is_exact: bool) -> Tensor:
-    """[member, 1]. Where a variance near zero makes the objective noisy, a longer step stays above the noise."""
+def _steps(rounding: Tensor, is_exact: bool, size: Tensor, largest_scale: float) -> Tensor:
+    """[member, element]. Where a variance near zero makes the objective noisy, a longer step stays above that."""
     # The cube root balances a central difference's rounding error against its truncation error.
     balanced = (rounding[:, None] ** (1 / 3)).nan_to_num()
-    return balanced.clamp(_EXACT_STEP if is_exact else _STEP, _LONGEST_STEP)
+    shortest = _EXACT_STEP if is_exact else _STEP
+    return torch.maximum(shortest * size, balanced.clamp(shortest, _LONGEST_STEP) * size.clamp(max=largest_scale))
 
 
 def _states_and_quantities(model: LatentModel, values: Tensor, modes: Tensor) -> dict[str, Tensor]:

@@ -75,6 +75,7 @@ class SPiCT(
         start: the time at which the grid starts, before any spin-up. By default that of the first observation.
     """
 
+    largest_scale = 1.0
     retro_series = ("mean_b_over_bmsy", "mean_f_over_fmsy")
     yearly_quantities = spict_results.SERIES
     grid: EulerGrid
