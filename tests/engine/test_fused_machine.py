@@ -231,11 +231,13 @@ def used(monkeypatch):
 
 
 @pytest.mark.parametrize(("backend", "expected"), [("torch", "torch"), ("auto", "fused")])
-@pytest.mark.parametrize("command", ["fit", "retro", "selftest", *slow("jitter")])
+@pytest.mark.parametrize("command", ["fit", "retro", "selftest", *slow("jitter", "residuals", "search")])
 def test_the_chosen_backend_does_all_the_work(command, backend, expected, saved, used):
     fit = ["fit", CATCHES, "--model", "schaefer", "--set", "estimator=state-space", "--starts", 2]
     commands = {
         "fit": fit,
+        "search": [*fit, "--pattern", 1],
+        "residuals": ["study", "residuals", saved],
         "retro": ["study", "retro", saved, "--peels", 1],
         "selftest": ["study", "selftest", saved, "--replicates", 2],
         "jitter": ["study", "jitter", saved, "--starts", 2],

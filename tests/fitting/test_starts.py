@@ -107,6 +107,12 @@ def test_optima_follow_their_members():
     assert ts.Fit.join([fit[:1], single, fit[1:]]).optima().equals(optima)
 
 
+def test_members_that_share_a_name_keep_their_own_optima():
+    joined = ts.Fit.join([fitted([2.0]), fitted([3.0])])
+    assert joined[1].optima()["nll"].tolist() == pytest.approx([-3, 0], abs=1e-6)
+    assert joined.renamed(["old", "new"]).optima()["member"].tolist() == ["old", "old", "new", "new"]
+
+
 def test_optima_are_saved(tmp_path):
     catches = ts.read_catches(CATCHES)
     fit = ts.fit([ts.Production(catches, curve, estimator="state-space") for curve in ("schaefer", "fox")], starts=3)

@@ -23,6 +23,7 @@ from torchstock.fitting.description import description_of
 from torchstock.fitting.devices import working_size
 from torchstock.fitting.internal import Results, Settings
 from torchstock.fitting.model import Label, Model, join_models
+from torchstock.fitting.starts import optima_at
 
 
 class Fit(Described):
@@ -35,9 +36,9 @@ class Fit(Described):
         return sum(len(batch.model) for batch in self.internal.batches)
 
     def __iter__(self) -> Iterator[Fit]:
-        for batch in self.internal.batches:
-            for place in range(len(batch.model)):
-                yield Fit([batch.select([place])], self.internal.settings, self.internal.optima)
+        singles = (batch.select([place]) for batch in self.internal.batches for place in range(len(batch.model)))
+        for position, single in enumerate(singles):
+            yield Fit([single], self.internal.settings, optima_at(self.internal.optima, [position]))
 
     def _description(self) -> Description:
         return description_of(self)
@@ -77,7 +78,7 @@ class Fit(Described):
         table = self.internal.optima
         if table is None or table.empty:
             return pd.DataFrame(columns=["member", "status", "nll", "difference", "starts", "kept"])
-        return table[table["member"].isin(self.members)].reset_index(drop=True)
+        return table.assign(member=table["member"].map(dict(enumerate(self.members))))
 
     def parameters(self) -> pd.DataFrame:
         """Each parameter's meaning, estimate, sd, 95% limits and role."""
@@ -164,7 +165,7 @@ class Fit(Described):
         for number, run in groupby(zip(batch_numbers, positions, strict=True), key=lambda pair: pair[0]):
             places = [int(position - starts[number]) for _, position in run]
             batches.append(self.internal.batches[number].select(places))
-        return Fit(batches, self.internal.settings, self.internal.optima)
+        return Fit(batches, self.internal.settings, optima_at(self.internal.optima, positions))
 
     def renamed(self, names: Sequence[Label]) -> Fit:
         """With a new name for each member."""
@@ -175,9 +176,7 @@ class Fit(Described):
         for batch in self.internal.batches:
             labels = [next(remaining) for _ in batch.model.labels]
             batches.append(Batch(batch.model.select(range(len(labels)), labels), batch.estimates))
-        optima = self.optima()
-        optima["member"] = optima["member"].map(dict(zip(self.members, names, strict=True)))
-        return Fit(batches, self.internal.settings, optima)
+        return Fit(batches, self.internal.settings, self.internal.optima)
 
     @staticmethod
     def join(fits: Sequence[Fit]) -> Fit:
@@ -190,13 +189,17 @@ class Fit(Described):
                 runs[-1].append(batch)
             else:
                 runs.append([batch])
-        tables = [table for fit in fits if fit.internal.optima is not None and len(table := fit.optima())]
+        tables = []
+        for fit, first in zip(fits, np.cumsum([0, *map(len, fits[:-1])]), strict=True):
+            if (table := fit.internal.optima) is not None and len(table):
+                tables.append(table.assign(member=table["member"] + first))
         optima = pd.concat(tables, ignore_index=True) if tables else None
         return Fit([_joined(run) for run in runs], fits[0].internal.settings, optima)
 
     def save(self, path: PathLike) -> None:
         """Write data, configuration and estimates to one file, which `torchstock.load` reads."""
-        saving.save(path, self.internal.batches, self.internal.settings.recorded(), self.optima())
+        optima = pd.DataFrame() if self.internal.optima is None else self.internal.optima
+        saving.save(path, self.internal.batches, self.internal.settings.recorded(), optima)
 
 
 def _frame_of_fleet(frames: dict[str, pd.DataFrame], quantity: str, fleet: str | None) -> pd.DataFrame:

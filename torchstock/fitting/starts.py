@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -86,7 +86,7 @@ def grouped_by_optimum(batch: Batch, members: Sequence[int] | np.ndarray) -> lis
 
 
 def best_of(found: Batch, starts: int, judged: Callable[[Batch], Batch]) -> tuple[Batch, pd.DataFrame]:
-    """From the fits of `scattered`, each member's best sound optimum, and the table of `Fit.optima`.
+    """From the fits of `scattered`, each member's best sound optimum, and `Fit.optima` by the members' places.
 
     `judged` adds the standard errors and the verdicts that need them. It is dear, so it sees each optimum once.
     """
@@ -102,12 +102,21 @@ def best_of(found: Batch, starts: int, judged: Callable[[Batch], Batch]) -> tupl
 
     summary = candidates.summary()
     table = summary[["member", "status", "nll"]].assign(
+        member=np.repeat(np.arange(len(sizes)), sizes),
         difference=candidates.nll - np.repeat(candidates.nll[kept], sizes),
         starts=counts,
         kept=summary.index.isin(kept),
         **_headline_numbers(candidates),
     )
     return candidates.select(kept), table
+
+
+def optima_at(table: pd.DataFrame | None, places: Iterable[int]) -> pd.DataFrame | None:
+    """The rows of these members, which are numbered anew. Names would not do, because two members may share one."""
+    if table is None or table.empty:
+        return None
+    own = (table[table["member"] == place].assign(member=number) for number, place in enumerate(places))
+    return pd.concat(own, ignore_index=True)
 
 
 def _optima(found: Batch, first: int, starts: int) -> list[Optimum]:

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from torchstock.engine.autodiff.terms import Latent, leaves
 from torchstock.engine.batched import to_numpy
+from torchstock.engine.laplace.backends import using_backend
 from torchstock.engine.laplace.marginal import Laplace
 from torchstock.engine.laplace.truncation import up_to
 from torchstock.engine.laplace.uncertainty import joint_of
@@ -50,7 +51,8 @@ def residuals(fit: Fit, *, device: str | torch.device = "auto") -> Study:
     if len(cells) == 0:
         raise InputError("there are no observations after the first years, so there is nothing to predict")
     times = _latest_times(model)[cells] if integrated else None
-    rises, slopes = _steps(model, cells, times, working_size(model, fit.internal.settings.memory_gb))
+    with using_backend(fit.internal.settings.backend):
+        rises, slopes = _steps(model, cells, times, working_size(model, fit.internal.settings.memory_gb))
     # For a normal prediction r² exp(r²) = h² exp(2Δ) / 2π, with Δ the rise in the objective and h its slope.
     with np.errstate(divide="ignore"):
         logs = 2 * np.log(np.abs(slopes)) + 2 * rises - math.log(2 * math.pi)

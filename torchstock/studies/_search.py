@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchstock.checks import check_number
+from torchstock.engine.laplace.backends import using_backend
 from torchstock.engine.optimise.derivative_free import Landscape, anneal, hooke_jeeves
 from torchstock.engine.optimise.objective import uninformed
 from torchstock.errors import InputError
@@ -48,7 +49,8 @@ def search(
     check_number("pattern", pattern, 0, MAX_STEPS, whole=True)
     device = resolve_device(options.get("device", "auto"), starts)
     batch = model.select([0] * starts, range(starts)).to(device)
-    land = Landscape.of(batch, working_size(batch, options.get("memory_gb", 1.0)))
+    with using_backend(options.get("backend", "auto")):
+        land = Landscape.of(batch, working_size(batch, options.get("memory_gb", 1.0)))
     size = len(batch.theta.names)
     members = torch.arange(starts, device=device)
 
