@@ -1,5 +1,7 @@
 """Fits from several starts."""
 
+import sys
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -159,3 +161,13 @@ def test_the_command_finds_the_better_optimum_of_witch(reference, tmp_path, caps
     assert kept.nll == pytest.approx(theirs["objective"], abs=1e-4)
     assert kept.b_over_bmsy == pytest.approx(theirs["last_B_over_Bmsy"], abs=0.02)
     assert optima.query("~kept")["b_over_bmsy"].max() > 0.9
+
+
+def test_a_members_own_start_gets_all_the_evaluations(monkeypatch):
+    model = ts.Production(ts.read_catches(CATCHES), estimator="total")
+    alone = ts.fit(model)
+    assert alone.summary()["evaluations"][0] > 3
+    monkeypatch.setattr(sys.modules["torchstock.fitting.fit"], "MAX_EVALUATIONS_OF_OTHERS", 3)
+    found = ts.fit(model, starts=3)
+    assert found.nll[0] == pytest.approx(alone.nll[0], abs=1e-9)
+    assert found.optima()["starts"].tolist() == [1]

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import inspect
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, fields, is_dataclass
 from functools import wraps
 from pathlib import Path
@@ -12,6 +13,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
+from torchstock.checks import check_choice
 from torchstock.errors import InputError
 
 Source = Annotated[Path, Argument(metavar="PATH", help="An assessment's folder, a table, an R file, or a saved fit.")]
@@ -71,6 +73,17 @@ def _options_of(group: Any) -> list[inspect.Parameter]:
     return parameters
 
 
+def _backend_of(groups: Iterable[Any]) -> AbstractContextManager[None]:
+    """--backend holds for all that a command evaluates, not only for its fits."""
+    for group in groups:
+        if isinstance(group, FitOptions) and group.backend != "auto":
+            from torchstock.engine.laplace.backends import BACKENDS, using_backend
+
+            check_choice("backend", group.backend, BACKENDS)
+            return using_backend(group.backend)
+    return nullcontext()
+
+
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:
     """Show typer each field of a dataclass parameter as an option of its own."""
     own = inspect.signature(command, eval_str=True).parameters
@@ -81,7 +94,8 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
     @wraps(command)
     def flattened(**values: Any) -> None:
         built = {name: group(**{x.name: values.pop(x.name) for x in fields(group)}) for name, group in groups.items()}
-        command(**values, **built)
+        with _backend_of(built.values()):
+            command(**values, **built)
 
     parameters = [each.replace(kind=inspect.Parameter.KEYWORD_ONLY) for each in flat]
     flattened.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import partial
 from typing import Any
 
@@ -23,7 +23,7 @@ from torchstock.fitting.internal import Settings
 from torchstock.fitting.model import Model, join_models
 from torchstock.fitting.progress import Watcher
 from torchstock.fitting.result import Fit
-from torchstock.fitting.starts import MAX_STARTS, ONE_START, Starts, best_of, scattered
+from torchstock.fitting.starts import MAX_EVALUATIONS_OF_OTHERS, MAX_STARTS, ONE_START, Starts, best_of, scattered
 
 
 def fit(
@@ -154,16 +154,34 @@ def _fit_bucket(model: Model, settings: Settings, observe: Observer | None, star
     judged = partial(_judged, settings=settings, working=working)
     if starts.number == 1:
         return Fit([judged(_optimised(model, settings, working, observe))], settings)
-    found = _optimised(scattered(model, starts), settings, working, observe)
+    found = _from_each_start(model, starts, settings, working, observe)
     best, optima = best_of(found, starts.number, judged)
     return Fit([best], settings, optima)
 
 
-def _optimised(model: Model, settings: Settings, working: int, observe: Observer | None) -> Batch:
-    chunks = pieces(model, chunk_size(model, settings.memory_gb))
-    estimates = Estimates.joined([estimate(model.take(each), settings.stopping(), working, observe) for each in chunks])
+def _from_each_start(model: Model, starts: Starts, settings: Settings, working: int, observe: Observer | None) -> Batch:
+    """One hopeless start must not hold up the fit, so only a member's own start gets all the evaluations."""
+    batch = scattered(model, starts)
+    brief = replace(settings, max_evaluations=min(settings.max_evaluations, MAX_EVALUATIONS_OF_OTHERS))
+    found = _optimised(batch, brief, working, observe)
+    (unfinished,) = (found.estimates.status[:: starts.number] == Status.EVALUATION_LIMIT).nonzero().unbind(1)
+    if brief == settings or not len(unfinished):
+        return found
+    own_rows = unfinished * starts.number
+    finished = _optimised(batch.take(own_rows), settings, working, observe).estimates.by_key()
+    tensors = {key: tensor.index_copy(0, own_rows, finished[key]) for key, tensor in found.estimates.by_key().items()}
+    return _at_estimates(batch, Estimates.from_keys(tensors))
+
+
+def _at_estimates(model: Model, estimates: Estimates) -> Batch:
     assert estimates.states is not None
     return Batch(model.replace({"theta.values": estimates.values, "states": estimates.states}), estimates)
+
+
+def _optimised(model: Model, settings: Settings, working: int, observe: Observer | None) -> Batch:
+    chunks = pieces(model, chunk_size(model, settings.memory_gb))
+    parts = [estimate(model.take(each), settings.stopping(), working, observe) for each in chunks]
+    return _at_estimates(model, Estimates.joined(parts))
 
 
 def _judged(batch: Batch, settings: Settings, working: int) -> Batch:

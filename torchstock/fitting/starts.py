@@ -18,6 +18,7 @@ from torchstock.fitting.capabilities import HasOtherStarts
 from torchstock.fitting.model import Model
 
 MAX_STARTS = 10_000
+MAX_EVALUATIONS_OF_OTHERS = 300
 SAME_NLL = 0.01
 _SAME_QUANTITY = 0.02
 _SCATTER = 0.5  # the sd, on the scale of the search

@@ -33,6 +33,8 @@ def _operation(operator: Any) -> _Operation:
         raise InputError("a term's function branches on a tensor's value; use torch.where")
     if name == "_efficientzerotensor":  # it has no address to be known by
         return _Operation("zeros", torch.ops.aten.zeros.default, torch.ops.aten.zeros.default)
+    if name in ("empty", "empty_like"):
+        raise InputError("a term cannot use an operation such as logit or atanh; write it out with log")
     pure = operator
     if name.endswith("_") and not name.endswith("__"):
         name = name[:-1]

@@ -34,9 +34,12 @@ def chosen_backend() -> str:
 
 @contextmanager
 def using_backend(backend: str) -> Iterator[None]:
-    """Like torch's own modes, this holds for all that the present thread evaluates inside the block."""
+    """Like torch's own modes, this holds for all that the present thread evaluates inside the block.
+
+    "auto" leaves the choice of an outer block as it is.
+    """
     check_choice("backend", backend, BACKENDS)
-    token = _chosen.set(backend)
+    token = _chosen.set(_chosen.get() if backend == "auto" else backend)
     try:
         yield
     finally:
