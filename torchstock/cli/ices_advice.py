@@ -25,9 +25,9 @@ def _history_or_fit(path: Path, fbar: str | None, model: ModelOptions, run: FitO
     from torchstock.advice.long_term.reading import read_history
     from torchstock.cli import actions
 
-    stock, *other_stocks = model.stock or [None]
-    if other_stocks:
+    if model.stock and len(model.stock) > 1:
         raise InputError("EqSim takes one stock; give --stock once")
+    stock = model.stock[0] if model.stock else None
     # With a model named, the user wants the file's data fitted anew.
     history = None if model.model else read_history(path, stock, None if fbar is None else ends_of(fbar, "fbar"))
     if history is None:
