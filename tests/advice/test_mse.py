@@ -196,12 +196,14 @@ def test_a_failed_assessment_leaves_the_quota_standing(operating):
 
 
 @pytest.mark.slow
-def test_a_search_finds_the_grids_best_with_fewer_replicates(operating):
+def test_a_search_finds_the_grids_best_with_fewer_replicates(operating, quick_plots):
     procedure = quick(IcesRule(0.3, 300_000), assessment=Shortcut(0.2))
     options = {"grid": {"f": [0.05, 0.1, 0.2, 0.3, 0.4, 0.6], "trigger": [1e5, 3e5]}, "blim": BLIM}
     whole = mse(operating, procedure, 8, 400, **options).table.query("period == 'medium'")
     best = whole[whole["risk3"] <= 0.05].nlargest(1, "catch").iloc[0]
-    search = mse_search(operating, procedure, 8, 400, **options).table
+    study = mse_search(operating, procedure, 8, 400, **options)
+    assert f"f {best['f']:g}," in ts.plot(study).axes[-3].get_ylabel()
+    search = study.table
     found = search.iloc[0]
     assert (found["verdict"], found["f"], found["trigger"]) == ("best", best["f"], best["trigger"])
     assert [found["catch"], found["risk3"]] == pytest.approx([best["catch"], best["risk3"]])
