@@ -176,7 +176,7 @@ def options(
     Origin().check_names(assumptions, OF_THE_FORECAST)
     filed = {} if settings is None else read_settings(settings)
     given = {"last_advice": last_advice, "interim": interim, "advice_year": advice_year} | assumptions
-    chosen = filed | {name: value for name, value in given.items() if value is not None}
+    chosen: dict[str, Any] = filed | {name: value for name, value in given.items() if value is not None}
     agreed = Points.of({**filed.get("points", {}), **(points or {})})
     own_options = {str(name): target_of(name, each) for name, each in {**filed.get("own", {}), **(own or {})}.items()}
     last_advice = chosen.get("last_advice")

@@ -30,8 +30,9 @@ def _understood(name: str, choice: YearChoice) -> int | tuple[int, int]:
         return int(choice)
     elif isinstance(choice, Sequence) and choice and all(map(_is_whole, choice)):
         is_pair = len(choice) == 2 and not isinstance(choice, range)
-        if is_pair or list(choice) == list(range(choice[0], choice[0] + len(choice))):
-            return int(choice[0]), int(choice[-1])
+        years = [int(year) for year in choice]
+        if is_pair or years == list(range(years[0], years[0] + len(years))):
+            return years[0], years[-1]
     raise InputError(f"{name} is {choice!r}; give a count of years, or the first and the last, as in 1998-2018")
 
 

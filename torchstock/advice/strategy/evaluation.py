@@ -82,8 +82,8 @@ def candidates_of(procedures: Any, grid: Mapping[str, Sequence[float]] | None) -
             remedy = f"choose from {', '.join(settings)}" if settings else "make it a dataclass"
             raise InputError(f"the rule of {name} has no setting {lacking[0]} for the grid; {remedy}")
         for combination in product(*grid.values()):
-            values = dict(zip(grid, map(float, combination), strict=True))
-            candidates.append(Candidate(name, replace(procedure, rule=replace(rule, **values)), values))
+            chosen = dict(zip(grid, map(float, combination), strict=True))
+            candidates.append(Candidate(name, replace(procedure, rule=replace(rule, **chosen)), chosen))
     return candidates
 
 
@@ -119,7 +119,7 @@ class Evaluation:
         check_number("paths", paths, 0, whole=True)
         check_positive(blim=blim)
         settings = named(operating, Operating, "baseline", "operating must be an Operating(fit), or several by name")
-        self.blims: dict[str, float] = {name: each.blim or blim for name, each in settings.items()}
+        self.blims: dict[str, Any] = {name: each.blim or blim for name, each in settings.items()}
         if None in self.blims.values():
             raise InputError("the risk is that of an SSB under Blim; give blim")
         self.operating = {name: Conditioned(each, years) for name, each in settings.items()}

@@ -87,5 +87,5 @@ def first_paths(outcomes: Outcomes, first_year: int, count: int) -> pd.DataFrame
     columns["perceived"] = np.pad(outcomes["perceived"][:count], ((0, 0), (1, 0)), constant_values=np.nan)
     columns["failed"] = np.pad(outcomes["failed"][:count], ((0, 0), (1, 0)))
     replicates, years = np.indices(columns["ssb"].shape)
-    columns = {"replicate": replicates, "year": first_year + years} | columns
-    return pd.DataFrame({name: values.ravel() for name, values in columns.items()})
+    keys = {"replicate": replicates.ravel(), "year": first_year + years.ravel()}
+    return pd.DataFrame(keys | {name: values.ravel() for name, values in columns.items()})
