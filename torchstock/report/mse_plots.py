@@ -34,7 +34,7 @@ def draw_map(axis: Axes, table: pd.DataFrame, settings: list[str], quantity: str
     risks = table.pivot(index=up, columns=across, values="risk3").to_numpy()
     is_risk = quantity == "risk3"
     shades = {"cmap": "Oranges", "vmin": 0, "vmax": 4 * highest_risk} if is_risk else {"cmap": "Blues"}
-    image = axis.imshow(values, origin="lower", aspect="auto", alpha=0.7, **shades)  # type: ignore[arg-type]
+    image = axis.imshow(values, origin="lower", aspect="auto", alpha=0.7, **shades)
     is_labelled = values.size <= _MOST_LABELLED_CELLS
     if not is_labelled:
         axis.figure.colorbar(image, ax=axis, format=PercentFormatter(1) if is_risk else EngFormatter(sep=""))
