@@ -101,6 +101,7 @@ STUDIES = {
     "compare": lambda fit, device: ts.studies.compare({"one": ts.fit(fit.model, device=device), "other": fit}),
     "crosstest": lambda fit, **run: ts.studies.crosstest(fit, fit.model, 2, states="conditional", **run),
     "ellipse": lambda fit, device: ts.studies.ellipse(fit),
+    "hindcast": lambda fit, **run: ts.studies.hindcast(fit, 2, **run),
     "jitter": lambda fit, **run: ts.studies.jitter(fit, 2, sd=0.05, **run),
     "laplace_check": lambda fit, **run: ts.studies.laplace_check(fit, 100, **run),
     "leave_out": ts.studies.leave_out,
@@ -113,8 +114,14 @@ STUDIES = {
 
 
 def test_no_study_and_no_advice_is_left_out():
-    assert {*STUDIES, "process_residuals", "search", "sweep", "Study"} == set(ts.studies.__all__)
+    assert {*STUDIES, "checklist", "process_residuals", "search", "sweep", "Study"} == set(ts.studies.__all__)
     assert {*ON_THE_CPU, *ON_THE_DEVICE} == {name for name in ts.advice.__all__ if name.islower()}
+
+
+def test_the_checklist(gpu):
+    assert_alike_on_both(
+        gpu, lambda device: ts.studies.checklist(base("spict", device), 1, starts=2, device=device).table
+    )
 
 
 def test_process_residuals(gpu):
@@ -143,12 +150,21 @@ def test_weights_are_swept_and_gadget_is_reweighted(gpu):
     assert_alike_on_both(gpu, lambda device: reweight(device=device).table)
 
 
+def evaluated(evaluate, fit, **run):
+    procedure = ts.advice.Procedure(ts.advice.ConstantF(0.2))
+    return evaluate(ts.advice.Operating(fit), procedure, 2, 2, blim=1.0, grid={"f": [0.2]}, **run).tables["paths"]
+
+
 ON_THE_DEVICE = {
+    "mse": ("sam", partial(evaluated, ts.advice.mse)),
+    "mse_search": ("sam", partial(evaluated, ts.advice.mse_search)),
     "manage": ("spict", ts.advice.manage),
     "catch_composition": ("mixed", ts.advice.catch_composition),
     "closed_loop": ("sam", lambda fit, **run: ts.advice.closed_loop(fit, RULES, 2, 2, **run).tables["paths"]),
 }
 ON_THE_CPU = {
+    "options": ("sam", lambda fit: ts.advice.options(fit, points={"fmsy": 0.2, "btrigger": 1}, replicates=20).table),
+    "eqsim": ("sam", lambda fit: ts.advice.eqsim(fit, blim=1e5, replicates=30, years=60, f_values=25).table),
     "forecast": ("sam", lambda fit: ts.advice.forecast(fit, replicates=20).table),
     "reference_points": ("sam", lambda fit: ts.advice.reference_points(fit, replicates=5, years=10).table),
     "project": ("production", lambda fit: ts.advice.project(fit, 3, f=0.1)),

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from scipy import stats
 
 from torchstock.report.style import (
     ACCENT,
@@ -74,7 +74,7 @@ def _key_bubble(residual: int) -> Line2D:
 
 
 def _normal_quantiles(axis: Axes, residuals: pd.Series) -> None:
-    expected, found = stats.probplot(residuals, fit=False)
+    expected, found = scipy.stats.probplot(residuals, fit=False)
     axis.plot(expected, found, ".", color=MAIN, markersize=4)
     axis.axline((0, 0), slope=1, color=ACCENT, linewidth=1)
     axis.set(title="All together", xlabel="normal quantile", ylabel="residual")

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import scipy
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from scipy import stats
 
 from torchstock.advice import equilibrium
 from torchstock.data.axes import span
@@ -227,7 +227,7 @@ def draw_kobe(axis: Axes, status: StockStatus) -> None:
         angles = np.linspace(0, 2 * np.pi, 121)
         circle = np.c_[np.cos(angles), np.sin(angles)] @ np.linalg.cholesky(status.covariance).T
         for level, opacity in ((0.95, 0.2), (0.5, 0.4)):
-            outline = points[-1] * np.exp(np.sqrt(stats.chi2.ppf(level, 2)) * circle)
+            outline = points[-1] * np.exp(np.sqrt(scipy.stats.chi2.ppf(level, 2)) * circle)
             axis.fill(*outline.T, color=MAIN, alpha=opacity, linewidth=0, zorder=2, label=f"{level:.0%} region")
             # A very wide region must not shrink the path to a dot.
             reach = np.maximum(reach, np.minimum(outline.max(0), 2 * points.max(0)))

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy
 from matplotlib.axes import Axes
 from matplotlib.collections import PathCollection
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
-from scipy import stats
 from torch import Tensor
 
 from torchstock.data.datras.species import species_name
@@ -208,7 +208,7 @@ def _residuals(figure: Figure, index: Index) -> None:
         residuals = to_numpy(signs * squares.clamp(min=0).sqrt())[0]
         against.scatter(to_numpy(predictor)[0], residuals, 5, MAIN, alpha=0.4, linewidths=0)
         against.set(title=age, xlabel="linear predictor")
-        normal, ordered = stats.probplot(residuals, fit=False)
+        normal, ordered = scipy.stats.probplot(residuals, fit=False)
         quantiles.scatter(normal, ordered, s=5, c=MAIN, linewidths=0)
         quantiles.axline((0, 0), slope=1, color="0.5", linewidth=1)
         quantiles.set(xlabel="normal quantile")

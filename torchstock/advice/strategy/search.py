@@ -12,7 +12,6 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-from scipy.stats import binom
 
 from torchstock.advice.strategy import statistics
 from torchstock.advice.strategy.evaluation import Candidate, Evaluation

@@ -233,6 +233,8 @@ def list_the_rest(top: Path, tables: Path, manifest: Manifest) -> None:
     for path in (path for place in dict.fromkeys(places) for path in files_in(place)):
         if path.name.casefold() in _SCRIPTS:
             manifest.leave(path, "R scripts are not run; if it changes the data, see --fleets, --ages and --missing")
+        elif path.name.casefold() == "advice.toml":
+            manifest.leave(path, "it is for the catch options and the report, not for the fit")
         elif path.suffix.casefold() in R_SUFFIXES:
             manifest.leave(path, "to use what it holds, give its path")
         elif path.suffix.casefold() in _DATA_LIKE:
