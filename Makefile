@@ -12,7 +12,7 @@ LOWEST_TESTS := tests/data tests/report tests/test_files.py tests/test_formats.p
 # Only the modules that get imported are compiled, once each, instead of all of torch at installation.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo serve lint pytest test test-slow test-device test-browser test-lowest test-all
+.PHONY: demo serve docs lint pytest test test-slow test-device test-browser test-lowest test-all
 
 .venv/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
@@ -30,6 +30,9 @@ demo: .venv/installed
 serve: .venv/installed
 	mkdir -p demo-assessments && echo '*' > demo-assessments/.gitignore
 	$(BIN)/torchstock serve demo-assessments --demo --open
+
+docs: .venv/installed
+	$(BIN)/mkdocs build --strict
 
 lint: .venv/installed
 	$(BIN)/ruff check .
@@ -52,10 +55,10 @@ test-device: .venv/installed
 
 # It needs Chromium on the PATH.
 test-browser: .venv/installed
-	$(BIN)/python -m pytest -m browser tests/web
+	$(BIN)/python -m pytest -m browser tests/web tests/report/test_browser.py
 
 test-lowest: $(LOWEST)/installed
 	$(LOWEST)/bin/python $(PYTEST) -m "not slow and not browser" $(LOWEST_TESTS)
 
 test-all:
-	$(MAKE) --no-print-directory --keep-going test test-slow test-device test-browser test-lowest
+	$(MAKE) --no-print-directory --keep-going test test-slow test-device test-browser test-lowest docs

@@ -63,7 +63,8 @@ def demo(
     print()
     run = RefitOptions(out=out / f"selftest-{replicates}", device="cpu", logdir=logdir)
     run_selftest(out / "fit" / "fit.npz", ModelOptions(), run, replicates, 1, "new", False)
-    torchstock.write_report(fit, out / "report.html", inputs=[stock], command="torchstock demo")
+    manifest = torchstock.read_stock(stock).manifest
+    torchstock.write_report(fit, out / "report.html", inputs=[stock], command="torchstock demo", manifest=manifest)
     print(f"\nTo see the log: tensorboard --logdir {logdir}\nOpen the report in a browser: {out / 'report.html'}")
 
 

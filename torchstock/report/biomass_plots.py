@@ -16,7 +16,9 @@ from torchstock.engine.batched import to_numpy
 from torchstock.errors import InputError
 from torchstock.fitting.result import Fit
 from torchstock.fitting.timed import HasObservationTimes
+from torchstock.report.annotations import Annotations
 from torchstock.report.style import ACCENT, MAIN, band, colour, from_zero, panels, title_of
+from torchstock.report.summary_plots import draw_kobe, status_of
 from torchstock.studies._compare import ellipse
 from torchstock.studies.study import Study
 
@@ -24,8 +26,6 @@ _TRAJECTORIES = ("biomass", "abundance", "f", "catch", "eaten")
 _REFERENCES = {"biomass": "bmsy", "abundance": "bmsy", "f": "fmsy", "catch": "msy"}
 _VERDICTS = {"pass": "#bfe3c0", "warning": "#f7e59b", "fail": "#f2b8b0"}
 _YEARS_BEFORE = 10  # of an index, shown before the first that is predicted
-_KOBE = {(0, 0): "#f7e59b", (1, 0): "#bfe3c0", (0, 1): "#f2b8b0", (1, 1): "#f9d3a5"}
-"""By whether B is above Bmsy, and F above Fmsy."""
 _OBSERVED_KINDS = {"biomass": "index", "abundance": "index", "catch": "catch", "f": "effort"}
 
 
@@ -93,17 +93,8 @@ def _production(axis: Axes, fit: Fit, series: pd.DataFrame, points: pd.DataFrame
 
 
 def _kobe(axis: Axes, fit: Fit, series: pd.DataFrame, points: pd.DataFrame) -> None:
-    path = series.pivot(index="year", columns="quantity", values="estimate")[["b_over_bmsy", "f_over_fmsy"]].dropna()
-    path = path[path.index <= np.ceil(fit.model.observation_table()["year"].max())]
-    right, top = np.maximum(1.15 * path.max().fillna(0).to_numpy(), 2)
-    for (is_above_bmsy, is_above_fmsy), tint in _KOBE.items():
-        across = (1, right) if is_above_bmsy else (0, 1)
-        bottom, upper = (1, top) if is_above_fmsy else (0, 1)
-        axis.fill_between(across, bottom, upper, color=tint, linewidth=0)
-    axis.plot(path["b_over_bmsy"], path["f_over_fmsy"], ".-", color="#222222", linewidth=1)
-    for year, position in pd.concat([path.head(1), path.tail(1)]).iterrows():
-        axis.annotate(f"{year}", tuple(position), xytext=(4, 4), textcoords="offset points")
-    axis.set(title="Kobe plot", xlabel="B / Bmsy", ylabel="F / Fmsy", xlim=(0, right), ylim=(0, top))
+    axis.set_title("Kobe plot")
+    draw_kobe(axis, status_of(fit, Annotations()))
 
 
 def _region(axis: Axes, fit: Fit, series: pd.DataFrame, points: pd.DataFrame) -> None:

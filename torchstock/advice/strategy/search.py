@@ -48,7 +48,7 @@ class Runner:
 
     def is_clearly_over(self, highest_risk: float) -> bool:
         """Its worst year is the worst of several, so each year is allowed only a part of the chance."""
-        as_many_by_luck = binom.sf(max(self.yearly_losses) - 1, self.replicates, highest_risk)
+        as_many_by_luck = scipy.stats.binom.sf(max(self.yearly_losses) - 1, self.replicates, highest_risk)
         return bool(as_many_by_luck < _CHANCE / len(self.yearly_losses))
 
 
