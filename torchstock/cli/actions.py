@@ -188,14 +188,11 @@ def study_and_report(work: Callable[[], Study], run: FitOptions) -> None:
     # A study without refits has no runner to claim its folder, write its tables and log it.
     has_runner = isinstance(run, RefitOptions)
     if run.out is not None:
-        from torchstock.report.plots import save_plot
-
         with written_together():
             if not has_runner:
                 numbers = study.table.select_dtypes("number").fillna(0).to_numpy(float).ravel().tolist()
                 Store(run.out).claim({"kind": study.name, "size": len(numbers)}, numbers, [])
                 study.write(run.out)
-            save_plot(study, run.out / f"{study.name}.png")
             write_json(run.out / "timing.json", timing)
     if not has_runner:
         Watcher(study.name, 1, run.logdir, False).draw(study)

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+import scipy
 
 from torchstock.advice.strategy import statistics
 from torchstock.advice.strategy.evaluation import Candidate, Evaluation

@@ -33,6 +33,7 @@ STATES = "states"
 _STEP = 1e-4
 _EXACT_STEP = 1e-7  # without an inner search
 _LONGEST_STEP = 1e-2
+_TANGENT_SHARE = 1e-3
 _ENDLESS = 1e3  # a standard error, per size of the parameter, that means no information at all
 _FLAT = 1e-2  # the curvature under which a parameter has run to a limit
 _INERT = 0.1  # ... provided that it moves no state or quantity by more than this per its size
@@ -116,34 +117,66 @@ def _differences(
     slopes = {name: quantity.new_zeros(*values.shape, *quantity.shape[1:]) for name, quantity in at_centre.items()}
     hessian = values.new_zeros(*values.shape, values.shape[1])
 
-    # Each pair of a member and an element takes two places in a batch: a step up and a step down.
-    for pairs in estimated.nonzero().split(max(working // 2, 1)):
+    for pairs in estimated.nonzero().split(max(working, 1)):
         if len(pairs) == 0:
             break
         members, elements = pairs.unbind(1)
+        part = model.take(members, leaving=("hessian",))
         step = steps[members, elements]
-        twice = members.repeat(2)
-        up_and_down = torch.cat([step, -step])
-        shifted = values[twice].scatter_add(1, elements.repeat(2)[:, None], up_and_down[:, None])
-        around = model.take(twice)
-        guide = None if centre.factor is None else centre.factor.select(twice)
-        marginal, gradient = value_and_gradient(laplace, around, shifted, guide=guide)
-        # A failed evaluation can leave a finite gradient that means nothing.
-        gradient = torch.where(marginal.value.isfinite()[:, None], gradient, torch.nan)
-
-        for name, quantity in _states_and_quantities(around, shifted, marginal.states).items():
-            slopes[name][members, elements] = _central_difference(quantity, step)
         if centre.has_latent:
-            hessian[members, elements] = _central_difference(gradient, step)
+            guide = None if centre.factor is None else centre.factor.select(members)
+            there = {name: quantity[members] for name, quantity in at_centre.items()}
+            rows, found = _through_the_modes(laplace, part, elements, step, guide, there)
         else:
-            hessian[members, elements] = _hessian_rows(laplace, model.take(members), elements)
+            rows = _hessian_rows(laplace, part, elements)
+            found = _direct_slopes(part, elements, step)
+        hessian[members, elements] = rows
+        for name, slope in found.items():
+            slopes[name][members, elements] = slope
     return hessian, slopes
 
 
-def _central_difference(both: Tensor, step: Tensor) -> Tensor:
-    """`both` [2 pair, ...] has the results after each `step` [pair] up, and then those after each step down."""
-    above, below = both.chunk(2)
-    return (above - below) / (2 * step.view(-1, *[1] * (both.ndim - 1)))
+def _moved(model: LatentModel, elements: Tensor, step: Tensor) -> Tensor:
+    """The values, with one element of each member moved."""
+    return model.theta.values.detach().scatter_add(1, elements[:, None], step[:, None])
+
+
+def _direct_slopes(model: LatentModel, elements: Tensor, step: Tensor) -> dict[str, Tensor]:
+    above = _states_and_quantities(model, _moved(model, elements, step), model.member_states())
+    below = _states_and_quantities(model, _moved(model, elements, -step), model.member_states())
+    return {name: _central_difference(above[name], below[name], step) for name in above}
+
+
+def _through_the_modes(
+    laplace: Laplace,
+    model: LatentModel,
+    elements: Tensor,
+    step: Tensor,
+    guide: Factor | None,
+    centre: dict[str, Tensor],
+) -> tuple[Tensor, dict[str, Tensor]]:
+    """Each member's row of the Hessian, and its slopes, in its one element."""
+
+    def evaluated(shift: Tensor, start: Tensor) -> tuple[Tensor, Tensor]:
+        model.states = start
+        marginal, gradient = value_and_gradient(laplace, model, _moved(model, elements, shift), guide=guide)
+        # A failed evaluation can leave a finite gradient that means nothing.
+        return torch.where(marginal.value.isfinite()[:, None], gradient, torch.nan), marginal.states
+
+    gradient_above, modes_above = evaluated(step, centre[STATES])
+    # To first order the mode moves as far the other way, which saves a step of its search.
+    gradient_below, modes_below = evaluated(-step, 2 * centre[STATES] - modes_above)
+    slopes = {STATES: _central_difference(modes_above, modes_below, step)}
+
+    # The quantities involve no search, so one much shorter step along the modes' tangent serves.
+    short = step * _TANGENT_SHARE
+    near = quantities_at(model, _moved(model, elements, short), centre[STATES] + short[:, None, None] * slopes[STATES])
+    slopes |= {name: _central_difference(near[name], centre[name], short / 2) for name in near}
+    return _central_difference(gradient_above, gradient_below, step), slopes
+
+
+def _central_difference(above: Tensor, below: Tensor, step: Tensor) -> Tensor:
+    return (above - below) / (2 * step.view(-1, *[1] * (above.ndim - 1)))
 
 
 def _is_inert(slopes: dict[str, Tensor], size: Tensor) -> Tensor:
