@@ -8,11 +8,17 @@ import time
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from rich.console import Console
+from scipy import stats
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torchstock as ts
 from tests.support.marks import slow
+from torchstock.fitting.fit import fit_models
+from torchstock.fitting.internal import Settings
+from torchstock.fitting.logs import Log
+from torchstock.fitting.progress import Watcher
 
 REPLICATES = 24
 
@@ -150,32 +156,71 @@ def events(folder):
     return accumulator
 
 
-def test_a_single_fit_is_tracked(example_fit, tmp_path):
+def curve(log, tag):
+    return [event.value for event in log.Scalars(tag)]
+
+
+def test_a_single_fit_is_tracked(example_fit, tmp_path, quick_plots):
     model = example_fit.model
     model.theta.start("logSdLogObs", -1)
     fit = ts.fit(model, logdir=tmp_path)
-    log = events(tmp_path / "fit/version_0")
-    objective, gradient = ([event.value for event in log.Scalars(name)] for name in ("objective", "gradient_norm"))
+    log = events(next(tmp_path.rglob("events*")).parent)
+    objective = curve(log, "objective")
+    gradient = curve(log, "gradient_norm")
     assert len(objective) == fit.summary()["evaluations"][0]
     assert objective[0] > objective[-1] == pytest.approx(fit.nll[0], rel=1e-6)
     assert gradient[-1] < 1e-3 < gradient[0]
-    assert log.Images("fit")[0].width > 500
-    hparams = log.PluginTagToContent("hparams")["_hparams_/session_start_info"]
-    assert b"fleets/catch/f_correlation" in hparams
-    assert b"ar1" in hparams
+    assert log.Images("result/fit")[0].width > 500
+    assert min(len(log.Scalars(tag)) for tag in log.Tags()["scalars"]) > 1  # no chart is a single dot
+    hparams = log.PluginTagToContent("hparams")
+    assert b"fleets/catch/f_correlation" in hparams["_hparams_/session_start_info"]
+    assert "_hparams_/experiment" not in hparams  # which would fix the columns for every run in the folder
 
 
-def test_a_study_is_tracked(example_fit, tmp_path):
-    ts.studies.selftest(example_fit, 8, seed=1, logdir=tmp_path, chunk_size=4)
-    log = events(tmp_path / "selftest/version_0")
-    low, middle, high = (log.Scalars(f"objective/{name}")[-1].value for name in ("q05", "median", "q95"))
+def test_a_fit_s_log_follows_the_stock_and_the_parts_of_the_objective(example_fit, tmp_path):
+    model = example_fit.model
+    model.theta.start("logFpar", -3)
+    with Watcher("fit", 1, tmp_path, False, model) as watcher:
+        fit = fit_models([model], Settings(), torch.device("cpu"), watcher.observe)
+    log = events(tmp_path / "simulated_cod/sam/fit")
+    for quantity in ("ssb", "fbar"):
+        first, *_, last = curve(log, f"estimates/{quantity}")
+        assert last == pytest.approx(fit.series(quantity)["estimate"].iloc[-1], rel=1e-4)
+        assert first != pytest.approx(last, rel=0.01)
+
+    fitted = fit.model
+    theta = fitted.theta.unpack(fitted.theta.values.detach())
+    spring = fitted.observations(theta)[1]
+    expected = spring.density(fitted.observed).expected(fitted.states)
+    densities = stats.norm.logpdf(fitted.observed[:, spring.cells], expected, spring.log_sd.exp())
+    assert curve(log, "components/Spring")[-1] == pytest.approx(-np.nansum(densities), rel=1e-4)
+
+
+def test_a_study_is_tracked(example_fit, tmp_path, quick_plots):
+    study = ts.studies.selftest(example_fit, 8, seed=1, logdir=tmp_path, chunk_size=4, intervals=True)
+    log = events(tmp_path / "simulated_cod/sam/selftest")
+    low, middle, high = (curve(log, f"objective/{name}")[-1] for name in ("q05", "median", "q95"))
     assert low < middle < high
-    finished = [event.value for event in log.Scalars("share_finished")]
+    finished = curve(log, "share_finished")
     assert finished == sorted(finished)
-    assert (finished[-1], log.Scalars("share_converged")[-1].value) == (1, 1)
-    assert log.Scalars("fits_per_second")[-1].value > 0
+    assert (finished[-1], curve(log, "share_converged")[-1]) == (1, 1)
+    assert curve(log, "fits_per_second")[-1] > 0
     assert log.Histograms("parameters/logFpar[0]")[0].histogram_value.num == 8
-    assert log.Tags()["images"] == ["selftest"]
+    assert log.Tags()["images"] == ["result/selftest"]
+
+    last = study.series("ssb").groupby("member").last()
+    np.testing.assert_allclose(curve(log, "bias/ssb"), last["relative_error"].expanding().mean(), rtol=1e-5)
+    assert curve(log, "coverage/ssb")[-1] == last["truth"].between(last["low"], last["high"]).mean()
+    assert [event.step for event in log.Scalars("convergence/share")] == list(range(1, 9))
+
+
+def test_runs_are_named_by_stock_model_and_scenario(example_fit, tmp_path, quick_plots):
+    truths = {"../a: $HOME": example_fit, "b": example_fit}
+    ts.studies.crosstest(truths, {"sam": example_fit}, 2, logdir=tmp_path)
+    Log(tmp_path, ["simulated_cod", "sam", "crosstest"])
+    folders = sorted(path.relative_to(tmp_path / "simulated_cod/sam").as_posix() for path in tmp_path.glob("*/*/**/"))
+    assert folders == [".", "crosstest", "crosstest (2)", "crosstest/_a_ _HOME, sam", "crosstest/b, sam"]
+    assert len(curve(events(tmp_path / "simulated_cod/sam/crosstest/b, sam"), "bias/ssb")) == 2
 
 
 @pytest.mark.parametrize("terminal", [True, False])

@@ -16,27 +16,50 @@ from torchstock.engine.optimise.lbfgs import Search
 from torchstock.engine.optimise.status import Status
 from torchstock.files import PathLike
 from torchstock.fitting.logs import Log
+from torchstock.fitting.model import Model
+from torchstock.fitting.tracked import FitTracker, RunningScores
 
 _QUANTILES = {"q05": 0.05, "median": 0.5, "q95": 0.95}
-_COMPONENTS_EVERY = 5  # steps; each time costs an evaluation
+_DETAILS_EVERY = 5  # steps; each time costs an evaluation
+_FIRST_STEPS = 50  # of a single fit, in which it moves most, and each is logged in detail
 
 
 class Watcher:
     """Follows `total` members through any number of searches. With neither a log nor a bar it costs nothing.
 
     It opens nothing until it is entered, so it can be handed to another process.
+
+    Args:
+        model: the run is named after its stock and family. If it is all that is fitted, its estimates are logged.
     """
 
-    def __init__(self, name: str, total: int, logdir: PathLike | None, progress: bool) -> None:
-        self.name, self.total, self._wants_bar = name, total, progress
-        self._log = Log(logdir, name)
+    def __init__(
+        self, name: str, total: int, logdir: PathLike | None, progress: bool, model: Model | None = None
+    ) -> None:
+        self.name = name
+        self.total = total
+        self._wants_bar = progress
+        self._log = Log(logdir, [name] if model is None else [str(model.labels[0]), model.family, name])
+        self._tracker = FitTracker(model) if name == "fit" and total == 1 and model is not None else None
+        self._scenarios: dict[str, tuple[Log, RunningScores]] = {}
         self._bar: Any = None
-        self._started, self._step = time.time(), 0
-        self._resumed = self._done = self._stored = 0
+        self._started = time.time()
+        self._step = 0
         self._processes = 1
         self._search: Search | None = None
-        self._earlier, self._current = np.zeros(2), np.zeros(2)  # members finished and converged
-        self._counted = 0.0
+
+        # Members of the whole study: those from an earlier run, those in stored chunks, and those shown as done.
+        self._resumed = 0
+        self._stored = 0
+        self._done = 0
+        # Members of this process, as (finished, converged): in earlier searches, and in the present one.
+        self._earlier = np.zeros(2)
+        self._current = np.zeros(2)
+        self._counted = 0.0  # how many of its finished members `_stored` includes
+
+    @property
+    def is_logging(self) -> bool:
+        return self._log.is_on
 
     def resume(self, done: int, processes: int) -> None:
         """Start from the members of an earlier run. This process's pace stands for that of all `processes`."""
@@ -45,7 +68,8 @@ class Watcher:
 
     def stored(self, count: int) -> None:
         """Correct the count to the members whose results exist."""
-        self._stored, self._counted = count, self._earlier[0] + self._current[0]
+        self._stored = count
+        self._counted = self._finished()
         self._advance()
 
     def __enter__(self) -> Self:
@@ -56,15 +80,22 @@ class Watcher:
         if self._bar is not None:
             self._bar.stop()
         self._bar = self._search = None
+        self._close()
+
+    def _close(self) -> None:
         self._log.close()
+        for log, _ in self._scenarios.values():
+            log.close()
 
     def _log_step(self, metrics: Mapping[str, float]) -> None:
-        numbers = {name: float(value) for name, value in metrics.items()}
-        self._log.write(lambda logger: logger.log_metrics(numbers, self._step))
+        self._log.scalars(metrics, self._step)
         self._step += 1
 
+    def _finished(self) -> float:
+        return self._earlier[0] + self._current[0]
+
     def _advance(self) -> None:
-        unstored = int(self._earlier[0] + self._current[0] - self._counted) * self._processes
+        unstored = int(self._finished() - self._counted) * self._processes
         self._done = min(max(self._done, self._stored + unstored), self.total)
         if self._bar is not None:
             self._bar.update(self._bar.task_ids[0], completed=self._done)
@@ -73,25 +104,39 @@ class Watcher:
         if not self._log.is_on and self._bar is None:
             return
         if search is not self._search:
-            self._search, self._earlier = search, self._earlier + self._current
+            self._search = search
+            self._earlier = self._earlier + self._current
         status = to_numpy(search.status)
         self._current = np.array([(status != Status.RUNNING).sum(), (status == Status.CONVERGED).sum()])
         self._advance()
         if not self._log.is_on:
             return
+        metrics = self._spread("objective", search.value) | self._spread("gradient_norm", search.max_gradient())
+        if self.total > 1:  # of a single fit these would be one dot
+            metrics |= self._pace()
+        is_last = self._current[0] == len(status)
+        is_early = self.total == 1 and self._step < _FIRST_STEPS
+        if is_early or is_last or self._step % _DETAILS_EVERY == 0:
+            metrics |= {f"components/{name}": np.median(to_numpy(score)) for name, score in components().items()}
+            if self._tracker is not None:
+                metrics |= self._tracker.at(search.point)
+        self._log_step(metrics)
+
+    def _spread(self, name: str, tensor: Tensor) -> dict[str, float]:
+        values = to_numpy(tensor)
+        values = values[np.isfinite(values)]
+        if not len(values):
+            return {}
+        if self.total == 1:
+            return {name: values[0]}
+        return {f"{name}/{key}": np.quantile(values, share) for key, share in _QUANTILES.items()}
+
+    def _pace(self) -> dict[str, float]:
         finished, converged = self._earlier + self._current
         metrics = {"share_finished": self._done / self.total, "fits_per_second": self._rate(self._done)}
         if finished:
             metrics["share_converged"] = converged / finished
-        for name, tensor in (("objective", search.value), ("gradient_norm", search.max_gradient())):
-            values = to_numpy(tensor)
-            if len(values := values[np.isfinite(values)]) and self.total == 1:
-                metrics[name] = values[0]
-            elif len(values):
-                metrics |= {f"{name}/{key}": np.quantile(values, share) for key, share in _QUANTILES.items()}
-        if self._step % _COMPONENTS_EVERY == 0 or self._current[0] == len(status):
-            metrics |= {f"components/{name}": np.median(to_numpy(score)) for name, score in components().items()}
-        self._log_step(metrics)
+        return metrics
 
     def report(self, metrics: Mapping[str, float], done: int) -> None:
         """For work other than one search: what to log, and how many members' worth of its chunk is done."""
@@ -102,24 +147,41 @@ class Watcher:
     def _rate(self, done: int) -> float:
         return (done - self._resumed) / max(time.time() - self._started, 1e-9)
 
+    def expect(self, scenario: str, members: int) -> None:
+        """A scenario whose scores will be logged. One with a name gets a run of its own, so that all share a chart."""
+        log = self._log.within(scenario) if scenario else self._log
+        self._scenarios[scenario] = (log, RunningScores(members))
+
+    def scored(self, scenario: str) -> int:
+        """How many of its members `score` has been given."""
+        return self._scenarios[scenario][1].count
+
+    def score(self, scenario: str, arrays: Mapping[str, np.ndarray], logged_until: int = 0) -> None:
+        """Log the running means through its next chunk, against the number of refits."""
+        log, scores = self._scenarios[scenario]
+        for done, means in scores.added(arrays):
+            if done > logged_until:
+                log.scalars(means, done)
+
     def finish(
         self, result: Any, members: pd.DataFrame, parameters: Callable[[], pd.DataFrame], settings: Mapping[str, Any]
     ) -> None:
-        """Log the outcome: hparams beside final metrics, a histogram of each parameter, and the result's figure."""
+        """Log the outcome: hparams with the final figures, a histogram of each parameter, and the result's figure."""
         if not self._log.is_on:
             return
         good = members[members["converged"]]
-        metrics = {"final/share_converged": len(good) / len(members), "final/fits_per_second": self._rate(self.total)}
-        if len(good):
-            metrics |= {f"final/{name}": float(good[name].median()) for name in ("nll", "aic")}
+        outcome = {"members": self.total, "converged": len(good)}
+        medians = good[["nll", "aic"]].median().dropna()
+        self._log.hparams({**outcome, **medians.to_dict(), **settings})
 
-        def outcome(logger: Any) -> None:
-            logger.log_hyperparams({"members": self.total, **settings}, metrics)
+        def histograms(logger: Any) -> None:
             for name, values in parameters().groupby("parameter", sort=False)["estimate"]:
-                if len(finite := values[np.isfinite(values)].to_numpy()):
+                finite = values[np.isfinite(values)].to_numpy()
+                if len(finite):
                     logger.experiment.add_histogram(f"parameters/{name}", finite, self._step, bins=30)
 
-        self._log.write(outcome)
+        if self.total > 1:
+            self._log.write(histograms)
         self.draw(result)
 
     def draw(self, result: Any) -> None:
@@ -127,10 +189,10 @@ class Watcher:
 
         def figures(logger: Any) -> None:
             figure_of = families.imported(families.FIGURE_OF)
-            logger.experiment.add_figure(self.name, figure_of(result), self._step)
+            logger.experiment.add_figure(f"result/{self.name}", figure_of(result), self._step)
 
         self._log.write(figures)
-        self._log.close()
+        self._close()
 
 
 def _progress_bar(name: str, total: int, done: int) -> Any:

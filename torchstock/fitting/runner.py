@@ -38,6 +38,8 @@ FORMATS = ("csv", "parquet")
 _LARGEST_CPU_CHUNK = 2048  # members; about what an interruption may cost
 _LARGEST_GPU_CHUNK = 8192
 _FEWEST_SAVES = 4  # by each process, where a chunk of the largest size would be most of a long study
+_WATCHED_CHUNKS = 10  # in a scenario that is logged, so that its curves grow as it goes
+_SMALLEST_WATCHED = 128
 _STARTS = ("theta.values", "states", "hessian")
 
 
@@ -117,6 +119,8 @@ def _largest_chunk(scenario: Scenario, run: Run, settings: Settings, place: torc
     if run.out is not None and (takes_many_fits or not on_cpu):
         share = math.ceil(len(scenario.labels) / (_FEWEST_SAVES * processes))
         largest = min(largest, max(share, FEWEST_FOR_GPU))
+    if run.logdir is not None and on_cpu:
+        largest = min(largest, max(math.ceil(len(scenario.labels) / _WATCHED_CHUNKS), _SMALLEST_WATCHED))
     return largest
 
 
@@ -193,6 +197,20 @@ def _work(
             tensors = scenarios[chunk.scenario].done(chunk.members, settings, team.device, watching)
             store.write(chunk, {name: to_numpy(tensor) for name, tensor in tensors.items() if name not in BULKY_KEYS})
             watcher.stored(sum(len(each.members) for each in plan.chunks if store.exists(each)))
+            if watching is not None:
+                _log_scores(scenarios, store, plan, watching)
+
+
+def _log_scores(
+    scenarios: Sequence[Scenario], store: Store, plan: _Plan, watcher: Watcher, only_ends: bool = False
+) -> None:
+    """Of the chunks that any process has finished, in their order, up to the first that is still missing."""
+    if not watcher.is_logging:
+        return
+    for chunk in plan.chunks:
+        scenario = scenarios[chunk.scenario]
+        if scenario.work is None and chunk.first == watcher.scored(scenario.name) and store.exists(chunk):
+            watcher.score(scenario.name, store.read(chunk), len(scenario.labels) - 1 if only_ends else 0)
 
 
 def run_scenarios(
@@ -229,14 +247,20 @@ def run_scenarios(
         plan = team.from_leader(planned)
         busy = min(processes, len(plan.todo))
         total = sum(len(scenario.labels) for scenario in scenarios)
-        watcher = Watcher(name, total, run.logdir if team.rank == 0 else None, run.progress)
+        watcher = Watcher(name, total, run.logdir if team.rank == 0 else None, run.progress, scenarios[0].template)
+        for scenario in scenarios:
+            if scenario.work is None:
+                watcher.expect(scenario.name, len(scenario.labels))
         watcher.resume(total - sum(len(chunk.members) for chunk in plan.todo), max(busy, 1))
         work = partial(_work, scenarios, settings, store, plan, watcher)
-        if team.connected or busy <= 1:
+        is_here = team.connected or busy <= 1
+        if is_here:
             team.each(partial(work, team))
         else:
             with one_thread():
                 launch(work, team.device, busy)
+        # The first of our own workers has logged the curves, but may have finished before the others.
+        _log_scores(scenarios, store, plan, watcher, only_ends=not is_here)
         results = []
         for number, scenario in enumerate(scenarios):
             chunks = [chunk for chunk in plan.chunks if chunk.scenario == number]
