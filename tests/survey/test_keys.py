@@ -117,12 +117,17 @@ def test_a_replicate_depends_on_the_seed_and_its_number_alone(kind, bootstrap, m
         np.testing.assert_allclose(alone.replicates[:, :4], many.replicates[:3, :4])
 
 
-def test_the_stratified_bootstrap_has_the_textbook_variance():
-    """With one age the key plays no part. Two hauls a rectangle give a variance of (x₁ − x₂)² / 8."""
+@pytest.mark.parametrize(("rescale", "divisor"), [(True, 4), (False, 8)])
+def test_the_stratified_bootstrap_has_the_textbook_variance(rescale, divisor):
+    """With one age the key plays no part. The mean of two hauls has s² / 2 = (x₁ − x₂)² / 4; the paper gets half."""
     survey = replace(SURVEY, ages=SURVEY.ages.assign(Age=1))
-    found = cpue(fit_key(survey, ages=(1, 2), areas=None), bootstrap="stratified", replicates=4000)
+    found = cpue(fit_key(survey, ages=(1, 2), areas=None), bootstrap="stratified", replicates=4000, rescale=rescale)
     pairs = found.hauls.query("age == 1").groupby("rectangle")["estimate"].agg(np.ptp)
-    assert found.index["sd"][0] == pytest.approx(np.sqrt((pairs**2 / 8).sum()) / len(pairs), rel=0.04)
+    assert found.index["sd"][0] == pytest.approx(np.sqrt((pairs**2 / divisor).sum()) / len(pairs), rel=0.04)
+
+
+def test_a_rescaled_rectangle_keeps_its_weight_with_one_draw_fewer():
+    assert resampling.rao_wu_factors(np.array([0, 1, 0, 2, 1, 1])).tolist() == [0, 0, 2, 1, 1.5, 1.5]
 
 
 def test_lone_hauls_and_fish_compete_with_their_nearest():

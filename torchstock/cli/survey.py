@@ -44,11 +44,12 @@ def cpue(
     rectangle_weights: Annotated[
         bool, Option("--rectangle-weights", help="Weight rectangles by their share at survey depth.")
     ] = False,
+    rescale: Annotated[bool, Option(help="Rescale a bootstrap within rectangles; the paper's is too narrow.")] = True,
 ) -> None:
     """Numbers per hour at age by haul, rectangle, area and whole survey."""
     from torchstock.cli import survey_actions
 
-    survey_actions.cpue(files, selection, run, key, ages, bootstrap, replicates, seed, rectangle_weights)
+    survey_actions.cpue(files, selection, run, key, ages, bootstrap, replicates, seed, rectangle_weights, rescale)
 
 
 @app.command()

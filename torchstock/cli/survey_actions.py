@@ -98,19 +98,27 @@ def cpue(
     replicates: int | None,
     seed: int,
     weighted: bool,
+    rescale: bool,
 ) -> None:
     if replicates is not None and bootstrap is None:
         raise InputError("--replicates needs --bootstrap, one of datras, stratified, haul-based or model-based")
     key, strata = _keyed(files, selection, kind, ages, run)
     options: dict[str, Any] = {"rectangle_weights": strata.weights or weighted, "sizes": strata.sizes or None}
     rates = surveys.cpue(
-        key, bootstrap=bootstrap, replicates=1000 if replicates is None else replicates, seed=seed, **options
+        key,
+        bootstrap=bootstrap,
+        replicates=1000 if replicates is None else replicates,
+        seed=seed,
+        rescale=rescale,
+        **options,
     )
     shown = rates.index.dropna(axis=1, how="all").drop(columns="quarter")
     if shown["year"].nunique() > 1:
         printing.show_table(_by_age(shown[shown["area"] == "all"], "year"), "Numbers per hour, whole survey")
     else:
         printing.show_table(_by_age(shown, "area"), f"Numbers per hour in {shown['year'][0]}")
+    if rates.note:
+        print(rates.note)
     tables = {"index": rates.index, "hauls": rates.hauls, "rectangles": rates.rectangles, "key": key.summary()}
     tables |= {"length_given_age": key.length_given_age(), "consistency": surveys.consistency(rates)}
     plots = {"index": (rates, None), "key": (key, None), "key-maps": (key, "maps"), "hauls": (key.survey, None)}

@@ -11,6 +11,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchstock.checks import check_flags
 from torchstock.data.datras.rectangles import DEPTH_WEIGHTS, ROUNDFISH_AREAS, on_sphere, rectangle_size, respelt
 from torchstock.engine.batched import to_numpy
 from torchstock.errors import InputError, warn
@@ -22,6 +23,7 @@ from torchstock.survey.resampling import Streams
 
 BOOTSTRAPS = ("datras", "stratified", "haul-based", "model-based")
 _WORKING_NUMBERS = 2e7
+_MEASURED = {True: "about 90%", False: "about 80%"}  # by experiments/survey_coverage.py
 
 
 @dataclass
@@ -33,6 +35,7 @@ class CatchRates:
             area "all" is the whole survey.
         hauls, rectangles: the same estimates at those levels.
         replicates: [replicate, row of `index`].
+        note: how often such limits hold the truth.
     """
 
     index: pd.DataFrame
@@ -40,6 +43,7 @@ class CatchRates:
     rectangles: pd.DataFrame = field(repr=False)
     replicates: np.ndarray = field(repr=False)
     key: Key = field(repr=False)
+    note: str = ""
 
 
 def cpue(
@@ -50,6 +54,7 @@ def cpue(
     seed: int = 1,
     rectangle_weights: bool | Mapping[str, float] = False,
     sizes: Mapping[Any, float] | None = None,
+    rescale: bool = True,
 ) -> CatchRates:
     """The mean over each rectangle's hauls, then over each area's sampled rectangles, then over the sampled areas.
 
@@ -59,40 +64,64 @@ def cpue(
         rectangle_weights: True for ICES's shares at survey depth in the North Sea, or your own. Others count as 1.
         sizes: of the areas. By default the sum of their rectangles at survey depth: all of a roundfish area's, or
             those of your own area that were ever sampled.
+        rescale: draw one haul fewer than a rectangle has, which gives the right variance. False is the paper's form,
+            whose limits are too narrow. The "datras" bootstrap draws from whole areas, and is never rescaled.
     """
+    check_flags(rescale=rescale)
     kind = _bootstrap(key, bootstrap, replicates, seed)
     hauls = _within_areas(key.survey.hauls)
     hauls = hauls.assign(share=_shares(hauls, rectangle_weights), size=_sizes(hauls, sizes))
-    rates = key.numbers_at_age().to_numpy() * 60 / key.survey.hauls[["HaulDur"]].to_numpy()
+    per_hour = key.numbers_at_age().to_numpy() * 60 / key.survey.hauls[["HaulDur"]].to_numpy()
     caught = dict(by_period(key._sample.catch.dropna(subset="Area")))
     tables = []
     draws = []
     for period, own in by_period(hauls):
         areas, weights = _area_weights(own)
-        estimates = weights @ (own[["share"]].to_numpy() * rates[own.index])
+        estimates = weights @ (own[["share"]].to_numpy() * per_hour[own.index])
         labels = {"area": np.repeat(np.array(areas, object), len(key.ages)), "age": np.tile(key.ages, len(areas))}
-        tables.append(pd.DataFrame({"year": period[0], "quarter": period[1], **labels, "estimate": estimates.ravel()}))
-        draws.append(np.zeros((replicates if kind else 0, estimates.size)))
+        year, quarter = period
+        tables.append(pd.DataFrame({"year": year, "quarter": quarter, **labels, "estimate": estimates.ravel()}))
+        drawn = np.zeros((replicates if kind else 0, estimates.size))
         if kind and period in caught:
-            size = int(_WORKING_NUMBERS / (len(caught[period]) * (3 * len(key.ages) + 10) + len(hauls)))
+            numbers_per_replicate = len(caught[period]) * (3 * len(key.ages) + 10) + len(hauls)
+            size = int(_WORKING_NUMBERS / numbers_per_replicate)
             for streams in resampling.streams_of(seed, replicates, size, key._sample.tensor(0.0)):
-                drawn = key._sample.tensor(weights) @ _replicated(key, kind, period, own, caught[period], streams)
-                draws[-1][streams.replicates] = to_numpy(drawn.flatten(1))
-    index, values = pd.concat(tables, ignore_index=True), np.hstack(draws)
-    spread = [values.mean(0), values.std(0, ddof=1), *np.quantile(values, [0.025, 0.975], 0)] if kind else [np.nan] * 4
-    index = index.assign(sd=spread[1], low=spread[2], high=spread[3], bootstrap_mean=spread[0])
+                by_haul = _replicated(key, kind, period, own, caught[period], streams, rescale)
+                drawn[streams.replicates] = to_numpy((key._sample.tensor(weights) @ by_haul).flatten(1))
+        draws.append(drawn)
+    values = np.hstack(draws)
+    index = pd.concat(tables, ignore_index=True).assign(**_spread(values))
+    return CatchRates(index, *_by_haul_and_rectangle(hauls, per_hour, key), values, key, _note(kind, rescale))
 
+
+def _spread(values: np.ndarray) -> dict[str, Any]:
+    """Of the replicates [replicate, row], of which there may be none."""
+    if not len(values):
+        return dict.fromkeys(("sd", "low", "high", "bootstrap_mean"), np.nan)
+    low, high = np.quantile(values, [0.025, 0.975], axis=0)
+    return {"sd": values.std(0, ddof=1), "low": low, "high": high, "bootstrap_mean": values.mean(0)}
+
+
+def _note(kind: str, rescale: bool) -> str:
+    if not kind:
+        return ""
+    share = "about 92%" if kind == "datras" else _MEASURED[rescale]
+    return f"In simulated surveys with two hauls to a rectangle, such 95% limits held the truth {share} of the time."
+
+
+def _by_haul_and_rectangle(hauls: pd.DataFrame, per_hour: np.ndarray, key: Key) -> tuple[pd.DataFrame, pd.DataFrame]:
     names = {"Year": "year", "Quarter": "quarter", "Area": "area", "StatRec": "rectangle", "haul_id": "haul_id"}
     places = pd.MultiIndex.from_frame(hauls[list(names)].rename(columns=names))
-    by_haul = pd.DataFrame(rates[hauls.index], places, key.ages)
-    by_haul = by_haul.rename_axis(columns="age").stack().rename("estimate").reset_index()
-    rectangles = by_haul.groupby(["year", "quarter", "area", "rectangle", "age"], as_index=False)["estimate"].mean()
-    return CatchRates(index, by_haul, rectangles, values, key)
+    wide = pd.DataFrame(per_hour[hauls.index], places, key.ages).rename_axis(columns="age")
+    by_haul = wide.stack().rename("estimate").reset_index()
+    by_rectangle = by_haul.groupby(["year", "quarter", "area", "rectangle", "age"], as_index=False)["estimate"].mean()
+    return by_haul, by_rectangle
 
 
 def _within_areas(hauls: pd.DataFrame) -> pd.DataFrame:
     """A key that needs no areas also covers hauls that are in none. The index stays their place in its survey."""
-    if outside := hauls["Area"].isna().sum():
+    outside = hauls["Area"].isna().sum()
+    if outside:
         warn(f"{outside} of {len(hauls)} hauls are in no area, and are left out of the rates; give fit_key its areas")
     return hauls.dropna(subset="Area")
 
@@ -146,27 +175,35 @@ def _sizes(hauls: pd.DataFrame, given: Mapping[Any, float] | None) -> pd.Series:
 def _area_weights(hauls: pd.DataFrame) -> tuple[list[Any], np.ndarray]:
     """The areas, then the whole survey, and [area, haul] what each haul's share counts for in them."""
     codes, areas = pd.factorize(hauls["Area"], sort=True)
-    member, sizes = np.arange(len(areas))[:, None] == codes, hauls["size"].to_numpy()
+    member = np.arange(len(areas))[:, None] == codes
     if list(areas) == [WHOLE]:
         return [WHOLE], member.astype(float)
-    return [*areas.tolist(), WHOLE], np.vstack([member, sizes / (member * sizes).max(1).sum()])
+    sizes = hauls["size"].to_numpy()  # of each haul's area
+    total_size = (member * sizes).max(1).sum()
+    return [*areas.tolist(), WHOLE], np.vstack([member, sizes / total_size])
 
 
 def _replicated(
-    key: Key, kind: str, period: Period, hauls: pd.DataFrame, catch: pd.DataFrame, streams: Streams
+    key: Key, kind: str, period: Period, hauls: pd.DataFrame, catch: pd.DataFrame, streams: Streams, rescale: bool
 ) -> Tensor:
     """[replicate, haul, age]: each haul's catch per hour, times its weight in the replicate's mean of its area."""
     tensor = key._sample.tensor
     counts, weights = streams.like.new_zeros(2, len(streams.replicates), len(key.survey.hauls))
     for area, own in hauls.groupby("Area"):
-        uniform, rows = streams.uniform(len(own), "hauls", *period, area), tensor(own.index, torch.long)
+        uniform = streams.uniform(len(own), "hauls", *period, area)
+        factors = np.ones(len(own))
         if kind == "datras":
             sources = resampling.hauls_anywhere(uniform)
         else:
+            rectangles, _ = pd.factorize(own["StatRec"])
             positions = on_sphere(*own[["lon", "lat"]].to_numpy(float).T)
-            sources = resampling.hauls_within_rectangles(pd.factorize(own["StatRec"])[0], positions, uniform)
-        counts[:, rows] = resampling.summed(sources, tensor(1.0), len(own))
-        weights[:, rows] = resampling.summed(sources, tensor(own["share"]), len(own)) * tensor(60 / own["HaulDur"])
+            sources = resampling.hauls_within_rectangles(rectangles, positions, uniform)
+            if rescale:
+                factors = resampling.rao_wu_factors(rectangles)
+        rows = tensor(own.index, torch.long)
+        counts[:, rows] = resampling.summed(sources, tensor(factors), len(own))
+        shares = resampling.summed(sources, tensor(factors * own["share"].to_numpy()), len(own))
+        weights[:, rows] = shares * tensor(60 / own["HaulDur"])
     caught = (weights[:, tensor(catch["row"], torch.long)] * tensor(catch["Count"]))[..., None]
     caught = caught * key._drawn_shares(period, catch, kind, counts, streams)
     places = tensor(hauls.index.get_indexer(catch["row"]), torch.long)

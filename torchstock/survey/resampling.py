@@ -63,6 +63,18 @@ def hauls_within_rectangles(rectangles: np.ndarray, positions: np.ndarray, unifo
     return torch.where(is_lone & (uniform >= 0.5), nearest, redrawn(rectangles, rectangles, uniform))
 
 
+def rao_wu_factors(rectangles: np.ndarray) -> np.ndarray:
+    """[haul], what each place counts for if a rectangle's n hauls are stood for by n − 1 draws (Rao and Wu 1988).
+
+    The mean of n draws has only (n − 1) / n of the variance that it should: a half, with two hauls.
+    """
+    sizes = np.bincount(rectangles)[rectangles]
+    factors = sizes / np.maximum(sizes - 1, 1)
+    _, firsts = np.unique(rectangles, return_index=True)
+    factors[firsts[sizes[firsts] > 1]] = 0.0
+    return factors
+
+
 def _nearest_others(positions: np.ndarray) -> np.ndarray:
     """For each position, the nearest other one; itself if there is no other."""
     places = np.arange(len(positions))
