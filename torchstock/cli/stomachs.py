@@ -68,6 +68,9 @@ def fit(
     starts: Starts = 6,
     significance: Significance = 0.05,
     seed: Seed = 1,
+    replicates: Annotated[
+        int | None, Option(help="For the bootstrap p-values. By default 99, where χ² leaves doubt; 0 for none.")
+    ] = None,
 ) -> None:
     """Times of ingestion, the number of harmonics, the feeding intensity and the daily ration."""
     from torchstock.cli import actions, printing
@@ -86,7 +89,9 @@ def fit(
     )
     actions.prepare_output(run)
     options = actions.fit_keywords(run, None)
-    study = ts.samples.feeding_pattern(model, starts=starts, seed=seed, significance=significance, **options)
+    study = ts.samples.feeding_pattern(
+        model, starts=starts, seed=seed, significance=significance, replicates=replicates, **options
+    )
     assert study.base is not None
     if run.out is not None:
         actions.write_fit(study.base, run.out, None)
@@ -94,6 +99,7 @@ def fit(
     printing.show_status(study.base)
     printing.show_table(study.table, "Harmonics")
     printing.show_table(study.tables["ration"], "Prey per day")
+    print(*study.notes)
     actions.write_results(run, study.tables, {"fit": (study, None)})
     if not study.base.converged[0]:
         raise typer.Exit(1)

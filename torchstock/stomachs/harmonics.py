@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
-from typing import Any
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 import torch
 from scipy import stats
+from torch import Tensor
 
 from torchstock.checks import check_number
 from torchstock.engine.batched import to_numpy
@@ -21,46 +25,100 @@ from torchstock.stomachs.model import Feeding
 from torchstock.studies.study import Study
 
 _RIVAL = 2.0  # in the objective
+_SAME = 1e-3  # likewise
+_BEYOND_DOUBT = 500  # a χ² p-value that is this many times under the significance needs no bootstrap
+_AT_ONCE = 33  # simulated samples
+MAX_REPLICATES = 9999
+_RATION_NOTE = (
+    "In simulations the 95% limits of the ration held the truth 87% of the time, as it comes out a little low."
+)
 
 
-def candidates(model: Feeding, starts: int, seed: int) -> tuple[Feeding, np.ndarray]:
-    """For each member: the constant, and `starts` of each number of harmonics. Also those numbers.
+def candidates(model: Feeding, starts: int, seed: int, only: Sequence[int] | None = None) -> tuple[Feeding, np.ndarray]:
+    """For each member: the constant, and `starts` of each number of harmonics, or of `only` some. Also those numbers.
 
     The root of λ may change its sign, which gives several optima. The first start is the constant, and the others
     point anywhere, with the same ration.
     """
     most = model.settings["harmonics"]
+    size = 2 * most + 1  # a0, then a and b of each harmonic
     orders = np.array([0, *np.repeat(np.arange(1, most + 1), starts)])
-    used = np.arange(1, 2 * most + 2) // 2 <= orders[:, None]
-    shares = rng.draws(seed, range(len(orders)), lambda x: x.standard_normal(2 * most + 1), model.states)
-    shares[[0, *range(1, len(orders), starts)]] = shares.new_tensor([1] + [0] * 2 * most)
-    shares = torch.nn.functional.normalize(shares * shares.new_tensor(used)) * shares.new_tensor(
-        [2] + [2**0.5] * 2 * most
-    )
+    directions = rng.draws(seed, range(len(orders)), lambda stream: stream.standard_normal(size), model.states)
+    firsts = [0, *range(1, len(orders), starts)]
+    directions[firsts] = 0.0
+    directions[firsts, 0] = 1.0
+    is_used = np.arange(1, size + 1) // 2 <= orders[:, None]
+    directions = torch.nn.functional.normalize(directions * directions.new_tensor(is_used))
+    # The mean of λ is a0² / 4 + Σ (a² + b²) / 2, which these scales make 1.
+    coefficients = directions * directions.new_tensor([2] + [2**0.5] * (size - 1))
+    if only is not None:
+        wanted = np.flatnonzero(np.isin(orders, only))
+        orders = orders[wanted]
+        coefficients = coefficients[wanted.tolist()]
+
     batch = model.select(np.repeat(np.arange(len(model)), len(orders)))
-    values, size = batch.theta.values.detach(), (batch.derived(batch.theta.unpack())["ration"].detach() / DAY) ** 0.5  # type: ignore[union-attr]
-    batch = batch.replace(
-        {"theta.values": torch.cat([shares.repeat(len(model), 1) * size[:, None], values[:, -2:]], 1)}
-    )
+    ration = cast(Tensor, batch.derived(batch.theta.unpack())["ration"]).detach()
+    waves = coefficients.repeat(len(model), 1) * (ration[:, None] / DAY) ** 0.5
+    horizon = batch.theta.values.detach()[:, size:]
+    batch = batch.replace({"theta.values": torch.cat([waves, horizon], 1)})
     for number in range(1, most + 1):
-        for name in "ab":
-            batch.theta.fix(f"{name}{number}", where=np.tile(orders < number, len(model)))
+        is_left_out = np.tile(orders < number, len(model))
+        batch.theta.fix(f"a{number}", where=is_left_out).fix(f"b{number}", where=is_left_out)
     return batch, orders
 
 
 def best_of(found: Fit, orders: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """[sample, harmonics]: the lowest objective, which is NaN if no start converged, and its member."""
     nll = np.where(found.converged, found.nll, np.inf).reshape(-1, len(orders))
-    own = np.where(orders == np.unique(orders)[:, None], nll[:, None], np.inf)
-    members = own.argmin(2) + len(orders) * np.arange(len(nll))[:, None]
-    return np.where(np.isfinite(own.min(2)), own.min(2), np.nan), members
+    is_of_order = orders == np.unique(orders)[:, None]
+    by_order = np.where(is_of_order, nll[:, None], np.inf)  # [sample, harmonics, start]
+    lowest = by_order.min(2)
+    members = by_order.argmin(2) + len(orders) * np.arange(len(nll))[:, None]
+    return np.where(np.isfinite(lowest), lowest, np.nan), members
 
 
-def tested(nll: np.ndarray, significance: float) -> tuple[np.ndarray, np.ndarray]:
-    """The p-values against the fullest model, and the fewest harmonics that it does not reject."""
+def statistics(nll: np.ndarray) -> np.ndarray:
+    """[sample, harmonics], of the likelihood ratio against the fullest model."""
+    return 2 * (nll - nll[:, -1:]).clip(0)
+
+
+def chi_square_p(nll: np.ndarray) -> np.ndarray:
+    """[sample, harmonics], NaN for the fullest model."""
     freedom = 2 * np.arange(nll.shape[1])[::-1]
-    p = stats.chi2.sf(2 * (nll - nll[:, -1:]).clip(0), freedom)
-    return p, (~(p < significance)).argmax(1)
+    return stats.chi2.sf(statistics(nll), freedom)
+
+
+def simulated_statistics(
+    null: Feeding, order: int, replicates: range, starts: int, seed: int, **options: Any
+) -> np.ndarray:
+    """[replicate]: that of `order` harmonics against the fullest, in samples that are drawn from the fitted `null`."""
+    samples = null.drawn_from(rng.streams([seed, rng.Stream.NULL_MODEL], replicates))
+    batch, orders = candidates(samples, starts, seed, only=(order, null.settings["harmonics"]))
+    nll, _ = best_of(quick_fit(batch, **options), orders)
+    return statistics(nll)[:, 0]
+
+
+def _bootstrap_p(statistic: float, simulate: Callable[[range], np.ndarray], replicates: int) -> float:
+    """The share of the samples, the real one among them, whose statistic is at least the real one's."""
+    chunks = [range(first, min(first + _AT_ONCE, replicates)) for first in range(0, replicates, _AT_ONCE)]
+    simulated = np.concatenate([simulate(chunk) for chunk in chunks])
+    fitted = simulated[np.isfinite(simulated)]
+    if len(fitted) < replicates:
+        warn(f"{replicates - len(fitted)} of {replicates} simulated samples could not be fitted, and are left out")
+    return (1 + np.sum(fitted >= statistic)) / (1 + len(fitted))
+
+
+def _replicates_for(p: float, significance: float, asked: int | None) -> int:
+    """χ² rejects too often. So by default only a rejection that is not beyond doubt is put to the bootstrap."""
+    if asked is not None:
+        return asked
+    if not significance / _BEYOND_DOUBT < p < significance:
+        return 0
+    replicates = max(math.ceil(5 / significance) - 1, 99)
+    if replicates > MAX_REPLICATES:
+        warn("the significance is too small for a bootstrap, so the test takes χ², which rejects too often")
+        return 0
+    return replicates
 
 
 def _warn_of_rivals(near: Fit) -> None:
@@ -73,7 +131,13 @@ def _warn_of_rivals(near: Fit) -> None:
 
 
 def feeding_pattern(
-    model: Feeding, *, starts: int = 6, seed: int = 1, significance: float = 0.05, **options: Any
+    model: Feeding,
+    *,
+    starts: int = 6,
+    seed: int = 1,
+    significance: float = 0.05,
+    replicates: int | None = None,
+    **options: Any,
 ) -> Study:
     """Fit every number of harmonics up to the model's, as one batch, and keep the fewest that the fullest allows.
 
@@ -81,6 +145,8 @@ def feeding_pattern(
 
     Args:
         starts: for each number of harmonics.
+        replicates: samples that are simulated from a smaller model for its `p_bootstrap`, which then decides. By
+            default about 99, and only where χ² rejects without being beyond doubt. With 0, χ² alone decides.
         options: for `fit`.
     """
     if not isinstance(model, Feeding) or len(model) != 1:
@@ -88,22 +154,52 @@ def feeding_pattern(
     rng.check_replicates(starts, seed)
     check_number("starts", starts, 1, 1000, whole=True)
     check_number("significance", significance, 1e-12, 0.5)
+    if replicates is not None:
+        check_number("replicates", replicates, 0, MAX_REPLICATES, whole=True)
+        if 0 < replicates < 1 / significance - 1:
+            raise InputError(
+                f"{replicates} replicates can reject nothing; give {math.ceil(1 / significance) - 1} or more"
+            )
     batch, orders = candidates(model, starts, seed)
     found = quick_fit(batch, **options)
-    nll, (members,) = best_of(found, orders)
+    by_sample, (members,) = best_of(found, orders)
+    (nll,) = by_sample
     if np.isnan(nll).any():
-        failed = int(np.isnan(nll[0]).argmax())
+        failed = int(np.isnan(nll).argmax())
         raise InputError(f"no start with {failed} harmonic(s) converged; use fewer harmonics, or more starts")
-    (p,), (chosen,) = tested(nll, significance)
-    gain = -2 * np.diff(nll[0], prepend=np.nan)
-    if (gain < -1e-3).any():
+    gain = -2 * np.diff(nll, prepend=np.nan)
+    if (gain < -_SAME).any():
         warn("a model fits worse than a smaller one, so its starts missed the optimum; use more starts")
-    tests = {"harmonics": np.unique(orders), "nll": nll[0], "lr_statistic": gain, "p_of_step": stats.chi2.sf(gain, 2)}
-    tests |= {"p_against_fullest": p, "chosen": np.unique(orders) == chosen}
-    tests["starts_there"] = np.bincount(orders, found.nll < nll[0, orders] + 1e-3).astype(int)
-    _warn_of_rivals(found[found.converged & (orders == chosen) & (found.nll < nll[0, chosen] + _RIVAL)])
+
+    (p,) = chi_square_p(by_sample)
+    p_bootstrap = np.full(len(nll), np.nan)
+    chosen = len(nll) - 1
+    for order, statistic in enumerate(statistics(by_sample)[0, :-1]):
+        count = _replicates_for(p[order], significance, replicates)
+        if count:
+            null = cast(Feeding, found[members[order]].model)
+            unlogged: dict[str, Any] = options | {"logdir": None}
+            simulate = partial(simulated_statistics, null, order, starts=starts, seed=seed, **unlogged)
+            p_bootstrap[order] = _bootstrap_p(statistic, simulate, count)
+        is_rejected = p_bootstrap[order] <= significance if count else p[order] < significance
+        if not is_rejected:
+            chosen = order
+            break
+    tests = {
+        "harmonics": np.unique(orders),
+        "nll": nll,
+        "lr_statistic": gain,
+        "p_of_step": stats.chi2.sf(gain, 2),
+        "p_against_fullest": p,
+        "p_bootstrap": p_bootstrap,
+        "chosen": np.unique(orders) == chosen,
+        "starts_there": np.bincount(orders, found.nll < nll[orders] + _SAME).astype(int),
+    }
+    _warn_of_rivals(found[found.converged & (orders == chosen) & (found.nll < nll[chosen] + _RIVAL)])
+
     final = fit(found[members[chosen]].model, **options)
-    ration, band = final.quantities().drop(columns="member"), final.series().rename(columns={"year": "hour"})
+    ration = final.quantities().drop(columns="member")
+    band = final.series().rename(columns={"year": "hour"})
     tables = {
         "tests": pd.DataFrame(tests),
         "ration": ration.assign(sd=(ration["high"] - ration["estimate"]) / Z95),
@@ -111,7 +207,7 @@ def feeding_pattern(
     }
     if hasattr(model, "_times"):
         tables["ingestion"] = model.ingestion_times().reset_index()
-    return Study("feeding", tables, final)
+    return Study("feeding", tables, final, notes=[_RATION_NOTE])
 
 
 def meal_hours(model: Feeding) -> np.ndarray:

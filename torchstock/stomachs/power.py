@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import partial
 from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
 import torch
+from scipy import stats
 from torch import Tensor
 
 from torchstock.checks import check_number
@@ -22,7 +23,7 @@ from torchstock.fitting.runner import Report, Run, RunOptions, Scenario, run_sce
 from torchstock.stomachs import contents
 from torchstock.stomachs.contents import DAY, Predators, Prey
 from torchstock.stomachs.evacuation import Evacuation
-from torchstock.stomachs.harmonics import best_of, candidates, tested
+from torchstock.stomachs.harmonics import best_of, candidates, chi_square_p, statistics
 from torchstock.stomachs.model import HOURS, Feeding
 from torchstock.stomachs.table import Stomachs, read_stomachs
 from torchstock.studies.study import Study
@@ -65,27 +66,33 @@ class FeedingScenario:
     def _coefficients(self) -> np.ndarray:
         count = len(self.intensity)
         spectrum = np.fft.rfft(np.sqrt(self.intensity)) * 2 / count
-        spectrum[-1] /= 1 if count % 2 else 2
-        return np.delete(np.c_[spectrum.real, -spectrum.imag].ravel(), 1)
+        if count % 2 == 0:
+            spectrum[-1] /= 2  # the fastest wave is its own mirror image
+        cosines_and_sines = np.column_stack([spectrum.real, -spectrum.imag]).ravel()
+        return np.delete(cosines_and_sines, 1)  # the constant has no sine
 
     def intensity_at(self, hours: Sequence[float]) -> np.ndarray:
         return contents.fourier(self._coefficients(), np.asarray(hours, dtype=float))
 
     def _menu(self, stream: np.random.Generator, count: int) -> np.ndarray:
-        own, lengths = self.evacuation, self.prey_length * np.exp(stream.normal(0, self.prey_length_sd, count))
-        a, b = own.length_weight or (0, 0)
-        return np.c_[a * lengths**b, lengths, np.full(count, own.of_prey(own.resistance, own.energy))]
+        """[prey, 3]: the fresh mass, length and factor of ρ."""
+        evacuation = self.evacuation
+        lengths = self.prey_length * np.exp(stream.normal(0, self.prey_length_sd, count))
+        a, b = evacuation.length_weight or (0, 0)
+        rates = np.full(count, evacuation.of_prey(evacuation.resistance, evacuation.energy))
+        return np.column_stack([a * lengths**b, lengths, rates])
 
     def _drawn(self, count: int, streams: Sequence[np.random.Generator]) -> tuple[Any, list[Predators], list[Prey]]:
+        """For each stream: the predators' lengths, the predators, and their prey."""
         check_number("stomachs", count, 1, MAX_STOMACHS, whole=True)
-        lengths = [stream.uniform(min(self.predator_lengths), max(self.predator_lengths), count) for stream in streams]
-        rates = (self.evacuation.of_predator(each, self.temperature) for each in lengths)
-        predators = [Predators(x.uniform(0, DAY, count), rate) for x, rate in zip(streams, rates, strict=True)]
-        return (
-            lengths,
-            predators,
-            contents.simulated(streams, self._coefficients(), predators, self._menu, self.evacuation),
-        )
+        lengths = []
+        predators = []
+        for stream in streams:
+            lengths.append(stream.uniform(min(self.predator_lengths), max(self.predator_lengths), count))
+            rates = self.evacuation.of_predator(lengths[-1], self.temperature)
+            predators.append(Predators(stream.uniform(0, DAY, count), rates))
+        prey = contents.simulated(streams, self._coefficients(), predators, self._menu, self.evacuation)
+        return lengths, predators, prey
 
     def stomachs(self, count: int, *, seed: int = 1) -> Stomachs:
         """One sample, as if it had been read from tables."""
@@ -102,7 +109,8 @@ class FeedingScenario:
         members = replicates if isinstance(replicates, range) else range(replicates)
         rng.check_replicates(len(members), seed)
         first = Feeding(self.stomachs(_FOR_THE_STARTS, seed=seed), self.evacuation, heavier=10, **settings)
-        batch = first.with_contents(*self._drawn(count, rng.streams(seed, members))[1:])
+        _, predators, prey = self._drawn(count, rng.streams(seed, members))
+        batch = first.with_contents(predators, prey)
         return batch.select(range(len(members)), members)
 
 
@@ -110,13 +118,20 @@ def _tests(
     scenario: FeedingScenario,
     count: int,
     options: dict[str, Any],
+    is_null: bool,
     members: range,
     settings: Settings,
     device: torch.device,
     report: Report,
 ) -> dict[str, Tensor]:
-    model = scenario.model(count, members, seed=options["seed"], harmonics=options["harmonics"])
-    batch, orders = candidates(model, options["starts"], options["seed"])
+    numbers = members
+    only = None
+    if is_null:
+        # Its samples have random numbers of their own, and only one test is asked of them.
+        numbers = range(rng.MAX_REPLICATES + members.start, rng.MAX_REPLICATES + members.stop)
+        only = (0, options["harmonics"])
+    model = scenario.model(count, numbers, seed=options["seed"], harmonics=options["harmonics"])
+    batch, orders = candidates(model, options["starts"], options["seed"], only)
     found = fit_models([batch], settings, device)
     nll, best = best_of(found, orders)
     estimates = found.internal.batches[0].estimates.each(lambda tensor: tensor.cpu()[best])
@@ -144,6 +159,7 @@ def feeding_power(
 
     The `power` is the share of the samples in which constant feeding is rejected, and `all_harmonics` the share in
     which every smaller model is. A sample whose fits fail counts as one in which nothing was detected.
+    As χ² rejects too often, the `critical` statistic is raised to that of as many samples with constant feeding.
     """
     rng.check_replicates(replicates, seed)
     check_number("harmonics", harmonics, 1, whole=True)
@@ -152,48 +168,30 @@ def feeding_power(
     if not isinstance(scenario, FeedingScenario) or np.ndim(stomachs) != 1 or not len(stomachs):
         raise InputError("a power study takes a FeedingScenario, and a list of numbers of stomachs")
     options = {"replicates": replicates, "seed": seed, "harmonics": harmonics, "starts": starts}
-    sizes, where = sorted(set(stomachs)), Run(**run)
-    scenarios = [
-        Scenario(
-            scenario.model(x, 1, seed=seed, harmonics=harmonics),
-            range(replicates),
-            None,
-            str(x),
-            work=partial(_tests, scenario, x, options),
-        )
-        for x in sizes
-    ]
+    sizes = sorted(set(stomachs))
+    where = Run(**run)
+    truth = scenario.intensity_at(HOURS[:-1])
+    constant = replace(scenario, intensity=[float(truth.mean())])
+
+    def samples_of(source: FeedingScenario, size: int, is_null: bool) -> Scenario:
+        template = source.model(size, 1, seed=seed, harmonics=harmonics)
+        work = partial(_tests, source, size, options, is_null)
+        return Scenario(template, range(replicates), None, f"{size} constant" if is_null else str(size), work=work)
+
+    scenarios = [samples_of(scenario, size, False) for size in sizes]
+    scenarios += [samples_of(constant, size, True) for size in sizes]
     described = options | {"scenario": str(asdict(scenario) | {"intensity": list(map(float, scenario.intensity))})}
-    results, watcher = run_scenarios(
-        "feeding-power", scenarios, described, Settings(False, memory_gb=where.memory_gb or 1.0), where
-    )
-    truth, parts = scenario.intensity_at(HOURS[:-1]), []
-    for size, kept in zip(sizes, results, strict=True):
-        (p, chosen), failed = tested(kept["nlls"].numpy(), significance), np.isnan(kept["nlls"].numpy()).any(1)
-        rows, own = np.arange(replicates), {"stomachs": size, "replicate": range(replicates), "failed": failed}
-        error = np.abs(kept["value.intensity"].numpy()[rows, chosen, :-1] - truth).mean(1)
-        found = {
-            "p_of_constant": p[:, 0],
-            "harmonics": chosen,
-            "error": error,
-            "ration": kept["value.ration"].numpy()[rows, chosen],
-        }
-        parts.append(pd.DataFrame(own).join(pd.DataFrame(found)[~failed]))
+    settings = Settings(standard_errors=False, memory_gb=where.memory_gb or 1.0)
+    results, watcher = run_scenarios("feeding-power", scenarios, described, settings, where)
+
+    criticals = [_critical(null["nlls"].numpy(), harmonics, significance) for null in results[len(sizes) :]]
+    parts = [
+        _samples(size, kept, truth, critical, significance)
+        for size, kept, critical in zip(sizes, results[: len(sizes)], criticals, strict=True)
+    ]
     samples = pd.concat(parts, ignore_index=True)
-    groups = samples.assign(power=samples["harmonics"] > 0, all_harmonics=samples["harmonics"] == harmonics).groupby(
-        "stomachs"
-    )
-    table = groups.agg(
-        power=("power", "mean"),
-        power_se=("power", "sem"),
-        all_harmonics=("all_harmonics", "mean"),
-        mean_error=("error", "mean"),
-        ration=("ration", "mean"),
-        failed=("failed", "sum"),
-    )
-    study = Study(
-        "feeding-power", {"power": table.reset_index().assign(true_ration=DAY * truth.mean()), "samples": samples}
-    )
+    table = _power(samples, harmonics).assign(true_ration=DAY * truth.mean(), critical=criticals)
+    study = Study("feeding-power", {"power": table, "samples": samples})
     if is_leader():
         if where.out is not None:
             study.write(where.out)
@@ -201,3 +199,44 @@ def feeding_power(
     if samples["failed"].any():
         warn(f"{samples['failed'].sum()} of {len(samples)} samples could not be fitted, and count as undetected")
     return study
+
+
+def _critical(null_nll: np.ndarray, harmonics: int, significance: float) -> float:
+    """The statistic over which constant feeding is rejected: by χ², and among samples in which it is true."""
+    simulated = statistics(null_nll)[:, 0]
+    simulated = simulated[np.isfinite(simulated)]
+    by_chi_square = stats.chi2.isf(significance, 2 * harmonics)
+    return max(by_chi_square, np.quantile(simulated, 1 - significance, method="weibull")) if len(simulated) else np.inf
+
+
+def _samples(
+    size: int, kept: dict[str, Tensor], truth: np.ndarray, critical: float, significance: float
+) -> pd.DataFrame:
+    """A row for each sample of this size, with what the chosen model gives."""
+    nll = kept["nlls"].numpy()
+    failed = np.isnan(nll).any(1)
+    p = chi_square_p(nll)
+    is_rejected = p < significance
+    is_rejected[:, 0] = statistics(nll)[:, 0] > critical
+    chosen = (~is_rejected).argmax(1)
+    rows = np.arange(len(nll))
+    intensity = kept["value.intensity"].numpy()[rows, chosen, :-1]  # without 24 o'clock, which repeats midnight
+    found = {
+        "p_of_constant": p[:, 0],
+        "harmonics": chosen,
+        "error": np.abs(intensity - truth).mean(1),
+        "ration": kept["value.ration"].numpy()[rows, chosen],
+    }
+    return pd.DataFrame({"stomachs": size, "replicate": rows, "failed": failed}).join(pd.DataFrame(found)[~failed])
+
+
+def _power(samples: pd.DataFrame, harmonics: int) -> pd.DataFrame:
+    found = samples.assign(power=samples["harmonics"] > 0, all_harmonics=samples["harmonics"] == harmonics)
+    return found.groupby("stomachs", as_index=False).agg(
+        power=("power", "mean"),
+        power_se=("power", "sem"),
+        all_harmonics=("all_harmonics", "mean"),
+        mean_error=("error", "mean"),
+        ration=("ration", "mean"),
+        failed=("failed", "sum"),
+    )
