@@ -10,7 +10,8 @@ from scipy import stats
 import torchstock as ts
 from tests.support.commands import run
 from tests.support.stocks import CATCHES, EXAMPLE, tiny_stock
-from torchstock.studies._scenarios import scenarios, simulate_scenario
+from torchstock.studies import scenarios
+from torchstock.studies._scenarios import simulate_scenario
 from torchstock.studies._selftest import simulated_for
 
 

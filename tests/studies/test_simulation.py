@@ -1,6 +1,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
@@ -77,6 +78,36 @@ def test_parametric_bootstrap_limits_agree_with_normal_theory(sample):
         np.testing.assert_allclose(log_sd[[f"{kind}_low", f"{kind}_high"]].astype(float), exact, atol=0.025)
 
 
+def test_the_recommended_limits_are_exact_for_a_normal_sample():
+    """In a sample of 6 the delta method is far off, but the pivots follow Student's t and χ²."""
+    values = np.random.default_rng(0).normal(3, 2, 6)
+    table = ts.studies.bootstrap(ts.fit(Sample(values[None])), 4000, level=0.9).table.set_index("quantity")
+    student = stats.t.interval(0.9, 5, values.mean(), stats.sem(values))
+    np.testing.assert_allclose(table.loc["mean", ["low", "high"]].astype(float), student, atol=0.07)
+    log_sd = table.loc["log_sd"]
+    lowest, highest = 6 * values.var() / np.exp(2 * log_sd[["high", "low"]].astype(float))
+    assert stats.chi2.cdf(highest, 5) - stats.chi2.cdf(lowest, 5) == pytest.approx(0.9, abs=0.015)
+    assert log_sd["corrected"] == pytest.approx(np.log(6 * values.var() / stats.chi2.median(5)) / 2, abs=0.035)
+    delta_holds = 2 * stats.t.cdf(stats.norm.ppf(0.95) * (5 / 6) ** 0.5, 5) - 1
+    assert table["delta_coverage"]["mean"] == pytest.approx(delta_holds, abs=0.02)
+
+
+def test_a_study_describes_itself_and_writes_its_plot(example_fit, tmp_path, quick_plots):
+    study = ts.studies.crosstest({"<b>": example_fit}, example_fit, 12)
+    assert "12 of 12 refits converged" in repr(study)
+    assert len(repr(study).splitlines()) < 15
+    assert "&lt;b&gt; / estimation" in study._repr_html_()
+    assert "read the relative errors" in study.notes[0]
+    assert ts.studies.selftest(example_fit, 4, states="history").notes == []
+    study.write(tmp_path)
+    assert (tmp_path / "crosstest.png").read_bytes().startswith(b"\x89PNG")
+    series = pd.read_csv(tmp_path / "series.csv").query("quantity == 'recruitment' and year == 2010")
+    np.testing.assert_allclose(
+        series["truth"], example_fit.simulate(12).states[:, example_fit.model.years.index(2010), 0].exp()
+    )
+    ts.studies.Study("mine", {"table": series}).write(tmp_path / "mine")
+
+
 def test_a_residual_bootstrap_of_a_sample_resamples_its_values():
     values = np.array([0.0] * 8 + [10] * 2)
     with pytest.warns(ts.TorchstockWarning):  # a resample of zeros alone has no variance
@@ -90,6 +121,11 @@ def test_a_residual_bootstrap_of_a_sample_resamples_its_values():
 def test_bootstrap_intervals_of_sam_are_near_the_delta_method_s(example_fit, kind):
     study = ts.studies.bootstrap(example_fit, 120, seed=1, kind=kind)
     ssb = study.table.query("quantity == 'ssb'")
-    widths = np.log(ssb["percentile_high"] / ssb["percentile_low"]) / np.log(ssb["delta_high"] / ssb["delta_low"])
+    widths = np.log(ssb["high"] / ssb["low"]) / np.log(ssb["delta_high"] / ssb["delta_low"])
     assert 0.85 < widths.median() < 1.15
+    recruitment_sd = study.table.set_index("quantity").loc["logSdLogN[0]"]
+    assert recruitment_sd["low"] < recruitment_sd["estimate"] < recruitment_sd["high"]
+    assert recruitment_sd["high"] - recruitment_sd["low"] > 0.7 * (
+        recruitment_sd["delta_high"] - recruitment_sd["delta_low"]
+    )
     np.testing.assert_allclose(study.series("ssb").groupby("year")["estimate"].median(), ssb["estimate"], rtol=0.05)

@@ -105,6 +105,7 @@ NEEDS = [
     Need("observations by fleet", has_observations, {"crosstest": lambda fit: studies.crosstest(fit, fit, 1)}),
     Need("observations by year", has_dated_observations, {"retro": lambda fit: studies.retro(fit, 1)}),
     Need("an index and other data, by year", has_two_sources, {"leave_out": studies.leave_out}),
+    Need("an index by year", has_dated_observations, {"hindcast": lambda fit: studies.hindcast(fit, 1)}),
     Need("a prediction of each observation", has_one_step_predictions, {"residuals": studies.residuals}),
     Need(
         "an objective to minimise",
@@ -172,8 +173,6 @@ def test_each_study_takes_and_refuses_what_the_table_says(family, example_fit):
         fit = example_fit
     if family == "cohort-sde":  # likewise
         fit = ts.fit(ts.CohortSDE(simulated_periods(seed=0)[0], seasonal=True, fbar=[2, 3]))
-    if family == "theta-logistic":
-        pytest.xfail("leaving out the only series fails, where it should be refused")
     if family == "gadget":  # the saved one has too few years to peel
         fit = ts.fit(ts.Gadget(ts.read_gadget(EXAMPLES / "simulated_gadget")), max_evaluations=1)
     fit = ts.Fit(fit.internal.batches, Settings(standard_errors=False, max_evaluations=1))

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 from typer import Option
@@ -22,7 +23,6 @@ from torchstock.cli.options import (
     Seed,
     Source,
     Sources,
-    States,
     with_groups,
 )
 from torchstock.errors import InputError
@@ -31,13 +31,37 @@ from torchstock.workflow.options import ModelOptions
 app = typer.Typer(no_args_is_help=True, help="Simulation tests, bootstraps and diagnostics. Refits resume from --out.")
 app.add_typer(biomass_app)
 
+States = Annotated[
+    str,
+    Option(help="new: draw them anew. history: keep F and recruits. fitted: keep all. conditional: given the data."),
+]
+
 
 def _run(name: str, path: Path, model: ModelOptions, run: FitOptions, *arguments: object, **keywords: object) -> None:
     from torchstock.cli import actions
 
     base = actions.base_fit(path, model, run)
     where = run.keywords() if isinstance(run, RefitOptions) else {"device": run.device}
-    actions.study_and_report(lambda: getattr(ts.studies, name)(base, *arguments, **keywords, **where), run)
+    _report(lambda: getattr(ts.studies, name)(base, *arguments, **keywords, **where), run)
+
+
+def _report(work: Callable[[], Any], run: FitOptions) -> None:
+    """What every study prints, then any paired differences and notes."""
+    from torchstock.cli import actions, printing
+    from torchstock.fitting.distributed import is_leader
+    from torchstock.studies.study import in_last_year
+
+    once = cache(work)
+    actions.study_and_report(once, run)
+    if not is_leader():
+        return
+    study = once()
+    differences = study.tables.get("differences")
+    if differences is not None and differences["year"].notna().any():
+        title = f"Paired differences from {differences['against'][0]}, in the last year"
+        printing.show_table(in_last_year(differences).drop(columns="against"), title)
+    for note in study.notes:
+        print(f"\n{note}")
 
 
 def run_selftest(
@@ -80,7 +104,7 @@ def crosstest(
     actions.prepare(run)
     pair = read_scenarios(scenarios, path, model, run)
     options = {"seed": seed, "states": states, "intervals": intervals, **run.keywords()}
-    actions.study_and_report(lambda: ts.studies.crosstest(*pair, replicates, **options), run)
+    _report(lambda: ts.studies.crosstest(*pair, replicates, **options), run)
 
 
 @app.command()
@@ -92,10 +116,10 @@ def bootstrap(
     replicates: Replicates = 1000,
     seed: Seed = 1,
     kind: Annotated[str, Option(help="parametric, residual or, for Gadget, years.")] = "parametric",
-    states: States = "conditional",
+    states: States = "new",
     level: Level = 0.95,
 ) -> None:
-    """Percentile and bias-corrected intervals, beside the delta method's."""
+    """Intervals that are calibrated by simulation, beside the delta method's."""
     _run("bootstrap", path, model, run, replicates, seed=seed, kind=kind, states=states, level=level)
 
 
@@ -106,13 +130,13 @@ def retro(
     model: ModelOptions,
     run: RefitOptions,
     peels: Annotated[int, Option(help="How many years to go back.")] = 5,
-    cut: Annotated[
-        str, Option(help="Which data a peel loses: time, or fleet for SAM's rule. See the manual.")
-    ] = "time",
+    cut: Annotated[str, Option(help="Which data a peel loses: time, fleet (as in SAM) or spict.")] = "time",
     intervals: Intervals = False,
+    replicates: Annotated[int, Option(help="Simulated data sets, for the rho that a correct model would give.")] = 0,
+    seed: Seed = 1,
 ) -> None:
     """Refit without the last years, and give Mohn's rho."""
-    _run("retro", path, model, run, peels, cut=cut, intervals=intervals)
+    _run("retro", path, model, run, peels, cut=cut, intervals=intervals, replicates=replicates, seed=seed)
 
 
 @app.command("leave-out")

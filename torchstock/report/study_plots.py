@@ -1,8 +1,9 @@
-"""The figure of each study."""
+"""The figures of the simulation studies, the profile and the comparisons. `diagnostic_plots` has the others."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from textwrap import fill
 
 import numpy as np
 import pandas as pd
@@ -12,12 +13,13 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 from scipy import stats
 
 from torchstock.fitting.batch import Z95
-from torchstock.report import biomass_plots
 from torchstock.report.style import ACCENT, MAIN, band, colour, from_zero, panels, series_panels, title_of
-from torchstock.studies.study import Study
+from torchstock.studies.study import Study, relative_errors
 
-_BUBBLE_AREA = 30  # square points, for a residual of 1
 _MOST_OPTIMA = 20
+_MOST_COLUMNS = 3
+_TALLEST = 40  # inches
+_LABEL_WIDTH = 34  # characters
 
 
 def _by_year(table: pd.DataFrame) -> pd.DataFrame:
@@ -29,37 +31,62 @@ def _converged(study: Study) -> str:
     return f"{counts['converged'].sum()} of {counts['replicates'].sum()} refits converged"
 
 
-def _base_panels(figure: Figure, study: Study, title: str) -> tuple[pd.DataFrame, dict[str, Axes]]:
-    assert study.base is not None
-    table = study.base.series()
-    table = table[table["quantity"].isin(study.table["quantity"])]
-    axes = series_panels(figure, table, title)
-    for quantity, axis in axes.items():
-        band(axis, table[table["quantity"] == quantity], "#222222", "all data")
-    return table, axes
-
-
 def _performance(figure: Figure, study: Study) -> None:
+    """Above, the last year's errors by scenario. Below, their mean in each year."""
     table = _by_year(study.table)
-    title = f"Relative error, with the 95% Monte Carlo limits of its mean ({_converged(study)})"
     if table.empty:
         (axis,) = panels(figure, 1, f"Bias, with 95% Monte Carlo limits ({_converged(study)})")
-        axis.errorbar(
-            study.table["bias"], study.table["quantity"], xerr=Z95 * study.table["bias_se"].fillna(0), fmt="o"
-        )
+        margins = Z95 * study.table["bias_se"].fillna(0)
+        axis.errorbar(study.table["bias"], study.table["quantity"], xerr=margins, fmt="o")
         return
-    axes = series_panels(figure, table, title)
-    for quantity, axis in axes.items():
+    table = table if "scenario" in table else table.assign(scenario="")
+    scenarios = table["scenario"].unique().tolist()
+    quantities = table["quantity"].unique()[:_MOST_COLUMNS].tolist()
+    box_height = min(0.9 + 0.4 * len(scenarios), _TALLEST)
+    figure.set_size_inches(max(3.6 * len(quantities) + 1.5, 7), box_height + 3.8)
+    figure.suptitle(f"Relative error of the estimates ({_converged(study)})", fontweight="bold", x=0.01, ha="left")
+    boxes, lines = figure.subplots(2, len(quantities), squeeze=False, height_ratios=[box_height, 2.8])
+    for quantity, box_axis, line_axis in zip(quantities, boxes, lines, strict=True):
         own = table[table["quantity"] == quantity]
-        scenarios = list(own.groupby("scenario", sort=False)) if "scenario" in own else [("mean", own)]
-        for number, (scenario, rows) in enumerate(scenarios):
-            mean, margin = rows["relative_error"], Z95 * rows["relative_error_se"]
-            band(axis, rows.assign(estimate=mean, low=mean - margin, high=mean + margin), colour(number), str(scenario))
-            if len(scenarios) == 1:
-                axis.plot(rows["year"], rows["relative_rmse"], color=ACCENT, linestyle="--", label="root mean square")
-        axis.axhline(0, color="black", linewidth=0.8)
-        axis.yaxis.set_major_formatter(PercentFormatter(1))
-    next(iter(axes.values())).legend()
+        _boxes(box_axis, study, quantity, own["year"].max(), scenarios)
+        _mean_errors(line_axis, own, scenarios)
+    boxes[0].set_yticks(range(len(scenarios)), [fill(name, _LABEL_WIDTH) for name in _short_names(scenarios)])
+    boxes[0].set_xlabel("median, quartiles and central 95%")
+    lines[0].set_ylabel("mean, with its 95% Monte Carlo limits", fontsize=9)
+
+
+def _short_names(scenarios: list[str]) -> list[str]:
+    """Without the estimation model, if it is the same in all."""
+    pairs = [name.rpartition(" / ") for name in scenarios]
+    is_shared = len({estimation for _, _, estimation in pairs}) == 1
+    return [operating for operating, _, _ in pairs] if is_shared else scenarios
+
+
+def _boxes(axis: Axes, study: Study, quantity: str, year: float, scenarios: list[str]) -> None:
+    for number, scenario in enumerate(scenarios):
+        errors = relative_errors(study, scenario, quantity, year)
+        if not len(errors):
+            continue
+        low, first, median, third, high = np.quantile(errors, [0.025, 0.25, 0.5, 0.75, 0.975])
+        tint = colour(number)
+        axis.plot([low, high], [number, number], color=tint, linewidth=1.2)
+        axis.barh(number, third - first, 0.55, first, color=tint, zorder=2)
+        axis.plot([median, median], [number - 0.275, number + 0.275], color="white", linewidth=1.5)
+    axis.axvline(0, color="black", linewidth=0.8)
+    axis.set(title=f"{title_of(quantity)}, {year:g}", yticks=[], ylim=(len(scenarios) - 0.4, -0.6))
+    axis.xaxis.set_major_formatter(PercentFormatter(1))
+    axis.xaxis.set_major_locator(MaxNLocator(5))
+
+
+def _mean_errors(axis: Axes, table: pd.DataFrame, scenarios: list[str]) -> None:
+    for number, scenario in enumerate(scenarios):
+        rows = table[table["scenario"] == scenario]
+        mean = rows["relative_error"]
+        margin = Z95 * rows["relative_error_se"]
+        band(axis, rows.assign(estimate=mean, low=mean - margin, high=mean + margin), colour(number))
+    axis.axhline(0, color="black", linewidth=0.8)
+    axis.yaxis.set_major_formatter(PercentFormatter(1))
+    axis.xaxis.set_major_locator(MaxNLocator(5, integer=True, steps=[1, 2, 5, 10]))
 
 
 def _bootstrap(figure: Figure, study: Study) -> None:
@@ -67,46 +94,12 @@ def _bootstrap(figure: Figure, study: Study) -> None:
     axes = series_panels(figure, table, f"Bootstrap and delta-method intervals ({_converged(study)})")
     for place, (quantity, axis) in enumerate(axes.items()):
         own = table[table["quantity"] == quantity]
-        band(axis, own.assign(low=own["delta_low"], high=own["delta_high"]), MAIN, "estimate and delta method")
-        for kind, label, tint, dashes in (
-            ("percentile", "percentile", ACCENT, "--"),
-            ("bc", "bias-corrected", colour(2), ":"),
-        ):
-            axis.plot(own["year"], own[f"{kind}_low"], color=tint, linestyle=dashes, linewidth=1.2, label=label)
-            axis.plot(own["year"], own[f"{kind}_high"], color=tint, linestyle=dashes, linewidth=1.2)
+        band(axis, own, MAIN, "estimate and bootstrap interval")
+        axis.plot(own["year"], own["delta_low"], "--", color=ACCENT, linewidth=1, label="delta method")
+        axis.plot(own["year"], own["delta_high"], "--", color=ACCENT, linewidth=1)
         from_zero(axis, own["estimate"])
         if place == 0:
-            axis.legend()
-
-
-def _refits(figure: Figure, study: Study) -> None:
-    """Peels or left-out fleets over the full fit."""
-    is_retro = study.name == "retro"
-    members = study.summary()
-    failed = ", ".join(map(str, members["member"][~members["converged"]]))
-    title = "Retrospective" if is_retro else "Without one fleet"
-    if failed:
-        title += f" (failed and not drawn: {failed})"
-    base, axes = _base_panels(figure, study, title)
-    series = study.series()
-    ends = study.tables["peels" if is_retro else "leave_out"]
-    for quantity, axis in axes.items():
-        own = series[series["quantity"] == quantity]
-        own_ends = ends[(ends["quantity"] == quantity) & ends["converged"]]
-        points = own_ends[[ends.columns[0], "year", "estimate"]].itertuples(index=False)
-        for number, (member, year, estimate) in enumerate(points):
-            rows = own[(own["member"] == member) & (own["year"] <= year)]
-            label = f"to {year:g}" if is_retro else f"without {member}"
-            axis.plot(rows["year"], rows["estimate"], color=colour(number), linewidth=1.2, label=label)
-            axis.plot(year, estimate, "o", color=colour(number), markersize=4)
-        if is_retro:
-            axis.set_title(_rho_title(study.table.set_index("quantity").loc[quantity]), loc="right", fontsize=10)
-        from_zero(axis, base["estimate"][base["quantity"] == quantity])
-    next(iter(axes.values())).legend(ncols=2 if is_retro else 1)
-
-
-def _rho_title(row: pd.Series) -> str:
-    return f"Mohn's rho {row['rho']:+.3f}"
+            figure.legend(loc="outside lower center", ncols=2)
 
 
 def _jitter(figure: Figure, study: Study) -> None:
@@ -142,52 +135,6 @@ def _profile(figure: Figure, study: Study) -> None:
     axis.contour(*grid, levels=[threshold], colors=ACCENT)
     axis.plot(*intervals["estimate"], "+", color="white", markersize=10)
     axis.set(xlabel=names[0], ylabel=names[1])
-
-
-def _residuals(figure: Figure, study: Study) -> None:
-    table = study.tables["residuals"].dropna()
-    tests = study.table.set_index("fleet")
-    axes = panels(figure, len(tests) + 1, "One-step-ahead residuals (blue above the prediction, red below)")
-    for axis, (fleet, test) in zip(axes, tests.iterrows(), strict=False):
-        own = table[table["fleet"] == fleet]
-        aged = (own["age"] >= 0).all()
-        tints = np.where(own["residual"] > 0, colour(0), ACCENT)
-        sizes = _BUBBLE_AREA * own["residual"].abs() if aged else 20
-        axis.scatter(own["year"], own["age" if aged else "residual"], sizes, tints, alpha=0.6, linewidths=0)
-        axis.set(ylabel="age" if aged else "residual", title=str(fleet))
-        axis.set_xlabel(
-            f"p: bias {test['bias_p']:.2f}, normality {test['normality_p']:.2f}, Ljung-Box {test['ljung_box_p']:.2f}"
-        )
-        axis.margins(y=0.15)
-        for ticks in (axis.xaxis, axis.yaxis):
-            ticks.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
-    _normal_quantiles(axes[-1], table["residual"], "All fleets")
-
-
-def _process_residuals(figure: Figure, study: Study) -> None:
-    table = study.tables["residuals"]
-    tests = study.table.set_index("process")
-    axes = panels(figure, len(tests) + 1, "Process residuals (blue above the expected step, red below)")
-    for axis, (process, test) in zip(axes, tests.iterrows(), strict=False):
-        own = table[table["process"] == process]
-        tints = np.where(own["residual"] > 0, colour(0), ACCENT)
-        if own["state"].nunique() > 1:
-            rows = own["state"].str.removeprefix(f"{process} ")
-            axis.scatter(own["year"], rows, _BUBBLE_AREA * own["residual"].abs(), tints, alpha=0.6, linewidths=0)
-        else:
-            axis.scatter(own["year"], own["residual"], 20, tints, alpha=0.6, linewidths=0)
-        axis.set_title(str(process))
-        axis.set_xlabel(f"sd {test['sd']:.2f}; p: bias {test['bias_p']:.2f}, normality {test['normality_p']:.2f}")
-        axis.margins(y=0.1)
-        axis.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
-    _normal_quantiles(axes[-1], table["residual"], "All processes")
-
-
-def _normal_quantiles(axis: Axes, residuals: pd.Series, title: str) -> None:
-    expected, found = stats.probplot(residuals, fit=False)
-    axis.plot(expected, found, ".", color=MAIN, markersize=4)
-    axis.axline((0, 0), slope=1, color=ACCENT, linewidth=1)
-    axis.set(title=title, xlabel="normal quantile", ylabel="residual")
 
 
 def _laplace_check(figure: Figure, study: Study) -> None:
@@ -251,16 +198,11 @@ DRAWERS: dict[str, Callable[[Figure, Study], None]] = {
     "selftest": _performance,
     "crosstest": _performance,
     "bootstrap": _bootstrap,
-    "retro": _refits,
-    "leave-out": _refits,
     "jitter": _jitter,
     "profile": _profile,
-    "residuals": _residuals,
-    "process-residuals": _process_residuals,
     "laplace-check": _laplace_check,
     "compare": _compare,
     "ellipse": _ellipse,
     "mcmc": _mcmc,
     "sweep": _sweep,
-    **getattr(biomass_plots, "DRAWERS", {}),
 }

@@ -1,4 +1,4 @@
-"""Anything that takes many refits or evaluations of a fitted model. Each works for every model family."""
+"""Anything that takes many refits or evaluations of a fitted model. docs/studies.md says which takes which model."""
 
 from torchstock.studies._bootstrap import bootstrap
 from torchstock.studies._checklist import checklist
@@ -11,6 +11,7 @@ from torchstock.studies._process_residuals import process_residuals
 from torchstock.studies._profile import profile
 from torchstock.studies._residuals import residuals
 from torchstock.studies._retro import leave_out, retro
+from torchstock.studies._scenarios import scenarios
 from torchstock.studies._search import search
 from torchstock.studies._selftest import crosstest, selftest
 from torchstock.studies._sweep import sweep
@@ -32,6 +33,7 @@ __all__ = [
     "profile",
     "residuals",
     "retro",
+    "scenarios",
     "search",
     "selftest",
     "sweep",

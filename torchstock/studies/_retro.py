@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torchstock.engine.batched import to_numpy
 from torchstock.errors import InputError, warn
+from torchstock.fitting import rng
 from torchstock.fitting.batch import Batch
 from torchstock.fitting.capabilities import HasKnownInputs, HasPeelRules
 from torchstock.fitting.internal import Settings
@@ -23,6 +24,7 @@ from torchstock.fitting.runner import RunOptions, Scenario
 from torchstock.fitting.timed import HasObservationTimes
 from torchstock.studies.data_years import INSTANT, Calendar, time_step
 from torchstock.studies.hindsight import with_assumed_values, withdraw_hindsight
+from torchstock.studies.rho_range import SimulatedRetro, simulated_rhos, with_range
 from torchstock.studies.study import Study, base_of, run_study
 
 _FEWEST_YEARS = 3
@@ -48,8 +50,12 @@ class Cuts:
 
     def made(self, members: range) -> tuple[Model, dict[str, Tensor]]:
         model = self.base.select([0] * len(members), [self.labels[member] for member in members])
+        return self.applied(model, np.array(members)), {}
+
+    def applied(self, model: Model, members: np.ndarray) -> Model:
+        """A model like the base, with any data, whose members lose what these `members` of the cuts do."""
         dropped = torch.from_numpy(~self.kept[members])
-        model = model.with_observed(self.base.observed.masked_fill(dropped, torch.nan))
+        model = model.with_observed(model.observed.masked_fill(dropped, torch.nan))
         if self.last_inputs is not None and isinstance(model, HasKnownInputs):
             model = model.with_inputs_until(torch.from_numpy(self.last_inputs[members]))
         horizons = torch.from_numpy(self.horizons[members])
@@ -57,13 +63,22 @@ class Cuts:
             model = model.ending_in(horizons, torch.from_numpy(self.depths[members]))
         else:
             model = model.replace({"horizon": horizons})
-        return with_assumed_values(self.base, model), {}
+        return with_assumed_values(self.base, model)
 
     def scenario(self) -> Scenario:
         return Scenario(self.base, self.labels, self.made)
 
 
-def retro(fit: Fit, peels: int = 5, *, cut: str = "time", intervals: bool = False, **run: Unpack[RunOptions]) -> Study:
+def retro(
+    fit: Fit,
+    peels: int = 5,
+    *,
+    cut: str = "time",
+    intervals: bool = False,
+    replicates: int = 0,
+    seed: int = 1,
+    **run: Unpack[RunOptions],
+) -> Study:
     """Refit as the data stood 1, 2, ... years earlier. The tables are `mohn` (Mohn's rho) and `peels`.
 
     Args:
@@ -71,18 +86,35 @@ def retro(fit: Fit, peels: int = 5, *, cut: str = "time", intervals: bool = Fals
             which is SAM's rule, every fleet loses its own last years, however long ago they were. Under
             "spict" all series are cut at one time, so an index that ends a year early loses nothing in peel 1.
         intervals: also compute each peel's standard errors.
+        replicates: repeat it all on so many data sets that are simulated from the fit. `mohn` then has the central 95%
+            of the rho that a correct model gives, and the real one's `p_value`; the table `simulated` has each.
     """
     base = base_of(fit, "a retrospective")
     if cut not in ("time", "fleet", "spict"):
         raise InputError(f"cut is {cut!r}; choose time, fleet or spict")
     calendar = Calendar.of(base, "a retrospective")
     check_peels(peels, calendar)
+    rng.check_replicates(replicates, seed, fewest=0)
     if cut == "spict":
         cuts = _cut_at_one_time(base, calendar, int(peels))
     else:
         cuts = _peeled(base, calendar, int(peels), by_time=cut == "time")
     options = {"peels": int(peels), "cut": cut}
-    return run_study("retro", fit, [cuts.scenario()], options, partial(_mohn, fit, calendar, cuts), run, intervals)
+    if replicates:
+        options |= {"replicates": int(replicates), "seed": int(seed)}
+
+    def summarise(refits: dict[str, Batch]) -> dict[str, pd.DataFrame]:
+        tables = _mohn(fit, calendar, cuts, refits)
+        used = tables["peels"].dropna(subset="relative_difference")
+        if replicates and len(used):
+            repeated = SimulatedRetro(base, cuts.applied, int(peels), used, seed)
+            tables["simulated"] = simulated_rhos(repeated, replicates, options, fit.internal.settings, run)
+            tables["mohn"] = with_range(tables["mohn"], tables["simulated"])
+        elif replicates:
+            warn("no peel gave a rho, so none was simulated")
+        return tables
+
+    return run_study("retro", fit, [cuts.scenario()], options, summarise, run, intervals)
 
 
 def most_peels(calendar: Calendar) -> int:
@@ -146,6 +178,8 @@ def leave_out(
         raise InputError(f"the fleets to leave out must be among the indices: {', '.join(indices) or 'there are none'}")
     calendar = Calendar.of(base, "leaving fleets out")
     kept = np.stack([table["fleet"] != fleet for fleet in labels])
+    if not kept.any() and calendar.last_input == -np.inf:
+        raise InputError(f"{labels[0]} is all the data of this model, so it cannot be left out")
     horizons = np.array([calendar.end_with(own) for own in kept])
     cuts = Cuts(base, labels, kept, None, horizons, np.zeros(len(labels), dtype=np.int64))
     return run_study(

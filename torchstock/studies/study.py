@@ -135,8 +135,8 @@ class Study:
             write_text(Path(folder) / "notes.txt", "".join(f"{note}\n" for note in self.notes))
         try:
             families.imported(_SAVE_PLOT)(self, Path(folder) / f"{self.name}.png")
-        except KeyError as error:
-            if error.args != (self.name,):  # a study of the user's own making has no plot
+        except InputError as error:
+            if "has no plot" not in str(error):  # as with a study of the user's own making
                 raise
 
 
@@ -144,6 +144,20 @@ def in_last_year(table: pd.DataFrame) -> pd.DataFrame:
     """The last row of each series, in each scenario."""
     keys = [name for name in ("scenario", "quantity") if name in table]
     return table[table["year"].notna()].groupby(keys, sort=False).tail(1)
+
+
+def relative_errors(study: Study, scenario: str, quantity: str, year: float) -> np.ndarray:
+    """Of a scenario's converged refits. There are none if it has no truth of that series in that year."""
+    batch = study._refits[scenario]
+    names = [name for name in batch.estimates.truth if reported_name(name) == quantity]
+    if not names or year not in batch.model.years:
+        return np.zeros(0)
+    place = batch.model.years.index(year)
+    estimate = natural(names[0], rows(batch.estimates.derived[names[0]])[:, place])
+    truth = natural(names[0], rows(batch.estimates.truth[names[0]])[:, place])
+    with np.errstate(all="ignore"):
+        errors = (estimate - truth) / np.abs(truth)
+    return errors[batch.converged & np.isfinite(errors)]
 
 
 def _parameters(refits: Fit) -> pd.DataFrame:
