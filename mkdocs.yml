@@ -51,6 +51,7 @@ nav:
       - first-assessment.md
       - yearly-update.md
       - covariate.md
+      - survey-every-second-year.md
   - An assessment:
       - assessments.md
       - workbench.md

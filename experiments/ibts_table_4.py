@@ -25,7 +25,8 @@ def main(reference: Path) -> None:
     printed = pd.read_csv(reference / "design/table4_published.csv").set_index(["procedure", "age"])
     printed.columns = ["estimate", "bootstrap_mean", "low", "high", "sd"]
     for procedure, kind in PROCEDURES.items():
-        ours = ts.survey.cpue(ts.survey.fit_key(survey, kind), bootstrap=procedure).index[:7].set_index("age")
+        rates = ts.survey.cpue(ts.survey.fit_key(survey, kind), bootstrap=procedure, rescale=False)
+        ours = rates.index[:7].set_index("age")
         table = pd.concat({"ours": ours[printed.columns], "printed": printed.loc[procedure]}, axis=1)
         table = table.swaplevel(axis=1)[printed.columns]
         table["valid hauls", "ours"] = ts.survey.cpue(ts.survey.fit_key(survey.valid(), kind)).index["estimate"]

@@ -164,7 +164,8 @@ def test_a_single_fit_is_tracked(example_fit, tmp_path, quick_plots):
     model = example_fit.model
     model.theta.start("logSdLogObs", -1)
     fit = ts.fit(model, logdir=tmp_path)
-    log = events(next(tmp_path.rglob("events*")).parent)
+    log = events(tmp_path / "simulated_cod/sam/fit")
+    assert curve(log, "estimates/ssb")
     objective = curve(log, "objective")
     gradient = curve(log, "gradient_norm")
     assert len(objective) == fit.summary()["evaluations"][0]

@@ -53,7 +53,7 @@ def test_the_filled_area_key(reference):
 def test_bootstrap_sds_of_table_4(reference, kind, bootstrap):
     theirs = pd.read_csv(reference / "survey/design/table4_published.csv").query("procedure == @bootstrap")
     key = fit_key(winter(reference, 2015, "cod").subset(Roundfish=1), kind)
-    ours = cpue(key, bootstrap=bootstrap, replicates=4000).index
+    ours = cpue(key, bootstrap=bootstrap, replicates=4000, rescale=False).index
     # What is left is mostly the Monte Carlo error of the published ones.
     np.testing.assert_allclose(ours["sd"][:7], theirs["sd"], rtol=0.05)
 

@@ -29,6 +29,7 @@ _SAME_OBJECTIVE = 1e-3
 _SAME_OPTIMUM = 0.01
 _SIMULATIONS = ("selftest", "crosstest", "bootstrap")
 _ONLY_IN_FILES = ["bias", "bias_se", "rmse", "rmse_se", "relative_rmse_se", "median_relative_error", "n_intervals"]
+_ONLY_IN_FILES += ["percentile_low", "percentile_high", "bc_low", "bc_high"]
 
 
 def _console() -> Console:

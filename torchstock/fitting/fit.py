@@ -67,7 +67,7 @@ def fit(
         raise InputError("several starts are for a model that has an objective to minimise; use one")
     members = sum(map(len, models)) * starts
     place = resolve_device(device, members)
-    with Watcher("fit", members, logdir, progress) as watcher:
+    with Watcher("fit", members, logdir, progress, models[0]) as watcher:
         result = fit_models(_distinctly_labelled(models), settings, place, watcher.observe, Starts(starts, seed))
     watcher.finish(result, result.summary(), result.parameters, described(models[0], settings))
     failed = result.summary().query("~converged")

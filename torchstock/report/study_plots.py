@@ -10,7 +10,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
-from scipy import stats
+import scipy
 
 from torchstock.fitting.batch import Z95
 from torchstock.report.style import ACCENT, MAIN, band, colour, from_zero, panels, series_panels, title_of
@@ -118,7 +118,7 @@ def _profile(figure: Figure, study: Study) -> None:
     names = intervals["parameter"].tolist()
     level = intervals["level"][0]
     (axis,) = panels(figure, 1, f"Profile likelihood, with the {level:.0%} {'limits' if len(names) == 1 else 'region'}")
-    threshold = stats.chi2.ppf(level, len(names))
+    threshold = scipy.stats.chi2.ppf(level, len(names))
     if len(names) == 1:
         row = intervals.iloc[0]
         axis.plot(table[names[0]], table["deviance"], "o-", color=MAIN, markersize=4, label="profile")

@@ -8,7 +8,7 @@ from typing import Any, Unpack
 import numpy as np
 import pandas as pd
 import torch
-from scipy.special import ndtri
+import scipy
 from torch import Tensor
 
 from torchstock.checks import check_level
@@ -134,7 +134,7 @@ def limits_of(
     estimate: float, sd: float, errors: np.ndarray, sds: np.ndarray, level: float, by_percentiles: bool = False
 ) -> dict[str, float]:
     """One row of the table, on the scale of estimation. `errors` and `sds` [replicate] are those of its refits."""
-    z = ndtri((1 + level) / 2)
+    z = scipy.special.ndtri((1 + level) / 2)
     row = dict.fromkeys((*_LIMITS, "corrected", "delta_coverage"), np.nan)
     row["delta_low"] = estimate - z * sd
     row["delta_high"] = estimate + z * sd

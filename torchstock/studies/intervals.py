@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+import scipy
 
 
 def fewest_replicates(level: float) -> int:
@@ -44,4 +44,4 @@ def bias_corrected_limits(values: np.ndarray, estimate: float, level: float) -> 
     below = np.mean(values < estimate) + np.mean(values == estimate) / 2
     if not 0 < below < 1:
         return np.full(2, np.nan)
-    return np.quantile(values, ndtr(2 * ndtri(below) + ndtri(_tails(level))))
+    return np.quantile(values, scipy.special.ndtr(2 * scipy.special.ndtri(below) + scipy.special.ndtri(_tails(level))))
