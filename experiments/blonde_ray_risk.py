@@ -16,7 +16,7 @@ import torch
 
 import torchstock as ts
 from torchstock.advice._project import rate_for
-from torchstock.engine.laplace.uncertainty import quantities_at
+from torchstock.engine.laplace.curvature import quantities_at
 
 PRIORS = {"logr": [np.log(0.22), 0.5], "logsdb": [np.log(0.15), 0.5], "logalpha": False, "logbeta": False}
 YEAR = 2024

@@ -7,7 +7,7 @@ import pytest
 import torchstock as ts
 from tests.support.stocks import CATCHES
 from torchstock.advice.spict_interim import with_interim_catch
-from torchstock.engine.laplace.uncertainty import quantities_at
+from torchstock.engine.laplace.curvature import quantities_at
 from torchstock.engine.optimise.estimation import working_bytes
 
 DATA = ts.read_catches(CATCHES)

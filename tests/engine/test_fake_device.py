@@ -114,7 +114,9 @@ STUDIES = {
 
 
 def test_no_study_and_no_advice_is_left_out():
-    assert {*STUDIES, "checklist", "process_residuals", "search", "sweep", "Study"} == set(ts.studies.__all__)
+    assert {*STUDIES, "checklist", "process_residuals", "scenarios", "search", "sweep", "Study"} == set(
+        ts.studies.__all__
+    )
     assert {*ON_THE_CPU, *ON_THE_DEVICE} == {name for name in ts.advice.__all__ if name.islower()}
 
 

@@ -18,8 +18,8 @@ from torchstock.advice.spict_outlook import ManagedFuture, ManagementPeriod, Out
 from torchstock.advice.spict_rules import ManagementRule, rules_of
 from torchstock.checks import check_number
 from torchstock.engine.batched import to_numpy
+from torchstock.engine.laplace.curvature import curvature_of
 from torchstock.engine.laplace.marginal import Laplace
-from torchstock.engine.laplace.uncertainty import curvature_of
 from torchstock.engine.optimise.estimates import Role
 from torchstock.errors import InputError, warn
 from torchstock.files import PathLike

@@ -15,8 +15,9 @@ import torch
 from torch import Tensor
 
 from torchstock.engine.batched import to_numpy
+from torchstock.engine.laplace.curvature import STATES, Curvature
 from torchstock.engine.laplace.marginal import Laplace
-from torchstock.engine.laplace.uncertainty import STATES, Curvature, covariance_of
+from torchstock.engine.laplace.uncertainty import covariance_of
 from torchstock.models.biomass.continuous import drift
 from torchstock.models.biomass.productivity import GROWTH_STATE, VaryingGrowth, reference_points
 from torchstock.models.biomass.spict import SPiCT

@@ -17,9 +17,10 @@ from torch.nn.functional import softplus
 
 from torchstock.engine.autodiff.densities import Maximised
 from torchstock.engine.capabilities import shifted
+from torchstock.engine.laplace.curvature import settled
 from torchstock.engine.laplace.joint import Joint
 from torchstock.engine.laplace.marginal import Laplace
-from torchstock.engine.laplace.uncertainty import joint_of, settled
+from torchstock.engine.laplace.uncertainty import joint_of
 from torchstock.engine.linalg.factor import Factor
 from torchstock.engine.model import LatentModel
 from torchstock.engine.optimise.objective import value_and_gradient

@@ -12,8 +12,9 @@ import pandas as pd
 from torchstock.checks import check_choice
 from torchstock.display import Described, Description
 from torchstock.engine.batched import to_numpy
+from torchstock.engine.laplace.curvature import STATES, curvature_of
 from torchstock.engine.laplace.marginal import Laplace
-from torchstock.engine.laplace.uncertainty import STATES, covariance_of, curvature_of
+from torchstock.engine.laplace.uncertainty import covariance_of
 from torchstock.engine.optimise.estimates import Estimates, Role
 from torchstock.errors import InputError
 from torchstock.files import PathLike

@@ -12,8 +12,8 @@ from torchstock.engine.autodiff.densities import Density, as_terms
 from torchstock.engine.autodiff.terms import evaluate
 from torchstock.engine.batched import to_numpy
 from torchstock.engine.capabilities import HasComponents
+from torchstock.engine.laplace.curvature import quantities_at, settled
 from torchstock.engine.laplace.marginal import Laplace
-from torchstock.engine.laplace.uncertainty import quantities_at, settled
 from torchstock.engine.optimise.estimates import Estimates
 from torchstock.errors import InputError
 from torchstock.fitting.batch import Z95, natural, reported_name, rows

@@ -7,10 +7,10 @@ from textwrap import fill
 
 import numpy as np
 import pandas as pd
+import scipy
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
-import scipy
 
 from torchstock.fitting.batch import Z95
 from torchstock.report.style import ACCENT, MAIN, band, colour, from_zero, panels, series_panels, title_of

@@ -7,8 +7,8 @@ from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
-import torch
 import scipy
+import torch
 from torch import Tensor
 
 from torchstock.checks import check_level

@@ -10,7 +10,7 @@ import pandas as pd
 import scipy
 
 from torchstock.checks import check_level
-from torchstock.engine.laplace.uncertainty import STATES
+from torchstock.engine.laplace.curvature import STATES
 from torchstock.errors import InputError, warn
 from torchstock.fitting.batch import Batch, natural
 from torchstock.fitting.capabilities import headline

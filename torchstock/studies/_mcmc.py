@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchstock.engine.batched import to_numpy
 from torchstock.engine.hmc import Sampler
-from torchstock.engine.laplace.uncertainty import quantities_at
+from torchstock.engine.laplace.curvature import quantities_at
 from torchstock.engine.mcmc_diagnostics import effective_size, r_hat
 from torchstock.engine.optimise.estimates import Role
 from torchstock.errors import InputError, warn

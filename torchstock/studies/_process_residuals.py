@@ -15,8 +15,9 @@ from torch import Tensor
 from torchstock.engine.autodiff.densities import Autoregression, Normal, cholesky
 from torchstock.engine.autodiff.terms import evaluate
 from torchstock.engine.batched import to_numpy
+from torchstock.engine.laplace.curvature import STATES, curvature_of
 from torchstock.engine.laplace.marginal import Laplace
-from torchstock.engine.laplace.uncertainty import STATES, curvature_of, factor_at, joint_of
+from torchstock.engine.laplace.uncertainty import factor_at, joint_of
 from torchstock.engine.optimise.estimates import Role
 from torchstock.errors import InputError
 from torchstock.fitting import rng

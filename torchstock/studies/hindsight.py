@@ -9,7 +9,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from torchstock.engine.laplace.uncertainty import quantities_at, settled
+from torchstock.engine.laplace.curvature import quantities_at, settled
 from torchstock.engine.optimise.estimates import Role
 from torchstock.engine.optimise.objective import uninformed
 from torchstock.errors import warn

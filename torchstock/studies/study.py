@@ -14,7 +14,7 @@ import pandas as pd
 from torchstock import families
 from torchstock.errors import InputError, warn
 from torchstock.files import PathLike, write_csv, write_text
-from torchstock.fitting.batch import Batch, long_table, natural, reported_name, rows
+from torchstock.fitting.batch import Batch, natural, reported_name, rows
 from torchstock.fitting.distributed import is_leader
 from torchstock.fitting.fit import described
 from torchstock.fitting.internal import Settings
@@ -169,15 +169,16 @@ def _parameters(refits: Fit) -> pd.DataFrame:
 
 def _series(refits: Fit, quantity: str | None = None) -> pd.DataFrame:
     (batch,) = refits.internal.batches
-    table = refits.series(quantity)
-    if batch.estimates.true_values is None:
-        return table
-    truths = []
-    for name in batch.derived_names(True):
-        if name in batch.estimates.truth:
-            keys = {"quantity": reported_name(name), "year": batch.model.years}
-            truths.append(long_table(batch.model, keys, {"truth": natural(name, rows(batch.estimates.truth[name]))}))
-    table = table.merge(pd.concat(truths), how="left") if truths else table.assign(truth=np.nan)
+    names = [name for name in batch.derived_names(True) if quantity in (None, reported_name(name))]
+    if batch.estimates.true_values is None or not names:
+        return refits.series(quantity)
+    tables = []
+    for name in names:
+        table = batch.series(name)
+        truth = batch.estimates.truth.get(name)
+        # The table's index still counts the rows that it has left out.
+        tables.append(table.assign(truth=np.nan if truth is None else natural(name, rows(truth)).ravel()[table.index]))
+    table = pd.concat(tables, ignore_index=True)
     return table.assign(relative_error=(table["estimate"] - table["truth"]) / table["truth"].abs())
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchstock.engine.laplace.uncertainty import quantities_at
+from torchstock.engine.laplace.curvature import quantities_at
 from torchstock.engine.optimise.estimates import truth_by_key
 from torchstock.fitting.by_year import series_names
 from torchstock.fitting.capabilities import definitions

@@ -11,8 +11,8 @@ import torchstock as ts
 from tests.support.dense import dense_laplace, finite_differences, gradient_of
 from tests.support.stocks import CATCHES
 from torchstock.engine.hmm import Grid
+from torchstock.engine.laplace.curvature import quantities_at
 from torchstock.engine.laplace.marginal import Laplace
-from torchstock.engine.laplace.uncertainty import quantities_at
 from torchstock.models.biomass.floor import FLOOR, log_floored
 from torchstock.report.plots import figure_of
 from torchstock.studies._selftest import simulated_for

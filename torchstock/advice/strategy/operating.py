@@ -20,8 +20,9 @@ from torchstock.advice.years import YearChoice, positions, span_text
 from torchstock.checks import check_choice, check_flags, check_number, check_positive
 from torchstock.data.stock import BIOLOGY, CATCH_TABLES, Stock
 from torchstock.engine.batched import tensor_of
+from torchstock.engine.laplace.curvature import STATES, curvature_of
 from torchstock.engine.laplace.marginal import Laplace
-from torchstock.engine.laplace.uncertainty import STATES, curvature_of, factor_at, joint_of
+from torchstock.engine.laplace.uncertainty import factor_at, joint_of
 from torchstock.engine.optimise.estimates import Role
 from torchstock.errors import InputError
 from torchstock.fitting import rng

@@ -9,17 +9,10 @@ import torch
 from torch import Tensor
 
 from torchstock.engine.capabilities import HasComponents, SolvesItself
+from torchstock.engine.laplace.curvature import STATES, curvature_of, quantities_at, settled
 from torchstock.engine.laplace.joint import Joint
 from torchstock.engine.laplace.marginal import Laplace
-from torchstock.engine.laplace.uncertainty import (
-    STATES,
-    curvature_of,
-    is_fused,
-    joint_of,
-    quantities_at,
-    settled,
-    standard_errors,
-)
+from torchstock.engine.laplace.uncertainty import is_fused, joint_of, standard_errors
 from torchstock.engine.model import LatentModel
 from torchstock.engine.optimise.estimates import Estimates, Role
 from torchstock.engine.optimise.objective import Objective, uninformed
