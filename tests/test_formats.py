@@ -76,6 +76,15 @@ def test_an_interrupted_study_resumes_from_its_chunks(version, tmp_path):
     np.testing.assert_allclose(resumed["nll"], ts.studies.selftest(base, 4).summary()["nll"], atol=1e-4)
 
 
+def test_a_bootstrap_of_the_first_release_goes_on_as_it_began(tmp_path, quick_plots):
+    out = Path(shutil.copytree(VERSIONS[0] / "bootstrap", tmp_path / "bootstrap"))
+    before = pd.read_csv(out / "intervals.csv")
+    with pytest.warns(ts.TorchstockWarning, match="earlier release"):
+        after = ts.studies.bootstrap(ts.load(VERSIONS[0] / "base.npz"), 4, out=out).table[: len(before)]
+    np.testing.assert_allclose(after["percentile_low"], before["percentile_low"], rtol=1e-4)
+    assert (after["low"] < after["high"]).all()
+
+
 @pytest.mark.parametrize("version", VERSIONS, ids=lambda path: path.name)
 def test_a_saved_configuration_makes_the_same_model(version):
     assert ts.SAM(ts.read_stock(EXAMPLE), version / "model.toml").config == ts.load(version / "base.npz").model.config

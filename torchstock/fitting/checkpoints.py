@@ -46,6 +46,13 @@ class Store:
     def __init__(self, folder: PathLike) -> None:
         self.folder = Path(folder)
 
+    def identity(self) -> dict[str, Any]:
+        """Of the study that is here, if there is one that can be read. `claim` explains any fault."""
+        try:
+            return dict(json.loads(read_text(self.folder / MANIFEST))["identity"])
+        except (InputError, ValueError, LookupError, TypeError, RecursionError):
+            return {}
+
     def claim(self, identity: dict[str, Any], anchor: list[float], chunks: list[Chunk]) -> list[Chunk]:
         """Start this study here or resume it, and give its chunks as they were last cut.
 

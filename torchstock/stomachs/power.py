@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import partial
+from pathlib import Path
 from typing import Any, Unpack
 
 import numpy as np
@@ -179,15 +180,19 @@ def feeding_power(
         return Scenario(template, range(replicates), None, f"{size} constant" if is_null else str(size), work=work)
 
     scenarios = [samples_of(scenario, size, False) for size in sizes]
-    scenarios += [samples_of(constant, size, True) for size in sizes]
     described = options | {"scenario": str(asdict(scenario) | {"intensity": list(map(float, scenario.intensity))})}
     settings = Settings(standard_errors=False, memory_gb=where.memory_gb or 1.0)
     results, watcher = run_scenarios("feeding-power", scenarios, described, settings, where)
+    # In a folder of their own, so that a study that was stored without them resumes.
+    apart = replace(where, out=None if where.out is None else Path(where.out) / "constant", logdir=None)
+    nulls, _ = run_scenarios(
+        "feeding-power", [samples_of(constant, x, True) for x in sizes], described, settings, apart
+    )
 
-    criticals = [_critical(null["nlls"].numpy(), harmonics, significance) for null in results[len(sizes) :]]
+    criticals = [_critical(null["nlls"].numpy(), harmonics, significance) for null in nulls]
     parts = [
         _samples(size, kept, truth, critical, significance)
-        for size, kept, critical in zip(sizes, results[: len(sizes)], criticals, strict=True)
+        for size, kept, critical in zip(sizes, results, criticals, strict=True)
     ]
     samples = pd.concat(parts, ignore_index=True)
     table = _power(samples, harmonics).assign(true_ration=DAY * truth.mean(), critical=criticals)

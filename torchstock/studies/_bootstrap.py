@@ -14,10 +14,11 @@ from torch import Tensor
 from torchstock.checks import check_level
 from torchstock.engine.batched import to_numpy
 from torchstock.engine.optimise.estimates import Role
-from torchstock.errors import InputError
+from torchstock.errors import InputError, warn
 from torchstock.fitting import rng
 from torchstock.fitting.batch import Batch
 from torchstock.fitting.capabilities import ResamplesYears
+from torchstock.fitting.checkpoints import Store
 from torchstock.fitting.model import Model
 from torchstock.fitting.own_terms import check_normal_observations
 from torchstock.fitting.result import Fit
@@ -74,6 +75,16 @@ def bootstrap(
     rng.check_replicates(replicates, seed, states)
     if kind == "residual":
         check_normal_observations(base, "a residual bootstrap")
+    is_studentised = base.has_likelihood
+    held = {} if run.get("out") is None else Store(run["out"] or "").identity()
+    if is_studentised and held.get("kind") == "bootstrap" and held.get("standard_errors") is False:
+        # The first release refitted without standard errors, and by default drew the states given the data.
+        is_studentised = False
+        states = "conditional" if (states, held.get("states")) == ("new", "conditional") else states
+        warn(
+            f"{run['out']} holds a bootstrap of an earlier release, which goes on as it began, with the states "
+            f'"{states}" and no standard errors. Its limits are too narrow; a new folder gets the better ones'
+        )
     makers: dict[str, Any] = {
         "parametric": partial(simulated_for, base, None, seed, states),
         "residual": partial(_resampled, base, seed, states),
@@ -83,7 +94,7 @@ def bootstrap(
     options = {"replicates": replicates, "seed": seed, "states": states, "method": kind}
     tables = partial(_tables, fit.internal.with_errors(), level, kind == "years")
     notes = partial(_notes, fit.internal.with_errors(), states, kind, level)
-    return run_study("bootstrap", fit, [scenario], options, tables, run, intervals=base.has_likelihood, notes=notes)
+    return run_study("bootstrap", fit, [scenario], options, tables, run, intervals=is_studentised, notes=notes)
 
 
 def residual_pools(model: Model) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -148,7 +159,7 @@ def limits_of(
     row["bc_low"], row["bc_high"] = bias_corrected_limits(estimate + errors, estimate, level)
     if by_percentiles:
         row["low"], row["high"] = percentile_limits(estimate + errors, level)
-    elif sd > 0:
+    elif sd > 0 and (sds > 0).any():
         # A log sd that runs off to −∞ has no standard error. On the way there its error over that goes to zero.
         with np.errstate(all="ignore"):
             pivots = np.where(sds > 0, errors / sds, 0.0)
@@ -208,6 +219,8 @@ def _notes(base: Batch, states: str, kind: str, level: float, refits: dict[str, 
         notes = ["low and high are the percentile limits. How often they hold the truth has not been measured."]
     elif not base.model.has_likelihood:
         notes = [f"{base.model.family} has no standard errors, so low and high rest on the refits' errors alone."]
+    elif batch.estimates.errors is None:
+        notes = ["The refits have no standard errors, so low and high rest on their errors alone."]
     elif kind == "residual" or states != "new":
         notes = ["Use low and high. How often they hold the truth has not been measured for these options."]
     if states != "new" and base.model.process(base.model.theta.unpack()):

@@ -129,7 +129,7 @@ def _check_shapes_not_crossed(shapes: frozenset[tuple[int, ...]]) -> None:
 
 def take(item: Any, axis: int, index: Tensor | slice | int) -> Any:
     """The same expression for some of its instances. `axis` is negative, and broadcast axes stay as they are."""
-    later_axes = (slice(None),) * (-axis - 1)
+    later_axes: tuple[Any, ...] = (slice(None),) * (-axis - 1)
 
     def pick(leaf: Latent | Tensor) -> Latent | Tensor:
         shape = leaf.index.shape if isinstance(leaf, Latent) else leaf.shape[1:]
@@ -138,7 +138,8 @@ def take(item: Any, axis: int, index: Tensor | slice | int) -> Any:
         if shape[axis] == 1:
             return leaf[(..., 0, *later_axes)] if isinstance(index, int) else leaf
         is_whole = isinstance(index, slice) and index == slice(0, shape[axis])
-        return leaf if is_whole else leaf[(..., index, *later_axes)]
+        key: Any = (..., index, *later_axes)
+        return leaf if is_whole else leaf[key]
 
     return map_leaves(item, pick)
 

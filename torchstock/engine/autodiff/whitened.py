@@ -157,7 +157,7 @@ class Whitened:
         changes = [place for place in range(1, count) if one_by_one or self.tails[place] != self.tails[place - 1]]
         edges = sorted({*changes, *(edge for item in items for edge in edges_of(item, count))})
         pieces = zip(pairwise(edges), *(cut_at(item, edges) for item in items), strict=True)
-        return [_Span(slice(low, high), *own, self.tails[low]) for (low, high), *own in pieces]  # type: ignore[call-arg,arg-type]
+        return [_Span(slice(low, high), *own, self.tails[low]) for (low, high), *own in pieces]  # type: ignore[call-arg]
 
     def terms(self) -> Iterator[Term | Tensor]:
         spans = self._spans()
