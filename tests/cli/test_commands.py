@@ -131,7 +131,7 @@ def test_a_bad_file_writes_nothing(folder, tmp_path, capsys):
 def test_the_demo_leaves_plots_and_a_log(tmp_path):
     assert run("demo", "--out", tmp_path, "--replicates", 4) == 0
     assert {path.name for path in tmp_path.rglob("*.png")} == {"fit.png", "selftest.png"}
-    assert list(tmp_path.glob("runs/selftest/*/events*"))
+    assert list(tmp_path.glob("runs/simulated_cod/sam/selftest/events*"))
 
 
 def test_help_does_not_import_torch():

@@ -13,8 +13,8 @@ import torch
 
 from torchstock.advice.by_age import stock_recruit
 from torchstock.advice.by_age.stock_recruit import CURVE_NAMES, Curves, Pairs, best_curves, fit_curve
-from torchstock.advice.long_term.history import History, history_of
-from torchstock.advice.long_term.procedure import HIGHEST_F, Steps
+from torchstock.advice.long_term.history import StockHistory, history_of
+from torchstock.advice.long_term.procedure import HIGHEST_F, EqSimSteps
 from torchstock.advice.long_term.reading import read_history
 from torchstock.advice.long_term.simulation import POOLED_YEARS, AdviceError, Luck, Simulator
 from torchstock.advice.statements import assumption_table, warn_if_never_seen
@@ -37,7 +37,7 @@ _Z90 = 1.645
 _NAMES_IN_MSY = {"segreg": "hockey-stick", "bevholt": "beverton-holt"}
 
 
-def _history(source: Fit | PathLike | History, stock: str | None, fbar: Sequence[int] | None) -> History:
+def _history(source: Fit | PathLike | StockHistory, stock: str | None, fbar: Sequence[int] | None) -> StockHistory:
     if isinstance(source, str | os.PathLike):
         if not Path(source).exists():
             raise InputError("does not exist; check the path", source)
@@ -47,7 +47,7 @@ def _history(source: Fit | PathLike | History, stock: str | None, fbar: Sequence
         return history
     if stock is not None or fbar is not None:
         raise InputError("a fit has its own stock and ages of Fbar; remove stock and fbar")
-    return source if isinstance(source, History) else history_of(source)
+    return source if isinstance(source, StockHistory) else history_of(source)
 
 
 def _curve_names(curves: Sequence[str]) -> list[str]:
@@ -58,7 +58,7 @@ def _curve_names(curves: Sequence[str]) -> list[str]:
     return list(dict.fromkeys(names))
 
 
-def _years(name: str, choice: YearChoice | None, history: History) -> slice:
+def _years(name: str, choice: YearChoice | None, history: StockHistory) -> slice:
     """By default the five before the last, as in msy."""
     if choice is None:
         return last_positions(_USUAL_YEARS, min(len(history.years) - 1, len(history.catch_years)))
@@ -108,7 +108,7 @@ def _no_blim(pairs: Pairs) -> InputError:
 
 @torch.no_grad()
 def eqsim(
-    source: Fit | PathLike | History,
+    source: Fit | PathLike | StockHistory,
     *,
     blim: float | None = None,
     bpa: float | None = None,
@@ -204,7 +204,7 @@ def eqsim(
         )
 
     at_blim = simulator(fit_curve("hockey-stick", resampled, b=blim))
-    steps = Steps(
+    steps = EqSimSteps(
         simulator(drawn), at_blim, AdviceError(fcv, fphi, ssbcv), blim, own_bpa, maximise, f_values, highest_f
     )
     points = steps.points(btrigger, history.fbar().loc[history.catch_years])

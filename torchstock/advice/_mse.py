@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Unpack
 
-from torchstock.advice.strategy.evaluation import MAX_REPLICATES, Evaluation, candidates_of
+from torchstock.advice.strategy.evaluation import MAX_REPLICATES, StrategyEvaluation, candidates_of
 from torchstock.advice.strategy.operating import Operating
 from torchstock.advice.strategy.procedure import Procedure
 from torchstock.advice.strategy.search import Race
@@ -46,7 +46,7 @@ def mse(
     rng.check_replicates(replicates, seed)
     check_number("replicates", replicates, 1, MAX_REPLICATES, whole=True)
     candidates = candidates_of(procedures, grid)
-    evaluation = Evaluation(operating, years, seed, blim, periods, paths, Run(**run))
+    evaluation = StrategyEvaluation(operating, years, seed, blim, periods, paths, Run(**run))
     evaluation.claim(candidates, {"replicates": int(replicates)})
     for name in evaluation.operating:
         for candidate, outcomes in evaluation.outcomes(name, candidates, range(replicates)):
@@ -81,7 +81,7 @@ def mse_search(
     check_number("replicates", replicates, 1, MAX_REPLICATES, whole=True)
     check_number("risk", risk, 0, 1)
     candidates = candidates_of(procedures, grid)
-    evaluation = Evaluation(operating, years, seed, blim, periods, paths, Run(**run))
+    evaluation = StrategyEvaluation(operating, years, seed, blim, periods, paths, Run(**run))
     name, *others = evaluation.operating
     if others:
         raise InputError(

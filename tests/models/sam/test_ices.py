@@ -109,7 +109,7 @@ def test_a_conf_that_was_edited_after_the_fit_is_pointed_out(reference):
 def test_process_residuals_with_sams_own_noise(reference, name, folder):
     fit, _ = fitted(reference, name)
     found = distribution_of(fit, fit.model)
-    is_n = found.places % fit.model.states.shape[2] < len(fit.model.ages)
+    is_n = found.labels["state"].str.startswith("logN").to_numpy()
     table = pd.read_csv(reference / "sam/ices" / folder / "procres.csv")
     for process, rows in (("N", is_n), ("F", ~is_n)):
         theirs = table[table["process"] == process]

@@ -68,7 +68,7 @@ def _without_zeros(table: pd.DataFrame, is_zero: pd.DataFrame) -> pd.DataFrame:
 
 
 @dataclass(frozen=True)
-class History:
+class StockHistory:
     """`tables` has each of `SLOTS`, by the same years and ages.
 
     Attributes:
@@ -163,7 +163,7 @@ def _mean_by(weights: Tensor, values: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def history_of(fit: Fit) -> History:
+def history_of(fit: Fit) -> StockHistory:
     """The catch fleets are summed, each with its share of the fitted catch."""
     fit, adapter = adapted(fit)
     if not isinstance(adapter, AgeAdapter):
@@ -197,4 +197,4 @@ def history_of(fit: Fit) -> History:
     frames["catch.wt"].loc[adapter.last_catch_year() + 1 :] = np.nan
     last = fit.series("ssb").iloc[-1]
     ssb_sd = float(np.log(last["high"] / last["estimate"]) / Z95)
-    return History(frames, [model.ages[x] for x in population.fbar_ages], ssb_sd if np.isfinite(ssb_sd) else None)
+    return StockHistory(frames, [model.ages[x] for x in population.fbar_ages], ssb_sd if np.isfinite(ssb_sd) else None)

@@ -24,7 +24,7 @@ _YEARS_AT_FMSY = 3
 
 
 @dataclass
-class Steps:
+class EqSimSteps:
     """`runs` collects the simulations by name, and `stated` the choices that were made on the way.
 
     Attributes:

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from torchstock.advice.long_term.history import SLOTS, History
+from torchstock.advice.long_term.history import SLOTS, StockHistory
 from torchstock.data.accounting import Ledger
 from torchstock.data.layouts import long_table
 from torchstock.data.layouts.roles import key_of, role_of
@@ -111,7 +111,7 @@ def _complete(tables: dict[str, pd.DataFrame], notes: list[str]) -> None:
         notes.append("There is no landings.wt, so it is catch.wt.")
 
 
-def read_history(path: Path, stock: str | None, fbar: Sequence[int] | None) -> History | None:
+def read_history(path: Path, stock: str | None, fbar: Sequence[int] | None) -> StockHistory | None:
     """None if this is no FLStock or long table with results in it, and so has to be fitted first."""
     found = None
     if path.is_file() and is_r_file(path):
@@ -138,7 +138,7 @@ def read_history(path: Path, stock: str | None, fbar: Sequence[int] | None) -> H
         raise InputError(f"does not say which ages Fbar is the mean of; {remedy}", path)
     if ends[0] not in ages or ends[1] not in ages or ends[0] > ends[1]:
         raise InputError(f"the ages of Fbar are {ends[0]}-{ends[1]}; give some within {ages[0]}-{ages[-1]}", path)
-    return History(tables, range(int(ends[0]), int(ends[1]) + 1), notes=notes)
+    return StockHistory(tables, range(int(ends[0]), int(ends[1]) + 1), notes=notes)
 
 
 def _has_results(path: Path) -> bool:

@@ -64,13 +64,13 @@ Assess = Callable[[], Assessed]
 """Is called once a year, after the true stock has been fished."""
 
 
-class Assessment(Protocol):
+class AssessmentMethod(Protocol):
     """`lowest_f` is the true F of a closed fishery."""
 
     @property
     def lowest_f(self) -> float: ...
 
-    def prepared(self, operating: Conditioned) -> Assessment:
+    def prepared(self, operating: Conditioned) -> AssessmentMethod:
         """Ready for this operating model. It is called once, before any replicate."""
 
     def following(self, truth: TrueStock, settings: Settings, device: torch.device) -> Assess:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchstock.advice.rules import Perception, target_of_rule
-from torchstock.advice.strategy.assessment import Assessed, Assessment
+from torchstock.advice.strategy.assessment import Assessed, AssessmentMethod
 from torchstock.advice.strategy.operating import Conditioned
 from torchstock.advice.strategy.procedure import Procedure, Quota
 from torchstock.advice.strategy.true_stock import TrueStock
@@ -47,11 +47,11 @@ def _adjusted(part: Callable[[Quota], np.ndarray], given: Quota) -> Tensor:
 
 
 @dataclass
-class Block:
+class ReplicateBlock:
     """Member m is procedure m // replicates at its m % replicates-th replicate, so all meet the same luck."""
 
     operating: Conditioned
-    assessment: Assessment
+    assessment: AssessmentMethod
     procedures: list[Procedure]
     replicates: range
     seed: int

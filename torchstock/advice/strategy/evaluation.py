@@ -14,8 +14,8 @@ import numpy as np
 import pandas as pd
 
 from torchstock.advice.strategy import statistics
-from torchstock.advice.strategy.assessment import Assessment, Shortcut
-from torchstock.advice.strategy.block import Block
+from torchstock.advice.strategy.assessment import AssessmentMethod, Shortcut
+from torchstock.advice.strategy.block import ReplicateBlock
 from torchstock.advice.strategy.operating import Conditioned, Operating
 from torchstock.advice.strategy.procedure import Procedure
 from torchstock.advice.strategy.statistics import Outcomes
@@ -39,7 +39,7 @@ _OF_THE_STOCK_ITSELF = {"natural_mortality_factor", "recruitment_factor"}
 
 
 @dataclass(frozen=True)
-class Candidate:
+class CandidateRule:
     """A procedure under its name, with the `values` that a grid gave its rule."""
 
     name: str
@@ -60,11 +60,11 @@ def named(given: Any, kind: type, usual_name: str, remedy: str) -> dict[str, Any
     return {str(name): each for name, each in found.items()}
 
 
-def candidates_of(procedures: Any, grid: Mapping[str, Sequence[float]] | None) -> list[Candidate]:
+def candidates_of(procedures: Any, grid: Mapping[str, Sequence[float]] | None) -> list[CandidateRule]:
     remedy = 'procedures must give each name a Procedure, as in {"ices": Procedure(HockeyStick(0.3, 150_000))}'
     by_name = named(procedures, Procedure, "procedure", remedy)
     if grid is None:
-        return [Candidate(name, procedure) for name, procedure in by_name.items()]
+        return [CandidateRule(name, procedure) for name, procedure in by_name.items()]
     if not isinstance(grid, Mapping) or not grid:
         raise InputError('a grid must give values to settings of the rule, as in {"f": [0.2, 0.3]}')
     for setting, values in grid.items():
@@ -83,7 +83,7 @@ def candidates_of(procedures: Any, grid: Mapping[str, Sequence[float]] | None) -
             raise InputError(f"the rule of {name} has no setting {lacking[0]} for the grid; {remedy}")
         for combination in product(*grid.values()):
             chosen = dict(zip(grid, map(float, combination), strict=True))
-            candidates.append(Candidate(name, replace(procedure, rule=replace(rule, **chosen)), chosen))
+            candidates.append(CandidateRule(name, replace(procedure, rule=replace(rule, **chosen)), chosen))
     return candidates
 
 
@@ -102,7 +102,7 @@ def described(part: Any) -> Any:
     return part if part is None or isinstance(part, str) else getattr(part, "__name__", type(part).__name__)
 
 
-class Evaluation:
+class StrategyEvaluation:
     """`blim` is that of the operating models that have none of their own."""
 
     def __init__(
@@ -133,10 +133,10 @@ class Evaluation:
         self.paths = paths
         self.run = run
         self._blocks_run = 0
-        self._prepared: list[tuple[str, Any, Assessment]] = []
+        self._prepared: list[tuple[str, Any, AssessmentMethod]] = []
         self._tables: dict[str, list[pd.DataFrame]] = {"statistics": [], "years": [], "paths": []}
 
-    def claim(self, candidates: Sequence[Candidate], options: Mapping[str, Any]) -> None:
+    def claim(self, candidates: Sequence[CandidateRule], options: Mapping[str, Any]) -> None:
         """Refuse a bad part, or a folder that holds another study, before any replicate is run."""
         for name, candidate in product(self.operating, candidates):
             self._assessment(name, candidate.procedure.assessment)
@@ -151,7 +151,7 @@ class Evaluation:
             }
             Store(self.run.out).claim(identity, [], [])
 
-    def _assessment(self, name: str, given: Any) -> Assessment:
+    def _assessment(self, name: str, given: Any) -> AssessmentMethod:
         for operating_name, known, prepared in self._prepared:
             if operating_name == name and known == given:
                 return prepared
@@ -162,11 +162,11 @@ class Evaluation:
         return self._prepared[-1][2]
 
     def outcomes(
-        self, name: str, candidates: Sequence[Candidate], replicates: range
-    ) -> Iterator[tuple[Candidate, Outcomes]]:
+        self, name: str, candidates: Sequence[CandidateRule], replicates: range
+    ) -> Iterator[tuple[CandidateRule, Outcomes]]:
         """On one operating model. Neighbours with the same assessment and forecast share their batches."""
         most = max(_BLOCK_MEMBERS // len(replicates), 1)
-        groups: list[list[Candidate]] = []
+        groups: list[list[CandidateRule]] = []
         for candidate in candidates:
             own = candidate.procedure
             last = groups[-1][0].procedure if groups and len(groups[-1]) < most else None
@@ -181,7 +181,9 @@ class Evaluation:
 
     def _run_block(self, name: str, procedures: list[Procedure], replicates: range) -> dict[str, np.ndarray]:
         operating = self.operating[name]
-        block = Block(operating, self._assessment(name, procedures[0].assessment), procedures, replicates, self.seed)
+        block = ReplicateBlock(
+            operating, self._assessment(name, procedures[0].assessment), procedures, replicates, self.seed
+        )
         fitted = getattr(procedures[0].assessment, "model", None)
         scenario = Scenario(
             operating.model,
@@ -201,7 +203,7 @@ class Evaluation:
         (results,), _ = run_scenarios("mse", [scenario], identity, settings, run)
         return {key: values.numpy() for key, values in results.items()}
 
-    def record(self, name: str, candidate: Candidate, outcomes: Outcomes) -> None:
+    def record(self, name: str, candidate: CandidateRule, outcomes: Outcomes) -> None:
         target_f = getattr(candidate.procedure.rule, "f", None)
         highest_f = self.operating[name].settings.highest_f
         rows = [

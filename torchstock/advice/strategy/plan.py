@@ -29,7 +29,7 @@ _PARTS = ("rule", *_SHARED_PARTS, "limit", "banking")
 
 
 @dataclass(frozen=True)
-class Plan:
+class StrategyPlan:
     """`keywords` are those of `mse`, or of `mse_search` if it `searches`."""
 
     operating: dict[str, Operating]
@@ -120,7 +120,7 @@ def _rule(given: Any, blim: Any) -> Any:
     return _part(IcesRule, "rule", {"blim": blim} | given)
 
 
-def read_plan(path: PathLike, fit_of: Callable[[Path], Fit]) -> Plan:
+def read_plan(path: PathLike, fit_of: Callable[[Path], Fit]) -> StrategyPlan:
     """Paths in the plan start from its folder. `fit_of` loads or makes the fit at one."""
     settings, origin = read_toml(path)
     origin.check_names(settings, ["fit", *_OF_THE_RUN, "search", "operating", "procedure", *_SHARED_PARTS])
@@ -141,4 +141,4 @@ def read_plan(path: PathLike, fit_of: Callable[[Path], Fit]) -> Plan:
         with reader.within("operating", name):
             operating |= reader.operating(name, given, settings.get("fit"))
     keywords = {key: settings[key] for key in _OF_THE_RUN if key in settings} | (search or {})
-    return Plan(operating, procedures, keywords, searches=search is not None)
+    return StrategyPlan(operating, procedures, keywords, searches=search is not None)

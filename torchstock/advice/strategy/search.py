@@ -15,7 +15,7 @@ import numpy as np
 import scipy
 
 from torchstock.advice.strategy import statistics
-from torchstock.advice.strategy.evaluation import Candidate, Evaluation
+from torchstock.advice.strategy.evaluation import CandidateRule, StrategyEvaluation
 from torchstock.advice.strategy.statistics import Outcomes
 
 FIRST_REPLICATES = 50
@@ -32,7 +32,7 @@ class Runner:
         yearly_losses: [year], how many replicates are under Blim.
     """
 
-    candidate: Candidate
+    candidate: CandidateRule
     path: Path
     replicates: int = 0
     catch: float = 0.0
@@ -55,7 +55,7 @@ class Runner:
 
 @dataclass
 class Race:
-    evaluation: Evaluation
+    evaluation: StrategyEvaluation
     operating: str
     period: slice
     highest_risk: float
@@ -105,7 +105,7 @@ class Race:
                 unfinished.append(runner)
         return unfinished
 
-    def run(self, candidates: Sequence[Candidate], folder: Path) -> list[Runner]:
+    def run(self, candidates: Sequence[CandidateRule], folder: Path) -> list[Runner]:
         runners = [Runner(each, folder / f"{number}.npz") for number, each in enumerate(candidates)]
         unfinished = runners
         while unfinished:

@@ -12,7 +12,7 @@ from torchstock.advice.years import YearChoice, positions
 from torchstock.errors import InputError
 
 Outcomes = Mapping[str, np.ndarray]
-"""Of one procedure on one operating model, [replicate, year], as `Block` gives them."""
+"""Of one procedure on one operating model, [replicate, year], as `ReplicateBlock` gives them."""
 
 _TERM = 5  # years, of the short and of the medium term
 _SHARES = {"estimate": 0.5, "low": 0.05, "high": 0.95}
