@@ -16,6 +16,7 @@ from tests.support.stocks import CATCHES, EXAMPLE, EXAMPLES
 from tests.support.surveys import small_survey
 from tests.test_formats import VERSIONS, one_of_each_family
 from torchstock import families
+from torchstock.engine.laplace.backends import using_backend
 from torchstock.fitting import devices
 
 pytestmark = [pytest.mark.fake_device, pytest.mark.filterwarnings("ignore::torchstock.TorchstockWarning")]
@@ -27,9 +28,10 @@ RULES = {"f": ts.advice.ConstantF(0.2)}
 
 @pytest.fixture(autouse=True)
 def gpu(monkeypatch):
-    """The product takes it for its GPU."""
+    """The product takes it for its GPU. The CPU uses the same back end, so that unfinished searches agree too."""
     monkeypatch.setattr(devices, "GPU_TYPE", FAKE)
-    return fake_device.install()
+    with using_backend("torch"):
+        yield fake_device.install()
 
 
 def assert_alike_on_both(gpu, table_on):

@@ -23,6 +23,7 @@ from torchstock.families import FAMILIES
 from torchstock.fitting.capabilities import DrawsOwnData, HasWeightedSources, why_no_aic
 from torchstock.fitting.internal import Settings
 from torchstock.fitting.model import latent_index
+from torchstock.fitting.timed import HasShortSteps
 from torchstock.studies.data_years import Calendar
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchstock.TorchstockWarning")
@@ -66,6 +67,8 @@ def is_integrated(model):
 
 
 def has_process(model):
+    if isinstance(model, HasShortSteps):
+        return True
     return is_integrated(model) and all(accepts(latent_index, each) for each in model.process(model.theta.unpack()))
 
 

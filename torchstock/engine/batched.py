@@ -23,7 +23,7 @@ def tensor_of(array: Any) -> Tensor:
 
 def columns_at(rows: Tensor, index: Tensor) -> Tensor:
     """`rows[:, index]`, at a tenth of its cost."""
-    return rows.gather(1, index.flatten().expand(len(rows), -1)).view(len(rows), *index.shape)
+    return rows.gather(1, index.to(rows.device).flatten().expand(len(rows), -1)).view(len(rows), *index.shape)
 
 
 class Batched(nn.Module):

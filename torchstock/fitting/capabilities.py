@@ -47,7 +47,8 @@ class HasOneStepRules(Model):
 
 
 def _terms_with_mask(model: Model, theta: dict[str, Tensor], observed: Tensor, included: Tensor) -> Sequence[Density]:
-    return model.with_observed(torch.where(included, observed, torch.nan)).terms(theta)
+    # Not `with_observed`: what a model derives from its data, such as a grid, must be the same for every mask.
+    return model.replace({"observed": torch.where(included, observed, torch.nan)}).terms(theta)
 
 
 def _wide_prior(model: Model) -> list[Density]:

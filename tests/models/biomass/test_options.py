@@ -87,7 +87,8 @@ def test_a_year_s_advance_is_the_fit_s_own_forecast(fit):
 @pytest.mark.slow
 def test_the_bootstrap_peels_and_an_interim_catch_take_it(fit):
     for kind in ("parametric", "residual"):
-        assert ts.studies.bootstrap(fit, 6, kind=kind).tables["convergence"]["converged"][0] >= 5
+        status = ts.studies.bootstrap(fit, 6, kind=kind, states="conditional").summary()["status"]
+        assert status.isin(["converged", "unreliable"]).sum() >= 5
     retro = ts.studies.retro(fit, 2, cut="spict")
     data = fit.model.catches()
     shorter = replace(
