@@ -69,10 +69,12 @@ def fit(
     place = resolve_device(device, members)
     with Watcher("fit", members, logdir, progress, models[0]) as watcher:
         result = fit_models(_distinctly_labelled(models), settings, place, watcher.observe, Starts(starts, seed))
-    watcher.finish(result, result.summary(), result.parameters, described(models[0], settings))
-    failed = result.summary().query("~converged")
+    if logdir is not None:
+        watcher.finish(result, result.summary(), result.parameters, described(models[0], settings))
+    (failed,) = (~result.converged).nonzero()
     if len(failed):
-        first = f"{failed['member'].iloc[0]}: {failed['message'].iloc[0]}"
+        row = result[int(failed[0])].summary().iloc[0]
+        first = f"{row['member']}: {row['message']}"
         warn(f"{len(failed)} of {len(result)} member(s) did not converge; see summary(). Member {first}")
     return result
 

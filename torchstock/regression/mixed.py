@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy
 import torch
-from scipy import stats
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -214,7 +214,7 @@ class Mixed:
                 continue
             statistic = beta[own] @ np.linalg.solve(covariance[np.ix_(own, own)], beta[own])
             df = own.sum()
-            rows.append((design.labels[number], "fixed", statistic, df, stats.chi2.sf(statistic, df)))
+            rows.append((design.labels[number], "fixed", statistic, df, scipy.stats.chi2.sf(statistic, df)))
         return rows
 
     def _likelihood_ratio_tests(self, member: int) -> list[_TestRow]:
@@ -232,7 +232,7 @@ class Mixed:
         scores = to_numpy(reduced.score.masked_fill(reduced.status != Status.CONVERGED, torch.nan))
         statistics = (2 * (scores[1:] - scores[0])).clip(0)
         return [
-            (group.label, "random", statistic, 1, stats.chi2.sf(statistic, 1) / 2)
+            (group.label, "random", statistic, 1, scipy.stats.chi2.sf(statistic, 1) / 2)
             for group, statistic in zip(self._groups, statistics, strict=True)
         ]
 

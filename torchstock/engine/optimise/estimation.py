@@ -59,7 +59,9 @@ def estimate(model: LatentModel, stopping: Stopping, working: int, observe: Obse
         return Estimates.joined([_solved(model.take(members)) for members in pieces(model, working)])
     theta = model.theta
     laplace = Laplace()
-    idle = torch.cat([uninformed(model.take(members)) for members in pieces(model, working)]) & theta.free()
+    # Torch itself evaluates the terms here, which takes far more memory than the kernels do.
+    few_at_a_time = pieces(model, working // 4)
+    idle = torch.cat([uninformed(model.take(members)) for members in few_at_a_time]) & theta.free()
     search = _starting_search(model, theta.free() & ~idle)
     objective = Objective(model, laplace)
     has_latent = joint_of(laplace, model.take(next(pieces(model, 1)))) is not None
