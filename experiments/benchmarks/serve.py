@@ -1,6 +1,6 @@
 """How long a user of `torchstock serve` waits. Run it from the checkout, on Linux.
 
-python -m experiments.benchmarks.serve STOCK_FOLDER --plain-ms 856
+python -m experiments.benchmarks.serve STOCK_FOLDER --plain-ms 550
 
 1. In Chromium, from the click on "Save and fit" until the new fit's plot has loaded, each time with a new grouping.
 2. The time of a page for 20 accounts, each opening one about every second, while a self-test and refits run.
