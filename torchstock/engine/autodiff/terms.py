@@ -129,16 +129,18 @@ def _check_shapes_not_crossed(shapes: frozenset[tuple[int, ...]]) -> None:
 
 def take(item: Any, axis: int, index: Tensor | slice | int) -> Any:
     """The same expression for some of its instances. `axis` is negative, and broadcast axes stay as they are."""
-    later_axes: tuple[Any, ...] = (slice(None),) * (-axis - 1)
+    later_axes = (slice(None),) * (-axis - 1)
+
+    key: Any = (..., index, *later_axes)
+    first: Any = (..., 0, *later_axes)
 
     def pick(leaf: Latent | Tensor) -> Latent | Tensor:
         shape = leaf.index.shape if isinstance(leaf, Latent) else leaf.shape[1:]
         if len(shape) < -axis:
             return leaf
         if shape[axis] == 1:
-            return leaf[(..., 0, *later_axes)] if isinstance(index, int) else leaf
+            return leaf[first] if isinstance(index, int) else leaf
         is_whole = isinstance(index, slice) and index == slice(0, shape[axis])
-        key: Any = (..., index, *later_axes)
         return leaf if is_whole else leaf[key]
 
     return map_leaves(item, pick)
