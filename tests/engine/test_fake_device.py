@@ -137,7 +137,9 @@ def test_process_residuals(gpu):
 def test_each_study(gpu, model, name):
     def table(device):
         # These two come from ranks, and rounding decides a tie.
-        return STUDIES[name](base(model, device), device=device).table.drop(columns=["r_hat", "ess"], errors="ignore")
+        found = STUDIES[name](base(model, device), device=device).table.drop(columns=["r_hat", "ess"], errors="ignore")
+        # So it does between two equal fits, which are listed by AIC.
+        return found.sort_values("member", ignore_index=True) if name == "compare" else found
 
     assert_alike_on_both(gpu, table)
 
