@@ -39,12 +39,18 @@ class Function(Part):
 
 @dataclass(frozen=True)
 class Growth(Part):
-    """`parameters` are the weight's and then the length's. `beta` and `max_jump` are those of the beta-binomial."""
+    """`parameters` are the weight's and then the length's. `beta` and `max_jump` are those of the beta-binomial.
+
+    Attributes:
+        weights: for lengthvb and lengthpower, the mean weight after growth: year, step, area, group and weight. The
+            groups are those of the stock's `growth_lengths`, numbered from 1.
+    """
 
     function: str
     parameters: Sequence[Value]
     beta: Value
     max_jump: int
+    weights: pd.DataFrame | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,7 +10,11 @@ SUITABILITY = {
     "andersenfleet": 6,
     "gamma": 3,
 }
-GROWTH = {"lengthvbsimple": 4, "weightvb": 15, "weightjones": 14}
+GROWTH = {"lengthvbsimple": 4, "lengthvb": 2, "lengthpower": 2, "weightvb": 15, "weightjones": 14}
+GROWTH_BY_WEIGHT = ("weightvb", "weightjones")
+"""Those with wgrowthparameters and lgrowthparameters. The others have growthparameters."""
+GROWTH_WITH_TABLE = ("lengthvb", "lengthpower")
+"""Those that take the weights from a weightgrowthfile."""
 MATURATION = {"continuous": 4, "constant": 4, "newconstant": 4, "fixedlength": 0}
 SPAWNING = {"constant": 1, "straightline": 2, "exponential": 2}
 RECRUITMENT = {"simplessb": 1, "ricker": 2, "bevertonholt": 2, "hockeystick": 2}

@@ -18,7 +18,7 @@ from torchstock.gadget.files.definition import (
     Transition,
     Value,
 )
-from torchstock.gadget.files.words import Words
+from torchstock.gadget.files.words import Words, edges_between
 
 _WEIGHT_PARAMETERS = 6
 
@@ -28,18 +28,28 @@ def suitabilities(words: Words, *until: str) -> dict[str, Function]:
     return words.pairs(lambda: words.key("function").function("suitability", functions.SUITABILITY), *until)
 
 
-def _growth(words: Words) -> Growth:
+def _growth_weights(words: Words, labels: list[str]) -> pd.DataFrame:
+    """With each group's number in place of its label. An unknown label gets 0, which no group has."""
+    columns = {"year": "integer", "step": "integer", "area": "integer", "group": "word", "weight": "formula"}
+    rows = words.key("weightgrowthfile").file().table(columns)
+    numbers = {label.casefold(): number for number, label in enumerate(labels, 1)}
+    rows["group"] = [numbers.get(label.casefold(), 0) for label in rows["group"]]
+    return rows
+
+
+def _growth(words: Words, labels: list[str]) -> Growth:
     name = words.key("growthfunction").choice("growth function", list(functions.GROWTH))
     place = words.place
     count = functions.GROWTH[name]
-    if name == "lengthvbsimple":
-        parameters = words.key("growthparameters").values(count)
-    else:
+    if name in functions.GROWTH_BY_WEIGHT:
         parameters = words.key("wgrowthparameters").values(_WEIGHT_PARAMETERS)
         parameters += words.key("lgrowthparameters").values(count - _WEIGHT_PARAMETERS)
+    else:
+        parameters = words.key("growthparameters").values(count)
+    weights = _growth_weights(words, labels) if name in functions.GROWTH_WITH_TABLE else None
     beta = words.key("beta").value()
     max_jump = words.key("maxlengthgroupgrowth").integer()
-    return Growth(name, parameters, beta, max_jump, place=place)
+    return Growth(name, parameters, beta, max_jump, weights, place=place)
 
 
 def _predation(words: Words) -> Predation:
@@ -173,8 +183,9 @@ def read_stock_file(words: Words, notes: list[str]) -> Stock:
     greatest = words.key("maxlength").number()
     step = words.key("dl").number()
     weights = words.key("refweightfile").file().table({"length": "number", "weight": "number"})
-    growth_lengths = words.key("growthandeatlengths").file().edges()
-    growth = _growth(words) if words.flag("doesgrow") else None
+    growth_groups = words.key("growthandeatlengths").file().intervals()
+    growth_lengths = edges_between(growth_groups)
+    growth = _growth(words, list(growth_groups)) if words.flag("doesgrow") else None
     natural_mortality = _natural_mortality(words)
     is_eaten = words.flag("iseaten")
     prey_lengths = words.key("preylengths").file().edges() if is_eaten else ()

@@ -41,6 +41,11 @@ def _entry(folder: Path, name: str) -> Path:
     return next(alike, exact)
 
 
+def edges_between(groups: Mapping[str, tuple[float, float]]) -> list[float]:
+    intervals = list(groups.values())
+    return [intervals[0][0], *(high for _, high in intervals)]
+
+
 class Words:
     """Paths in the file are relative to `folder`, the model's. The `manifest` gathers the files that are opened."""
 
@@ -252,5 +257,4 @@ class Words:
         return self._labelled(interval)
 
     def edges(self) -> list[float]:
-        intervals = list(self.intervals().values())
-        return [intervals[0][0], *(high for _, high in intervals)]
+        return edges_between(self.intervals())

@@ -329,7 +329,7 @@ class Consuming(Process):
 
 
 def _feels_temperature(stock: Stock) -> bool:
-    grows_by_weight = stock.growth is not None and stock.growth.function.casefold() != "lengthvbsimple"
+    grows_by_weight = stock.growth is not None and stock.growth.function.casefold() in functions.GROWTH_BY_WEIGHT
     return stock.predation is not None or grows_by_weight
 
 

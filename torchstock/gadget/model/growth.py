@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import scipy
 import torch
 from torch import Tensor
@@ -15,7 +16,7 @@ from torchstock.gadget.files import functions
 from torchstock.gadget.files.definition import Function, Growth, Maturation, Value
 from torchstock.gadget.model.frame import Frame, middles, regrouping
 from torchstock.gadget.model.simulation import BIOMASS, NUMBERS, Process, Sender, Simulation, Step, receivers
-from torchstock.gadget.model.values import ZERO, ratio
+from torchstock.gadget.model.values import ZERO, Values, ratio
 
 _LEAST = 1e-100  # keeps an empty cell from a division by zero
 
@@ -44,6 +45,16 @@ def beta_binomial(groups: Tensor, beta: Tensor, jumps: Tensor, log_choices: Tens
     log_total = (alpha + beta + rises).log().sum(-1, keepdim=True)
     first_factor = torch.where(jumps > 0, alpha, 1.0)
     return torch.exp(log_choices + (log_alphas + log_betas) - log_total) * first_factor
+
+
+def length_vb(p: Sequence[Tensor], length: Tensor, share: Tensor) -> Tensor:
+    """ΔL in the `share` Δt of a year, from L∞ and k."""
+    return (p[0] - length) * -torch.expm1(-p[1] * share)
+
+
+def length_power(q: Sequence[Tensor], length: Tensor, share: Tensor) -> Tensor:
+    """ΔL in the `share` Δt of a year, as Gadget computes it. Its guide prints exp(q₁ Δt) in place of q₁ Δt."""
+    return q[1] * share * length ** q[0]
 
 
 def weight_vb(q: Sequence[Tensor], weight: Tensor, temperature: Tensor) -> Tensor:
@@ -99,7 +110,10 @@ class Growing(Process):
             - scipy.special.gammaln(jumps + 1)
             - scipy.special.gammaln(jumps[::-1] + 1)
         )
-        if self.function != "lengthvbsimple":
+        if (self.function in functions.GROWTH_WITH_TABLE) != (growth.weights is not None):
+            raise growth.error(f"{' and '.join(functions.GROWTH_WITH_TABLE)}, and no other, have a table of weights")
+        self.weights = None if growth.weights is None else _weight_table(frame, stock, growth, growth.weights)
+        if self.function in functions.GROWTH_BY_WEIGHT:
             self.keep(gathering=regrouping(edges, coarse), temperature=frame.temperature[..., None])
             self.keep(reference=frame.reference_weight(own, middles(coarse)))
         self.maturity = ""
@@ -165,11 +179,14 @@ class Growing(Process):
         groups = increments @ self.interpolation / self.step
         return beta_binomial(groups, beta, self.jumps, self.log_choices)
 
-    def _by_length(self, beta: Tensor, linf: Tensor, k: Tensor, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
+    def _by_length(self, beta: Tensor, *p: Tensor) -> tuple[Tensor, Tensor]:
         """G and the weight gained, [member, epoch, length, jump]."""
-        increments = (linf - self.coarse) * -torch.expm1(-k * self.schedule.share[:, None])
-        weights = a * self.lengths**b
-        return self._flows(increments, beta), weights[..., self.targets] - weights[..., None]
+        curve = length_power if self.function == "lengthpower" else length_vb
+        flows = self._flows(curve(p, self.coarse, self.schedule.share[:, None]), beta)
+        if self.weights is not None:
+            return flows, torch.zeros_like(flows)
+        weights = p[2] * self.lengths ** p[3]
+        return flows, weights[..., self.targets] - weights[..., None]
 
     def _by_weight(self, run: Simulation, time: int, beta: Tensor, *parameters: Tensor) -> tuple[Tensor, Tensor]:
         """The same, [member, area, length, jump], from the mean weights that the step began with."""
@@ -221,7 +238,7 @@ class Growing(Process):
         of_maturity = [each[..., None, None] for each in values[self.count + 1 :]]
         maturing = self._maturing(of_maturity) if self.maturity else None
 
-        if self.function == "lengthvbsimple":
+        if self.function not in functions.GROWTH_BY_WEIGHT:
             # This growth does not depend on the fish, so each epoch's matrices are made once.
             by_epoch = self._movement(*self._by_length(*of_growth), maturing)
             rows = [each.expand(members, *each.shape[1:]).repeat_interleave(areas, 0) for each in by_epoch]
@@ -243,13 +260,17 @@ class Growing(Process):
         ages, lengths = shape[-2:]
         movement_at = self._movements(run)
         send = self.sender.start(run) if self.maturity else None
+        weights = () if self.weights is None else (self.weights(run.switches) @ self.interpolation).unbind(1)
 
         def step(time: int) -> None:
             movement = movement_at(time)
             # With members and areas as rows, a step is two plain products.
             numbers, biomass = run.fish[self.stock].reshape(-1, 2, ages, lengths).unbind(1)
             grown, gained, *mature = torch.bmm(numbers, movement.of_numbers).split(lengths, 2)
-            heavier = torch.baddbmm(gained, biomass, movement.shares)
+            if weights:
+                heavier = (grown.view(*shape[:2], ages, lengths) * weights[time][:, :, None]).flatten(0, 1)
+            else:
+                heavier = torch.baddbmm(gained, biomass, movement.shares)
             # As in Gadget, a cell with no numbers or no weight is emptied of both.
             present = torch.minimum(grown.detach(), heavier.detach()) >= ZERO
             fish = torch.where(present[:, None], torch.stack([grown, heavier], 1), 0.0)
@@ -262,6 +283,25 @@ class Growing(Process):
             run.fish[self.stock] = fish.view(shape)
 
         return step
+
+
+def _weight_table(frame: Frame, stock: int, growth: Growth, table: pd.DataFrame) -> Values:
+    """W [step, area, growth group]. Gadget sets the weights to these, though its guide calls them increases."""
+    own = frame.stocks[stock]
+    groups = len(frame.own_edges(stock, "growth_lengths")) - 1
+    if not {"year", "step", "weight"} <= set(table):
+        raise growth.error("a table of weights needs the columns year, step, area, group and weight")
+    rows = frame.indexed(table, own, {"area": own.areas, "group": range(1, groups + 1)})
+    formulas = np.full((len(frame.times), len(own.areas), groups), 0.0, dtype=object)
+    formulas[rows["time"], rows["area"], rows["group"]] = rows["weight"]
+    if len(lacking := np.argwhere(formulas == 0)):
+        time, area, group = lacking[0]
+        year, step = frame.times[time]
+        cell = f"{year}, step {step}, area {own.areas[area]}, length group {group + 1}"
+        raise growth.error(f"{own.name} has no weight in {cell}, so its fish would weigh nothing; add that row")
+    everywhere = np.full((len(frame.times), len(frame.areas), groups), 0.0, dtype=object)
+    everywhere[:, [frame.areas.index(area) for area in own.areas]] = formulas
+    return frame.values(everywhere, growth)
 
 
 def _maturity_lengths(frame: Frame, maturation: Maturation) -> Value:
