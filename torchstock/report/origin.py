@@ -12,11 +12,11 @@ from torchstock.data.settings import toml_text
 from torchstock.errors import InputError
 from torchstock.files import PathLike
 from torchstock.fitting.model import Model
+from torchstock.report.marks import MARKS_OF_RESULTS
 from torchstock.report.section import Section
 
 _MOST_FILES = 2000
 _RESULT_SUFFIXES = (".png", ".html", ".npz")
-_MARKS_OF_RESULTS = ("members.csv", "study.json", "report.html")
 _PACKAGES = ("torchstock", "torch", "numpy", "pandas")
 
 
@@ -35,7 +35,7 @@ def checksum(path: Path) -> str:
 def _input_files(folder: Path) -> Iterator[Path]:
     """All but hidden files and results."""
     files = sorted(each for each in folder.rglob("*") if each.is_file())
-    result_folders = {file.parent for file in files if file.name in _MARKS_OF_RESULTS} - {folder}
+    result_folders = {file.parent for file in files if file.name in MARKS_OF_RESULTS} - {folder}
     for file in files[:_MOST_FILES]:
         is_hidden = any(part.startswith(".") for part in file.relative_to(folder).parts)
         is_result = file.suffix in _RESULT_SUFFIXES or not result_folders.isdisjoint(file.parents)

@@ -10,12 +10,12 @@ from pathlib import Path
 
 from torchstock.errors import InputError
 from torchstock.files import write_text
+from torchstock.report.marks import MARKS_OF_RESULTS
 from torchstock.web.history import Files, History, changed_names
 from torchstock.web.names import check_distinct, is_hidden
 from torchstock.web.settings import MEGABYTE, MOST_BYTES, MOST_FILES
 
 _OUTSIDE_AUTHOR = "(outside the browser)"
-_OUTPUT_MARKS = ("members.csv", "study.json", "report.html")
 _SETTLED_SECONDS = 3  # some disks keep a file's time to two seconds, so a younger file may change unseen
 _LIMITS = f"{MOST_FILES} files or {MOST_BYTES // MEGABYTE} MB"
 
@@ -163,6 +163,6 @@ class WorkingCopy:
             if path.is_file():
                 yield name, path.stat()
             elif path.is_dir():
-                is_output = name == "runs" or any((path / mark).exists() for mark in _OUTPUT_MARKS)
+                is_output = name == "runs" or any((path / mark).exists() for mark in MARKS_OF_RESULTS)
                 if not is_output or any(each.startswith(f"{name}/") for each in tracked):
                     yield from self._inputs(path, f"{name}/", tracked)
