@@ -1,3 +1,6 @@
+import io
+
+import matplotlib as mpl
 import numpy as np
 import pytest
 from matplotlib import pyplot
@@ -6,6 +9,8 @@ import torchstock as ts
 from tests.support.models import Level, level_series
 from tests.support.stocks import EXAMPLE
 from torchstock.report.input_plots import cohort_correlations
+from torchstock.report.plots import figure_of, save_plot
+from torchstock.report.style import STYLE
 
 
 @pytest.fixture(autouse=True)
@@ -37,14 +42,25 @@ def test_the_standard_graphs_have_ages_units_lines_and_the_observed_catch(exampl
     assert "Fbar, ages 3-5" in fbar.get_title("left") and ssb.get_ylabel() == "t"
     assert ssb.lines[-1].get_ydata()[0] == 2e6 < ssb.get_ylim()[1] and fbar.lines[-1].get_ydata()[0] == 0.3
     fleet = ts.read_stock(EXAMPLE).catches[0]
-    np.testing.assert_allclose(
-        [bar.get_height() for bar in catch.patches], (fleet.values * fleet.catch_weight).sum(axis=1)
-    )
+    outlines = [path.get_extents() for path in catch.collections[-1].get_paths()]
+    np.testing.assert_allclose([bar.height for bar in outlines], (fleet.values * fleet.catch_weight).sum(axis=1))
+    np.testing.assert_allclose([bar.intervalx.mean() for bar in outlines], fleet.values.index)
+    assert catch.get_ylim()[1] > max(bar.y1 for bar in outlines)
 
     figure.draw_without_rendering()
     legends = [axis.get_legend() for axis in figure.axes if axis.get_legend()]
     assert len(legends) == 3
     assert not any(legend.get_window_extent().overlaps(axis.bbox) for legend in legends for axis in figure.axes)
+
+
+@pytest.mark.parametrize("view", ["fit", "selectivity"])
+def test_a_saved_plot_is_the_picture_that_matplotlib_would_save(example_fit, tmp_path, view):
+    save_plot(example_fit, tmp_path / "own.png", view)
+    plain = io.BytesIO()
+    with mpl.rc_context(STYLE):
+        figure_of(example_fit, view).savefig(plain, dpi=120)
+    plain.seek(0)
+    np.testing.assert_array_equal(pyplot.imread(tmp_path / "own.png"), pyplot.imread(plain))
 
 
 def test_the_fit_to_the_data_has_a_panel_for_each_age(example_fit):

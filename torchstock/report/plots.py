@@ -29,6 +29,7 @@ from torchstock.report import (
     survey_plots,
 )
 from torchstock.report.annotations import Annotations
+from torchstock.report.png import png_of
 from torchstock.report.style import STYLE, move_legends_off_the_data
 from torchstock.studies.study import Study
 
@@ -92,8 +93,9 @@ def figure_of(result: object, view: str | None = None) -> Figure:
 
 
 def save_plot(result: object, path: PathLike, view: str | None = None) -> None:
-    with replacing(path) as temporary, mpl.rc_context(STYLE):
-        figure_of(result, view).savefig(temporary, dpi=120)
+    """As a PNG file."""
+    with replacing(path) as temporary:
+        temporary.write_bytes(png_of(figure_of(result, view), dpi=120))
 
 
 def drawn(drawer: Drawer, *arguments: Any, figure: Figure | None = None) -> Figure:

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
+from matplotlib.collections import PolyCollection
 from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, MaxNLocator
@@ -40,6 +41,7 @@ STYLE: Any = {
 PAGE_WIDTH = 10.4
 """In inches."""
 _MOST_PANELS = 4
+_BAR_WIDTH = 0.8  # years
 _LEGEND_CHARACTERS_PER_INCH = 13
 _LEGEND_KEY_CHARACTERS = 8
 
@@ -109,6 +111,17 @@ def band(axis: Axes, table: pd.DataFrame, tint: str = MAIN, label: str | None = 
     """From the columns year, estimate, low and high."""
     axis.fill_between(table["year"], table["low"], table["high"], color=tint, alpha=0.18, linewidth=0)
     axis.plot(table["year"], table["estimate"], color=tint, label=label, marker="o" if len(table) == 1 else "")
+
+
+def bars(axis: Axes, heights: pd.Series, tint: str, label: str) -> None:
+    """By year, behind the lines. They are one artist, where matplotlib's `bar` makes and draws one for each year."""
+    corners = []
+    for year, height in zip(heights.index, heights, strict=True):
+        left = year - _BAR_WIDTH / 2
+        right = year + _BAR_WIDTH / 2
+        corners.append([(left, 0), (left, height), (right, height), (right, 0)])
+    axis.add_collection(PolyCollection(corners, facecolors=tint, linewidths=0, zorder=0.9, label=label))
+    axis.autoscale_view()
 
 
 def from_zero(axis: Axes, values: pd.Series) -> None:

@@ -25,6 +25,7 @@ from torchstock.report.style import (
     INK,
     MAIN,
     band,
+    bars,
     colour,
     from_zero,
     page_panels,
@@ -128,11 +129,11 @@ def _catch_bars(axis: Axes, totals: Mapping[str, pd.Series]) -> list[float]:
         return []
     whole = totals["Catches"].dropna()
     has_discards = "Discards" in totals and bool((totals["Discards"] > 1e-6 * totals["Catches"]).any())
-    axis.bar(whole.index, whole, color="#f0c9a8" if has_discards else "0.8", zorder=0.9)
-    axis.containers[-1].set_label("observed discards" if has_discards else "observed catch")
     if has_discards:
-        landed = totals["Landings"].dropna()
-        axis.bar(landed.index, landed, color="0.8", zorder=0.9, label="observed landings")
+        bars(axis, whole, "#f0c9a8", "observed discards")
+        bars(axis, totals["Landings"].dropna(), "0.8", "observed landings")
+    else:
+        bars(axis, whole, "0.8", "observed catch")
     return whole.tolist()
 
 

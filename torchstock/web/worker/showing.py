@@ -3,15 +3,13 @@
 from __future__ import annotations
 
 import base64
-import io
 from typing import Any
 
-import matplotlib as mpl
 import pandas as pd
 from matplotlib.figure import Figure
 
 from torchstock.report.numbers import number
-from torchstock.report.style import STYLE
+from torchstock.report.png import png_of
 
 _MOST_ROWS = 60
 _HEADINGS = {"aic": "AIC", "delta_aic": "ΔAIC", "aic_weight": "AIC weight", "lr_statistic": "likelihood ratio"}
@@ -35,7 +33,4 @@ def shown_table(title: str, table: pd.DataFrame) -> dict[str, Any]:
 
 
 def encoded_png(figure: Figure) -> str:
-    image = io.BytesIO()
-    with mpl.rc_context(STYLE):
-        figure.savefig(image, format="png", dpi=110)
-    return base64.b64encode(image.getvalue()).decode()
+    return base64.b64encode(png_of(figure, dpi=110)).decode()
