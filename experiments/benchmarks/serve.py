@@ -1,12 +1,12 @@
 """How long a user of `torchstock serve` waits. Run it from the checkout, on Linux.
 
-python -m experiments.benchmarks.serve STOCK_FOLDER --plain-ms 550
+python -m experiments.benchmarks.serve
 
 1. In Chromium, from the click on "Save and fit" until the new fit's plot has loaded, each time with a new grouping.
 2. The time of a page for 20 accounts, each opening one about every second, while a self-test and refits run.
 
-STOCK_FOLDER is North Sea cod, and --plain-ms is TMB's time for a refit of it. The clock's times mean most on an
-otherwise idle computer, so the CPU time that other programs took meanwhile is printed beside them.
+The stock is North Sea cod, and TMB's refit of it is timed in the same run. The clock's times mean most on an otherwise
+idle computer, so the CPU time that other programs took meanwhile is printed beside them.
 """
 
 import argparse
@@ -23,6 +23,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
+from experiments.benchmarks.timing import SHARED, peer
 from tests.web.support import PASSWORD, User, chromium
 from torchstock.web.accounts import Accounts
 
@@ -31,7 +32,7 @@ PAGES = ("data", "configuration", "run", "results", "compare", "history")
 # A grid, the cell whose group is joined, and the cell that joins it.
 REGROUPINGS = [("catchability", 3, 2), ("f_states", 5, 4), ("catchability", 7, 6), ("sd", 2, 1), ("f_states", 4, 3)]
 HAS_LOADED = """run => document.querySelector('.verdict')?.textContent.includes(`Run ${run} converged`)
-    && document.querySelector('#fit img').naturalWidth > 0"""
+    && document.querySelector('#fit img').complete && document.querySelector('#fit img').naturalWidth > 0"""
 
 
 @contextmanager
@@ -79,26 +80,32 @@ class Spent(NamedTuple):
         return ", ".join(f"{name} {seconds:.2f} s" for name, seconds in self._asdict().items())
 
 
-def refit_times(address, server):
-    with chromium() as browser:
-        page = browser.new_page(viewport={"width": 1366, "height": 768}, base_url=address)
-        page.goto("/login")
-        page.get_by_label("Name").fill(NAMES[0])
-        page.get_by_label("Password").fill(PASSWORD)
-        with page.expect_navigation():
-            page.get_by_role("button", name="Log in").click()
-        page.goto("/stocks/cod/configuration")
-        for run, (grid, first, second) in enumerate(REGROUPINGS, 2):
-            for cell in (first, second):
-                page.locator(f"#{grid} .cell").nth(cell).click()
-            page.wait_for_timeout(500)
-            before = Spent.so_far(server)
-            with page.expect_navigation(wait_until="commit"):
-                page.get_by_role("button", name="Save and fit").click()
-            page.wait_for_function(HAS_LOADED, arg=run, polling=50, timeout=120_000)
-            spent = Spent.so_far(server).since(before)
-            print(f"  {grid}: {spent}")
-            yield spent
+def logged_in(browser, address):
+    page = browser.new_page(viewport={"width": 1366, "height": 768}, base_url=address)
+    page.goto("/login")
+    page.get_by_label("Name").fill(NAMES[0])
+    page.get_by_label("Password").fill(PASSWORD)
+    with page.expect_navigation():
+        page.get_by_role("button", name="Log in").click()
+    return page
+
+
+def refit_times(page, stock, server):
+    page.goto(f"/stocks/{stock}/configuration")
+    for run, (grid, first, second) in enumerate(REGROUPINGS, 2):
+        for cell in (first, second):
+            page.locator(f"#{grid} .cell").nth(cell).click()
+        # Finding the button, and waiting until it stands still, is Playwright's time and not the user's.
+        page.get_by_role("button", name="Save and fit").hover()
+        page.wait_for_timeout(500)
+        before = Spent.so_far(server)
+        with page.expect_navigation(wait_until="commit"):
+            page.mouse.down()
+            page.mouse.up()
+        page.wait_for_function(HAS_LOADED, arg=run, polling=20, timeout=120_000)
+        spent = Spent.so_far(server).since(before)
+        print(f"  {grid}: {spent}", flush=True)
+        yield spent
 
 
 def page_seconds(users, duration):
@@ -135,32 +142,55 @@ def page_seconds(users, duration):
     return times, refits.result()
 
 
+def fitted_cod(owner, stock):
+    folder = SHARED / "reference/sam/nscod"
+    owner.create(stock, {path.name: path.read_bytes() for path in folder.iterdir() if path.suffix in (".dat", ".cfg")})
+    owner.post(stock, "run", task="fit")
+    owner.settled(stock)
+
+
+def report_refits(owner, address, server, rounds):
+    """TMB and the server take turns, because a shared machine's speed drifts."""
+    waits = []
+    with chromium() as browser:
+        page = logged_in(browser, address)
+        for number in range(rounds):
+            fitted_cod(owner, f"cod{number}")
+            plain = peer("sam_cod", 12)["plain_ms"] / 1000
+            waits += [(spent, plain) for spent in refit_times(page, f"cod{number}", server)]
+    print(f"TMB's refit: median {statistics.median(plain for _, plain in waits):.2f} s")
+    for name in ("clock", "server", "experiment"):
+        seconds = [getattr(spent, name) for spent, _ in waits]
+        ratios = [getattr(spent, name) / plain for spent, plain in waits]
+        print(
+            f"Save to new fit, {name}: median {statistics.median(seconds):.2f} s, longest {max(seconds):.2f} s; "
+            f"in plain_ms, median {statistics.median(ratios):.2f}, longest {max(ratios):.2f}"
+        )
+
+
+def report_pages(owner, address, server, duration):
+    users = [owner, *(User(address, name) for name in NAMES[1:])]
+    fitted_cod(owner, "cod")
+    owner.post("cod", "access", visibility="shared", member=NAMES[1:])
+    before = Spent.so_far(server)
+    times, refits = page_seconds(users, duration)
+    percentiles = statistics.quantiles(times, n=100)
+    print(f"{len(times)} pages, beside a self-test and {refits} refits: median {1000 * percentiles[49]:.0f} ms,")
+    print(f"95th percentile {1000 * percentiles[94]:.0f} ms, longest {1000 * max(times):.0f} ms")
+    print(f"Meanwhile: {Spent.so_far(server).since(before)}")
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("stock", type=Path)
-    parser.add_argument("--plain-ms", type=float, required=True)
-    parser.add_argument("--seconds", type=float, default=20)
+    parser.add_argument("--rounds", type=int, default=3, help="of TMB and five regroupings; 0 leaves them out")
+    parser.add_argument("--seconds", type=float, default=20, help="of browsing by 20 accounts; 0 leaves it out")
     arguments = parser.parse_args()
-    contents = {path.name: path.read_bytes() for path in arguments.stock.iterdir() if path.suffix in (".dat", ".cfg")}
     with tempfile.TemporaryDirectory() as folder, server_at(Path(folder)) as (address, server):
-        users = [User(address, name) for name in NAMES]
-        owner = users[0]
-        owner.create("cod", contents)
-        owner.post("cod", "access", visibility="shared", member=NAMES[1:])
-        owner.post("cod", "run", task="fit")
-        owner.settled("cod")
-        time.sleep(10)  # for the other worker to warm up
-
-        waits = list(refit_times(address, server))
-        for name in ("clock", "server", "experiment"):
-            ratios = [1000 * getattr(spent, name) / arguments.plain_ms for spent in waits]
-            print(f"Save to new fit, {name}: median {statistics.median(ratios):.2f} plain_ms, most {max(ratios):.2f}")
-        before = Spent.so_far(server)
-        times, refits = page_seconds(users, arguments.seconds)
-        percentiles = statistics.quantiles(times, n=100)
-        print(f"{len(times)} pages, beside a self-test and {refits} refits: median {1000 * percentiles[49]:.0f} ms,")
-        print(f"95th percentile {1000 * percentiles[94]:.0f} ms, longest {1000 * max(times):.0f} ms")
-        print(f"Meanwhile: {Spent.so_far(server).since(before)}")
+        owner = User(address, NAMES[0])
+        if arguments.rounds:
+            report_refits(owner, address, server, arguments.rounds)
+        if arguments.seconds:
+            report_pages(owner, address, server, arguments.seconds)
 
 
 if __name__ == "__main__":
