@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
@@ -14,10 +15,13 @@ from torchstock.engine.optimise.derivative_free import Landscape, anneal, hooke_
 from torchstock.engine.optimise.objective import uninformed
 from torchstock.errors import InputError
 from torchstock.fitting import rng
+from torchstock.fitting.batch import Batch
 from torchstock.fitting.devices import resolve_device, working_size
 from torchstock.fitting.fit import fit
 from torchstock.fitting.model import Model
 from torchstock.fitting.result import Fit
+from torchstock.fitting.starts import best_of
+from torchstock.studies.random_starts import HasRandomStarts, with_random_starts
 
 MAX_STARTS = 10_000
 MAX_STEPS = 100_000
@@ -35,6 +39,8 @@ def search(
     **options: Any,
 ) -> Fit:
     """A member for each start, the lowest objective first. Start 0 is the model's own. `options` go to `fit`.
+
+    The result's `optima()` lists the optima that they reached, with how many starts reached each.
 
     Args:
         sd: of the scatter. For Gadget it is relative to each switch; otherwise it is on the scale of estimation.
@@ -57,6 +63,8 @@ def search(
     own = batch.theta.to_search(batch.theta.initial())
     shifts = rng.draws(seed, range(starts), lambda stream: stream.normal(0, sd, size), own)
     shifts[0] = 0.0
+    if isinstance(batch, HasRandomStarts):
+        shifts = with_random_starts(batch, shifts, seed)
     point = land.moved(members, own, shifts)
     if annealing:
         shape = (annealing, 2 * size + 1)
@@ -70,7 +78,18 @@ def search(
     found = fit(batch.replace({"theta.values": batch.theta.from_search(point)}), **options)
     # Of two that reached the same objective, one that converged comes first.
     rank = np.where(found.converged, found.nll, found.nll + _SAME)
-    return found[np.argsort(rank, kind="stable")]
+    ranked = found[np.argsort(rank, kind="stable")]
+    return Fit(ranked.internal.batches, ranked.internal.settings, _optima(ranked.internal.batches[0]))
+
+
+def _optima(ranked: Batch) -> pd.DataFrame:
+    """The table of `Fit.optima`. It belongs to the first member, which is the one that is kept."""
+    table = best_of(ranked, len(ranked.nll), lambda batch: batch)[1]
+    if ranked.converged.any() and not ranked.converged[0]:
+        # The lowest start did not converge, so it is at no optimum; the others are still measured from it.
+        lowest = best_of(ranked.select([0]), 1, lambda batch: batch)[1]
+        table = pd.concat([lowest, table], ignore_index=True)
+    return table.assign(difference=table["nll"] - table["nll"][0], kept=table.index == 0)
 
 
 @torch.no_grad()
