@@ -75,7 +75,7 @@ def test_any_text_is_a_formula_or_a_formula_error(text):
         ("mature", "doesspawn 0", "doesspawn 0\ndoesstray 1", "mature, line 31: .*stray"),
         ("fleets", "totalfleet trawl", "quotafleet trawl", "fleets, line 3: .*quotafleet"),
         ("likelihood", "type understocking", "type stomachcontent", "likelihood, line .*stomachcontent"),
-        ("likelihood", "function sumofsquares", "function mvn", "likelihood, line .*mvn"),
+        ("likelihood", "function sumofsquares", "function mvt", "likelihood, line .*mvt"),
         ("main", "[tagging]", "[tagging]\ntagfiles tags", "main, line .*tag"),
         ("main", "fleetfiles fleets", "fleetfiles boats", "boats"),
         ("params.in", "k 0.09", "k 0.9", "params.in, line 3: .*outside its bounds"),

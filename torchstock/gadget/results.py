@@ -16,12 +16,18 @@ from torchstock.errors import InputError
 from torchstock.files import PathLike, write_text
 from torchstock.fitting.model import Model
 from torchstock.fitting.result import Fit
-from torchstock.gadget.files.reading import switches_text
+from torchstock.gadget.files.parameter_file import switches_text
 from torchstock.gadget.model.component_data import FinishedRun
 from torchstock.gadget.model.frame import middles
 from torchstock.gadget.model.gadget import Gadget
+from torchstock.gadget.model.values import ZERO
 
 _FEWEST = 1e-10  # fish in a cell that gets a row
+_LEAST_SHOWN = 1e-10  # Gadget too prints 0 for anything smaller
+
+
+def _shown(values: Tensor) -> np.ndarray:
+    return to_numpy(torch.where(values.abs() < _LEAST_SHOWN, 0.0, values))
 
 
 def single_gadget(source: Fit | Model) -> Gadget:
@@ -31,11 +37,11 @@ def single_gadget(source: Fit | Model) -> Gadget:
     return model
 
 
-def _long(model: Gadget, times: Sequence[int], axes: Mapping[str, Any], values: Mapping[str, Tensor]) -> pd.DataFrame:
+def _long(model: Gadget, times: Sequence[int], axes: Mapping[str, Any], values: Mapping[str, Any]) -> pd.DataFrame:
     """From values [1, time, *axes]."""
     table = pd.MultiIndex.from_product([times, *axes.values()], names=["time", *axes]).to_frame(index=False)
     when = pd.DataFrame(np.array(model.frame.times)[table.pop("time")], columns=["year", "step"])
-    columns = {name: to_numpy(tensor).ravel() for name, tensor in values.items()}
+    columns = {name: array.ravel() for name, array in values.items()}
     return pd.concat([when, table], axis=1).assign(**columns)
 
 
@@ -49,7 +55,8 @@ def _stocks(model: Gadget, outcome: FinishedRun) -> Iterator[pd.DataFrame]:
             "age": frame.ages[number],
             "length": frame.edges[number][:-1],
         }
-        table = _long(model, range(len(frame.times)), axes, {"number": numbers, "mean_weight": biomass / numbers})
+        values = {"number": to_numpy(numbers), "mean_weight": to_numpy(biomass / numbers)}
+        table = _long(model, range(len(frame.times)), axes, values)
         yield table[table["number"] >= _FEWEST]
 
 
@@ -71,7 +78,7 @@ def _catches(model: Gadget, outcome: FinishedRun) -> Iterator[pd.DataFrame]:
             prey = model.preys.find(prey_name, frame.definition)
             numbers, biomass = taken[..., model.preys.spans[prey]].sum(4).unbind(3)
             axes = {"predator": [name], "prey": [model.preys.names[prey]], "area": frame.areas}
-            yield _long(model, range(len(frame.times)), axes, {"number": numbers, "biomass": biomass})
+            yield _long(model, range(len(frame.times)), axes, {"number": _shown(numbers), "biomass": _shown(biomass)})
 
 
 def _fits(model: Gadget, outcome: FinishedRun) -> Iterator[pd.DataFrame]:
@@ -80,9 +87,9 @@ def _fits(model: Gadget, outcome: FinishedRun) -> Iterator[pd.DataFrame]:
         observed, _, counts = compared[number]
         axes = {"component": [part.name], **part.labels}
         values = {
-            "observed": observed,
-            "expected": part.expected(*compared[number]),
-            "count": counts.expand_as(observed),
+            "observed": to_numpy(observed),
+            "expected": _shown(part.expected(*compared[number])),
+            "count": to_numpy(counts.expand_as(observed)),
         }
         table = _long(model, part.times, axes, values)
         if "length" in table:
@@ -96,7 +103,8 @@ def _scores(model: Gadget, outcome: FinishedRun) -> Iterator[pd.DataFrame]:
     compared = model.compared(outcome)
     for number, part, _ in model.data_parts():
         score = part.score_by_time(*compared[number])
-        values = {"score": score, "weighted": score * model.weights[0, number]}
+        score = torch.where(score.abs() < ZERO, 0.0, score)  # the square of a rounding error
+        values = {"score": to_numpy(score), "weighted": to_numpy(score * model.weights[0, number])}
         yield _long(model, part.times, {"component": [part.name]}, values)
 
 
@@ -111,7 +119,7 @@ def _selection(model: Gadget, outcome: FinishedRun) -> Iterator[pd.DataFrame]:
                 "fleet": fleet.name,
                 "stock": model.preys.names[prey],
                 "length": middles(model.frame.edges[prey]),
-                "suitability": to_numpy(outcome.takings.suitable[0, -1, number, model.preys.spans[prey]]),
+                "suitability": _shown(outcome.takings.suitable[0, -1, number, model.preys.spans[prey]]),
             }
             yield pd.DataFrame(columns)
 
@@ -155,13 +163,11 @@ def table(source: Fit | Gadget, name: str) -> pd.DataFrame:
     return pd.concat(parts, ignore_index=True) if parts else pd.DataFrame()
 
 
+def _present_switches(model: Gadget) -> pd.DataFrame:
+    return model.switches.assign(value=to_numpy(model.theta.tied(model.theta.values)[0]))
+
+
 def write_parameters(source: Fit | Gadget, path: PathLike) -> None:
     """A parameter file that Gadget reads, with the bounds and flags that the model was given."""
     model = single_gadget(source)
-    switches = model.switches.assign(value=to_numpy(model.theta.tied(model.theta.values)[0]))
-    # Gadget needs finite bounds that hold the value, and a switch that the file lacked has none.
-    for end, side in (("lower", -1), ("upper", 1)):
-        switches[end] = switches[end].where(np.isfinite(switches[end]), switches["value"] + side)
-    switches["lower"] = switches[["lower", "value"]].min(axis=1)
-    switches["upper"] = switches[["upper", "value"]].max(axis=1)
-    write_text(path, switches_text(switches, "written by torchstock"))
+    write_text(path, switches_text(_present_switches(model)))

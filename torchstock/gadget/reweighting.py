@@ -15,6 +15,7 @@ from torchstock.errors import InputError, warn
 from torchstock.fitting.fit import fit, quick_fit
 from torchstock.fitting.model import Model
 from torchstock.fitting.result import Fit
+from torchstock.gadget.files.functions import MULTIVARIATE
 from torchstock.gadget.model.component_data import Data
 from torchstock.gadget.model.components import Distribution, IndexComponent
 from torchstock.gadget.model.gadget import Gadget
@@ -70,7 +71,7 @@ def emphasised_runs(model: Gadget, groups: Any) -> tuple[Gadget, dict[str, list[
     for number, part, _ in model.data_parts():
         if not given[number] > 0:
             continue
-        if first[number] > 0 and part.function not in ("multinomial", "gamma"):
+        if first[number] > 0 and part.function not in ("multinomial", "gamma", *MULTIVARIATE):
             parts[number] = part
         else:
             warn(f"{part.name} is not a sum of squares above zero, so it keeps its weight")

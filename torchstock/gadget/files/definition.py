@@ -6,7 +6,7 @@ Lengths are in cm and weights in kg. Names of functions are Gadget's. Names and 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, fields, is_dataclass
+from dataclasses import Field, dataclass, field, fields, is_dataclass
 from typing import Any
 
 import pandas as pd
@@ -17,6 +17,9 @@ Formula = float | str
 """A number, or text such as "(* 0.001 #k)"."""
 Value = Formula | Sequence[tuple[int, int, Formula]]
 """A formula, or a time variable: rows of year, step and formula, each of which holds until the next."""
+
+_LATER = {"later": True}
+"""Marks a field that the first release lacked. At its default it is not stored, so that stored studies still resume."""
 
 
 @dataclass(frozen=True)
@@ -50,16 +53,17 @@ class Growth(Part):
     parameters: Sequence[Value]
     beta: Value
     max_jump: int
-    weights: pd.DataFrame | None = None
+    weights: pd.DataFrame | None = field(default=None, metadata=_LATER)
 
 
 @dataclass(frozen=True, eq=False)
 class Arrivals(Part):
-    """Fish of normally distributed length: the first ones, or later ones.
+    """The first fish, or later ones.
 
     Attributes:
         rows: area, age, number (in 10,000), mean and sd of the length, and either alpha and beta of the weight or the
-            condition, a factor on the reference weight. Later ones also have a year and a step.
+            condition, a factor on the reference weight. Later ones also have a year and a step. Or, as in a
+            numberfile, a row for each length group: area, age, length, number (in fish) and weight.
         lengths: the least, the greatest and the step of their own grid; by default the stock's.
     """
 
@@ -185,6 +189,12 @@ class Component(Part):
         areas, ages: from each label to its members. lengths: from each label to its lower and upper edge.
         yearly: Gadget's aggregation level 1. biomass: an index is of weight, not numbers.
         power: of the understocking.
+        fleets: whose catches are compared. For the understocking, the only fleets and predators that count.
+        index_type: how the model's index is made. For surveyindices, by default from the stocks; with "fleets" from
+            the catch, and with "effort" from each fleet's rate. For a surveydistribution, "linearfit" or "powerfit".
+        parameters: the two of that fit type; sigma and then each param of mvn and mvlogistic; or the two powers of a
+            migrationpenalty.
+        suitability: of a surveydistribution.
     """
 
     name: str
@@ -204,6 +214,9 @@ class Component(Part):
     slope: float | None = None
     intercept: float | None = None
     power: float = 2.0
+    index_type: str = field(default="", metadata=_LATER)
+    parameters: Sequence[Value] = field(default=(), metadata=_LATER)
+    suitability: Function | None = field(default=None, metadata=_LATER)
 
 
 COLUMNS = {
@@ -212,9 +225,18 @@ COLUMNS = {
     "catchstatistics": ("year", "step", "area", "age", "count", "value", "sd"),
     "catchinkilos": ("year", "step", "area", "fleet", "value"),
     "surveyindices": ("year", "step", "area", "label", "value"),
+    "surveydistribution": ("year", "step", "area", "age", "length", "value"),
     "penalty": ("switch", "power", "lower", "upper"),
     "understocking": (),
+    "migrationpenalty": (),
 }
+
+
+def data_columns(kind: str, function: str) -> list[str]:
+    """Those of a component's data file. A mean may come with its sd, and an index with its weight."""
+    columns = [name for name in COLUMNS[kind] if name != "sd" or "given" in function]
+    is_weighted = kind == "surveyindices" and "weight" in function
+    return [*columns, "weight"] if is_weighted else columns
 
 
 @dataclass(frozen=True, eq=False)
@@ -224,7 +246,8 @@ class Definition(Part):
     Attributes:
         first, last: a year and a step, counted from 1.
         months: the length of each step of the year.
-        switches: the columns switch, value, lower, upper and optimise.
+        switches: the columns switch, value, lower, upper and optimise. Where a further column `random` is true, each
+            further start of a search is drawn between the bounds.
         temperature: year, step, area and temperature; 0 where there is no row.
         notes: what the reader has to say of the files.
     """
@@ -243,10 +266,17 @@ class Definition(Part):
     notes: Sequence[str] = ()
 
 
+def _is_stored(declared: Field[Any], value: Any) -> bool:
+    if declared.metadata.get("later"):
+        return to_plain(value) != to_plain(declared.default)
+    return declared.name != "place"
+
+
 def to_plain(item: Any) -> Any:
     """As JSON, without the places."""
     if is_dataclass(item):
-        own = {each.name: to_plain(getattr(item, each.name)) for each in fields(item) if each.name != "place"}
+        stored = [each.name for each in fields(item) if _is_stored(each, getattr(item, each.name))]
+        own = {name: to_plain(getattr(item, name)) for name in stored}
         return {"part": type(item).__name__, "fields": own}
     if isinstance(item, pd.DataFrame):
         return {"table": item.to_dict("list")}

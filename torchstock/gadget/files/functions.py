@@ -19,8 +19,12 @@ MATURATION = {"continuous": 4, "constant": 4, "newconstant": 4, "fixedlength": 0
 SPAWNING = {"constant": 1, "straightline": 2, "exponential": 2}
 RECRUITMENT = {"simplessb": 1, "ricker": 2, "bevertonholt": 2, "hockeystick": 2}
 FLEETS = ("totalfleet", "numberfleet", "linearfleet", "effortfleet")
+MULTIVARIATE = ("mvn", "mvlogistic")
+NEVER_YEARLY = ("multinomial", *MULTIVARIATE)
+SURVEY_FITS = ("linearfit", "powerfit")
 SCORES = {
-    "catchdistribution": ("sumofsquares", "stratified", "multinomial", "pearson", "gamma", "log"),
+    "catchdistribution": ("sumofsquares", "stratified", "multinomial", "pearson", "gamma", "log", *MULTIVARIATE),
+    "surveydistribution": ("multinomial", "pearson", "gamma", "log"),
     "stockdistribution": ("sumofsquares", "multinomial"),
     "catchstatistics": (
         "lengthgivenstddev",
@@ -31,9 +35,27 @@ SCORES = {
     ),
     "catchinkilos": ("sumofsquares",),
     "surveyindices": tuple(
-        f"{fixed}{log}linearfit" for fixed in ("", "fixedslope", "fixedintercept", "fixed") for log in ("", "log")
+        f"{fixed}{scale}linearfit"
+        for fixed in ("", "fixedslope", "fixedintercept", "fixed")
+        for scale in ("", "log", "weight", "logweight")
     ),
 }
+OLDER_NAMES = {
+    "catchintons": "catchinkilos",  # the unit was kg under either name
+    "lengthcalcvar": "lengthcalcstddev",
+    "lengthgivenvar": "lengthgivenstddev",  # and the column was always an sd
+    "weightgivenvar": "weightgivenstddev",
+    "lengthnovar": "lengthnostddev",
+    "weightnovar": "weightnostddev",
+    "length": "lengths",
+    "age": "ages",
+    "fleet": "fleets",
+    "cpue": "effort",
+    "constsuitfunc": "constant",
+    "expsuitfunca": "exponential",
+    "andersensuitfunc": "andersen",
+}
+"""Of types and functions, which Gadget still reads, each with its present name."""
 
 
 def fixed_in_fit(fit_type: str) -> list[str]:

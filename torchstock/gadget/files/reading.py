@@ -14,10 +14,11 @@ from torchstock.files import PathLike
 from torchstock.gadget.files.definition import Definition, Fleet, OtherFood
 from torchstock.gadget.files.functions import FLEETS
 from torchstock.gadget.files.likelihood_file import read_likelihood_file
+from torchstock.gadget.files.parameter_file import read_switches
 from torchstock.gadget.files.stock_file import read_stock_file, suitabilities
-from torchstock.gadget.files.words import Words
+from torchstock.gadget.files.words import Words, find_file
 
-SWITCH_COLUMNS = ("switch", "value", "lower", "upper", "optimise")
+_MOST_LEVELS = 3  # between a main file and the model's folder
 _WHEN = {"year": "integer", "step": "integer", "area": "integer"}
 
 
@@ -32,21 +33,15 @@ def main_file(path: Path) -> Path | None:
     return path if path.name.casefold().startswith("main") and not is_table else None
 
 
-def read_switches(path: Path) -> pd.DataFrame:
-    words = Words(path, path.parent)
-    for column in ("switch", "value", "lower", "upper"):
-        words.key(column)
-    words.key("optimise", "optimize")
-    kinds = ("word", "number", "number", "number", "integer")
-    return words.table(dict(zip(SWITCH_COLUMNS, kinds, strict=True)))
+def _model_folder(file: Path, levels: int) -> Path:
+    """Where a main file's paths start: the nearest folder, from its own up, that has the time file which it names.
 
-
-def switches_text(switches: pd.DataFrame, remark: str) -> str:
-    lines = [f"; {remark}", "\t".join(SWITCH_COLUMNS)]
-    for row in switches.itertuples():
-        numbers = [repr(float(number)) for number in (row.value, row.lower, row.upper)]  # repr loses no digit
-        lines.append("\t".join([row.switch, *numbers, str(int(row.optimise))]))
-    return "\n".join(lines) + "\n"
+    Gadget takes them from the folder in which it is run. Rgadget runs it in the model's, on WGTS/main.final.
+    """
+    time_file = Words(file, file.parent).key("timefile").word()
+    own = file.parent
+    above = list(own.parents) if len(own.parents) >= levels and ".." not in own.parts else list(own.resolve().parents)
+    return next((folder for folder in [own, *above[:levels]] if find_file(folder, time_file)), own)
 
 
 class _Amounts:
@@ -72,12 +67,15 @@ class _Amounts:
                 yield f"{path.name}: {len(lines)} row(s) with an unknown name are not used, from line {lines[0]}."
 
 
-def _fleets(words: Words, amounts: _Amounts) -> Iterator[Fleet]:
+def _fleets(words: Words, amounts: _Amounts, notes: list[str]) -> Iterator[Fleet]:
     while words.peek():
         kind = words.key("[component]", "[fleetcomponent]").choice("fleet", FLEETS)
         place = words.place
         name = words.word()
         areas = words.key("livesonareas").several(words.integer)
+        if words.has("lengths", "length"):
+            words.several(words.number)
+            notes.append(words.remark("a fleet's lengths are not used, as in Gadget"))
         multiplier = words.formula() if words.has("multiplicative") else 1.0
         suitability = suitabilities(words, "catchability", "amount")
         catchability = words.key("catchability").pairs(words.value, "amount") if kind == "effortfleet" else {}
@@ -132,26 +130,34 @@ def _listed(words: Words, keyword: str) -> list[Words]:
 
 
 def read_gadget(path: PathLike, parameters: PathLike | None = None) -> Definition:
-    """Read a Gadget2 directory, or its main file under any name.
+    """Read a Gadget2 directory, or its main file under any name. That may lie in a subfolder, as WGTS/main.final does.
 
     Args:
-        parameters: the parameter file, also relative to the directory; by default its params.in.
+        parameters: the parameter file, also relative to the directory or the main file; by default params.in.
     """
     return read_with_manifest(Path(path), parameters)[0]
 
 
-def _parameter_file(folder: Path, given: PathLike | None) -> Path:
-    chosen = folder / "params.in" if given is None else Path(given)
-    if not chosen.exists() and (folder / chosen).is_file():
-        return folder / chosen
-    return chosen
+def _parameter_file(main: Words, given: PathLike | None, notes: list[str]) -> Path:
+    if given is not None:
+        places = [Path(given), main.folder / given, main.path.parent / given]
+        return next((path for path in places if path.exists()), places[0])
+    usual = find_file(main.folder, "params.in")
+    # Rgadget keeps the estimates of main.final in params.final.
+    twin = find_file(main.path.parent, f"params{main.path.suffix}") if main.path.suffix else None
+    if usual is None:
+        example = f", such as {main.manifest.name_of(twin)}" if twin else ""
+        raise InputError(f"has no params.in; name the parameter file with --parameters{example}", main.folder)
+    if twin is not None and twin != usual:
+        notes.append(f"The parameters are those of params.in; name {main.manifest.name_of(twin)} to use those instead.")
+    return usual
 
 
 def read_with_manifest(given: Path, parameters: PathLike | None) -> tuple[Definition, Manifest]:
     file = main_file(given) if given.is_dir() else given
     if file is None:
         raise InputError("has no file named main; give the model's main file itself", given)
-    folder = file.parent
+    folder = _model_folder(file, 1 if given.is_dir() else _MOST_LEVELS)
     notes: list[str] = []
     amounts = _Amounts()
     main = Words(file, folder)
@@ -160,7 +166,7 @@ def read_with_manifest(given: Path, parameters: PathLike | None) -> tuple[Defini
     # The main file's sections come in this fixed order.
     time = _time(main.key("timefile").file())
     areas, temperature = _areas(main.key("areafile").file())
-    if main.key("printfiles").names():
+    if main.key("printfiles", "printfile").names():
         notes.append("The print files are not used; the results are written as tables.")
     stock_files = _listed(main.key("[stock]"), "stockfiles")
     stocks = [read_stock_file(each, notes) for each in stock_files]
@@ -169,13 +175,13 @@ def read_with_manifest(given: Path, parameters: PathLike | None) -> tuple[Defini
     food_files = _listed(main.key("[otherfood]"), "otherfoodfiles")
     other_food = [food for each in food_files for food in _other_food(each, amounts)]
     fleet_files = _listed(main.key("[fleet]"), "fleetfiles")
-    fleets = [fleet for each in fleet_files for fleet in _fleets(each, amounts)]
+    fleets = [fleet for each in fleet_files for fleet in _fleets(each, amounts, notes)]
     likelihood_files = _listed(main.key("[likelihood]"), "likelihoodfiles")
-    components = [component for each in likelihood_files for component in read_likelihood_file(each)]
+    components = [component for each in likelihood_files for component in read_likelihood_file(each, stocks, notes)]
     main.end()
 
-    parameter_file = _parameter_file(folder, parameters)
-    switches = read_switches(parameter_file)
+    parameter_file = _parameter_file(main, parameters, notes)
+    switches = read_switches(parameter_file, notes)
     main.manifest.use(parameter_file, "the parameters")
     for other in sorted(folder.iterdir()):
         if other.is_file() and not other.name.startswith("."):

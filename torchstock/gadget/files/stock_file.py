@@ -20,7 +20,9 @@ from torchstock.gadget.files.definition import (
 )
 from torchstock.gadget.files.words import Words, edges_between
 
-_WEIGHT_PARAMETERS = 6
+WEIGHT_PARAMETERS = 6
+_BY_POWER = ("normalparamfile", "renewaldatafile")
+_BY_CONDITION = ("normalcondfile", "initstockfile")
 
 
 def suitabilities(words: Words, *until: str) -> dict[str, Function]:
@@ -42,8 +44,8 @@ def _growth(words: Words, labels: list[str]) -> Growth:
     place = words.place
     count = functions.GROWTH[name]
     if name in functions.GROWTH_BY_WEIGHT:
-        parameters = words.key("wgrowthparameters").values(_WEIGHT_PARAMETERS)
-        parameters += words.key("lgrowthparameters").values(count - _WEIGHT_PARAMETERS)
+        parameters = words.key("wgrowthparameters").values(WEIGHT_PARAMETERS)
+        parameters += words.key("lgrowthparameters").values(count - WEIGHT_PARAMETERS)
     else:
         parameters = words.key("growthparameters").values(count)
     weights = _growth_weights(words, labels) if name in functions.GROWTH_WITH_TABLE else None
@@ -69,12 +71,29 @@ def _own_grid(words: Words, stock_step: float) -> list[float]:
     return [least, greatest, step]
 
 
-def _arrival_rows(words: Words, labels: list[str], amounts: list[str]) -> pd.DataFrame:
+def _counted_rows(words: Words, labels: list[str]) -> pd.DataFrame:
+    """Those of a numberfile."""
+    cells = {"length": "number", "number": "formula", "weight": "number"}
+    return words.file().table(dict.fromkeys(labels, "integer") | cells)
+
+
+def _normal_rows(words: Words, labels: list[str], amounts: list[str]) -> pd.DataFrame:
     """The file's keyword says whether the rows end in a weight's α and β, or in a condition."""
-    weight_columns = ["alpha", "beta"] if words.peek() == "normalparamfile" else ["condition"]
-    file = words.key("normalparamfile", "normalcondfile", "initstockfile").file()
+    weight_columns = ["alpha", "beta"] if words.peek() in _BY_POWER else ["condition"]
+    file = words.key(*_BY_POWER, *_BY_CONDITION).file()
     formulas = [*amounts, "mean", "sd", *weight_columns]
     return file.table(dict.fromkeys(labels, "integer") | dict.fromkeys(formulas, "formula"))
+
+
+def _first_normal_rows(words: Words, sd_factor: Formula) -> pd.DataFrame:
+    rows = _normal_rows(words, ["age", "area"], ["number", "area factor"])
+    # The factors become part of the formulas, so that the first fish look like any later ones.
+    area_factors = rows.pop("area factor")
+    rows["number"] = [
+        f"(abs (* {number} {factor}))" for number, factor in zip(rows["number"], area_factors, strict=True)
+    ]
+    rows["sd"] = [f"(* {sd_factor} {sd})" for sd in rows["sd"]]
+    return rows
 
 
 def _initial(words: Words, stock_step: float, notes: list[str]) -> Arrivals:
@@ -83,13 +102,7 @@ def _initial(words: Words, stock_step: float, notes: list[str]) -> Arrivals:
     oldest = words.key("maxage").integer()
     lengths = _own_grid(words, stock_step)
     sd_factor = words.formula() if words.has("sdev") else 1.0
-    rows = _arrival_rows(words, ["age", "area"], ["number", "area factor"])
-    # The factors become part of the formulas, so that the first fish look like any later ones.
-    area_factors = rows.pop("area factor")
-    rows["number"] = [
-        f"(abs (* {number} {factor}))" for number, factor in zip(rows["number"], area_factors, strict=True)
-    ]
-    rows["sd"] = [f"(* {sd_factor} {sd})" for sd in rows["sd"]]
+    rows = _counted_rows(words, ["area", "age"]) if words.has("numberfile") else _first_normal_rows(words, sd_factor)
     outside = rows.index[~rows["age"].between(youngest, oldest)]
     if len(outside):
         name = rows.attrs["path"].name
@@ -100,7 +113,8 @@ def _initial(words: Words, stock_step: float, notes: list[str]) -> Arrivals:
 def _renewal(words: Words, stock_step: float) -> Arrivals:
     place = words.place
     lengths = _own_grid(words, stock_step)
-    rows = _arrival_rows(words, ["year", "step", "area", "age"], ["number"])
+    labels = ["year", "step", "area", "age"]
+    rows = _counted_rows(words, labels) if words.has("numberfile") else _normal_rows(words, labels, ["number"])
     return Arrivals(rows, lengths, place=place)
 
 
@@ -109,10 +123,15 @@ def _ratio_matrix(file: Words, areas: list[int]) -> list[list[Formula]]:
     given = {(origin, target): ratio for origin, target, ratio in rows.itertuples(index=False)}
     if not {area for pair in given for area in pair} <= set(areas):
         raise file.error("a ratio is between areas that the stock does not live in; correct it")
-    # Unless it is given, the share that stays is what does not leave. The 0 keeps (- 1) from meaning −1.
     for area in areas:
-        leaving = " ".join(str(ratio) for (origin, _), ratio in given.items() if origin == area)
-        given.setdefault((area, area), f"(- 1 0 {leaving})")
+        lacking = [target for target in areas if (area, target) not in given]
+        listed = " ".join(str(ratio) for (origin, _), ratio in given.items() if origin == area)
+        remainder = f"(- 1 0 {listed})"  # the 0 keeps (- 1) from meaning −1
+        # The remainder stays, unless that share is given. Then it goes to the one area that is left, if there is one.
+        if lacking and given.get((area, area), 0.0) == 0.0:
+            given[area, area] = remainder
+        elif len(lacking) == 1:
+            given[area, lacking[0]] = remainder
     return [[given.get((origin, target), 0.0) for origin in areas] for target in areas]
 
 
@@ -124,7 +143,8 @@ def _migration(words: Words, areas: list[int]) -> Migration:
     matrices = {}
     while file.peek():
         name = file.key("[migrationmatrix]").key("name").word()
-        if by_ratios:
+        has_no_entries = file.peek() in ("", "[migrationmatrix]")
+        if by_ratios or has_no_entries:
             matrices[name] = _ratio_matrix(file, areas)
         else:
             matrices[name] = [[file.formula() for _origin in areas] for _target in areas]
@@ -137,15 +157,15 @@ def _maturation(words: Words) -> Maturation:
     place = file.place
     into = file.pairs(file.formula, "coefficients", "maturitysteps")
     coefficients = [] if name == "fixedlength" else file.key("coefficients").values(4)
-    steps = [] if name == "continuous" else file.key("maturitysteps").several(file.integer)
+    steps = [] if name == "continuous" else file.key("maturitysteps", "maturitystep").several(file.integer)
     lengths = file.key("maturitylengths").several(file.number) if name == "fixedlength" else []
     file.end()
     return Maturation(name, into, coefficients, steps, lengths, place=place)
 
 
 def _spawning(file: Words) -> Spawning:
-    steps = file.key("spawnsteps").several(file.integer)
-    areas = file.key("spawnareas").several(file.integer)
+    steps = file.key("spawnsteps", "spawnstep").several(file.integer)
+    areas = file.key("spawnareas", "spawnarea").several(file.integer)
     first_year = file.integer() if file.has("firstspawnyear") else 0
     last_year = file.integer() if file.has("lastspawnyear") else 9999
     years = [first_year, last_year]

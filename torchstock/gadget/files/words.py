@@ -14,6 +14,7 @@ from torchstock.errors import InputError
 from torchstock.files import read_text
 from torchstock.gadget.files.definition import Formula, Function, Value
 from torchstock.gadget.files.formulas import TOKEN, FormulaError, parse
+from torchstock.gadget.files.functions import OLDER_NAMES
 
 Item = TypeVar("Item")
 
@@ -39,6 +40,17 @@ def _entry(folder: Path, name: str) -> Path:
         return exact
     alike = (entry for entry in folder.iterdir() if entry.name.casefold() == name.casefold())
     return next(alike, exact)
+
+
+def find_file(folder: Path, name: str) -> Path | None:
+    """As on Windows, where many models are made, a name may have backslashes and any letter case."""
+    path = folder
+    try:
+        for part in Path(name.replace("\\", "/")).parts:
+            path = _entry(path, part)
+        return path if path.is_file() else None
+    except (OSError, ValueError):
+        return None
 
 
 def edges_between(groups: Mapping[str, tuple[float, float]]) -> list[float]:
@@ -108,10 +120,16 @@ class Words:
             raise self.error(f"{shown(self.word())} is misplaced or not supported; remove it")
 
     def choice(self, what: str, allowed: Sequence[str]) -> str:
+        """By its present name."""
         word = self.word().casefold()
-        if word not in allowed:
+        name = OLDER_NAMES.get(word, word)
+        if name not in allowed:
             raise self.error(f"the {what} {shown(word)} is not supported; choose from {', '.join(allowed)}")
-        return word
+        return name
+
+    def remark(self, text: str) -> str:
+        """A note on the word that was last taken."""
+        return f"{self.path.name}, line {self.place[1]}: {text}."
 
     def flag(self, keyword: str) -> bool:
         return self.key(keyword).choice(keyword, ("0", "1")) == "1"
@@ -143,7 +161,10 @@ class Words:
             return self.formula()
         variable = self.file("a number, a formula or a file")
         variable.word()  # its name, which nothing refers to
-        factor = variable.formula() if variable.has("multiplier") else None
+        if variable.has("nrofcoeff") and variable.integer() > 0:
+            raise variable.error("a time variable with coefficients is not supported; give each step's value")
+        # The user guide spells it the second way.
+        factor = variable.formula() if variable.has("multiplier", "multipler") else None
         variable.key("timedata", "data")
         rows = variable.table({"year": "integer", "step": "integer", "value": "formula"})
         times = list(zip(rows["year"].tolist(), rows["step"].tolist(), strict=True))
@@ -190,16 +211,9 @@ class Words:
         return Function(name, self.values(counts[name]), place=place)
 
     def file(self, expected: str = "a file") -> Words:
-        """As on Windows, where many models are made, a name may have backslashes and any letter case."""
         name = self.word()
-        path = self.folder
-        try:
-            for part in Path(name.replace("\\", "/")).parts:
-                path = _entry(path, part)
-            found = path.is_file()
-        except (OSError, ValueError):
-            found = False
-        if not found:
+        path = find_file(self.folder, name)
+        if path is None:
             raise self.error(f"{expected} should come here, but {self.folder} has no file {shown(name)}; correct that")
         self.manifest.use(path, f"named in {self.path.name}")
         return Words(path, self.folder, self.manifest)
@@ -210,6 +224,10 @@ class Words:
         while end < len(self.lines) and self.lines[end] == self.lines[self.position]:
             end += 1
         return end - self.position
+
+    def start(self) -> float | None:
+        """A switch's value, or None for the word random."""
+        return None if self.has("random") else self.number()
 
     def table(self, columns: Mapping[str, str], until: str = "") -> pd.DataFrame:
         """The rest of the file, by line. Each column names the method that reads its cells."""

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchstock.fitting.at_age import AgeTable
 from torchstock.gadget.model.simulation import NUMBERS
-from torchstock.gadget.model.values import ratio
+from torchstock.gadget.model.values import ZERO, ratio
 
 if TYPE_CHECKING:
     from torchstock.gadget.model.gadget import Gadget
@@ -39,4 +39,5 @@ def stock_tables(model: Gadget) -> Iterator[AgeTable]:
             "catch": by_year(caught),
         }
         for quantity, values in tables.items():
-            yield AgeTable(quantity, stock.name, model.years, model.frame.ages[number].tolist(), values)
+            shown = torch.where(values < ZERO, 0.0, values)
+            yield AgeTable(quantity, stock.name, model.years, model.frame.ages[number].tolist(), shown)

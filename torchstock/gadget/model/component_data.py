@@ -13,8 +13,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import threshold
 
+from torchstock.errors import warn
 from torchstock.gadget.files.definition import COLUMNS, Component
-from torchstock.gadget.files.functions import SCORES
+from torchstock.gadget.files.functions import NEVER_YEARLY, SCORES
 from torchstock.gadget.model.consumption import Preys, Takings
 from torchstock.gadget.model.frame import MAX_CELLS, Frame
 from torchstock.gadget.model.simulation import NUMBERS, Piece, Simulation
@@ -104,12 +105,14 @@ class Data(Piece):
         # [year, time], 1 where the time is in the year.
         by_year = np.equal.outer(np.unique(years), years).astype(float) if self.yearly else np.zeros((0, 0))
         self.keep(by_year=by_year)
+        if self.yearly:
+            self._warn_if_years_are_partial(frame)
         stocks = [frame.stock(name, component) for name in component.stocks]
         self.hold("source", [self._source(frame, preys, component, stock) for stock in stocks])
 
     def _checked_data(self, component: Component) -> pd.DataFrame:
         """The component's data, once its settings are known to be complete and supported."""
-        if self.function not in SCORES[self.kind] or (self.yearly and self.function == "multinomial"):
+        if self.function not in SCORES[self.kind] or (self.yearly and self.function in NEVER_YEARLY):
             known = ", ".join(SCORES[self.kind])
             method = f"{self.function} by year" if self.yearly else self.function
             raise component.error(f"{self.name} cannot be scored by {method}; choose from {known}")
@@ -120,6 +123,19 @@ class Data(Piece):
         if not (component.epsilon > 0 and 0 <= component.weight < math.inf):
             raise component.error(f"{self.name} needs an epsilon above zero, and a weight of zero or more")
         return data
+
+    def _warn_if_years_are_partial(self, frame: Frame) -> None:
+        """Gadget empties its sums only at a first step with data, and scores them only at a last step with data."""
+        compared = {frame.times[time] for time in self.times}
+        ends = {(year, step) for year, _ in compared for step in (1, len(frame.definition.months))}
+        # The sums are empty to begin with.
+        lacking = sorted(ends - compared - {(min(compared)[0], 1)})
+        if lacking and len(self.rows) and self.kind != "catchinkilos":
+            year, step = lacking[0]
+            warn(
+                f"{self.name} is summed by year but has no data in step {step} of {year}, so Gadget skips or merges "
+                "years; torchstock scores each year, so its results differ from Gadget's"
+            )
 
     def _rows_within(self, frame: Frame, component: Component, data: pd.DataFrame) -> pd.DataFrame:
         """The rows that the model knows, as `Frame.indexed` gives them."""
@@ -165,6 +181,14 @@ class Data(Piece):
         """From [member, time, area, age, length]."""
         grouped = (source.ages @ cells) @ source.lengths
         return grouped if self.same_areas else torch.einsum("ka,btail->btkil", self.areas, grouped)
+
+    def _present(self, outcome: FinishedRun, part: int = NUMBERS) -> Tensor:
+        """All its stocks at the end of each step, [member, time, area, age, length] by label."""
+        found = []
+        for source in self.held("source"):
+            fish = torch.stack([outcome.run.after[time][source.stock] for time in self.times], 1)
+            found.append(self._labelled(source, fish[:, :, :, part]))
+        return sum(found[1:], found[0])
 
     def _caught(self, outcome: FinishedRun, part: int = NUMBERS) -> list[Tensor]:
         """For each stock [member, time, area, age, length] by label. `part` is `NUMBERS` or `BIOMASS`."""

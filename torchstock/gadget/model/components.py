@@ -3,21 +3,20 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 import torch
 from torch import Tensor
 
 from torchstock.gadget.files.definition import COLUMNS, Component
-from torchstock.gadget.files.functions import fixed_in_fit
+from torchstock.gadget.files.functions import SURVEY_FITS, fixed_in_fit
 from torchstock.gadget.model import scores
 from torchstock.gadget.model.component_data import Data, FinishedRun, Labels
 from torchstock.gadget.model.consumption import Preys
 from torchstock.gadget.model.frame import Frame, middles, regrouping
-from torchstock.gadget.model.simulation import BIOMASS, NUMBERS, Piece
+from torchstock.gadget.model.simulation import BIOMASS, NUMBERS
+from torchstock.gadget.model.suitability import Suitability
 from torchstock.gadget.model.values import ZERO, ratio
 
 
@@ -34,9 +33,7 @@ class Distribution(Data):
         self.axes = (3,) if self.of_stocks or by_length else (3, 4)
 
     def _lengths(self, frame: Frame, preys: Preys, component: Component, stock: int) -> np.ndarray:
-        # As in Gadget, fish reach the labels by way of the groups in which they are caught.
-        to_prey_groups = preys.grouping(stock)[preys.spans[stock]]
-        return to_prey_groups @ regrouping(preys.edges(stock), edges_of(component))
+        return _by_way_of_prey_groups(preys, component, stock)
 
     def modelled(self, outcome: FinishedRun) -> Tensor:
         caught = self._caught(outcome)
@@ -50,6 +47,52 @@ class Distribution(Data):
             return modelled
         # The other functions compare proportions, so the sample's size is given.
         return scores.proportions(modelled, self.axes) * observed.sum(self.axes, keepdim=True)
+
+
+class SurveyDistribution(Distribution):
+    """An index by age and length: q0 S (N + q1), or q0 S N^q1. It removes no fish."""
+
+    epochs: Tensor
+    suitability_epochs: Tensor
+
+    def __init__(self, frame: Frame, preys: Preys, component: Component) -> None:
+        super().__init__(frame, preys, component)
+        self.axes = (3, 4)
+        self.fit_type = component.index_type.casefold()
+        function = component.suitability
+        if self.fit_type not in SURVEY_FITS or len(component.parameters) != 2 or function is None or self.yearly:
+            needs = f"the fit type {' or '.join(SURVEY_FITS)}, its two parameters and a suitability, step by step"
+            raise component.error(f"{self.name} needs {needs}")
+        if function.name.casefold() == "andersen":
+            raise function.error("andersen needs a predator's length, which a survey lacks; use andersenfleet")
+        self.schedule = frame.schedule(component.parameters, component)
+        self.suitability = Suitability(frame, function, middles(edges_of(component)), predator=np.zeros(1))
+        self.keep(
+            epochs=np.array(self.schedule.epochs)[self.times],
+            suitability_epochs=np.array(self.suitability.schedule.epochs)[self.times],
+        )
+
+    def _lengths(self, frame: Frame, preys: Preys, component: Component, stock: int) -> np.ndarray:
+        return regrouping(frame.edges[stock], edges_of(component))
+
+    def modelled(self, outcome: FinishedRun) -> Tensor:
+        switches = outcome.run.switches
+        numbers = self._present(outcome)
+        q0, q1 = (each[:, self.epochs] for each in self.schedule.columns(switches, 3))
+        suitable = self.suitability(switches)[:, self.suitability_epochs, None]
+        if self.fit_type == "linearfit":
+            return q0 * suitable * (numbers + q1)
+        # The clamp keeps the derivative finite in an empty cell.
+        return q0 * suitable * torch.where(numbers < ZERO, 0.0, numbers.clamp(min=ZERO) ** q1)
+
+    def distances(self, observed: Tensor, modelled: Tensor, counts: Tensor) -> Tensor:
+        return scores.survey_distance(self.function, observed, modelled, self.axes, self.epsilon)
+
+
+def _by_way_of_prey_groups(preys: Preys, component: Component, stock: int) -> np.ndarray:
+    """[the stock's length, label]. As in Gadget, a catch reaches the labels from the groups in which it is taken."""
+    to_prey_groups = preys.grouping(stock)[preys.spans[stock]]
+    return to_prey_groups @ regrouping(preys.edges(stock), edges_of(component))
 
 
 def edges_of(component: Component) -> np.ndarray:
@@ -134,10 +177,16 @@ class IndexLine(NamedTuple):
 
 
 class IndexComponent(Data):
-    """Each area and label has its own line through time."""
+    """Each area and label has its own line through time. Weights count in the score, but not in that line."""
+
+    row_weights: Tensor
 
     def __init__(self, frame: Frame, preys: Preys, component: Component) -> None:
-        super().__init__(frame, preys, component, {"label": list(component.ages or component.lengths)})
+        super().__init__(frame, preys, component, {"label": self._labels_of(component)})
+        is_weighted = "weight" in self.function
+        if is_weighted and not ("weight" in self.rows and (self.rows["weight"] >= 0).all()):
+            raise component.error(f"{self.name} needs a weight of zero or more in each row of its data")
+        self.keep(row_weights=self.filled("weight") if is_weighted else 1.0)
         self.part = BIOMASS if component.biomass else NUMBERS
         self.slope = component.slope
         self.intercept = component.intercept
@@ -149,17 +198,16 @@ class IndexComponent(Data):
         if len(self.rows) and lacking:
             frame.notes.append(f"{self.name} lacks {lacking} row(s) at steps that have others; each is an index of 0.")
 
+    def _labels_of(self, component: Component) -> list[str]:
+        return list(component.ages or component.lengths)
+
     def _lengths(self, frame: Frame, preys: Preys, component: Component, stock: int) -> np.ndarray:
         if component.lengths:
             return regrouping(frame.edges[stock], edges_of(component))
         return super()._lengths(frame, preys, component, stock)
 
     def modelled(self, outcome: FinishedRun) -> Tensor:
-        found = []
-        for source in self.held("source"):
-            fish = torch.stack([outcome.run.after[time][source.stock] for time in self.times], 1)
-            found.append(self._labelled(source, fish[:, :, :, self.part]).flatten(3))
-        return sum(found[1:], found[0])
+        return self._present(outcome, self.part).flatten(3)
 
     def regression(self, observed: Tensor, modelled: Tensor, counts: Tensor) -> IndexLine:
         x = modelled
@@ -175,53 +223,47 @@ class IndexComponent(Data):
         return IndexLine(intercept, slope, intercept + slope * x, residuals)
 
     def distances(self, observed: Tensor, modelled: Tensor, counts: Tensor) -> Tensor:
-        return self.regression(observed, modelled, counts).residuals ** 2
+        return self.row_weights * self.regression(observed, modelled, counts).residuals ** 2
 
     def expected(self, observed: Tensor, modelled: Tensor, counts: Tensor) -> Tensor:
         fitted = self.regression(observed, modelled, counts).fitted
         return fitted.exp() if "log" in self.function else fitted
 
 
-KINDS: dict[str, type[Distribution | Statistics | Kilos | IndexComponent]] = {
-    "catchdistribution": Distribution,
-    "stockdistribution": Distribution,
-    "catchstatistics": Statistics,
-    "catchinkilos": Kilos,
-    "surveyindices": IndexComponent,
-}
+class CatchIndex(IndexComponent):
+    """Of what some fleets ask for, by length."""
+
+    def _lengths(self, frame: Frame, preys: Preys, component: Component, stock: int) -> np.ndarray:
+        if not component.lengths or not component.fleets:
+            raise component.error(f"{self.name} is an index of a catch, so it needs lengths and fleets")
+        return _by_way_of_prey_groups(preys, component, stock)
+
+    def modelled(self, outcome: FinishedRun) -> Tensor:
+        return torch.stack(self._caught(outcome, self.part)).sum(0).flatten(3)
 
 
-class Understocking(Piece):
-    """On what fleets and predators ask for, but the stocks cannot supply."""
+class EffortIndex(IndexComponent):
+    """Of each fleet's h, the share that it takes of fully suitable fish. As in Gadget, h counts once for each stock."""
 
-    def __init__(self, component: Component) -> None:
-        super().__init__()
-        self.power = component.power
+    stocks_fished: Tensor
+    """[area, fleet]"""
 
-    def score(self, outcome: FinishedRun) -> Tensor:
-        lacking = outcome.takings.overconsumption()
-        return torch.where(lacking < ZERO, 0.0, lacking.clamp(min=ZERO) ** self.power).sum((1, 2))
+    def __init__(self, frame: Frame, preys: Preys, component: Component) -> None:
+        super().__init__(frame, preys, component)
+        listed = [source.stock for source in self.held("source")]
+        stocks_fished = np.zeros((len(frame.areas), len(self.fleets)))
+        for column, number in enumerate(self.fleets):
+            fleet = frame.definition.fleets[number]
+            if fleet.kind.casefold() == "effortfleet":
+                raise component.error(f"an index of the effort of an effortfleet is not supported; remove {fleet.name}")
+            for prey in (preys.find(name, fleet) for name in fleet.suitability):
+                if prey in listed:
+                    stocks_fished[:, column] += frame.lives_in(frame.stocks[prey].areas)
+        self.keep(stocks_fished=stocks_fished)
 
+    def _labels_of(self, component: Component) -> list[str]:
+        return list(component.fleets)
 
-class Penalty(Piece):
-    """On switches outside their bounds, where no search of ours goes."""
-
-    settings: Tensor
-
-    def __init__(self, component: Component, names: Sequence[str]) -> None:
-        super().__init__()
-        rows = pd.DataFrame(columns=COLUMNS["penalty"]) if component.data is None else component.data
-        rows = rows[list(COLUMNS["penalty"])]
-        given = {str(name).casefold(): rest for name, *rest in rows.itertuples(index=False)}
-        default = given.get("default", [1.0, 0.0, 0.0])  # the power, and the weights below and above
-        settings = [given.get(name.casefold(), default) for name in names]
-        self.keep(settings=np.array(settings, dtype=float).reshape(-1, 3).T)
-
-    def score(self, excess: Tensor) -> Tensor:
-        """`excess` [member, switch] is negative below the lower bound."""
-        power, lower_weight, upper_weight = self.settings
-        distance = excess.abs().clamp(min=ZERO)
-        # Under 1, Gadget takes the root, so that a small excess is not made smaller still.
-        size = distance ** torch.where(distance >= 1, power, 1 / power)
-        weight = lower_weight * (excess < 0) + upper_weight * (excess > 0)
-        return (size * weight).sum(1)
+    def modelled(self, outcome: FinishedRun) -> Tensor:
+        rates = outcome.takings.effort[:, self.steps][..., self.fleets]
+        return self.areas @ (rates * self.stocks_fished)

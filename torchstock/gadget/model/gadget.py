@@ -17,26 +17,31 @@ from torchstock.engine.batched import tensor_of
 from torchstock.engine.capabilities import HasComponents
 from torchstock.engine.optimise.estimates import Estimates
 from torchstock.engine.parameters import Parameter
-from torchstock.errors import InputError, warn
+from torchstock.errors import InputError
 from torchstock.fitting.at_age import AgeTable
 from torchstock.fitting.capabilities import HasAgeTables, HasOneStepRules, HasOwnQuantities, ResamplesYears
 from torchstock.fitting.model import Diagnostic, Observed
-from torchstock.gadget.files.definition import COLUMNS, Component, Definition, from_plain, to_plain
-from torchstock.gadget.files.formulas import SWITCH
-from torchstock.gadget.files.reading import SWITCH_COLUMNS
+from torchstock.gadget.files.definition import Arrivals, Definition, from_plain, to_plain
+from torchstock.gadget.files.parameter_file import SWITCH_COLUMNS
 from torchstock.gadget.model import life
 from torchstock.gadget.model.age_tables import stock_tables
 from torchstock.gadget.model.component_data import Data, FinishedRun
-from torchstock.gadget.model.components import KINDS, IndexComponent, Penalty, Understocking
+from torchstock.gadget.model.components import IndexComponent
 from torchstock.gadget.model.consumption import Consuming, Preys
+from torchstock.gadget.model.counted import AddingCounted
 from torchstock.gadget.model.frame import Frame
 from torchstock.gadget.model.growth import Growing
+from torchstock.gadget.model.kinds import scorer_of
+from torchstock.gadget.model.penalties import Penalty
 from torchstock.gadget.model.sampling import sampled
 from torchstock.gadget.model.simulation import BIOMASS, Piece, Process, Simulation
-from torchstock.gadget.model.values import Switches
+from torchstock.gadget.model.switches import switch_table
+from torchstock.gadget.model.values import ZERO, Switches, ratio
+from torchstock.studies.random_starts import HasRandomStarts
 
 _SHORTFALL = 1.0  # kg
 _CELLS_FOR_FREE = 350_000
+_LOG_OF_ZERO = -800.0  # finite, so that differences of it are too, yet its exponential is exactly 0
 
 
 class Compared(NamedTuple):
@@ -45,6 +50,11 @@ class Compared(NamedTuple):
     observed: Tensor
     modelled: Tensor
     counts: Tensor
+
+
+def _adding(frame: Frame, stock: int, arrivals: Arrivals, first: bool) -> Process:
+    kind = AddingCounted if "length" in arrivals.rows and "mean" not in arrivals.rows else life.Adding
+    return kind(frame, stock, arrivals, first)
 
 
 def processes(frame: Frame, preys: Preys) -> list[Process]:
@@ -60,7 +70,7 @@ def processes(frame: Frame, preys: Preys) -> list[Process]:
         *(Growing(frame, number, stock.growth) for number, stock in stocks if stock.growth),
         *(life.Spawn(frame, number, stock.spawning) for number, stock in stocks if stock.spawning),
         life.Arriving(),
-        *(life.Adding(frame, number, stock.renewal, first=False) for number, stock in stocks if stock.renewal),
+        *(_adding(frame, number, stock.renewal, first=False) for number, stock in stocks if stock.renewal),
         life.Recording(),
         *(life.Moving(frame, number, stock.transition) for number, stock in stocks if stock.transition),
         *(life.Ageing(frame, number) for number, _ in stocks),
@@ -68,53 +78,9 @@ def processes(frame: Frame, preys: Preys) -> list[Process]:
     ]
 
 
-def _check_switches(table: pd.DataFrame) -> None:
-    if not set(SWITCH_COLUMNS) <= set(table):
-        raise InputError(f"the switches need the columns {', '.join(SWITCH_COLUMNS)}")
-    path = table.attrs.get("path")
-
-    def refuse(wrong: pd.Series, problem: str) -> None:
-        if wrong.any():
-            line = wrong.idxmax()
-            raise InputError(f"the switch {table['switch'][line]} {problem}; correct it", path, line if path else None)
-
-    names = table["switch"].astype(str).str.casefold()
-    refuse(~names.str.fullmatch(SWITCH.pattern), "has a name of other signs than letters, digits, _ and .")
-    refuse(names.duplicated(), "is listed twice")
-    refuse(~table["value"].between(table["lower"], table["upper"]), "has a value outside its bounds")
-    refuse(~table["optimise"].isin([0, 1]), "has another optimise flag than 0 or 1")
-
-
-def _switches(frame: Frame) -> pd.DataFrame:
-    """Those of the parameter file, and then any that the model uses and the file lacks."""
-    table = frame.definition.switches
-    _check_switches(table)
-    names = table["switch"].astype(str).str.casefold()
-    is_used = names.isin(frame.switches)
-    if unused := table["switch"][~is_used].tolist():
-        frame.notes.append(f"The model does not use the switch(es) {', '.join(unused)}.")
-    listed = set(names)
-    absent = {name: default for name, default in frame.switches.items() if name not in listed}
-    if absent:
-        held = ", ".join(f"{name} (held at {default:g})" for name, default in absent.items())
-        warn(f"the parameters lack {held}; add them")
-    rows = table[list(SWITCH_COLUMNS)].assign(used=is_used).to_numpy().tolist()
-    rows += [[name, default, -math.inf, math.inf, 0, True] for name, default in absent.items()]
-    return pd.DataFrame(rows, columns=[*SWITCH_COLUMNS, "used"])
-
-
-def _scorer(frame: Frame, preys: Preys, component: Component, switch_names: list[str]) -> Piece:
-    kind = component.kind.casefold()
-    if kind not in COLUMNS:
-        raise component.error(f"the type {kind} is not supported; choose from {', '.join(COLUMNS)}")
-    if kind == "understocking":
-        return Understocking(component)
-    if kind == "penalty":
-        return Penalty(component, switch_names)
-    return KINDS[kind](frame, preys, component)
-
-
-class Gadget(HasAgeTables, HasOneStepRules, HasOwnQuantities, ResamplesYears, HasComponents, family="gadget"):
+class Gadget(
+    HasAgeTables, HasOneStepRules, HasOwnQuantities, ResamplesYears, HasComponents, HasRandomStarts, family="gadget"
+):
     """Its parameters are the switches, and calling it gives Gadget's total: the weighted sum of the scores.
 
     That is no likelihood, so take the uncertainty from a bootstrap. A component counts as a fleet in the studies.
@@ -137,15 +103,15 @@ class Gadget(HasAgeTables, HasOneStepRules, HasOwnQuantities, ResamplesYears, Ha
         frame = Frame(definition)
         preys = Preys(frame)
         life_cycle = Piece()
-        first_fish = [
-            life.Adding(frame, number, stock.initial, first=True) for number, stock in enumerate(frame.stocks)
-        ]
+        first_fish = [_adding(frame, number, stock.initial, first=True) for number, stock in enumerate(frame.stocks)]
         life_cycle.hold("first", first_fish)
         life_cycle.hold("process", processes(frame, preys))
+        parts = [scorer_of(frame, preys, component) for component in definition.components]
         # Only now has the frame met every formula, and so every switch.
-        switches = _switches(frame)
-        switch_names = list(switches["switch"])
-        parts = [_scorer(frame, preys, component, switch_names) for component in definition.components]
+        switches = switch_table(frame)
+        for part in parts:
+            if isinstance(part, Penalty):
+                part.cover(list(switches["switch"]))
         tables = [part.table.ravel() for part in parts if isinstance(part, Data)]
         data = {
             "observed": np.concatenate([np.zeros(0), *tables]),
@@ -168,6 +134,7 @@ class Gadget(HasAgeTables, HasOneStepRules, HasOwnQuantities, ResamplesYears, Ha
         self.component_names = [each.name for each in definition.components]
         self.preys = preys
         self.switches = switches[list(SWITCH_COLUMNS)]
+        self._random_starts = switches["switch"][switches["random"] & is_estimated].tolist()
         self.scoring.hold("component", parts)
         step_years = np.equal.outer([year for year, _ in frame.times], frame.years).astype(float)
         self.register_buffer("step_years", tensor_of(step_years))
@@ -251,8 +218,10 @@ class Gadget(HasAgeTables, HasOneStepRules, HasOwnQuantities, ResamplesYears, Ha
     def derived(self, theta: dict[str, Tensor]) -> Mapping[str, Expression]:
         """Biomass is in kg at the start of each year's first step; the catch is that of all fleets."""
         outcome = self.simulation(theta)
-        # A series can be zero, as the catch is in a year without fishing.
-        found = {f"log_{name}": values.clamp(min=1e-30).log() for name, values in self._series(outcome).items()}
+        found = {}
+        for name, values in self._series(outcome).items():
+            # A series can be zero, as the catch is in a year without fishing.
+            found[f"log_{name}"] = torch.where(values < ZERO, _LOG_OF_ZERO, values.clamp(min=ZERO).log())
         for name, score in zip(self.component_names, self.scores(theta, outcome), strict=True):
             found[f"score {name}"] = score
         found |= self._index_slopes(outcome)
@@ -277,7 +246,7 @@ class Gadget(HasAgeTables, HasOneStepRules, HasOwnQuantities, ResamplesYears, Ha
         for time, numbers in outcome.run.recruits:
             recruitment = recruitment + numbers[:, None] * self.step_years[time]
 
-        series = {"biomass": biomass, "harvest_rate": catch / biomass, "recruitment": recruitment, "catch": catch}
+        series = {"biomass": biomass, "harvest_rate": ratio(catch, biomass), "recruitment": recruitment, "catch": catch}
         if len(by_stock) > 1:
             series |= {f"biomass {name}": values for name, values in by_stock.items()}
         return series
@@ -324,6 +293,9 @@ class Gadget(HasAgeTables, HasOneStepRules, HasOwnQuantities, ResamplesYears, Ha
             ones = torch.ones_like(uniform[:, 0])
             counts[:, number] = torch.zeros_like(counts[:, number]).scatter_add(1, years[picks], ones)
         return self.replace({"year_counts": counts})
+
+    def random_starts(self) -> list[str]:
+        return self._random_starts
 
     def free_starts(self) -> int:
         """How many starts cost little more than one, because a small model's time goes to calling operators."""

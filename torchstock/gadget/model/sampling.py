@@ -13,7 +13,7 @@ from torchstock.engine.autodiff.densities import Normal
 from torchstock.engine.batched import to_numpy
 from torchstock.fitting.model import Observed
 from torchstock.gadget.model.component_data import Data
-from torchstock.gadget.model.components import Distribution, Statistics
+from torchstock.gadget.model.components import Distribution, IndexComponent, Statistics
 from torchstock.gadget.model.values import ZERO, ratio
 
 
@@ -35,8 +35,8 @@ class _ComponentErrors:
         """NaN where there is none, and their mean square [member, 1]."""
         observed = self.observed
         expected = self.expected
-        residuals = (observed / expected).log() if self.kind == "logs" else (observed - expected) * self.weights.sqrt()
-        residuals = torch.where(self._has_residual(), residuals, torch.nan)
+        errors = (observed / expected).log() if self.kind == "logs" else observed - expected
+        residuals = torch.where(self._has_residual(), errors * self.weights.sqrt(), torch.nan)
         mean_square = (residuals**2).nanmean(1, keepdim=True)
         return residuals, mean_square.nan_to_num(1.0).clamp(min=ZERO)
 
@@ -75,6 +75,8 @@ def sampled(part: Data, cells: Tensor, expected: Tensor, modelled: Tensor) -> Sa
     if isinstance(part, Distribution):
         kind = "counts"
         weights = ratio(1.0, expected)
+    if isinstance(part, IndexComponent):
+        weights = weights * part.row_weights
     if isinstance(part, Statistics):
         weights = ratio(part.samples, modelled[..., 1])
     return Sampled(cells, expected.flatten(1), weights.flatten(1), None, kind)

@@ -8,6 +8,8 @@ from torch import Tensor
 from torchstock.gadget.model.values import ZERO, ratio
 
 Axes = tuple[int, ...]
+IMPOSSIBLE = 1e10
+"""Gadget's score for a step that cannot be scored."""
 
 
 def proportions(values: Tensor, axes: Axes) -> Tensor:
@@ -32,6 +34,17 @@ def _log_ratio_of_totals(observed: Tensor, modelled: Tensor, axes: Axes) -> Tens
     modelled_total = modelled.sum(axes, keepdim=True)
     log_ratio = observed_total.clamp(min=ZERO).log() - modelled_total.clamp(min=ZERO).log()
     return log_ratio**2 * (modelled_total >= ZERO)
+
+
+def survey_distance(function: str, observed: Tensor, modelled: Tensor, axes: Axes, epsilon: float) -> Tensor:
+    """As `distance`, for a surveydistribution. Its multinomial is per observed fish, and has no constant."""
+    if function == "multinomial":
+        log_shares = proportions(modelled + epsilon, axes).log()
+        return -proportions(observed, axes) * log_shares
+    score = distance(function, observed, modelled, axes, epsilon)
+    if function == "log":
+        return torch.where(modelled.sum(axes, keepdim=True) < ZERO, IMPOSSIBLE, score)
+    return score
 
 
 def distance(function: str, observed: Tensor, modelled: Tensor, axes: Axes, epsilon: float) -> Tensor:
