@@ -1,6 +1,7 @@
 """What a worker says of files, and what it writes for a form. It is called here in the tests' own process."""
 
 import json
+import re
 import shutil
 import tomllib
 from pathlib import Path
@@ -8,10 +9,13 @@ from pathlib import Path
 import pytest
 
 import torchstock as ts
+from torchstock.advice.option_settings import settings_beside
 from torchstock.errors import InputError
 from torchstock.web.worker import confinement
 from torchstock.web.worker.configuring import configure
 from torchstock.web.worker.inspecting import inspect
+from torchstock.web.worker.locating import locate
+from torchstock.workflow.building import build
 from torchstock.workflow.folders import start_folder
 from torchstock.workflow.options import EXAMPLES
 
@@ -113,6 +117,33 @@ def test_every_kind_of_configuration_says_what_the_form_said(cod, kind):
     assert (design.recruitment, design.fbar[0]) == ("ricker", 2)
     assert list(design.process_sd.values()) == [0, 1, 1, 1, 1, 1, 2]
     assert ("#" in answer["text"]) == (kind != "none")
+
+
+def test_the_starting_text_keeps_the_settings_of_a_saved_r_fit(cod, reference):
+    folder = Path("herring")
+    (folder / "run").mkdir(parents=True)
+    shutil.copyfile(reference / "sam/ices/wbss2026/run/model.RData", folder / "run/model.RData")
+    findings = inspect(folder)
+    (folder / findings["config_file"]).write_text(findings["starting_text"])
+    located = locate(folder)
+    assert located.options.config is not None
+    (saved,) = build(located.path, located.options).models
+    original = ts.SAM(ts.read_stock(located.path))
+    assert saved.theta.names == original.theta.names
+    assert saved.theta.fixed.equal(original.theta.fixed)
+    assert saved().item() == pytest.approx(original().item(), abs=1e-9)
+
+    (folder / findings["advice_file"]).write_text("")
+    assert settings_beside(located.path) is not None
+
+
+def test_the_starting_text_of_another_model_has_its_defaults_as_comments(cod):
+    (cod / "assessment.json").write_text(json.dumps({"model": "xsa"}))
+    text = inspect(cod)["starting_text"]
+    assert tomllib.loads(text) == {}
+    (cod / "xsa.toml").write_text(re.sub(r"^# (\w+ = )", r"\1", text, flags=re.MULTILINE))
+    assert tomllib.loads((cod / "xsa.toml").read_text())["fse"] == 0.5
+    assert inspect(cod)["problems"] == []
 
 
 def test_an_impossible_setting_is_refused_by_name(cod):

@@ -5,6 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import Any
 
+from torchstock.web.tasks import ADVICE_FILE
+
 
 @dataclass
 class Problem:
@@ -32,6 +34,8 @@ class Findings:
         others: by name, the files that are in no row, and why they are not used if that is known.
         inputs: the files that the readers opened. A fit is out of date when one of them changes.
         config_file: the one that holds the model's settings, or would hold them.
+        starting_text: for that file while there is none. Saved as it is, it changes nothing in the model.
+        advice_file: where the settings of advice are looked for.
         form: the settings as `worker.forms` lays them out, once the model can be built.
     """
 
@@ -44,4 +48,6 @@ class Findings:
     remarks: list[str] = field(default_factory=list)
     inputs: list[str] = field(default_factory=list)
     config_file: str | None = None
+    starting_text: str = ""
+    advice_file: str = ADVICE_FILE
     form: dict[str, Any] | None = None

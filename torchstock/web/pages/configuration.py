@@ -21,6 +21,7 @@ def _show(visit: Visit, status: int, typed: Mapping[str, str], problem: str) -> 
     version = visit.site.queue.version
     present = Version.at(visit.assessment.history, visit.head)
     name = visit.findings["config_file"]
+    content = None if name is None else present.content(name)
     return visit.show(
         "configuration",
         status,
@@ -28,7 +29,8 @@ def _show(visit: Visit, status: int, typed: Mapping[str, str], problem: str) -> 
         seen=visit.seen if typed else visit.head,
         typed=typed,
         problem=problem,
-        text=None if name is None else text_of(present.content(name) or b""),
+        text=visit.findings["starting_text"] if content is None else text_of(content),
+        has_file=content is not None,
         fit=visit.runs.standing(TASKS[FIT]),
         reading=READING_OPTIONS,
         lists={"model": list(CHOICES), "data": list(present.files), "config": list(present.files)},

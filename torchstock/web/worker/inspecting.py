@@ -21,6 +21,7 @@ from torchstock.web.tasks import ADVICE_FILE, SETTINGS_FILE
 from torchstock.web.worker import forms
 from torchstock.web.worker.confinement import confined
 from torchstock.web.worker.locating import Located, file_names, locate, without_folder
+from torchstock.web.worker.starting_texts import starting_text
 from torchstock.workflow.building import build
 from torchstock.workflow.folders import copy_assessment, examined
 from torchstock.workflow.options import EXAMPLES, ModelOptions
@@ -46,7 +47,7 @@ def inspect(folder: Path) -> dict[str, Any]:
         findings = Findings(findings.family, settings=findings.settings, problems=[problem])
     listed = {row.name for row in findings.rows}
     reasons = findings.others | {SETTINGS_FILE: "says which model reads which files"}
-    reasons[ADVICE_FILE] = "the reference points and catch options"
+    reasons[findings.advice_file] = "the reference points and catch options"
     findings.others = {name: reasons.get(name, "") for name in names if name not in listed}
     return asdict(findings)
 
@@ -56,6 +57,8 @@ def _fill(findings: Findings, folder: Path, names: list[str]) -> None:
     findings.family = located.family
     findings.command = located.fit_command()
     findings.settings = located.settings
+    beside = located.path if located.path.is_dir() else located.path.parent
+    findings.advice_file = _name(beside / ADVICE_FILE, folder)
     faults, remarks, manifest = examined(located.path, located.options)
     findings.problems = [_problem(fault, folder, names) for fault in faults]
     assumed = [] if manifest is None else manifest.assumed
@@ -66,6 +69,8 @@ def _fill(findings: Findings, folder: Path, names: list[str]) -> None:
     findings.config_file = forms.config_file(folder, located, built, [each.file for each in findings.problems])
     if manifest is not None:
         findings.form = forms.form_of(located, built)
+    if findings.config_file not in names:
+        findings.starting_text = starting_text(located, built)
     rows = _rows_of_stock(folder, located, findings.problems)
     findings.rows = rows + _other_rows(folder, manifest, findings, {row.name for row in rows})
     if manifest is not None:
