@@ -14,7 +14,7 @@ from torchstock.errors import InputError
 from torchstock.web.worker import confinement
 from torchstock.web.worker.configuring import configure
 from torchstock.web.worker.inspecting import inspect
-from torchstock.web.worker.locating import locate
+from torchstock.web.worker.locating import file_names, locate
 from torchstock.workflow.building import build
 from torchstock.workflow.folders import start_folder
 from torchstock.workflow.options import EXAMPLES
@@ -60,6 +60,18 @@ def test_the_inputs_are_the_files_that_are_read(cod):
     assert findings["problems"] == []
     assert findings["inputs"] == sorted(path.name for path in (EXAMPLES / "simulated_cod").iterdir())
     assert "notes.md" in findings["others"]
+
+
+def test_a_file_that_is_opened_in_another_letter_case_is_an_input(cod, monkeypatch):
+    """As on Windows and macOS, TIME can be opened, but the folder lists only time."""
+    gadget = Path(shutil.copytree(EXAMPLES / "simulated_gadget", "gadget"))
+    listed = file_names(gadget)
+    (gadget / "TIME").write_bytes((gadget / "time").read_bytes())
+    (gadget / "main").write_text(re.sub(r"timefile\s+time", "timefile TIME", (gadget / "main").read_text()))
+    monkeypatch.setattr("torchstock.web.worker.inspecting.file_names", lambda _: listed)
+    findings = inspect(gadget)
+    assert "time" in findings["inputs"]
+    assert grid_of(findings)["time"] == (True, True, True)
 
 
 @pytest.mark.parametrize("target", ["../../{}", "..\\..\\{}", "{folder}/{}"])

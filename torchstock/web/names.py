@@ -61,6 +61,11 @@ def file_name(typed: str) -> str:
     return name
 
 
+def folded(name: str) -> str:
+    """Equal for names that are one path on Windows or macOS."""
+    return unicodedata.normalize("NFC", name).casefold()
+
+
 def check_distinct(names: Iterable[str]) -> None:
     """Windows and macOS ignore letter case, and nothing can be both a file and a folder."""
     seen: dict[str, str] = {}
@@ -68,6 +73,6 @@ def check_distinct(names: Iterable[str]) -> None:
         parts = name.split("/")
         folders = ["/".join(parts[:depth]) + "/" for depth in range(1, len(parts))]
         for path in [*folders, name]:
-            earlier = seen.setdefault(path.rstrip("/").casefold(), path)
+            earlier = seen.setdefault(folded(path.rstrip("/")), path)
             if earlier != path:
                 raise InputError(f"{earlier} and {path} would be the same path on Windows or macOS; rename one")

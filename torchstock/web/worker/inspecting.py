@@ -17,6 +17,7 @@ from torchstock.data.stock import alignment_faults
 from torchstock.errors import InputError
 from torchstock.families import choices_for
 from torchstock.web.findings import FileRow, Findings, Problem
+from torchstock.web.names import folded
 from torchstock.web.tasks import ADVICE_FILE, SETTINGS_FILE
 from torchstock.web.worker import forms
 from torchstock.web.worker.confinement import confined
@@ -41,7 +42,8 @@ def inspect(folder: Path) -> dict[str, Any]:
     try:
         with confined(folder) as confinement, warnings.catch_warnings(action="ignore"):
             _fill(findings, folder, names)
-        findings.inputs = sorted({*findings.inputs, *confinement.opened} & set(names))
+        findings.inputs += confinement.opened
+        _name_as_stored(findings, names)
     except InputError as error:
         problem = _problem(str(error), folder, names)
         findings = Findings(findings.family, settings=findings.settings, problems=[problem])
@@ -50,6 +52,20 @@ def inspect(folder: Path) -> dict[str, Any]:
     reasons[findings.advice_file] = "the reference points and catch options"
     findings.others = {name: reasons.get(name, "") for name in names if name not in listed}
     return asdict(findings)
+
+
+def _name_as_stored(findings: Findings, names: list[str]) -> None:
+    """Windows and macOS open a file under any letter case, and an input that was missed would never go out of date."""
+    by_folded = {folded(name): name for name in names}
+
+    def stored(name: str) -> str:
+        return name if name in names else by_folded.get(folded(name), name)
+
+    findings.inputs = sorted({stored(name) for name in findings.inputs} & set(names))
+    for row in findings.rows:
+        row.name = stored(row.name)
+    for problem in findings.problems:
+        problem.file = problem.file and stored(problem.file)
 
 
 def _fill(findings: Findings, folder: Path, names: list[str]) -> None:
@@ -122,7 +138,8 @@ def _rows_of_stock(folder: Path, located: Located, problems: list[Problem]) -> l
         return []
     sources: list[tuple[str, Source[Any]]] = [(role, source) for (role, _), source in inventory.tables.items()]
     sources += [(_SURVEYS, source) for source in (*inventory.surveys, *inventory.untimed.values())]
-    is_sound = [_is_sound_alone(source, role) for role, source in sources]
+    # A table that is odd in years which no model reads is no problem.
+    is_sound = [not problems or _is_sound_alone(source, role) for role, source in sources]
     # The years and ages that all others must cover are those of the catches and the surveys.
     spanning = [sound for (role, _), sound in zip(sources, is_sound, strict=True) if role in ("cn", "ln", _SURVEYS)]
     can_compare = inventory.has_catches() and all(spanning)
@@ -134,8 +151,6 @@ def _rows_of_stock(folder: Path, located: Located, problems: list[Problem]) -> l
         own = [(source, sound) for (held, source), sound in zip(sources, is_sound, strict=True) if held == role]
         for source, sound in own:
             name = _name(source.path, folder)
-            # A table that is odd in years which no model reads is no problem.
-            sound = sound or (name not in blamed and not problems)
             agrees = name not in blamed if sound and (can_compare or not problems) else None
             rows.append(FileRow(name, purpose, True, sound, agrees))
         if not own:
