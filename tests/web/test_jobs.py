@@ -109,6 +109,16 @@ def test_two_tabs_and_users_text(ann):
         assert "&lt;i&gt;Spring" in page.text and marked not in page.text
 
 
+def test_an_upload_replaces_the_file_of_its_name_in_a_folder(ann):
+    nested = {f"{'conf' if name == 'model.cfg' else 'data'}/{name}": content for name, content in COD.items()}
+    ann.create("nested", {"cod.zip": zipped(nested | {"data/notes.md": b"", "conf/notes.md": b""})})
+    newer = COD["cn.dat"] + b"\n"
+    ann.post("nested", "upload", files=[("files", ("cn.dat", newer)), ("files", ("notes.md", b"new"))])
+    assert ann.get("nested", "download", name="data/cn.dat").content == newer
+    assert ann.get("nested", "download", name="cn.dat").status_code == 404
+    assert ann.get("nested", "download", name="notes.md").content == b"new"
+
+
 def test_a_saved_r_fit_becomes_plain_files_with_sams_objective(ann, reference):
     ann.create("herring", {"model.RData": (reference / "sam/ices/wbss2026/run/model.RData").read_bytes()})
     assert ann.get("herring", "download", name="cn.dat").status_code == 200

@@ -7,11 +7,11 @@ import lzma
 import stat
 import zipfile
 import zlib
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 
 from torchstock.errors import InputError
-from torchstock.web.names import file_name, is_hidden, is_importable
+from torchstock.web.names import file_name, folded, is_hidden, is_importable
 from torchstock.web.settings import MEGABYTE, MOST_BYTES, MOST_FILES
 
 _DAMAGE = (zipfile.BadZipFile, zlib.error, lzma.LZMAError, RuntimeError, EOFError, OSError, UnicodeError)
@@ -47,6 +47,16 @@ def unpack(uploads: Iterable[tuple[str, bytes]], keep_top: Iterable[str] = ()) -
         else:
             unpacked.add(file_name(name), content)
     return unpacked
+
+
+def in_their_places(contents: Mapping[str, bytes], present: Collection[str]) -> dict[str, bytes]:
+    """A browser sends no folders. So cn.dat replaces data/cn.dat, if that is the only file of its name."""
+    placed = {}
+    for name, content in contents.items():
+        namesakes = [each for each in present if folded(each.rpartition("/")[2]) == folded(name)]
+        has_place = len(namesakes) == 1 and namesakes[0] not in contents and namesakes[0] not in placed
+        placed[namesakes[0] if has_place else name] = content
+    return placed
 
 
 def _add_zip(unpacked: Unpacked, name: str, content: bytes, keep_top: set[str]) -> None:

@@ -16,7 +16,7 @@ from torchstock.web.pages.stocks import say_what_was_skipped
 from torchstock.web.shelf import Right
 from torchstock.web.tasks import FIT
 from torchstock.web.texts import Version, content_of, difference, text_of
-from torchstock.web.uploads import unpack
+from torchstock.web.uploads import in_their_places, unpack
 from torchstock.web.visit import Visit, not_found, stock_page
 
 
@@ -107,7 +107,7 @@ def upload(visit: Visit) -> Response:
     else:
         folders = {name.partition("/")[0] for name in _present(visit).files if "/" in name}
         unpacked = unpack(uploads, folders)
-        contents = unpacked.contents
+        contents = in_their_places(unpacked.contents, _present(visit).files)
     if not contents:
         raise InputError("no file was given; choose one or more")
     names = ", ".join(contents) if len(contents) <= 5 else f"{len(contents)} files"
