@@ -80,7 +80,15 @@ def test_only_what_is_out_of_date_is_run_again(server, ann, example_fit):
 
 def test_every_task_of_sam_runs_and_is_shown(ann):
     ann.create("all", COD | {"advice.toml": b"[points]\nfmsy = 0.31\n"})
-    options = {"peels": "1", "starts": "2", "replicates": "2", "years": "2", "f": "0.3", "trigger": "1e5"}
+    options = {
+        "peels": "1",
+        "starts": "2",
+        "replicates": "2",
+        "years": "2",
+        "f": "0.3",
+        "trigger": "1e5",
+        "blim": "5e4",
+    }
     options |= {"parameter": "itrans_rho", "targets": "f=0.3,f=0.2; f=0.3,catch=5000"}
     # The browser's tests make a report.
     for task in set(TASKS) - {"report", "manage", "checklist"}:
@@ -92,6 +100,12 @@ def test_every_task_of_sam_runs_and_is_shown(ann):
     ann.post("all", "file", name="advice.toml", text="[points]\nfmsy = 0.2\n")
     assert ann.state("all", "options") == "Out of date"
     assert ann.state("all", "forecast").startswith("Up to date")
+
+    # What is out of date but has been asked for anew is not also run with its old options.
+    ann.post("all", "run", task="options", replicates="100000", seed="1")
+    ann.post("all", "cancel", job=re.search(r'name="job" value="(options-\w+)"', ann.get("all", "run").text)[1])
+    ann.post("all", "refresh")
+    assert ann.state("all", "options").startswith("Cancelled")
 
 
 def test_two_tabs_and_users_text(ann):

@@ -11,6 +11,8 @@ import pytest
 import torchstock as ts
 from torchstock.advice.option_settings import settings_beside
 from torchstock.errors import InputError
+from torchstock.families import CHOICES
+from torchstock.web.tasks import TASKS
 from torchstock.web.worker import confinement
 from torchstock.web.worker.configuring import configure
 from torchstock.web.worker.inspecting import inspect
@@ -91,8 +93,27 @@ def test_a_gadget_file_cannot_name_one_outside(cod, tmp_path, target):
     assert "outside the assessment" in answers[0][0]["text"]
 
 
+def test_gadget_starts_from_the_chosen_parameter_file(cod):
+    gadget = Path(shutil.copytree(EXAMPLES / "simulated_gadget", "gadget"))
+    (gadget / "assessment.json").write_text(json.dumps({"parameters": "params.true"}))
+    findings = inspect(gadget)
+    assert findings["command"] == "torchstock fit gadget --parameters gadget/params.true"
+    assert "params.true" in findings["inputs"] and "params.in" not in findings["inputs"]
+
+
+def test_a_study_is_offered_for_the_models_that_the_manual_gives():
+    manual = (Path(__file__).resolve().parents[2] / "docs/studies.md").read_text(encoding="utf-8")
+    rows = manual.partition("| Study | Needs | Takes |\n")[2].partition("\n\n")[0].splitlines()
+    takes = {study: row.split("|")[3] for row in rows for study in re.findall(r"`(\w+)`", row.split("|")[1])}
+    assert len(set(takes) & set(TASKS)) > 8
+    for study in set(takes) & set(TASKS):
+        for name, (family, _) in CHOICES.items():
+            is_taken = (f"`{family.name}`" in takes[study]) != ("all but" in takes[study])
+            assert (name in TASKS[study].families) == is_taken, (study, name)
+
+
 def test_an_index_file_and_the_settings_cannot_name_one_outside(cod, tmp_path):
-    for key in ("data", "config"):
+    for key in ("data", "config", "parameters"):
         (cod / "assessment.json").write_text(json.dumps({key: "../../cn.dat"}))
         assert "no file of this assessment" in inspect(cod)["problems"][0]["text"]
     (cod / "cn.dat").rename(tmp_path / "cn.dat")

@@ -88,7 +88,9 @@ class Runs:
         }
 
     def tasks(self) -> list[Task]:
-        return [task for task in TASKS.values() if not task.families or self._findings["family"] in task.families]
+        """Those that the model takes, or all while the files do not say which model it is."""
+        family = self._findings["family"]
+        return [task for task in TASKS.values() if not family or not task.families or family in task.families]
 
     def standing(self, task: Task) -> Standing:
         jobs = sorted((job for job in self.jobs.values() if job.task == task.name), key=self._recency, reverse=True)

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from torchstock.errors import InputError
+from torchstock.families import CHOICES, choices_for
 
 SETTINGS_FILE = "assessment.json"
 """In an assessment's folder: the command line's options that say which model reads which files."""
@@ -15,6 +16,7 @@ READING_OPTIONS = {
     "model": "Model",
     "data": "Data file, if not the whole folder",
     "config": "Settings file, if there are several",
+    "parameters": "Gadget's parameter file, if not params.in",
     "stock": "Stock, of a file with several",
     "fleets": "Surveys to keep, as in 1,3",
     "ages": "Ages to keep, as in 1-6",
@@ -22,6 +24,8 @@ READING_OPTIONS = {
     "survey_time": "Times of plain surveys, as in IBTS=0.125",
     "index": "Indices of a catch table, as in cpue; survey",
 }
+FILE_OPTIONS = ("data", "config", "parameters")
+"""The reading options that name a file of the assessment."""
 ADVICE_FILE = "advice.toml"
 FIT = "fit"
 _LONGEST_TEXT = 500
@@ -80,13 +84,27 @@ def _replicates(default: int) -> TaskOption:
     return TaskOption("replicates", "Replicates", default, most=100_000)
 
 
+def _all_but(*families: str) -> tuple[str, ...]:
+    """With the names of their variants."""
+    return tuple(name for name, (family, _) in CHOICES.items() if family.name not in families)
+
+
+_REFITTED = _all_but("vpa")
+_BY_AGE = tuple(choices_for("sam", "stock"))
+_BY_BIOMASS = tuple(choices_for("catches"))
+_ADVISED = _BY_AGE + _BY_BIOMASS
+_WITH_PROCESS = ("sam", "cohort-sde", "mixed", "spict", "schaefer", "fox", "pella-tomlinson", "theta-logistic")
 _SEED = TaskOption("seed", "Seed", 1, most=10**9)
 _PEELS = TaskOption("peels", "Peels", 5, most=50)
 _LIMIT = TaskOption("limit", "Biomass limit", kind=float)
+_BLIM = TaskOption("blim", "Blim", kind=float, is_needed=True)
+_STARTS = TaskOption("starts", "Starts", 32, most=10_000)
 _RULE = (
     TaskOption("f", "Target F", kind=float, most=10, is_needed=True),
     TaskOption("trigger", "Trigger", kind=float),
     TaskOption("years", "Years", 20, most=200),
+    _replicates(100),
+    _LIMIT,
 )
 _PARAMETER = TaskOption("parameter", "Parameter", kind=str, is_needed=True, example="as the fit's table names it")
 _TARGETS = TaskOption("targets", "Targets by year", kind=str, example="f=0.3,f=0.2; f=0.3,catch=5000")
@@ -97,20 +115,21 @@ TASKS = {
         Task(FIT, "Fit", "The model"),
         Task("report", "Report", "The model", (TaskOption("peels", "Peels", most=50), _LIMIT), reads_advice=True),
         Task("export", "Tables for TAF and SAM", "The model", families=("sam",)),
-        Task("residuals", "Residuals", "Diagnostics"),
-        Task("process_residuals", "Process residuals", "Diagnostics", (_SEED,), ("sam", "spict", "mixed")),
-        Task("retro", "Retrospective", "Diagnostics", (_PEELS,)),
-        Task("hindcast", "Hindcast", "Diagnostics", (_PEELS,)),
+        Task("residuals", "Residuals", "Diagnostics", families=_all_but("vpa", "gadget")),
+        Task("process_residuals", "Process residuals", "Diagnostics", (_SEED,), _WITH_PROCESS),
+        Task("retro", "Retrospective", "Diagnostics", (_PEELS,), _REFITTED),
+        Task("hindcast", "Hindcast", "Diagnostics", (_PEELS,), _REFITTED),
         Task("checklist", "Checklist for acceptance", "Diagnostics", (_PEELS,), ("spict",)),
-        Task("leave_out", "Leave out an index", "Diagnostics"),
-        Task("jitter", "Jitter", "Diagnostics", (TaskOption("starts", "Starts", 32, most=10_000), _SEED)),
-        Task("profile", "Profile likelihood", "Diagnostics", (_PARAMETER,)),
-        Task("selftest", "Self-test", "Simulation", (_replicates(500), _SEED)),
-        Task("bootstrap", "Bootstrap", "Simulation", (_replicates(500), _SEED)),
-        Task("reference_points", "Reference points", "Advice", (_SEED,)),
-        Task("forecast", "Forecast", "Advice", (_TARGETS, _LIMIT)),
-        Task("options", "Catch options, by advice.toml", "Advice", (_replicates(1000), _SEED), reads_advice=True),
+        Task("leave_out", "Leave out an index", "Diagnostics", families=_all_but("vpa", "theta-logistic")),
+        Task("jitter", "Jitter", "Diagnostics", (_STARTS, _SEED), _all_but("xsa", "vpa")),
+        Task("profile", "Profile likelihood", "Diagnostics", (_PARAMETER,), _all_but("xsa", "vpa", "gadget")),
+        Task("selftest", "Self-test", "Simulation", (_replicates(500), _SEED), _REFITTED),
+        Task("bootstrap", "Bootstrap", "Simulation", (_replicates(500), _SEED), _REFITTED),
+        Task("reference_points", "Reference points", "Advice", (_SEED,), _ADVISED),
+        Task("eqsim", "Reference points by Eqsim", "Advice", (_BLIM, _replicates(1000), _SEED), _BY_AGE),
+        Task("forecast", "Forecast", "Advice", (_TARGETS, _LIMIT), _ADVISED),
+        Task("options", "Catch options", "Advice", (_replicates(1000), _SEED), _ADVISED, reads_advice=True),
         Task("manage", "Management scenarios", "Advice", families=("spict",)),
-        Task("closed_loop", "Harvest rule, in closed loop", "Advice", (*_RULE, _replicates(100), _LIMIT)),
+        Task("closed_loop", "Harvest rule, in closed loop", "Advice", _RULE, ("sam", *_BY_BIOMASS)),
     )
 }

@@ -11,7 +11,7 @@ from torchstock.errors import InputError
 from torchstock.families import CHOICES
 from torchstock.web.pages.data import save_text
 from torchstock.web.shelf import Right
-from torchstock.web.tasks import FIT, READING_OPTIONS, SETTINGS_FILE, TASKS
+from torchstock.web.tasks import FILE_OPTIONS, FIT, READING_OPTIONS, SETTINGS_FILE, TASKS
 from torchstock.web.texts import Version, text_of
 from torchstock.web.visit import Visit, stock_page
 
@@ -33,7 +33,7 @@ def _show(visit: Visit, status: int, typed: Mapping[str, str], problem: str) -> 
         has_file=content is not None,
         fit=visit.runs.standing(TASKS[FIT]),
         reading=READING_OPTIONS,
-        lists={"model": list(CHOICES), "data": list(present.files), "config": list(present.files)},
+        lists={"model": list(CHOICES)} | {option: list(present.files) for option in FILE_OPTIONS},
     )
 
 

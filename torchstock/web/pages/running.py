@@ -35,7 +35,9 @@ def start(visit: Visit) -> Response:
 
 def refresh(visit: Visit) -> Response:
     """Run again what is out of date, with the options that it last had."""
-    stale = [standing.stale for standing in visit.runs.standings() if standing.stale is not None]
+    standings = visit.runs.standings()
+    # What has been asked for on the present inputs, perhaps with other options, is not asked for again.
+    stale = [standing.stale for standing in standings if standing.stale is not None and standing.job is None]
     visit.runs.start(FIT, {})
     for job in stale:
         visit.runs.start(job.task, job.options)

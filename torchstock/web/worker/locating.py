@@ -16,7 +16,7 @@ from torchstock.data.r.serialised import is_r_file
 from torchstock.errors import InputError, TorchstockWarning
 from torchstock.families import CHOICES, choices_for
 from torchstock.files import read_text
-from torchstock.web.tasks import READING_OPTIONS, SETTINGS_FILE
+from torchstock.web.tasks import FILE_OPTIONS, READING_OPTIONS, SETTINGS_FILE
 from torchstock.workflow.building import family_of
 from torchstock.workflow.bundle import report_command
 from torchstock.workflow.options import ModelOptions
@@ -63,7 +63,7 @@ def locate(folder: Path) -> Located:
     """A folder with one table or one R file stands for that file, and MODEL.toml holds the settings of a model."""
     settings = read_settings(folder)
     names = file_names(folder)
-    for key in ("data", "config"):
+    for key in FILE_OPTIONS:
         if key in settings and settings[key] not in names:
             problem = f"gives {settings[key]!r} as {key}, which is no file of this assessment; choose one that is"
             raise InputError(problem, folder / SETTINGS_FILE)
@@ -77,7 +77,8 @@ def locate(folder: Path) -> Located:
         for key in _REPEATABLE
         if key in settings
     }
-    options = ModelOptions(model=model, ages=settings.get("ages"), **lists)
+    parameters = folder / settings["parameters"] if "parameters" in settings else None
+    options = ModelOptions(model=model, ages=settings.get("ages"), parameters=parameters, **lists)
     family = family_of(path, options)
     config = settings.get("config", f"{family}.toml")
     return Located(path, replace(options, config=folder / config if config in names else None), family, settings)
