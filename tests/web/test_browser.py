@@ -8,7 +8,7 @@ import pytest
 
 import torchstock as ts
 from tests.support.stocks import EXAMPLE
-from tests.web.support import PASSWORD, chromium, hidden, served
+from tests.web.support import PASSWORD, User, chromium, hidden, served
 from torchstock.web.pages import PAGES
 
 pytestmark = pytest.mark.browser
@@ -141,6 +141,7 @@ def test_the_keyboard_alone_makes_configures_and_reports_a_stock(alone, new_tab)
         page.keyboard.press(key)
     enter(page, page.get_by_role("button", name="Save only"))
     assert page.locator("#f_states .cell").all_inner_texts() == list("0123334")
+    expect(page.get_by_role("button", name="Save only")).to_be_focused()
 
     enter(page, page.get_by_role("link", name="Run", exact=True))
     tab_to(page, page.locator("#task-report").get_by_label("Peels"))
@@ -153,6 +154,47 @@ def test_the_keyboard_alone_makes_configures_and_reports_a_stock(alone, new_tab)
     with page.expect_download() as download:
         report.get_by_role("link", name="series.csv").press("Enter")
     assert "ssb" in download.value.path().read_text()
+
+
+def test_cancelling_keeps_the_keyboards_place_and_another_tab_learns_of_a_save(alone, new_tab):
+    user = User(alone.entrance)
+    user.create("tabs")
+    page = new_tab(alone.entrance)
+    page.goto("/stocks/tabs/run")
+    page.locator("#task-selftest").get_by_label("Replicates").fill("100000")
+    press(page, "Run: Self-test")
+    expect(page.locator("#state-fit")).to_contain_text("Up to date")
+    enter(page, page.get_by_role("button", name="Cancel Self-test"))
+    expect(page.locator("#state-selftest")).to_contain_text("Cancelled")
+    expect(page.locator("#action-selftest")).to_be_focused()
+
+    user.post("tabs", "configuration", fbar_last="6")
+    page.evaluate("dispatchEvent(new Event('focus'))")
+    expect(page.locator("#state-fit")).to_contain_text("Out of date")
+    expect(page.get_by_role("alert")).to_contain_text("The files have changed")
+
+    page.context.set_offline(True)
+    page.evaluate("dispatchEvent(new Event('focus'))")
+    expect(page.get_by_role("alert")).to_contain_text("The server does not answer")
+
+
+def test_eleven_ages_fit_a_laptop_and_another_model_can_be_chosen(alone, new_tab, reference):
+    page = new_tab(alone.entrance)
+    page.set_viewport_size({"width": 1280, "height": 720})
+    page.get_by_label("Name").fill("haddock")
+    page.get_by_label("From files").set_input_files(reference / "sam/ices/neahad2020/model.RData")
+    press(page, "Create")
+    go(page, "Configuration")
+    assert page.locator("#f_states .cell").count() == 11
+    assert page.locator(".keys .wide").evaluate_all("all => all.every(each => each.scrollWidth <= each.clientWidth)")
+
+    page.get_by_role("link", name="Choose another").click()
+    page.get_by_label("--model").select_option("xsa")
+    press(page, "Save the choice")
+    expect(page.get_by_label("Text of xsa.toml")).to_have_value(re.compile("# fse = 0.5"))
+    go(page, "Run")
+    expect(page.locator("#task-retro")).to_be_visible()
+    expect(page.locator("#task-jitter")).to_have_count(0)
 
 
 def test_two_accounts_edit_one_assessment_and_a_third_is_kept_out(tmp_path, new_tab):
@@ -189,7 +231,7 @@ def test_two_accounts_edit_one_assessment_and_a_third_is_kept_out(tmp_path, new_
         expect(conflict.locator(".added")).to_have_text([re.compile(r"2\s+5"), re.compile(r"3\s+6")])
         editor = conflict.get_by_label("Edited text of model.cfg")
         editor.fill(re.sub(r"3\s+6", "2 6", editor.input_value()))
-        conflict.get_by_label("as I edit it here").check()
+        expect(conflict.get_by_label("as I edit it here")).to_be_checked()
         press(bob, "Update my copy")
         press(bob, "Submit to the shared version")
         ann.reload()

@@ -116,47 +116,68 @@ function setUpEditor(editor) {
   goToLine();
 }
 
-// While a job is under way, fetch the page again and put in the parts that have changed.
-// The server holds each request until there is news, or for a second.
-async function followJobs() {
-  const main = document.querySelector("main");
-  const shown = new Map(all("[data-live]").map((part) => [part.id, part.innerHTML]));
-  let version = main.dataset.version;
-  while (document.querySelector("[data-busy]")) {
-    const query = new URLSearchParams(location.search);
-    query.set("after", version);
-    try {
-      const response = await fetch(`${main.dataset.news}?${query}`, { redirect: "manual" });
-      if (!response.ok) return main.prepend(warning("This page no longer follows its jobs. Reload it."));
-      const page = new DOMParser().parseFromString(await response.text(), "text/html");
-      version = page.querySelector("main").dataset.version;
-      for (const part of all("[data-live]", page)) {
-        if (shown.get(part.id) === part.innerHTML) continue;
-        shown.set(part.id, part.innerHTML);
-        document.getElementById(part.id)?.replaceChildren(...part.childNodes);
-      }
-    } catch {
-      await new Promise((resolve) => setTimeout(resolve, 3000)); // the server may be restarting
-    }
+const main = document.querySelector("main");
+const shown = new Map(all("[data-live]").map((part) => [part.id, part.innerHTML]));
+const LEAVING_MS = 3000; // the page's own save, or a request that its leaving breaks off, is no reason to warn
+let isFollowing = false;
+let quietUntil = 0;
+
+// A button that is replaced must not send the keyboard back to the top of the page.
+function focusWithin(part) {
+  part.tabIndex = -1;
+  (part.querySelector("a, button") ?? part).focus({ preventScroll: true });
+}
+
+// One warning at a time stands at the top. An empty text removes it.
+function warn(text) {
+  const earlier = document.getElementById("news");
+  if (earlier?.textContent === text) return;
+  earlier?.remove();
+  if (!text || Date.now() < quietUntil) return;
+  const note = Object.assign(document.createElement("p"), { id: "news", className: "note warning", textContent: text });
+  note.setAttribute("role", "alert");
+  main.prepend(note);
+}
+
+function putInNews(page) {
+  const news = page.querySelector("main").dataset;
+  main.dataset.version = news.version;
+  warn(news.head === main.dataset.head ? "" : "The files have changed since this page was opened. Reload it.");
+  for (const part of all("[data-live]", page)) {
+    const place = document.getElementById(part.id);
+    if (!place || shown.get(part.id) === part.innerHTML) continue;
+    shown.set(part.id, part.innerHTML);
+    const hadFocus = place.contains(document.activeElement);
+    place.replaceChildren(...part.childNodes);
+    if (hadFocus) focusWithin(place);
   }
 }
 
-function warning(text) {
-  const note = document.createElement("p");
-  note.className = "note warning";
-  note.setAttribute("role", "alert");
-  note.textContent = text;
-  return note;
+// Fetch the page again and put in the parts that have changed, and go on while a job is under way.
+// The server holds each request until there is news, or for a second.
+async function followJobs() {
+  if (isFollowing) return;
+  isFollowing = true;
+  do {
+    const query = new URLSearchParams(location.search);
+    query.set("after", main.dataset.version);
+    try {
+      const response = await fetch(`${main.dataset.news}?${query}`, { redirect: "manual" });
+      if (!response.ok) {
+        warn("This page no longer follows its jobs. Reload it, or after a restart open the server's address again.");
+        break;
+      }
+      putInNews(new DOMParser().parseFromString(await response.text(), "text/html"));
+    } catch {
+      warn("The server does not answer. What was saved is safe, and jobs go on once it is started again.");
+      await new Promise((resolve) => setTimeout(resolve, 3000));
+    }
+  } while (document.querySelector("[data-busy]"));
+  isFollowing = false;
 }
 
 function setUpForm(form) {
   if ("edited" in form.dataset) form.addEventListener("input", () => markUnsaved(form));
-  form.addEventListener("submit", (event) => {
-    unsaved.delete(form);
-    if (!("stay" in form.dataset)) return;
-    const place = { path: location.pathname, top: scrollY, focus: event.submitter?.id };
-    sessionStorage.setItem("place", JSON.stringify(place));
-  });
   const chooser = form.querySelector("input[type=file]");
   chooser?.addEventListener("change", () => {
     const megabytes = [...chooser.files].reduce((sum, file) => sum + file.size, 0) / 1e6;
@@ -165,21 +186,42 @@ function setUpForm(form) {
   });
 }
 
+// Typing in a conflict's editor chooses the edited text, which would otherwise be dropped.
+function setUpChooser(editor) {
+  const choice = editor.closest("fieldset").querySelector(`input[value=${editor.dataset.chooses}]`);
+  editor.addEventListener("input", () => (choice.checked = true));
+}
+
+function rememberPlace({ target: form, submitter }) {
+  unsaved.delete(form);
+  const part = form.closest("[data-live]");
+  if (!part && !("stay" in form.dataset)) return;
+  const place = { path: location.pathname, top: scrollY, focus: (part ?? submitter)?.id };
+  sessionStorage.setItem("place", JSON.stringify(place));
+}
+
 // After trying a setting, the page is where it was, unless there is a fault to read at its top.
 function returnToPlace() {
   const place = JSON.parse(sessionStorage.getItem("place"));
   sessionStorage.removeItem("place");
   if (place?.path !== location.pathname || document.querySelector("main > .note.bad")) return;
   scrollTo(0, place.top);
-  document.getElementById(place.focus)?.focus({ preventScroll: true });
+  const element = document.getElementById(place.focus);
+  if (element?.matches("[data-live]")) focusWithin(element);
+  else element?.focus({ preventScroll: true });
 }
 
 all(".keys").forEach(setUpGrid);
 all(".editor").forEach(setUpEditor);
 all("form").forEach(setUpForm);
+all("[data-chooses]").forEach(setUpChooser);
+addEventListener("submit", rememberPlace);
 all("[data-back]").forEach((button) => button.addEventListener("click", () => history.back()));
 addEventListener("beforeunload", (event) => {
+  quietUntil = Date.now() + LEAVING_MS;
   if (unsaved.size) event.preventDefault();
 });
 returnToPlace();
-followJobs();
+if (document.querySelector("[data-busy]")) followJobs();
+// Another tab or program may have made this page's results out of date meanwhile.
+if (main.dataset.news) addEventListener("focus", followJobs);
