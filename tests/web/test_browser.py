@@ -32,7 +32,7 @@ def new_tab(browser):
     contexts = []
 
     def opened(address):
-        contexts.append(browser.new_context(viewport={"width": 1366, "height": 768}, base_url=address))
+        contexts.append(browser.new_context(viewport={"width": 1280, "height": 720}, base_url=address))
         page = contexts[-1].new_page()
         page.set_default_timeout(120_000)
         page.on("pageerror", lambda error: faults.append(error))
@@ -60,6 +60,11 @@ def shown_nll(page, run):
     expect(page.locator(".verdict")).to_contain_text(f"Run {run} converged")
     page.wait_for_function("() => document.querySelector('#fit img').naturalWidth > 0")
     return float(page.locator(".nll").inner_text())
+
+
+def is_whole(boxes):
+    """Nothing in them needs scrolling sideways."""
+    return boxes.evaluate_all("all => all.length > 0 && all.every(each => each.scrollWidth <= each.clientWidth)")
 
 
 def tab_to(page, locator):
@@ -115,6 +120,7 @@ def test_upload_mend_regroup_run_compare_and_restore(alone, new_tab, folder, exa
     page.get_by_role("link", name="Compare with run 1").click()
     cells = page.locator("#comparison tbody tr", has_text=re.compile(r"^\s*Run 1")).locator("td")
     expect(cells.last).to_be_visible()
+    assert is_whole(page.locator("#comparison .wide"))
     *_, statistic, freedom, _ = cells.all_inner_texts()
     assert (float(statistic), freedom) == (pytest.approx(2 * (second - first), abs=0.02), "1")
     expect(page.locator(".diff .added").first).to_contain_text(re.compile(r"0\s+1\s+2\s+2\s+2"))
@@ -180,13 +186,12 @@ def test_cancelling_keeps_the_keyboards_place_and_another_tab_learns_of_a_save(a
 
 def test_eleven_ages_fit_a_laptop_and_another_model_can_be_chosen(alone, new_tab, reference):
     page = new_tab(alone.entrance)
-    page.set_viewport_size({"width": 1280, "height": 720})
     page.get_by_label("Name").fill("haddock")
     page.get_by_label("From files").set_input_files(reference / "sam/ices/neahad2020/model.RData")
     press(page, "Create")
     go(page, "Configuration")
     assert page.locator("#f_states .cell").count() == 11
-    assert page.locator(".keys .wide").evaluate_all("all => all.every(each => each.scrollWidth <= each.clientWidth)")
+    assert is_whole(page.locator(".keys .wide"))
 
     page.get_by_role("link", name="Choose another").click()
     page.get_by_label("--model").select_option("xsa")

@@ -94,7 +94,9 @@ def test_every_task_of_sam_runs_and_is_shown(ann):
     for task in set(TASKS) - {"report", "manage", "checklist"}:
         assert ann.post("all", "run", task=task, **options).is_redirect
         assert ann.state("all", task).startswith("Up to date"), task
-        assert ".csv</a>" in ann.get("all", "results", task=task).text
+        page = ann.get("all", "results", task=task).text
+        assert ".csv</a>" in page
+        assert page.count(".png</a>") == page.count("<img") == (task != "export"), task
     assert "Replicates is" in ann.post("all", "run", task="selftest", replicates="1.5").text
     assert "0.31" in ann.get("all", "results", task="options").text
     ann.post("all", "file", name="advice.toml", text="[points]\nfmsy = 0.2\n")

@@ -126,7 +126,7 @@ TASKS = {
         Task("selftest", "Self-test", "Simulation", (_replicates(500), _SEED), _REFITTED),
         Task("bootstrap", "Bootstrap", "Simulation", (_replicates(500), _SEED), _REFITTED),
         Task("reference_points", "Reference points", "Advice", (_SEED,), _ADVISED),
-        Task("eqsim", "Reference points by Eqsim", "Advice", (_BLIM, _replicates(1000), _SEED), _BY_AGE),
+        Task("eqsim", "Reference points by EqSim", "Advice", (_BLIM, _replicates(1000), _SEED), _BY_AGE),
         Task("forecast", "Forecast", "Advice", (_TARGETS, _LIMIT), _ADVISED),
         Task("options", "Catch options", "Advice", (_replicates(1000), _SEED), _ADVISED, reads_advice=True),
         Task("manage", "Management scenarios", "Advice", families=("spict",)),

@@ -36,7 +36,7 @@ _CHUNK_SIZES = (32, 512)
 
 @dataclass
 class JobOutcome:
-    """`figures` are files in the job's folder, and `remarks` its warnings. A fit also has `facts` and `notes`."""
+    """`figures` are files in the job's folder, and `remarks` its warnings. Only a fit has `facts`."""
 
     figures: list[str] = field(default_factory=list)
     tables: list[dict[str, Any]] = field(default_factory=list)
@@ -125,11 +125,13 @@ def _from_fit(folder: Path, task: str, fit: Fit, options: dict[str, Any], out: P
         study = getattr(ts.studies if hasattr(ts.studies, task) else ts.advice, task)(fit, **keywords)
     for name, table in study.tables.items():
         write_csv(out / f"{name}.csv", table)
-    save_plot(study, out / f"{task}.png")
+    figure = f"{study.name}.png"
+    if not (out / figure).is_file():  # a study with refits has drawn its own
+        save_plot(study, out / figure)
     first, *others = study.tables
     shown = [first, *(name for name in others if name in ("convergence", "interim", "assumptions"))]
     tables = [shown_table(name.replace("_", " ").capitalize(), study.tables[name]) for name in shown]
-    return JobOutcome([f"{task}.png"], tables)
+    return JobOutcome([figure], tables, notes=list(study.notes))
 
 
 def _write_report(folder: Path, fit: Fit, options: Mapping[str, Any], out: Path) -> None:

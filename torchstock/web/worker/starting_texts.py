@@ -12,7 +12,7 @@ from torchstock.models.sam.model import SAM
 from torchstock.web.worker.locating import Located
 from torchstock.workflow.building import Built
 
-_OF_SAM = "# The settings in force. Once this is saved, one that it leaves out takes SAM's default.\n"
+_OF_SAM = "# The settings in force.\n# One that this file leaves out takes SAM's default.\n"
 _OF_AN_INPUT_LIST = "# The R file's own settings hold, but for those that are given here.\n"
 _OF_GADGET = "# Gadget's settings are in its own files, under Data.\n"
 _OF_OTHERS = "# The defaults. To change one, remove the # before it.\n"
