@@ -2,6 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PYTEST := -m pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
 LOWEST := .venv/lowest
+TOO_OLD := torchstock needs Python 3.11 or newer; name one, as in: make serve PYTHON=python3.12
 
 # The tests that lean most on other packages: readers, tables, the command line, plots, logs and launches.
 LOWEST_TESTS := tests/data tests/report tests/test_files.py tests/test_formats.py \
@@ -15,6 +16,8 @@ unexport PYTHONDONTWRITEBYTECODE
 .PHONY: demo serve docs lint pytest test test-slow test-device test-browser test-lowest test-all
 
 .venv/installed: pyproject.toml constraints.txt
+	@$(PYTHON) -c 'import sys; sys.exit(None if sys.version_info >= (3, 11) else "$(TOO_OLD)")'
+	@echo "Installing into .venv. The first time, this takes some minutes."
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --no-compile --constraint constraints.txt --editable '.[dev]'
 	touch $@
