@@ -30,7 +30,7 @@ _DEMO = {"simulated-cod": "simulated_cod", "simulated-catches": "simulated_catch
 
 def _need_the_extra() -> None:
     if lacking := [name for name in _EXTRA if find_spec(name) is None]:
-        raise InputError(f'this command needs the package {lacking[0]}; run: pip install "torchstock[web]"')
+        raise InputError(f'this command needs the package {lacking[0]}; in the clone, run: pip install ".[web]"')
 
 
 @app.command()
