@@ -96,8 +96,9 @@ class Objective:
         marginal, gradient = value_and_gradient(self.laplace, model, values, accuracy, self._guide(members), progress)
         pending = marginal.progress[0] > 0
         self._keep_better_modes(members, marginal)
+        self._progress[:, members] = torch.where(pending, marginal.progress, fresh_progress(marginal.error, ~pending))
         if marginal.factor is not None:
-            self._keep_unfinished(members, marginal, pending)
+            self._keep_unfinished(members, marginal)
             self._last = (members, marginal.factor)
         return Evaluation(
             value=marginal.value,
@@ -122,12 +123,11 @@ class Objective:
         modes = marginal.states if len(better) == len(members) else marginal.states.index_select(0, better)
         self.model.states.index_copy_(0, members[better], modes)
 
-    def _keep_unfinished(self, members: Tensor, marginal: Marginal, pending: Tensor) -> None:
+    def _keep_unfinished(self, members: Tensor, marginal: Marginal) -> None:
         """The torch path leaves a slow search for the mode to the next call, so that the rest need not wait."""
         if self._unfinished is None:
             self._unfinished = torch.zeros_like(self.model.states)
         self._unfinished[members] = marginal.states
-        self._progress[:, members] = torch.where(pending, marginal.progress, fresh_progress(marginal.error, ~pending))
 
     def hessian(self, members: Tensor, point: Tensor, moving: Tensor, working: int) -> tuple[Tensor, Tensor]:
         """The gradient of these members at their modes exactly, and their `measured_hessian`."""
