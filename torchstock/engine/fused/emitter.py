@@ -56,6 +56,7 @@ class Routine:
         self.arguments: list[Any] = [kind(self, f"%argument{place}") for place, kind in enumerate(kinds)]
         self.lines: list[str] = []
         self.cells: list[str] = []
+        self.subroutine_uses = 0
         self._block = "entry"
         self._names = 0
 

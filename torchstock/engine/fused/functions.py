@@ -21,16 +21,20 @@ _ROOT_HALF_BITS = 0x3FE6A09E667F3BCD
 _SMALLEST_NORMAL = 2.0**-1022
 _BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6, -3617 / 510)
 """B₂, B₄ and so on."""
+_MOST_WRITTEN_OUT = 8
 _SHIFT = 12
 """From here on, Stirling's series is exact to the last digit."""
 
 
 def subroutine(body: Callable[[Number], Number]) -> Callable[[Number], Number]:
-    """Written once in a module and then called, which keeps the code small and quick to compile."""
+    """A call spills every register, so a function's first few uses are written out. Later ones call one copy."""
     name = f"vector_{body.__name__.strip('_')}"
 
     @wraps(body)
     def called(x: Number) -> Number:
+        x.function.subroutine_uses += 1
+        if x.function.subroutine_uses <= _MOST_WRITTEN_OUT:
+            return body(x)
         module = x.function.module
         if name not in module.definitions:
             with module.function(name, Number, returns=True) as function:
