@@ -23,14 +23,15 @@ class KernelCall(NamedTuple):
 
     Attributes:
         members, size, entries: the counts of the batch, of the latent values, and of the numbers in the band.
-        starts, order: where each column of the band starts, and which of the model's latent values it is.
+        starts, firsts, order: of each column of the band, as in `Skyline`.
+        queue: the members, in the order in which they fill the tiles.
         terms: a row for each term: its count of instances, its table, and its `KERNELS`. The first `term_count` are
             ordinary, and those up to `all_term_count` are changes of variables.
         sources: a row for each tensor among the terms' arguments: its address, its stride from member to member, its
             count of numbers, and their place in `arguments`. Those with derivatives fill the first `active_count`.
         start, settings: [member, size] and [member, `ModeSettings`], the input.
         modes, slopes, results: [member, size], [member, active_count] and [member, `Result`], the output.
-        factor, solve, invert, log_determinant: the functions of `skyline`, made for this band.
+        factor, forward, backward, invert, log_determinant: the functions of `skyline`, made for this band.
         The rest are one tile's working arrays.
     """
 
@@ -42,7 +43,9 @@ class KernelCall(NamedTuple):
     source_count: Any
     active_count: Any
     starts: Any
+    firsts: Any
     order: Any
+    queue: Any
     terms: Any
     sources: Any
     start: Any
@@ -51,7 +54,8 @@ class KernelCall(NamedTuple):
     slopes: Any
     results: Any
     factor: Any
-    solve: Any
+    forward: Any
+    backward: Any
     invert: Any
     log_determinant: Any
     arguments: Any
@@ -85,6 +89,7 @@ class Result(NamedTuple):
     skew: Any
     joint: Any
     correction: Any
+    effort: Any
 
 
 _FIRST_TABLE = KernelCall._fields.index("starts")
@@ -98,7 +103,7 @@ def write_kernel(module: Module, prefix: str) -> None:
         job = _job_of(*function.arguments)
         with function.loop(0, job.members, module.lanes) as first:
             # The last tile is filled up with its last member.
-            members = [(first + lane).at_most(job.members - 1) for lane in range(module.lanes)]
+            members = [job.queue[(first + lane).at_most(job.members - 1)] for lane in range(module.lanes)]
             _Tile(function, job, members).evaluate(first)
 
 
@@ -114,6 +119,7 @@ class _Tile:
         self.function = function
         self.job = job
         self.members = members
+        self.effort = function.cell(0.0)
 
     def rows(self, tensor: IndexTable, stride: Count) -> MemberRows:
         return MemberRows(tensor, self.function.index(stride), self.members)
@@ -142,11 +148,10 @@ class _Tile:
             code = row.address(2 + KERNELS.index(kernel), Array)
             self.function.call(code, row[0], row.address(1, IndexTable), states, job.arguments, *arrays)
 
-    def solve(self, vector: Array) -> None:
-        """Into `solved`."""
+    def substitute(self, direction: Array) -> None:
+        """Half of a solve with the factor, on `solved` in place."""
         job = self.job
-        self.fill(job.solved, lambda place: vector[place])
-        self.function.call(job.solve, job.size, job.starts, job.band, job.solved)
+        self.function.call(direction, job.size, job.starts, job.band, job.solved)
 
     def evaluate(self, first: Integer) -> None:
         job = self.job
@@ -178,9 +183,10 @@ class _Tile:
         start = self.rows(job.start, job.size)
         self.fill(job.states, lambda place: start[job.order[place]])
 
-    def assemble(self) -> Number:
+    def assemble(self, needed_by: Mask) -> Number:
         """J at the `trial`, with its `gradient`, and its Hessian in the `band`."""
         job = self.job
+        self.effort.add(needed_by.where(1.0, 0.0))
         self.fill(job.gradient, lambda _: 0.0)
         self.fill(job.band, lambda _: 0.0, job.entries)
         job.scratch[0] = 0.0
@@ -188,12 +194,13 @@ class _Tile:
         return job.scratch[0]
 
     def factor(self, damping: Number) -> Mask:
-        """Gives the lanes that are positive definite. The terms have added up only half of the diagonal."""
+        """Gives the lanes that are positive definite, and leaves the gradient half `solved`."""
         job = self.job
         with self.diagonal_entries() as (column, entry):
-            job.diagonal[column] = job.band[entry] * 2.0
+            job.diagonal[column] = job.band[entry] * 2.0  # the terms have added up only half
+            job.solved[column] = job.gradient[column]
             job.band[entry] = job.diagonal[column] + damping
-        self.function.call(job.factor, job.size, job.starts, job.band)
+        self.function.call(job.factor, job.size, job.starts, job.firsts, job.band, job.solved)
         is_positive = self.function.cell(self.function.mask(True))
         with self.diagonal_entries() as (_, entry):
             is_positive.set(is_positive.get() & (job.band[entry] > 0) & job.band[entry].is_finite())
@@ -214,7 +221,7 @@ class _Tile:
             least = functions.exp(sizes / self.total(lambda _: function.number(1.0))) * 1e-6
             first = (previous > 0).where(functions.maximum(previous / 8.0, least * 1e-3), least * 10.0)
             damping.set(lacking.get().where((damping.get() > 0).where(damping.get() * 8.0, first), damping.get()))
-            self.assemble()
+            self.assemble(lacking.get())
             is_positive.set(self.factor(damping.get()))
             attempts.add(1.0)
             lacking.set(lacking.get() & ~is_positive.get() & (attempts.get() < newton.DAMPING_LEVELS))
@@ -238,7 +245,7 @@ class _Tile:
         with function.while_any(searching):
             stays = length.get().equals(0)
             self.fill(job.trial, lambda i: stays.where(job.states[i], job.states[i] + length.get() * job.step[i]))
-            value = self.assemble()
+            value = self.assemble(searching.get())
             is_finite = (value + self.total(lambda place: job.gradient[place])).is_finite()
             is_lower = is_finite & (value <= joint.get() + (abs(joint.get()) + 1.0) * newton.ROUNDING_SLACK)
             accepted = searching.get() & (stays | is_lower)
@@ -249,7 +256,7 @@ class _Tile:
             length.set(is_stuck.where(0.0, length.get() * 0.5))
             with function.when(accepted.any()):
                 is_positive, added = self.positive_factor(accepted & is_finite, ~searching.get(), damping.get())
-                self.solve(job.gradient)
+                self.substitute(job.backward)
                 decrement = abs(self.total(lambda place: job.gradient[place] * job.solved[place])).sqrt()
                 self.fill(job.states, lambda place: accepted.where(job.trial[place], job.states[place]))
                 self.fill(job.step, lambda place: accepted.where(-job.solved[place], job.step[place]))
@@ -285,7 +292,9 @@ class _Tile:
         with function.when(share.equals(1).any()):
             self.run_terms("assemble", job.states, job.pull, job.inverse, job.scratch, are_changes=True)
 
-        self.solve(job.pull)
+        self.fill(job.solved, lambda place: job.pull[place])
+        self.substitute(job.forward)
+        self.substitute(job.backward)
         self.fill(job.trial, lambda place: job.step[place] - job.solved[place])
         self.run_terms("response", job.states, job.trial, job.trial, job.in_arguments)
         correction = self.total(lambda place: job.pull[place] * job.step[place])
@@ -297,4 +306,5 @@ class _Tile:
             skew=abs(self.total(lambda place: job.pull[place] * job.solved[place])).sqrt(),
             joint=joint,
             correction=correction,
+            effort=self.effort.get(),
         )

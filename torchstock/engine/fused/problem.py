@@ -36,6 +36,7 @@ class Skyline:
     Attributes:
         order: [column], the latent value of each. Independent parts follow each other, so that each stays narrow.
         starts: [column + 1], where each column begins.
+        firsts: [column], the first column that reaches its row, or `skyline.REGULAR`.
     """
 
     def __init__(self, layout: Layout) -> None:
@@ -48,11 +49,10 @@ class Skyline:
         lengths = _lengths(last_rows)
         # Columns that are nearly of the usual length are filled up to it, because its code is the fastest.
         self.usual = _usual_length(lengths)
-        is_near = (lengths < self.usual) & (lengths >= _NEAR * self.usual)
-        filled = np.minimum(np.arange(layout.size) + self.usual, layout.size) - 1
-        self.lengths = _lengths(np.where(is_near, filled, last_rows))
+        self.lengths = _filled_up(_filled_up(lengths, self.usual), self.usual)  # one fill lengthens the next column
         self.starts = np.concatenate([[0], np.cumsum(self.lengths)])
         self.entries = int(self.starts[-1])
+        self.firsts = _firsts(self.lengths, self.usual)
 
     def _lower_half(self, rows: Tensor, columns: Tensor) -> tuple[np.ndarray, np.ndarray]:
         one = self.column_of[rows.numpy()]
@@ -70,6 +70,20 @@ class Skyline:
 def _lengths(last_rows: np.ndarray) -> np.ndarray:
     """Of columns that reach these rows, and those that any column before them reaches."""
     return np.maximum.accumulate(last_rows) - np.arange(len(last_rows)) + 1
+
+
+def _filled_up(lengths: np.ndarray, usual: int) -> np.ndarray:
+    is_near = (lengths < usual) & (lengths >= _NEAR * usual)
+    ends = np.arange(len(lengths)) + np.where(is_near, usual, lengths)
+    return _lengths(np.minimum(ends, len(lengths)) - 1)
+
+
+def _firsts(lengths: np.ndarray, usual: int) -> np.ndarray:
+    columns = np.arange(len(lengths))
+    firsts = np.searchsorted(columns + lengths - 1, columns)
+    unusual_before = np.concatenate([[0], np.cumsum(lengths != usual)])
+    is_regular = (firsts == columns - usual + 1) & (unusual_before[columns + 1] == unusual_before[firsts])
+    return np.where(is_regular, skyline.REGULAR, firsts)
 
 
 def _usual_length(lengths: np.ndarray) -> int:
@@ -123,6 +137,7 @@ class FusedProblem:
         rows = [[len(table), table.ctypes.data, *own] for table, own in zip(self._tables, code, strict=True)]
         self._terms = np.array(rows, dtype=np.int64)
         self._starts = band.starts.astype(np.int64)
+        self._firsts = band.firsts.astype(np.int64)
         self._order = band.order.astype(np.int64)
         self._sources = np.array([[0, 0, *pair] for pair in zip(self.counts, self.offsets, strict=True)], np.int64)
         self._sources = self._sources.reshape(len(tensors), 4)
@@ -167,12 +182,16 @@ class FusedProblem:
             address += size * vector_bytes
         return memory, addresses
 
-    def solve(self, tensors: Sequence[Tensor], start: Tensor, settings: Tensor) -> FusedSolution:
-        """From the terms' arguments, the states [member, latent] to start at, and [member, `ModeSettings`]."""
+    def solve(self, tensors: Sequence[Tensor], start: Tensor, settings: Tensor, effort: Tensor) -> FusedSolution:
+        """From the terms' arguments, the states [member, latent] to start at, and [member, `ModeSettings`].
+
+        A tile waits for its slowest lane, so members of a like expected `effort` [member] share one.
+        """
         members = len(start)
+        queue = np.argsort(-effort.numpy(), kind="stable").astype(np.int64)
         held = [tensor if _is_ready(tensor) else tensor.detach().double().contiguous() for tensor in tensors]
         fits = [tensor.shape[1:] for tensor in held] == self.shapes and start.shape[1] == self.size
-        if not fits or any(len(tensor) not in (1, members) for tensor in held) or len(settings) != members:
+        if not fits or any(len(tensor) not in (1, members) for tensor in held) or {len(settings), len(queue)} != {members}:
             raise InputError("the shapes of a model's terms must not change from one evaluation to the next")
         self._sources[:, 0] = [tensor.data_ptr() for tensor in held]
         self._sources[:, 1] = [tensor.stride(0) if len(tensor) > 1 else 0 for tensor in held]
@@ -190,6 +209,8 @@ class FusedProblem:
             source_count=len(held),
             active_count=self.active_count,
             starts=self._starts.ctypes.data,
+            firsts=self._firsts.ctypes.data,
+            queue=queue.ctypes.data,
             order=self._order.ctypes.data,
             terms=self._terms.ctypes.data,
             sources=self._sources.ctypes.data,

@@ -1,7 +1,7 @@
 """H = L D Lᵀ within a band whose width varies from column to column, for a tile of members.
 
 Column j is stored from its diagonal down, at `starts[j]` up to `starts[j + 1]`. No column ends above the one before
-it, so the factor and the selected inverse need no further places. A factored column holds 1 / D and then L.
+it, so the factor and the selected inverse need no further places. A factored column holds 1 / D, and then L D.
 """
 
 from __future__ import annotations
@@ -11,15 +11,19 @@ from collections.abc import Iterator
 from torchstock.engine.fused import functions
 from torchstock.engine.fused.emitter import Array, Count, IndexTable, Integer, Module, Routine
 
-FUNCTIONS = ("factor", "solve", "invert", "log_determinant")
+FUNCTIONS = ("factor", "forward", "backward", "invert", "log_determinant")
+REGULAR = -1
+"""In place of the first column that reaches a row: it and all up to that row's own have the usual length."""
 
 
 def write_functions(module: Module, prefix: str, usual: int) -> None:
     """The `FUNCTIONS`, for a band in which most columns have the `usual` length. Each takes the size and the starts."""
-    with module.function(f"{prefix}_factor", Integer, IndexTable, Array) as function:
+    with module.function(f"{prefix}_factor", Integer, IndexTable, IndexTable, Array, Array) as function:
         _factor(function, usual)
-    with module.function(f"{prefix}_solve", Integer, IndexTable, Array, Array) as function:
-        _solve(function, usual)
+    with module.function(f"{prefix}_forward", Integer, IndexTable, Array, Array) as function:
+        _forward(function, usual)
+    with module.function(f"{prefix}_backward", Integer, IndexTable, Array, Array) as function:
+        _backward(function, usual)
     with module.function(f"{prefix}_invert", Integer, IndexTable, Array, Array) as function:
         _invert(function, usual)
     with module.function(f"{prefix}_log_determinant", Integer, IndexTable, Array, Array) as function:
@@ -38,31 +42,50 @@ def _columns(function: Routine, usual: int, backwards: bool = False) -> Iterator
 
 
 def _factor(function: Routine, usual: int) -> None:
-    """In place. Each column is taken out of those after it. A matrix that is not positive definite gets a D ≤ 0."""
-    _, starts, matrix = function.arguments
-    for j, length in _columns(function, usual):
-        column = matrix + starts[j]
-        given = function.held(column, length)
-        reciprocal = 1 / given[0]
-        column[0] = reciprocal
-        for k in function.range(1, length):
-            multiplier = given[k] * reciprocal
-            later = matrix + (starts[j + k] - k)
-            for row in function.range(k, length):
-                later[row] -= multiplier * given[row]
-            column[k] = multiplier
+    """In place, with `_forward` on the way. A matrix that is not positive definite gets a D ≤ 0.
+
+    Each column is finished in turn from those before it, so that each entry is stored only once.
+    """
+    size, starts, firsts, matrix, vector = function.arguments
+    with function.loop(0, size) as j:
+        stored = matrix + starts[j]
+        right_side = function.cell(vector[j])
+        with function.when(firsts[j].equals(REGULAR)):
+            column = function.held(stored, usual)
+            for distance in reversed(range(1, usual)):
+                earlier = stored + -distance * usual
+                multiplier = earlier[distance] * earlier[0]
+                for row in range(usual - distance):
+                    column[row] -= multiplier * earlier[distance + row]
+                right_side.set(right_side.get() - multiplier * vector[j - distance])
+            stored[0] = 1 / column[0]
+            for row in range(1, usual):
+                stored[row] = column[row]
+        with function.when(~firsts[j].equals(REGULAR)):
+            with function.loop(firsts[j], j) as k:
+                level = starts[k] + j - k
+                multiplier = matrix[level] * matrix[starts[k]]
+                with function.loop(0, starts[k + 1] - level) as place:
+                    stored[place] -= multiplier * matrix[level + place]
+                right_side.set(right_side.get() - multiplier * vector[k])
+            stored[0] = 1 / stored[0]
+        vector[j] = right_side.get()
 
 
-def _solve(function: Routine, usual: int) -> None:
-    """H⁻¹ times a vector, in place."""
+def _forward(function: Routine, usual: int) -> None:
+    """L⁻¹ times a vector, in place."""
     _, starts, factor, vector = function.arguments
     for j, length in _columns(function, usual):
         column = factor + starts[j]
         below = vector + j
-        known = below[0]
+        known = below[0] * column[0]
         for row in function.range(1, length):
             below[row] -= column[row] * known
-        below[0] = known * column[0]
+
+
+def _backward(function: Routine, usual: int) -> None:
+    """(D Lᵀ)⁻¹ times a vector, in place. After `_forward` that makes H⁻¹."""
+    _, starts, factor, vector = function.arguments
     for j, length in _columns(function, usual, backwards=True):
         column = factor + starts[j]
         below = vector + j
@@ -70,7 +93,7 @@ def _solve(function: Routine, usual: int) -> None:
         # From the far end, so that the value that was found last is needed last.
         for row in function.range(length - 1, 0, -1):
             total.set(total.get() - column[row] * below[row])
-        below[0] = total.get()
+        below[0] = total.get() * column[0]
 
 
 def _invert(function: Routine, usual: int) -> None:
@@ -78,11 +101,12 @@ def _invert(function: Routine, usual: int) -> None:
     _, starts, factor, inverse = function.arguments
     for j, length in _columns(function, usual, backwards=True):
         lower = function.held(factor + starts[j], length)
+        reciprocal = lower[0]
         stored = inverse + starts[j]
         column = function.held(stored, length)
         for row in function.range(1, length):
             column[row] = function.number(0.0)
-        variance = function.cell(lower[0])
+        share = function.cell(1.0)
         # The column is −Σ L over the rows below it. Only Σ's lower half is stored, so each entry serves twice.
         for k in function.range(1, length):
             later = inverse + (starts[j + k] - k)
@@ -92,10 +116,10 @@ def _invert(function: Routine, usual: int) -> None:
                 covariance = later[row]
                 column[row] -= covariance * weight
                 total.add(covariance * lower[row])
-            finished = column[k] - total.get()
+            finished = (column[k] - total.get()) * reciprocal
             stored[k] = finished
-            variance.set(variance.get() - weight * finished)
-        stored[0] = variance.get()
+            share.set(share.get() - weight * finished)
+        stored[0] = share.get() * reciprocal
 
 
 def _log_determinant(function: Routine) -> None:

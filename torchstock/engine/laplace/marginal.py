@@ -45,6 +45,7 @@ class Marginal:
         finite: [member], whether J itself was finite.
         factor: of H, where the torch path made one.
         progress: of the members whose search is unfinished; see `find_mode`. Their states are where it stopped.
+        effort: [member], how many Hessians the kernels assembled for it. None on the torch path.
         has_latent: whether there was anything to integrate out.
     """
 
@@ -56,6 +57,7 @@ class Marginal:
     finite: Tensor
     factor: Factor | None
     progress: Tensor
+    effort: Tensor | None = None
     has_latent: bool = True
 
 
@@ -75,6 +77,7 @@ class _Inner(NamedTuple):
     correction: Tensor
     progress: Tensor
     factor: Factor | None = None
+    effort: Tensor | None = None
 
 
 class _WithGradient(torch.autograd.Function):
@@ -145,19 +148,24 @@ class Laplace:
         accuracy: Tensor | None = None,
         guide: Factor | None = None,
         progress: Tensor | None = None,
+        last_effort: Tensor | None = None,
     ) -> Marginal:
-        """L, searching for the mode from `start` [member, time, state]. See `find_mode` for the rest."""
+        """L, searching for the mode from `start` [member, time, state].
+
+        The members' `last_effort` only saves time. See `find_mode` for the rest.
+        """
         terms, direct = self.split(densities, start)
         ordinary = _of_kind(terms, Term)
         changes = _of_kind(terms, ChangeOfVariables)
         if not ordinary:
             zero = torch.zeros_like(direct)
-            return Marginal(direct, start, zero, zero, zero, direct.isfinite(), None, fresh_progress(zero), False)
+            is_finite = direct.isfinite()
+            return Marginal(direct, start, zero, zero, zero, is_finite, None, fresh_progress(zero), has_latent=False)
         is_integrated = not any(isinstance(density, Maximised) for density in densities)
         accuracy = torch.full_like(direct, TIGHT) if accuracy is None else accuracy
         tensors = [tensor for own in arguments_of([*ordinary, *changes]) for tensor in own]
         if problem := self.fused(terms, start):
-            inner = _by_kernel(problem, tensors, start, accuracy, progress, is_integrated)
+            inner = _by_kernel(problem, tensors, start, accuracy, progress, last_effort, is_integrated)
         else:
             inner = self._by_torch(terms, start, accuracy, guide, progress, is_integrated)
 
@@ -175,6 +183,7 @@ class Laplace:
             finite=(inner.joint + direct).isfinite(),
             factor=inner.factor,
             progress=inner.progress,
+            effort=inner.effort,
         )
 
     def _by_torch(
@@ -226,13 +235,15 @@ def _by_kernel(
     start: Tensor,
     accuracy: Tensor,
     progress: Tensor | None,
+    last_effort: Tensor | None,
     is_integrated: bool,
 ) -> _Inner:
     """A tile waits only for its own members, so none is left unfinished."""
     steps_taken = torch.zeros_like(accuracy) if progress is None else progress[0]
     most_steps = _SOLVES_PER_STEP * (MAX_STEPS - steps_taken)
     settings = torch.stack([accuracy, most_steps, torch.full_like(accuracy, float(is_integrated))], 1)
-    modes, slopes, result = problem.solve(tensors, start.flatten(1), settings)
+    effort = torch.zeros_like(accuracy) if last_effort is None else last_effort
+    modes, slopes, result = problem.solve(tensors, start.flatten(1), settings, effort)
     return _Inner(slopes=slopes, states=modes, progress=fresh_progress(accuracy), **result._asdict())
 
 

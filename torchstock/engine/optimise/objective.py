@@ -40,11 +40,12 @@ def value_and_gradient(
     accuracy: Tensor | None = None,
     guide: Factor | None = None,
     progress: Tensor | None = None,
+    last_effort: Tensor | None = None,
 ) -> tuple[Marginal, Tensor]:
     """L and ∂L/∂θ at `values` [member, element], searching for the mode from the model's states."""
     with torch.enable_grad():
         values = values.detach().requires_grad_()
-        marginal = laplace(model.densities(values), model.member_states(), accuracy, guide, progress)
+        marginal = laplace(model.densities(values), model.member_states(), accuracy, guide, progress, last_effort)
         (gradient,) = torch.autograd.grad(marginal.value.sum(), values)
     marginal.value = marginal.value.detach()
     return marginal, gradient
@@ -82,6 +83,7 @@ class Objective:
         self.laplace = laplace
         self._best = model.states.new_full((len(model),), torch.inf)
         self._progress = fresh_progress(self._best)
+        self._effort = torch.zeros_like(self._best)
         self._unfinished: Tensor | None = None
         self._last: tuple[Tensor, Factor] | None = None
         self._taken: tuple[Tensor, LatentModel] | None = None
@@ -93,10 +95,13 @@ class Objective:
         if self._unfinished is not None:
             model.states = torch.where(progress[0, :, None, None] > 0, self._unfinished[members], model.states)
         values = model.theta.from_search(point)
-        marginal, gradient = value_and_gradient(self.laplace, model, values, accuracy, self._guide(members), progress)
+        hints = (self._guide(members), progress, self._effort[members])
+        marginal, gradient = value_and_gradient(self.laplace, model, values, accuracy, *hints)
         pending = marginal.progress[0] > 0
         self._keep_better_modes(members, marginal)
         self._progress[:, members] = torch.where(pending, marginal.progress, fresh_progress(marginal.error, ~pending))
+        if marginal.effort is not None:
+            self._effort[members] = marginal.effort
         if marginal.factor is not None:
             self._keep_unfinished(members, marginal)
             self._last = (members, marginal.factor)
