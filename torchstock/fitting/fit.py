@@ -46,8 +46,8 @@ def fit(
         model: a model, or a list of any models; those of the same structure share a batch.
         device: "auto", "cpu", "cuda" or "cuda:N". "auto" takes a GPU for 256 members or more, if one works.
         logdir: a folder in which to start a TensorBoard run.
-        standard_errors: also compute them, and check that the parameters are identified. This costs two more
-            evaluations per parameter, several times a refit itself.
+        standard_errors: also compute them, and check that the parameters are identified. This costs one to
+            three more evaluations per parameter, a few times a refit itself.
         tolerance: a member has converged when no entry of its gradient is larger.
         max_evaluations: of the objective, per member.
         memory_gb: about how much working memory to use. A larger batch is split, with the same results.

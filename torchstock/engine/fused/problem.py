@@ -191,7 +191,11 @@ class FusedProblem:
         queue = np.argsort(-effort.numpy(), kind="stable").astype(np.int64)
         held = [tensor if _is_ready(tensor) else tensor.detach().double().contiguous() for tensor in tensors]
         fits = [tensor.shape[1:] for tensor in held] == self.shapes and start.shape[1] == self.size
-        if not fits or any(len(tensor) not in (1, members) for tensor in held) or {len(settings), len(queue)} != {members}:
+        if (
+            not fits
+            or any(len(tensor) not in (1, members) for tensor in held)
+            or {len(settings), len(queue)} != {members}
+        ):
             raise InputError("the shapes of a model's terms must not change from one evaluation to the next")
         self._sources[:, 0] = [tensor.data_ptr() for tensor in held]
         self._sources[:, 1] = [tensor.stride(0) if len(tensor) > 1 else 0 for tensor in held]

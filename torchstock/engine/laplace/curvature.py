@@ -1,4 +1,7 @@
-"""The Hessian of L and the total slopes G of the states and quantities, from 2p evaluations around an estimate."""
+"""The Hessian of L and the total slopes G of the states and quantities, by differences around an estimate.
+
+One short step in each of the p parameters serves where its error is seen to be slight. The rest get 2p more.
+"""
 
 from __future__ import annotations
 
@@ -8,10 +11,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchstock.engine.autodiff.densities import cholesky
 from torchstock.engine.autodiff.terms import evaluate
 from torchstock.engine.capabilities import smoothed
 from torchstock.engine.laplace.marginal import Laplace, Marginal
-from torchstock.engine.linalg.factor import Factor
 from torchstock.engine.model import LatentModel
 from torchstock.engine.optimise.objective import value_and_gradient
 
@@ -22,6 +25,8 @@ STATES = "states"
 _STEP = 1e-4
 _EXACT_STEP = 1e-7  # without an inner search
 _LONGEST_STEP = 1e-2
+_ONE_SIDED_STEP = 1e-6
+_ONE_SIDED_ERROR = 5e-4  # of any variance, by a cautious estimate; the true error is about a tenth of that
 _TANGENT_SHARE = 1e-3
 _ENDLESS = 1e3  # a standard error, per size of the parameter, that means no information at all
 _FLAT = 1e-2  # the curvature under which a parameter has run to a limit
@@ -66,10 +71,18 @@ def curvature_of(laplace: Laplace, model: LatentModel, estimated: Tensor, workin
     """At the model's values and states, for the elements `estimated` [member, element]."""
     values = model.theta.values.detach()
     size = values.abs().clamp(min=1)
-    centre, _ = value_and_gradient(laplace, model, values)
+    centre, gradient = value_and_gradient(laplace, model, values)
     is_exact = not centre.has_latent
     steps = _steps(centre.rounding, is_exact, size, model.largest_scale)
-    hessian, slopes = _differences(laplace, model, centre, estimated, steps, working)
+    around = _Differences(laplace, model, centre, gradient, working)
+    doubtful = estimated
+    if centre.has_latent:
+        short_steps = _ONE_SIDED_STEP * size.clamp(max=model.largest_scale)
+        around.measure(estimated, short_steps, is_central=False)
+        doubtful = estimated & ~_is_precise(around.hessian, estimated, centre.rounding, short_steps)[:, None]
+    around.measure(doubtful, steps, is_central=True)
+    hessian = around.hessian
+    slopes = around.slopes
 
     # A flat parameter is left out as if it were fixed, so that the others still get standard errors.
     is_curveless = _is_curveless(hessian, centre.rounding, steps)
@@ -97,32 +110,87 @@ def _states_and_quantities(model: LatentModel, values: Tensor, modes: Tensor) ->
     return {STATES: states, **quantities_at(model, values, states)}
 
 
-def _differences(
-    laplace: Laplace, model: LatentModel, centre: Marginal, estimated: Tensor, steps: Tensor, working: int
-) -> tuple[Tensor, dict[str, Tensor]]:
-    """The Hessian of L, not yet symmetric, and the slopes G, by central differences around the `centre`."""
-    values = model.theta.values.detach()
-    at_centre = _states_and_quantities(model, values, centre.states)
-    slopes = {name: quantity.new_zeros(*values.shape, *quantity.shape[1:]) for name, quantity in at_centre.items()}
-    hessian = values.new_zeros(*values.shape, values.shape[1])
+class _Differences:
+    """Around the evaluation at the `centre`.
 
-    for pairs in estimated.nonzero().split(max(working, 1)):
-        if len(pairs) == 0:
-            break
-        members, elements = pairs.unbind(1)
-        part = model.take(members, leaving=("hessian",))
-        step = steps[members, elements]
-        if centre.has_latent:
-            guide = None if centre.factor is None else centre.factor.select(members)
-            there = {name: quantity[members] for name, quantity in at_centre.items()}
-            rows, found = _through_the_modes(laplace, part, elements, step, guide, there)
-        else:
-            rows = _hessian_rows(laplace, part, elements)
-            found = _direct_slopes(part, elements, step)
-        hessian[members, elements] = rows
-        for name, slope in found.items():
-            slopes[name][members, elements] = slope
-    return hessian, slopes
+    Attributes:
+        hessian, slopes: as in `Curvature`, but the Hessian is not yet symmetric. They are zero until measured.
+    """
+
+    def __init__(self, laplace: Laplace, model: LatentModel, centre: Marginal, gradient: Tensor, working: int) -> None:
+        self.laplace = laplace
+        self.model = model
+        self.centre = centre
+        self.gradient = gradient
+        self.working = max(working, 1)
+        values = model.theta.values.detach()
+        self.at_centre = _states_and_quantities(model, values, centre.states)
+        self.slopes = {name: each.new_zeros(*values.shape, *each.shape[1:]) for name, each in self.at_centre.items()}
+        self.hessian = values.new_zeros(*values.shape, values.shape[1])
+
+    def measure(self, chosen: Tensor, steps: Tensor, is_central: bool) -> None:
+        """The rows that are `chosen` [member, element]."""
+        for pairs in chosen.nonzero().split(self.working):
+            if len(pairs) == 0:
+                break
+            members, elements = pairs.unbind(1)
+            part = self.model.take(members, leaving=("hessian", "states") if self.centre.has_latent else ("hessian",))
+            step = steps[members, elements]
+            if self.centre.has_latent:
+                rows, found = self._through_the_modes(part, members, elements, step, is_central)
+            else:
+                rows = _hessian_rows(self.laplace, part, elements)
+                found = _direct_slopes(part, elements, step)
+            self.hessian[members, elements] = rows
+            for name, slope in found.items():
+                self.slopes[name][members, elements] = slope
+
+    def _through_the_modes(
+        self, part: LatentModel, members: Tensor, elements: Tensor, step: Tensor, is_central: bool
+    ) -> tuple[Tensor, dict[str, Tensor]]:
+        """Each member's row of the Hessian, and its slopes, in its one element."""
+        guide = None if self.centre.factor is None else self.centre.factor.select(members)
+        centre = {name: quantity.index_select(0, members) for name, quantity in self.at_centre.items()}
+
+        def evaluated(shift: Tensor, start: Tensor) -> tuple[Tensor, Tensor]:
+            part.states = start
+            marginal, gradient = value_and_gradient(self.laplace, part, _moved(part, elements, shift), guide=guide)
+            # A failed evaluation can leave a finite gradient that means nothing.
+            return torch.where(marginal.value.isfinite()[:, None], gradient, torch.nan), marginal.states
+
+        gradient_above, modes_above = evaluated(step, centre[STATES])
+        if not is_central:
+            above = {STATES: modes_above, **quantities_at(part, _moved(part, elements, step), modes_above)}
+            slopes = {name: _slope(above[name], centre[name], step) for name in above}
+            return _slope(gradient_above, self.gradient[members], step), slopes
+
+        # To first order the mode moves as far the other way, which saves a step of its search.
+        gradient_below, modes_below = evaluated(-step, 2 * centre[STATES] - modes_above)
+        slopes = {STATES: _slope(modes_above, modes_below, 2 * step)}
+        # The quantities involve no search, so one much shorter step along the modes' tangent serves.
+        short = step * _TANGENT_SHARE
+        on_tangent = centre[STATES] + short[:, None, None] * slopes[STATES]
+        near = quantities_at(part, _moved(part, elements, short), on_tangent)
+        slopes |= {name: _slope(near[name], centre[name], short) for name in near}
+        return _slope(gradient_above, gradient_below, 2 * step), slopes
+
+
+def _is_precise(hessian: Tensor, estimated: Tensor, rounding: Tensor, steps: Tensor) -> Tensor:
+    """[member]. Each pair of parameters was measured twice, so the Hessian's asymmetry shows the size of its errors."""
+    diagonal = torch.where(estimated, hessian.diagonal(dim1=1, dim2=2), 1.0)
+    scale = diagonal.rsqrt()
+    identity = torch.eye(estimated.shape[1], dtype=hessian.dtype, device=hessian.device)
+    scaled = torch.where(_pairs_of(estimated), hessian * scale[:, :, None] * scale[:, None, :], identity)
+    is_curved = (diagonal > 10 * _FLAT).all(1)
+    root = cholesky((scaled + scaled.mT) / 2)
+    whitener = torch.linalg.solve_triangular(root, identity.expand_as(root), upper=False)
+
+    # Where the Hessian is the identity, the size of its errors is the share by which a variance can be off.
+    off_diagonal = torch.linalg.matrix_norm(whitener @ (scaled - scaled.mT) @ whitener.mT) / 2
+    # The diagonal is measured only once, so its errors are reckoned from the rounding and from the step.
+    own_errors = torch.where(estimated, rounding[:, None] / steps / diagonal + _ONE_SIDED_STEP, 0.0)
+    on_diagonal = (whitener.square() * own_errors[:, None]).sum(1).norm(dim=1)
+    return is_curved & (off_diagonal + on_diagonal < _ONE_SIDED_ERROR)
 
 
 def _moved(model: LatentModel, elements: Tensor, step: Tensor) -> Tensor:
@@ -133,39 +201,11 @@ def _moved(model: LatentModel, elements: Tensor, step: Tensor) -> Tensor:
 def _direct_slopes(model: LatentModel, elements: Tensor, step: Tensor) -> dict[str, Tensor]:
     above = _states_and_quantities(model, _moved(model, elements, step), model.member_states())
     below = _states_and_quantities(model, _moved(model, elements, -step), model.member_states())
-    return {name: _central_difference(above[name], below[name], step) for name in above}
+    return {name: _slope(above[name], below[name], 2 * step) for name in above}
 
 
-def _through_the_modes(
-    laplace: Laplace,
-    model: LatentModel,
-    elements: Tensor,
-    step: Tensor,
-    guide: Factor | None,
-    centre: dict[str, Tensor],
-) -> tuple[Tensor, dict[str, Tensor]]:
-    """Each member's row of the Hessian, and its slopes, in its one element."""
-
-    def evaluated(shift: Tensor, start: Tensor) -> tuple[Tensor, Tensor]:
-        model.states = start
-        marginal, gradient = value_and_gradient(laplace, model, _moved(model, elements, shift), guide=guide)
-        # A failed evaluation can leave a finite gradient that means nothing.
-        return torch.where(marginal.value.isfinite()[:, None], gradient, torch.nan), marginal.states
-
-    gradient_above, modes_above = evaluated(step, centre[STATES])
-    # To first order the mode moves as far the other way, which saves a step of its search.
-    gradient_below, modes_below = evaluated(-step, 2 * centre[STATES] - modes_above)
-    slopes = {STATES: _central_difference(modes_above, modes_below, step)}
-
-    # The quantities involve no search, so one much shorter step along the modes' tangent serves.
-    short = step * _TANGENT_SHARE
-    near = quantities_at(model, _moved(model, elements, short), centre[STATES] + short[:, None, None] * slopes[STATES])
-    slopes |= {name: _central_difference(near[name], centre[name], short / 2) for name in near}
-    return _central_difference(gradient_above, gradient_below, step), slopes
-
-
-def _central_difference(above: Tensor, below: Tensor, step: Tensor) -> Tensor:
-    return (above - below) / (2 * step.view(-1, *[1] * (above.ndim - 1)))
+def _slope(above: Tensor, below: Tensor, distance: Tensor) -> Tensor:
+    return (above - below) / distance.view(-1, *[1] * (above.ndim - 1))
 
 
 def _is_inert(slopes: dict[str, Tensor], size: Tensor) -> Tensor:
