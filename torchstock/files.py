@@ -18,6 +18,7 @@ from typing import TYPE_CHECKING, Any, BinaryIO
 from torchstock.errors import InputError
 
 if TYPE_CHECKING:
+    import numpy as np
     import pandas as pd
 
 PathLike = str | os.PathLike[str]
@@ -280,9 +281,24 @@ def _cells(column: pd.Series) -> list[str]:
 
     if column.dtype == object and infer_dtype(column) != "string":  # 1, 1.0 and True are equal, but look different
         return ["" if is_missing else _cell(value) for value, is_missing in zip(column, column.isna(), strict=True)]
+    if column.dtype == "float64" and len(column):
+        return _number_cells(column.to_numpy())
     codes, distinct = column.factorize()
-    texts = list(map(repr, distinct.tolist()) if column.dtype == "float64" else map(_cell, distinct.array))
-    return np.array([*texts, ""], dtype=object)[codes].tolist()
+    return np.array([*map(_cell, distinct.array), ""], dtype=object)[codes].tolist()
+
+
+def _number_cells(values: np.ndarray) -> list[str]:
+    """As `repr` gives them, in a fifth of its time. JSON spells exponents differently, and has no infinity."""
+    import numpy as np
+    import orjson
+
+    listed = orjson.dumps(np.ascontiguousarray(values), option=orjson.OPT_SERIALIZE_NUMPY)
+    texts = listed[1:-1].replace(b"null", b"").decode().split(",")
+    sizes = np.abs(values)
+    (unusual,) = np.nonzero((sizes >= 1e15) | ((sizes < 1e-4) & (sizes > 0)))
+    for place, value in zip(unusual.tolist(), values[unusual].tolist(), strict=True):
+        texts[place] = repr(value)
+    return texts
 
 
 def write_csv(path: PathLike, table: pd.DataFrame) -> None:
