@@ -15,6 +15,7 @@ from torchstock.engine.laplace.marginal import Laplace
 from torchstock.engine.laplace.uncertainty import is_fused, joint_of, standard_errors
 from torchstock.engine.model import LatentModel
 from torchstock.engine.optimise.estimates import Estimates, Role
+from torchstock.engine.optimise.lbfgs import minimise
 from torchstock.engine.optimise.objective import Objective, uninformed
 from torchstock.engine.optimise.restarts import search_to_the_end
 from torchstock.engine.optimise.search import Search, Stopping
@@ -59,13 +60,12 @@ def estimate(model: LatentModel, stopping: Stopping, working: int, observe: Obse
         return Estimates.joined([_solved(model.take(members)) for members in pieces(model, working)])
     theta = model.theta
     laplace = Laplace()
-    # Torch itself evaluates the terms here, which takes far more memory than the kernels do.
-    few_at_a_time = pieces(model, working // 4)
-    idle = torch.cat([uninformed(model.take(members)) for members in few_at_a_time]) & theta.free()
-    search = _starting_search(model, theta.free() & ~idle)
+    search = _starting_search(model, theta.free())
     objective = Objective(model, laplace)
     has_latent = joint_of(laplace, model.take(next(pieces(model, 1)))) is not None
     watch = None if observe is None else partial(observe, components=partial(_components, model, search))
+    minimise(objective, search, stopping, working, watch, pause=torch.ones_like(search.evaluations))
+    idle = _hold_uninformed(model, search, working)
     search_to_the_end(objective, search, stopping, working, has_latent, watch)
 
     values = theta.tied(theta.from_search(search.point))
@@ -104,6 +104,23 @@ def _starting_search(model: LatentModel, free: Tensor) -> Search:
     lower = theta.to_search(theta.lower)
     upper = theta.to_search(theta.upper)
     return Search.starting(theta.to_search(start), free, lower, upper, hessian, stiff=model.curvature_interval > 0)
+
+
+def _hold_uninformed(model: LatentModel, search: Search, working: int) -> Tensor:
+    """After the first evaluation, members with parameters [member, element] that no data inform begin anew without.
+
+    A parameter with a slope is informed, and that spares most members the dearer test.
+    """
+    has_no_slope = search.free & ~(search.gradient.abs() > 0)
+    idle = torch.zeros_like(search.free)
+    (doubtful,) = has_no_slope.any(1).nonzero().unbind(1)
+    # Torch itself evaluates the terms here, which takes far more memory than the kernels do.
+    for members in doubtful.split(max(working // 4, 1)) if len(doubtful) else ():
+        idle[members] = uninformed(model.take(members)) & has_no_slope[members]
+    (changed,) = idle.any(1).nonzero().unbind(1)
+    if len(changed):
+        search.put(changed, _starting_search(model.take(changed), (search.free & ~idle)[changed]))
+    return idle
 
 
 def _roles(theta: Parameters, search: Search, idle: Tensor) -> Tensor:
