@@ -26,6 +26,15 @@ def columns_at(rows: Tensor, index: Tensor) -> Tensor:
     return rows.gather(1, index.to(rows.device).flatten().expand(len(rows), -1)).view(len(rows), *index.shape)
 
 
+def cells_of(rows: Tensor, index: Tensor) -> Tensor:
+    """`columns_at` for reading only: consecutive columns are not copied. A GPU would have to wait to find out."""
+    if index.device.type == "cpu" and index.numel():
+        places = index.numpy().ravel()
+        if places[0] >= 0 and places[-1] < rows.shape[1] and (np.diff(places) == 1).all():
+            return rows[:, places[0] : places[-1] + 1].view(len(rows), *index.shape)
+    return columns_at(rows, index)
+
+
 class Batched(nn.Module):
     """Tracks which tensors have the member axis first. A first axis of length 1 is shared by all members."""
 

@@ -15,7 +15,7 @@ from torch import Tensor
 from torchstock.engine.autodiff.densities import Autoregression, Density, Normal
 from torchstock.engine.autodiff.terms import Expression, Latent
 from torchstock.engine.autodiff.whitened import Whitened
-from torchstock.engine.batched import columns_at, join_tensors
+from torchstock.engine.batched import cells_of, join_tensors
 from torchstock.engine.model import LatentModel
 from torchstock.engine.optimise.estimates import Estimates
 from torchstock.engine.parameters import Parameter
@@ -39,7 +39,7 @@ class Observed:
     correlation: Tensor | None = None
 
     def density(self, observed: Tensor) -> Normal:
-        return Normal(columns_at(observed, self.cells), self.mean, self.log_sd, self.correlation)
+        return Normal(cells_of(observed, self.cells), self.mean, self.log_sd, self.correlation)
 
 
 class Diagnostic(NamedTuple):

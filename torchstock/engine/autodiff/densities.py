@@ -35,8 +35,14 @@ def _square(value: Tensor, mean: Tensor, weight: Tensor) -> Tensor:
     return weight * (value - mean) ** 2
 
 
-def _square_if_seen(value: Tensor, mean: Tensor, weight: Tensor) -> Tensor:
-    return weight * torch.where(value.isnan(), 0.0, value - mean) ** 2
+def _with_constant(value: Tensor, mean: Tensor, weight: Tensor, log_sd: Tensor) -> Tensor:
+    return _square(value, mean, weight) + log_sd + HALF_LOG_TWO_PI
+
+
+def _if_seen(value: Tensor, mean: Tensor, weight: Tensor, log_sd: Tensor) -> Tensor:
+    is_missing = value.isnan()
+    square = weight * torch.where(is_missing, 0.0, value - mean) ** 2
+    return square + torch.where(is_missing, 0.0, log_sd + HALF_LOG_TWO_PI)
 
 
 def _regressed(mean: Tensor, other_value: Tensor, other_mean: Tensor, slope: Tensor) -> Tensor:
@@ -117,22 +123,26 @@ class Normal:
 
     def terms(self) -> Iterator[Term | Tensor]:
         log_sd = self._padded(self.log_sd)
+        parts = self._parts()
+        if self.correlation is None:
+            yield from self._independent(parts, log_sd)
+            return
         shape = shape_of((self.value, log_sd))
         seen = self._padded(~self.value.isnan()) if isinstance(self.value, Tensor) else None
         yield (log_sd + HALF_LOG_TWO_PI) * _counts(seen, shape, log_sd)
-
-        parts = self._parts()
-        if self.correlation is None:
-            # The weights stay as small as the sds are, which spares most of the work outside the kernels.
-            weight = torch.exp(-2 * log_sd) / 2
-            square = _square if seen is None else _square_if_seen
-            for span, mean in parts:
-                yield Term(square, take(self.value, -1, span), mean, take(weight, -1, span))
-        elif self.markov and seen is None and len(parts) == 1:
+        if self.markov and seen is None and len(parts) == 1:
             scale = torch.exp(-log_sd)
             yield from self._chain(parts[0][1], scale.expand(*scale.shape[:-1], shape[-1]), shape)
         else:
             yield from self._pairs(parts, torch.exp(-log_sd), seen, shape)
+
+    def _independent(self, parts: list[tuple[slice, Expression]], log_sd: Tensor) -> Iterator[Term]:
+        # The weights stay as small as the sds are, which spares most of the work outside the kernels.
+        weight = torch.exp(-2 * log_sd) / 2
+        function = _if_seen if isinstance(self.value, Tensor) else _with_constant
+        for span, mean in parts:
+            value, own_weight, own_log_sd = take((self.value, weight, log_sd), -1, span)
+            yield Term(function, value, mean, own_weight, own_log_sd)
 
     def _pairs(
         self, parts: list[tuple[slice, Expression]], scale: Tensor, seen: Tensor | None, shape: tuple[int, ...]

@@ -216,15 +216,17 @@ class _Tile:
         attempts = function.cell(0.0)
         is_positive = function.cell(self.factor(damping.get()))
         lacking = function.cell(wanted & ~is_positive.get())
-        with function.while_any(lacking):
+        with function.when(lacking.get().any()):
             sizes = self.total(lambda place: functions.log(abs(self.job.diagonal[place]) + 1e-6))
             least = functions.exp(sizes / self.total(lambda _: function.number(1.0))) * 1e-6
             first = (previous > 0).where(functions.maximum(previous / 8.0, least * 1e-3), least * 10.0)
-            damping.set(lacking.get().where((damping.get() > 0).where(damping.get() * 8.0, first), damping.get()))
-            self.assemble(lacking.get())
-            is_positive.set(self.factor(damping.get()))
-            attempts.add(1.0)
-            lacking.set(lacking.get() & ~is_positive.get() & (attempts.get() < newton.DAMPING_LEVELS))
+            with function.while_any(lacking):
+                raised = (damping.get() > 0).where(damping.get() * 8.0, first)
+                damping.set(lacking.get().where(raised, damping.get()))
+                self.assemble(lacking.get())
+                is_positive.set(self.factor(damping.get()))
+                attempts.add(1.0)
+                lacking.set(lacking.get() & ~is_positive.get() & (attempts.get() < newton.DAMPING_LEVELS))
         return is_positive.get(), damping.get()
 
     def find_mode(self, settings: ModeSettings) -> tuple[Number, Number]:

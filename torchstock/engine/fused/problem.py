@@ -234,7 +234,8 @@ class FusedProblem:
 
 
 def _is_ready(tensor: Tensor) -> bool:
-    return tensor.dtype == torch.float64 and tensor.is_contiguous()
+    """Each member's numbers must lie together, but there may be gaps between the members."""
+    return tensor.dtype == torch.float64 and (tensor.is_contiguous() or tensor[0].is_contiguous())
 
 
 def _term_code(plan: TermPlan, is_change: bool) -> list[int]:

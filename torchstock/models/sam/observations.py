@@ -17,7 +17,7 @@ from torchstock.data.stock import Fleet
 from torchstock.engine.autodiff.densities import Density, Normal
 from torchstock.engine.autodiff.terms import Expression, Latent, Term
 from torchstock.engine.autodiff.whitened import cut_at, edges_of
-from torchstock.engine.batched import Batched, tensor_of
+from torchstock.engine.batched import Batched, columns_at, tensor_of
 from torchstock.errors import InputError, warn
 from torchstock.fitting.model import Observed
 from torchstock.models.age import equations
@@ -32,7 +32,7 @@ def unstructured_count(fleet: FleetDesign) -> int:
 
 def _keyed(values: Tensor, keys: Tensor) -> Tensor:
     """The parameter of each key, and zero for key -1."""
-    return pad(values, (0, 1))[:, keys]
+    return columns_at(pad(values, (1, 0)), keys + 1)
 
 
 def _supplied(data: Fleet, fleet: FleetDesign) -> tuple[np.ndarray, np.ndarray]:
