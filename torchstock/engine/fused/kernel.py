@@ -183,10 +183,9 @@ class _Tile:
         start = self.rows(job.start, job.size)
         self.fill(job.states, lambda place: start[job.order[place]])
 
-    def assemble(self, needed_by: Mask) -> Number:
+    def assemble(self) -> Number:
         """J at the `trial`, with its `gradient`, and its Hessian in the `band`."""
         job = self.job
-        self.effort.add(needed_by.where(1.0, 0.0))
         self.fill(job.gradient, lambda _: 0.0)
         self.fill(job.band, lambda _: 0.0, job.entries)
         job.scratch[0] = 0.0
@@ -212,20 +211,26 @@ class _Tile:
         A `finished` lane keeps its damping, so that its factor is the same however long the others go on.
         """
         function = self.function
+        job = self.job
         damping = function.cell(finished.where(previous, 0.0))
         attempts = function.cell(0.0)
         is_positive = function.cell(self.factor(damping.get()))
         lacking = function.cell(wanted & ~is_positive.get())
         with function.when(lacking.get().any()):
-            sizes = self.total(lambda place: functions.log(abs(self.job.diagonal[place]) + 1e-6))
+            sizes = self.total(lambda place: functions.log(abs(job.diagonal[place]) + 1e-6))
             least = functions.exp(sizes / self.total(lambda _: function.number(1.0))) * 1e-6
             first = (previous > 0).where(functions.maximum(previous / 8.0, least * 1e-3), least * 10.0)
+            # The inverse is not needed yet, so its place keeps the Hessian from one attempt to the next.
+            self.assemble()
+            self.fill(job.inverse, lambda entry: job.band[entry], job.entries)
             with function.while_any(lacking):
                 raised = (damping.get() > 0).where(damping.get() * 8.0, first)
                 damping.set(lacking.get().where(raised, damping.get()))
-                self.assemble(lacking.get())
+                with function.when((attempts.get() > 0).any()):
+                    self.fill(job.band, lambda entry: job.inverse[entry], job.entries)
                 is_positive.set(self.factor(damping.get()))
                 attempts.add(1.0)
+                self.effort.add(lacking.get().where(1.0, 0.0))
                 lacking.set(lacking.get() & ~is_positive.get() & (attempts.get() < newton.DAMPING_LEVELS))
         return is_positive.get(), damping.get()
 
@@ -247,7 +252,8 @@ class _Tile:
         with function.while_any(searching):
             stays = length.get().equals(0)
             self.fill(job.trial, lambda i: stays.where(job.states[i], job.states[i] + length.get() * job.step[i]))
-            value = self.assemble(searching.get())
+            value = self.assemble()
+            self.effort.add(searching.get().where(1.0, 0.0))
             is_finite = (value + self.total(lambda place: job.gradient[place])).is_finite()
             is_lower = is_finite & (value <= joint.get() + (abs(joint.get()) + 1.0) * newton.ROUNDING_SLACK)
             accepted = searching.get() & (stays | is_lower)

@@ -45,7 +45,7 @@ class Marginal:
         finite: [member], whether J itself was finite.
         factor: of H, where the torch path made one.
         progress: of the members whose search is unfinished; see `find_mode`. Their states are where it stopped.
-        effort: [member], how many Hessians the kernels assembled for it. None on the torch path.
+        effort: [member], how many points and dampings the kernels tried for it. None on the torch path.
         has_latent: whether there was anything to integrate out.
     """
 
