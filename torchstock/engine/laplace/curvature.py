@@ -85,8 +85,7 @@ def curvature_of(laplace: Laplace, model: LatentModel, estimated: Tensor, workin
     slopes = around.slopes
 
     # A flat parameter is left out as if it were fixed, so that the others still get standard errors.
-    is_curveless = _is_curveless(hessian, centre.rounding, steps)
-    flat = estimated & _is_inert(slopes, size) & is_curveless
+    flat = _inert_among(estimated & _is_curveless(hessian, centre.rounding, steps), slopes, size)
     kept = estimated & ~flat
     symmetric = (hessian + hessian.mT) / 2
     hessian = torch.where(_pairs_of(kept), symmetric, 0.0)
@@ -208,12 +207,13 @@ def _slope(above: Tensor, below: Tensor, distance: Tensor) -> Tensor:
     return (above - below) / distance.view(-1, *[1] * (above.ndim - 1))
 
 
-def _is_inert(slopes: dict[str, Tensor], size: Tensor) -> Tensor:
-    """[member, element], whether it hardly moves any state or quantity."""
-    effects = [slope.reshape(*size.shape, -1).nan_to_num().abs() for slope in slopes.values()]
-    no_effect = torch.zeros_like(size)[..., None]  # a model may have neither states nor quantities
-    largest = torch.cat([*effects, no_effect], 2).amax(2)
-    return largest * size < _INERT
+def _inert_among(is_curveless: Tensor, slopes: dict[str, Tensor], size: Tensor) -> Tensor:
+    """[member, element], those that also hardly move any state or quantity."""
+    largest = torch.zeros_like(size)
+    for slope in slopes.values():
+        effects = slope.reshape(*size.shape, -1)[is_curveless].nan_to_num().abs()
+        largest[is_curveless] = torch.maximum(largest[is_curveless], pad(effects, (0, 1)).amax(1))
+    return is_curveless & (largest * size < _INERT)
 
 
 def _is_curveless(hessian: Tensor, rounding: Tensor, steps: Tensor) -> Tensor:
