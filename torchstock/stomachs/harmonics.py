@@ -9,8 +9,8 @@ from typing import Any, cast
 
 import numpy as np
 import pandas as pd
+import scipy
 import torch
-from scipy import stats
 from torch import Tensor
 
 from torchstock.checks import check_number
@@ -85,7 +85,7 @@ def statistics(nll: np.ndarray) -> np.ndarray:
 def chi_square_p(nll: np.ndarray) -> np.ndarray:
     """[sample, harmonics], NaN for the fullest model."""
     freedom = 2 * np.arange(nll.shape[1])[::-1]
-    return stats.chi2.sf(statistics(nll), freedom)
+    return scipy.stats.chi2.sf(statistics(nll), freedom)
 
 
 def simulated_statistics(
@@ -189,7 +189,7 @@ def feeding_pattern(
         "harmonics": np.unique(orders),
         "nll": nll,
         "lr_statistic": gain,
-        "p_of_step": stats.chi2.sf(gain, 2),
+        "p_of_step": scipy.stats.chi2.sf(gain, 2),
         "p_against_fullest": p,
         "p_bootstrap": p_bootstrap,
         "chosen": np.unique(orders) == chosen,

@@ -10,8 +10,8 @@ from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
+import scipy
 import torch
-from scipy import stats
 from torch import Tensor
 
 from torchstock.checks import check_number
@@ -210,7 +210,7 @@ def _critical(null_nll: np.ndarray, harmonics: int, significance: float) -> floa
     """The statistic over which constant feeding is rejected: by χ², and among samples in which it is true."""
     simulated = statistics(null_nll)[:, 0]
     simulated = simulated[np.isfinite(simulated)]
-    by_chi_square = stats.chi2.isf(significance, 2 * harmonics)
+    by_chi_square = scipy.stats.chi2.isf(significance, 2 * harmonics)
     return max(by_chi_square, np.quantile(simulated, 1 - significance, method="weibull")) if len(simulated) else np.inf
 
 
