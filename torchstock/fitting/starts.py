@@ -8,10 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 import torch
+from torch import Tensor
 
 from torchstock.engine.batched import to_numpy
 from torchstock.engine.optimise.objective import uninformed
 from torchstock.engine.optimise.status import Status
+from torchstock.engine.parameters import Parameters
 from torchstock.fitting import rng
 from torchstock.fitting.batch import Batch, reported_name, rows
 from torchstock.fitting.capabilities import HasOtherStarts
@@ -43,11 +45,15 @@ class Optimum(NamedTuple):
     starts: int
 
 
+def shifts_for(theta: Parameters, seed: int, starts: Sequence[int], sd: float) -> Tensor:
+    """[start, element], normal noise on the scale of the search."""
+    return rng.draws(seed, starts, lambda stream: stream.normal(0, sd, len(theta.names)), theta.values)
+
+
 def scattered(model: Model, starts: Starts) -> Model:
     """Each member once for each start, first as it is. All get the same shifts, so none depends on the others."""
     theta = model.theta
-    own = theta.initial()
-    shifts = rng.draws(starts.seed, range(starts.number), lambda stream: stream.normal(0, _SCATTER, own.shape[1]), own)
+    shifts = shifts_for(theta, starts.seed, range(starts.number), _SCATTER)
     shifts[0] = 0.0
     is_estimated = theta.free() & ~uninformed(model)
     batch = model.select(np.repeat(np.arange(len(model)), starts.number))
@@ -116,8 +122,10 @@ def optima_at(table: pd.DataFrame | None, places: Iterable[int]) -> pd.DataFrame
     """The rows of these members, which are numbered anew. Names would not do, because two members may share one."""
     if table is None or table.empty:
         return None
-    own = (table[table["member"] == place].assign(member=number) for number, place in enumerate(places))
-    return pd.concat(own, ignore_index=True)
+    rows_by_place = table.groupby("member").indices
+    own = [rows_by_place.get(place, np.zeros(0, int)) for place in places]
+    numbers = np.repeat(np.arange(len(own)), [len(each) for each in own])
+    return table.iloc[np.concatenate(own)].assign(member=numbers).reset_index(drop=True)
 
 
 def _optima(found: Batch, first: int, starts: int) -> list[Optimum]:

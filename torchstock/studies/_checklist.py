@@ -17,6 +17,7 @@ from torchstock.engine.optimise.estimates import Role
 from torchstock.errors import InputError
 from torchstock.fitting import rng
 from torchstock.fitting.result import Fit
+from torchstock.fitting.starts import SAME_NLL
 from torchstock.fitting.timed import HasObservationTimes, HasShortSteps
 from torchstock.studies._hindcast import hindcast
 from torchstock.studies._jitter import jitter
@@ -34,7 +35,6 @@ _LEVEL = 0.05
 _CLEAR_LEVEL = 0.01  # the guidelines let slight violations pass
 _LARGE_RHO = 0.2  # the guidelines set no bound, so past this one there is only a warning
 _SHAPES = (0.1, 0.9)
-_SAME_OBJECTIVE = 0.01
 _WIDE_JITTER = 1.0  # nearly the spread of SPiCT's starts, which run from a tenth to ten times
 _RATIOS = {"b_over_bmsy": "B/Bmsy", "f_over_fmsy": "F/Fmsy"}
 _TITLES = {"mean_b_over_bmsy": "B/Bmsy", "mean_f_over_fmsy": "F/Fmsy", **_RATIOS}
@@ -227,10 +227,10 @@ def _other_starts(study: Study) -> list[ChecklistLine]:
     if optima.empty:
         return [ChecklistLine(title, math.nan, WARNING, "none of the other starts converged")]
     converged = int(optima["starts"].sum())
-    same = optima["starts"][optima["difference"].abs() < _SAME_OBJECTIVE]
+    same = optima["starts"][optima["difference"].abs() < SAME_NLL]
     elsewhere = converged - (int(same.max()) if len(same) else 0)
     criterion = f"none of the {converged} that converged; a lower objective fails"
-    if optima["difference"].min() < -_SAME_OBJECTIVE:
+    if optima["difference"].min() < -SAME_NLL:
         return [ChecklistLine(title, elsewhere, FAIL, criterion)]
     return [ChecklistLine(title, elsewhere, WARNING if elsewhere else PASS, criterion)]
 

@@ -17,7 +17,7 @@ from torchstock.fitting.batch import Batch
 from torchstock.fitting.model import Model
 from torchstock.fitting.result import Fit
 from torchstock.fitting.runner import RunOptions, Scenario
-from torchstock.fitting.starts import SAME_NLL, grouped_by_optimum
+from torchstock.fitting.starts import SAME_NLL, grouped_by_optimum, shifts_for
 from torchstock.studies.performance import convergence
 from torchstock.studies.study import Study, base_of, run_study
 
@@ -39,7 +39,7 @@ def jitter(fit: Fit, starts: int = 32, *, seed: int = 1, sd: float = 0.5, **run:
 
 def _scattered(base: Model, seed: int, sd: float, starts: range) -> tuple[Model, dict[str, Tensor]]:
     values = base.theta.values.detach()
-    shifts = rng.draws(seed, starts, lambda stream: stream.normal(0, sd, values.shape[1]), values)
+    shifts = shifts_for(base.theta, seed, starts, sd)
     model = base.select([0] * len(starts), starts)
     moved = model.theta.from_search(model.theta.to_search(values) + shifts)
     is_estimated = base.theta.free() & ~uninformed(base)
