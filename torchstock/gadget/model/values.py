@@ -4,23 +4,26 @@ from __future__ import annotations
 
 import math
 import operator
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import reduce
+from itertools import chain
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchstock.engine.batched import Batched, tensor_of
+from torchstock.engine.batched import Batched, columns_at, tensor_of
 from torchstock.gadget.files.formulas import Call, Switch, Tree
 
 ZERO = 1e-20
 """What Gadget takes for zero."""
+_UNDER_ZERO = math.nextafter(ZERO, 0)
 
 
 def ratio(above: Tensor | float, below: Tensor) -> Tensor:
     """Zero where `below` is."""
-    return above / torch.where(below < ZERO, torch.inf, below)
+    return above / torch.threshold(below, _UNDER_ZERO, math.inf)
 
 
 def _guarded(function: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
@@ -73,6 +76,25 @@ class Switches:
         arguments = [self(argument) for argument in tree.arguments]
         return _OPERATORS[tree.operator](*arguments)
 
+    def side_by_side(self, trees: Sequence[Any]) -> Tensor:
+        """[member or 1, tree], for formulas of one form, as each year's recruits have. An operator is called once."""
+        first = trees[0]
+        if all(tree == first for tree in trees):
+            return self(first)[:, None].expand(-1, len(trees))
+        if isinstance(first, Call):
+            by_argument = zip(*(tree.arguments for tree in trees), strict=True)
+            return _OPERATORS[first.operator](*map(self.side_by_side, by_argument))
+        if isinstance(first, Switch):
+            return torch.stack([self(tree) for tree in trees], 1)
+        return self.like.new_tensor([trees])
+
+
+def _form(tree: Tree) -> Hashable:
+    """What is left of a formula without its numbers and the names of its switches."""
+    if isinstance(tree, Call):
+        return tree.operator, *map(_form, tree.arguments)
+    return "switch" if isinstance(tree, Switch) else "number"
+
 
 class Values(Batched):
     """An array of formulas. Calling it gives [member or 1, *shape]."""
@@ -84,17 +106,21 @@ class Values(Batched):
         super().__init__()
         # Each distinct number and formula is kept once, the numbers first. `places` lays them out as the array.
         numbers = list(dict.fromkeys(tree for tree in trees if isinstance(tree, float)))
-        self.trees = list(dict.fromkeys(tree for tree in trees if not isinstance(tree, float)))
-        order = {tree: place for place, tree in enumerate([*numbers, *self.trees])}
+        by_form: dict[Hashable, list[Tree]] = {}
+        for tree in dict.fromkeys(tree for tree in trees if not isinstance(tree, float)):
+            by_form.setdefault(_form(tree), []).append(tree)
+        self.by_form = list(by_form.values())
+        order = {tree: place for place, tree in enumerate(chain(numbers, *self.by_form))}
         places = np.array([order[tree] for tree in trees], dtype=int).reshape(shape)
         self.register_buffer("numbers", tensor_of(np.array(numbers, dtype=float))[None])
         self.register_buffer("places", tensor_of(places))
 
     def forward(self, switches: Switches) -> Tensor:
-        if not self.trees:
-            return self.numbers[:, self.places]
-        found = torch.stack(torch.broadcast_tensors(*map(switches, self.trees)), 1)
-        return torch.cat([self.numbers.expand(len(found), -1), found], 1)[:, self.places]
+        if not self.by_form:
+            return columns_at(self.numbers, self.places)
+        parts = [self.numbers, *map(switches.side_by_side, self.by_form)]
+        members = max(len(part) for part in parts)
+        return columns_at(torch.cat([part.expand(members, -1) for part in parts], 1), self.places)
 
 
 class Schedule(Values):
