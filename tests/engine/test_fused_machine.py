@@ -22,6 +22,7 @@ from torchstock.engine import Term
 from torchstock.engine.autodiff.terms import ChangeOfVariables, Latent
 from torchstock.engine.fused import machine, problem, skyline
 from torchstock.engine.fused.emitter import Array, Module
+from torchstock.engine.fused.flow_kernel import write_flows
 from torchstock.engine.fused.kernel import write_kernel
 from torchstock.engine.fused.terms import write_term
 from torchstock.engine.laplace import backends
@@ -130,6 +131,7 @@ def everything(lanes):
     write_term(module, "term", TermPlan(Term(function, Latent(torch.arange(2)), weight)).derivatives, False)
     write_kernel(module, "kernel")
     skyline.write_functions(module, "band", usual=4)
+    write_flows(module, "flows")
     return module
 
 

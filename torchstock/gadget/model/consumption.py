@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
@@ -15,7 +16,7 @@ from torchstock.errors import warn
 from torchstock.gadget.files import functions
 from torchstock.gadget.files.definition import Fleet, Part, Predation, Stock
 from torchstock.gadget.model.frame import Frame, check_no_finer, middles, regrouping
-from torchstock.gadget.model.simulation import BIOMASS, NUMBERS, Piece, Process, Simulation, Step
+from torchstock.gadget.model.simulation import BIOMASS, Piece, Process, Simulation, Step
 from torchstock.gadget.model.suitability import Suitability
 from torchstock.gadget.model.values import ZERO, Values, ratio
 
@@ -43,26 +44,46 @@ class Takings:
     """The same with the steps as axis 1, and what follows from it."""
 
     def __init__(self, eaten: Eaten) -> None:
-        self.present = torch.stack(eaten.present, 1)
+        self._present_by_step = eaten.present
         self.effort = torch.stack(eaten.effort, 1)
         self.suitable = eaten.suitable
         self.hunted = [torch.stack(each, 1) for each in eaten.hunted]
-        self.asked = sum(self.hunted, self.effort @ self.suitable)
+
+    @cached_property
+    def present(self) -> Tensor:
+        return torch.stack(self._present_by_step, 1)
+
+    def _asked_by(self, fleets: list[int] | slice, steps: Tensor | slice) -> Tensor:
+        effort = self.effort[:, steps][..., fleets]
+        if self.suitable.shape[1] > 1:
+            return effort @ self.suitable[:, steps][:, :, fleets]
+        # One product for all steps is far cheaper than one for each.
+        return (effort.flatten(1, 2) @ self.suitable[:, 0, fleets]).unflatten(1, effort.shape[1:3])
+
+    def asked(self, steps: Tensor | slice = slice(None)) -> Tensor:
+        """ρ [member, step, area, group] of all consumers together."""
+        return sum((each[:, steps] for each in self.hunted), self._asked_by(slice(None), steps))
 
     def fished(self, fleets: Sequence[int], steps: Tensor | slice, capped: bool) -> Tensor:
         """These fleets' ρ [member, step, area, group]."""
-        suitable = self.suitable if self.suitable.shape[1] == 1 else self.suitable[:, steps]
-        asked = self.effort[:, steps][..., list(fleets)] @ suitable[:, :, list(fleets)]
+        asked = self._asked_by(list(fleets), steps)
         return asked * self.granted(steps) if capped else asked
 
     def granted(self, steps: Tensor | slice = slice(None)) -> Tensor:
         """The share of what is asked that is given, [member, step, area, group]."""
-        return CAP / self.asked[:, steps].clamp(min=CAP)
+        return CAP / self.asked(steps).clamp(min=CAP)
 
     def overconsumption(self) -> Tensor:
         """[member, step, area], in kg."""
-        excess = (self.asked - CAP).clamp(min=0)
-        return (self.present[:, :, :, BIOMASS] * excess).sum(3)
+        # Only the steps in which some member reaches the cap are worked out. The first is too, so that there is one.
+        with torch.no_grad():
+            is_plentiful = self.asked().amax((0, 2, 3)) <= CAP
+            is_plentiful[0] = False
+            (steps,) = torch.nonzero(~is_plentiful, as_tuple=True)
+        present = torch.stack([self._present_by_step[time] for time in steps.tolist()], 1)
+        excess = (self.asked(steps) - CAP).clamp(min=0)
+        lacking = (present[:, :, :, BIOMASS] * excess).sum(3)
+        return lacking.new_zeros(self.effort.shape[:3]).index_copy(1, steps, lacking)
 
 
 class Preys:
@@ -135,6 +156,8 @@ class _Hunter(Piece):
     gathering: Tensor
     lengths: Tensor
     temperature: Tensor
+    months: Tensor
+    epochs: Tensor
 
     def __init__(self, preys: Preys, stock: int, predation: Predation) -> None:
         super().__init__()
@@ -144,7 +167,6 @@ class _Hunter(Piece):
             raise predation.error("a predator needs a prey, and four numbers for its maximum consumption")
         self.stock = stock
         self.span = preys.spans[stock]
-        self.months = frame.months.tolist()
         self.schedule = frame.schedule([*predation.max_consumption, predation.half_feeding], predation)
         preference = {preys.find(name, predation): value for name, value in predation.preference.items()}
         meals = []
@@ -158,6 +180,8 @@ class _Hunter(Piece):
             gathering=regrouping(frame.edges[stock], edges),
             lengths=middles(edges),
             temperature=frame.temperature[..., None],
+            months=frame.months[:, None, None],
+            epochs=self.schedule.epochs,
         )
 
     def start(self, run: Simulation) -> Callable[[int, Tensor], Tensor]:
@@ -173,29 +197,33 @@ class _Hunter(Piece):
             appeals.append(torch.where(suitable > 0, suitable.clamp(min=1e-300) ** power, 0.0))
             energies.append(energy.expand(-1, -1, -1, suitable.shape[3]))
             powers.append(power.expand(-1, -1, -1, suitable.shape[3]))
-        appeal_by_step = _joined(appeals).unbind(1)
+        members = len(run.fish[self.stock])
+        appeal = _joined(appeals).expand(members, -1, -1, -1)
+        appeal_by_step = appeal.unbind(1)
+        appeal_by_prey = appeal.mT.unbind(1)
         energy_by_step = _joined(energies).unbind(1)
         power_by_step = _joined(powers).unbind(1)
         grouping = torch.cat([meal.grouping for meal in meals], 1)
-        m0, m1, m2, m3, half_feeding = map(self.schedule.by_step, self.schedule.columns(run.switches, 2))
+        ungrouping = grouping.T
+        columns = self.schedule.columns(run.switches, 2)
+        m0, m1, m2, m3, half_feeding = (_over_steps(each, self.epochs) for each in columns)
+        warmth = torch.exp(m1 * self.temperature - m2 * self.temperature**3)
+        max_consumption = (m0 * self.months * warmth * self.lengths**m3).unbind(1)
+        half_fed = (half_feeding * self.months).unbind(1)
 
         def asked(time: int, present: Tensor) -> Tensor:
-            appeal = _at(appeal_by_step, time)
-            power = _at(power_by_step, time)
-            temperature = self.temperature[time]
-            months = self.months[time]
-            biomass = (present[:, :, BIOMASS] @ grouping).clamp(min=ZERO)
-            food = biomass**power @ appeal.mT
-            warmth = torch.exp(m1[time] * temperature - m2[time] * temperature**3)
-            max_consumption = m0[time] * months * warmth * self.lengths ** m3[time]
+            numbers, by_group = present.unbind(2)
+            biomass = torch.threshold(by_group @ grouping, ZERO, ZERO)
+            preferred = torch.exp(_at(power_by_step, time) * biomass.log())  # B^d
+            food = torch.bmm(preferred, _at(appeal_by_prey, time))
             # The feeding level is ψ = food / (food + H Δt).
-            hunger = ratio(1.0, food + half_feeding[time] * months)
-            run.feeding[self.stock] = (food * hunger, max_consumption)
-            predators = present[:, :, NUMBERS, self.span] @ self.gathering
+            hunger = ratio(1.0, food + half_fed[time])
+            run.feeding[self.stock] = (food * hunger, max_consumption[time])
+            predators = numbers[..., self.span] @ self.gathering
             # Each prey gives its part of the food. Over its energy that is a weight, and over its biomass a share.
-            demand = (predators * max_consumption * hunger) @ appeal
-            share = demand * biomass ** (power - 1) / _at(energy_by_step, time)
-            return share @ grouping.T
+            demand = torch.bmm(predators * max_consumption[time] * hunger, _at(appeal_by_step, time))
+            share = demand * preferred / (biomass * _at(energy_by_step, time))
+            return share @ ungrouping
 
         return asked
 
@@ -299,11 +327,12 @@ class Consuming(Process):
         hunters = [hunter.start(run) for hunter in self.held("hunter")]
         eaten = Eaten(suitable, [[] for _ in hunters])
         run.eaten = eaten
-        taking = suitable.unbind(1)
+        taking = (-suitable).unbind(1)
+        whole = suitable.new_ones(())
         # [member, numbers then biomass of each group, fleet]: one product gives each fleet what it finds, in its unit.
         finding = (suitable.mT[:, :, None] * self.measures[:, None]).flatten(2, 3).unbind(1)
         stock_sizes = [span.stop - span.start for span in self.spans]
-        sizes = [*stock_sizes, self.groups - sum(stock_sizes)]  # the other foods come last
+        sizes = [*stock_sizes, self.groups - sum(stock_sizes)] if foods else stock_sizes  # the other foods come last
 
         def step(time: int) -> None:
             run.before.append(list(run.fish))
@@ -312,18 +341,16 @@ class Consuming(Process):
                 preys.append(foods[time])
             present = torch.cat(preys, 3)
             # A fleet that goes by effort finds 0, and so has its amount divided by 1.
-            found = present.flatten(2) @ _at(finding, time)
-            effort = ratio(amounts[time], found + by_effort)
-            asked = effort @ _at(taking, time)
+            found = torch.baddbmm(by_effort, present.flatten(2), _at(finding, time))
+            effort = ratio(amounts[time], found)
+            left = torch.baddbmm(whole, effort, _at(taking, time))  # 1 − ρ
             for hunter, record in zip(hunters, eaten.hunted, strict=True):
                 hunted = hunter(time, present)
                 record.append(hunted)
-                asked = asked + hunted
+                left = left - hunted
             eaten.present.append(present)
             eaten.effort.append(effort)
-            survival = 1 - asked.clamp(max=CAP)
-            *by_stock, _ = survival[:, :, None, None].split(sizes, 4)
-            run.fish[:] = [fish * share for fish, share in zip(run.fish, by_stock, strict=True)]
+            run.uneaten = torch.threshold(left, 1 - CAP, 1 - CAP).split_with_sizes(sizes, 2)
 
         return step
 

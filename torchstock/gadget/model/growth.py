@@ -1,9 +1,9 @@
-"""Growth in length and weight, during which fish mature."""
+"""Growth in length and weight of the fish that survive a step, during which they mature."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,37 +14,45 @@ from torch.nn.functional import pad
 
 from torchstock.gadget.files import functions
 from torchstock.gadget.files.definition import Function, Growth, Maturation, Value
-from torchstock.gadget.model.frame import Frame, middles, regrouping
-from torchstock.gadget.model.simulation import BIOMASS, NUMBERS, Process, Sender, Simulation, Step, receivers
-from torchstock.gadget.model.values import ZERO, Values, ratio
-
-_LEAST = 1e-100  # keeps an empty cell from a division by zero
-
-
-class _Movement(NamedTuple):
-    """The matrices [..., origin, destination] of one step's growth."""
-
-    shares: Tensor  # G
-    of_numbers: Tensor  # side by side: to the new numbers, to the weight gained and, if ages are alike, to the mature
-    maturing_by_age: Tensor
+from torchstock.gadget.model.flows import Flow, flow_for
+from torchstock.gadget.model.frame import Frame, middles
+from torchstock.gadget.model.growth_by_weight import GrowthByWeight, MeanGrowth
+from torchstock.gadget.model.simulation import NUMBERS, Piece, Process, Sender, Simulation, Step, receivers
+from torchstock.gadget.model.values import ZERO, Values
 
 
-def beta_binomial(groups: Tensor, beta: Tensor, jumps: Tensor, log_choices: Tensor) -> Tensor:
-    """G [..., length, jump], the shares that move up by each of the `jumps` 0 to n, whose mean is `groups`."""
-    most = len(jumps) - 1
-    rises = jumps[:-1]
-    # As in Gadget, the mean stays just under the longest jump, at which α would be infinite.
-    groups = torch.where(groups < ZERO, 0.0, groups)
-    groups = torch.where(groups >= most, most - 0.1, groups)[..., None]
-    beta = beta[..., None]
-    alpha = beta * groups / (most - groups)
-    # G(x) = (n choose x) (α)_x (β)_{n−x} / (α + β)_n, in rising factorials.
-    # The first factor of (α)_x stays out of the logs, so that α = 0 is exact.
-    log_alphas = pad((alpha + rises[1:]).log().cumsum(-1), (2, 0))
-    log_betas = pad((beta + rises).log().cumsum(-1), (1, 0)).flip(-1)
-    log_total = (alpha + beta + rises).log().sum(-1, keepdim=True)
-    first_factor = torch.where(jumps > 0, alpha, 1.0)
-    return torch.exp(log_choices + (log_alphas + log_betas) - log_total) * first_factor
+class BetaBinomial(Piece):
+    """G(x) = (n choose x) (α)_x (β)_{n−x} / (α + β)_n in rising factorials, for the `jumps` x from 0 to n."""
+
+    jumps: Tensor
+    rises: Tensor
+    log_choices: Tensor
+
+    def __init__(self, jumps: np.ndarray) -> None:
+        super().__init__()
+        log_factorials = scipy.special.gammaln(jumps + 1)
+        log_choices = log_factorials[-1] - log_factorials - log_factorials[::-1]
+        self.keep(jumps=jumps.astype(float), rises=jumps[:-1].astype(float), log_choices=log_choices)
+
+    def given(self, beta: Tensor) -> Callable[[Tensor], Tensor]:
+        """The function from the mean jump [..., length] to G [..., length, jump]. Many steps may share it."""
+        most = len(self.rises)
+        beta = beta[..., None]
+        betas = beta + self.rises
+        log_constant = self.log_choices + pad(betas.log().cumsum(-1), (1, 0)).flip(-1)
+        later_rises = self.rises[1:]
+        moves = self.jumps > 0
+
+        def shares(mean: Tensor) -> Tensor:
+            # As in Gadget, the mean stays just under the longest jump, at which α would be infinite.
+            mean = torch.where(mean >= most, most - 0.1, torch.threshold(mean, ZERO, 0.0))[..., None]
+            alpha = beta * mean / (most - mean)
+            # The first factor of (α)_x stays out of the logs, so that α = 0 is exact.
+            log_alphas = pad((alpha + later_rises).log().cumsum(-1), (2, 0))
+            log_total = (alpha + betas).log().sum(-1, keepdim=True)
+            return torch.exp(log_constant + log_alphas - log_total) * torch.where(moves, alpha, 1.0)
+
+        return shares
 
 
 def length_vb(p: Sequence[Tensor], length: Tensor, share: Tensor) -> Tensor:
@@ -57,28 +65,16 @@ def length_power(q: Sequence[Tensor], length: Tensor, share: Tensor) -> Tensor:
     return q[1] * share * length ** q[0]
 
 
-def weight_vb(q: Sequence[Tensor], weight: Tensor, temperature: Tensor) -> Tensor:
-    """ΔW per year."""
-    return q[0] * torch.exp(q[1] * temperature) * ((weight / q[2]) ** q[4] - (weight / q[3]) ** q[5])
-
-
-def weight_jones(q: Sequence[Tensor], weight: Tensor, temperature: Tensor, consumption: Tensor) -> Tensor:
-    """ΔW per year, from each fish's consumption ψ M."""
-    return consumption / (q[0] * weight ** q[1]) - q[2] * weight ** q[3] * torch.exp(q[4] * temperature + q[5])
-
-
 class Growing(Process):
     """Flows are [..., length, jump]. The `schedule` holds β, the growth parameters and the maturity coefficients."""
 
     lengths: Tensor
     coarse: Tensor
     interpolation: Tensor
-    gathering: Tensor
-    reference: Tensor
-    temperature: Tensor
     jumps: Tensor
-    log_choices: Tensor
+    epochs: Tensor
     targets: Tensor
+    band_places: Tensor
     ogive_lengths: Tensor
     ages: Tensor
     allowed: Tensor
@@ -103,25 +99,22 @@ class Growing(Process):
         origins = np.arange(len(lengths))[:, None]
         targets = np.minimum(origins + jumps, len(lengths) - 1)  # the top group keeps all that would outgrow it
         self.keep(lengths=lengths, coarse=middles(coarse), jumps=jumps.astype(float), targets=targets)
+        self.keep(band_places=((targets - origins) * len(lengths) + targets).ravel())
         # Growth is computed on the coarse grid, and carried to the stock's own by straight lines.
         self.keep(interpolation=[np.interp(lengths, middles(coarse), row) for row in np.eye(len(coarse) - 1)])
-        self.keep(
-            log_choices=scipy.special.gammaln(len(jumps))
-            - scipy.special.gammaln(jumps + 1)
-            - scipy.special.gammaln(jumps[::-1] + 1)
-        )
+        self.spread = BetaBinomial(jumps)
         if (self.function in functions.GROWTH_WITH_TABLE) != (growth.weights is not None):
             raise growth.error(f"{' and '.join(functions.GROWTH_WITH_TABLE)}, and no other, have a table of weights")
         self.weights = None if growth.weights is None else _weight_table(frame, stock, growth, growth.weights)
-        if self.function in functions.GROWTH_BY_WEIGHT:
-            self.keep(gathering=regrouping(edges, coarse), temperature=frame.temperature[..., None])
-            self.keep(reference=frame.reference_weight(own, middles(coarse)))
+        is_by_weight = self.function in functions.GROWTH_BY_WEIGHT
+        self.by_weight = GrowthByWeight(frame, stock, self.function) if is_by_weight else None
         self.maturity = ""
         self.matures = [False] * len(frame.times)
         values = [growth.beta, *growth.parameters]
         if own.maturation is not None:
             values += self._add_maturation(frame, own.maturation, jumps, targets)
         self.schedule = frame.schedule(values, growth, by_length=True)
+        self.keep(epochs=self.schedule.epochs)
 
     def _add_maturation(
         self, frame: Frame, maturation: Maturation, jumps: np.ndarray, targets: np.ndarray
@@ -150,17 +143,12 @@ class Growing(Process):
             allowed = (reached >= first_group).astype(float)
             old_enough = (ages >= mature.youngest).astype(float)
             by_age = maturation.coefficients[2] != 0
-        self.keep(ogive_lengths=middles(edges)[seen], allowed=allowed, old_enough=old_enough[:, None])
+        self.keep(ogive_lengths=middles(edges)[seen], allowed=allowed, old_enough=old_enough)
         # Without an effect of age, one matrix serves all ages.
         ogive_ages = ages if by_age else ages[:1]
         self.keep(ages=ogive_ages[:, None, None].astype(float))
         self.sender = Sender(frame, maturation.into, ages, edges, maturation)
         return values
-
-    def _matrix(self, flows: Tensor) -> Tensor:
-        """[..., origin, destination]"""
-        empty = flows.new_zeros(*flows.shape[:-1], len(self.lengths))
-        return empty.scatter_add(-1, self.targets.expand_as(flows), flows)
 
     def _maturing(self, coefficients: Sequence[Tensor]) -> Tensor:
         """R [member, epoch, age or 1, length, jump]"""
@@ -174,63 +162,37 @@ class Growing(Process):
         logit_rise = length_slope * self.jumps * self.step + age_slope * self.schedule.share.view(-1, 1, 1, 1)
         return (ogive * logit_rise).clamp(0, 1)
 
-    def _flows(self, increments: Tensor, beta: Tensor) -> Tensor:
-        """G, from the mean growth in cm on the coarse grid."""
-        groups = increments @ self.interpolation / self.step
-        return beta_binomial(groups, beta, self.jumps, self.log_choices)
+    def _in_groups(self, increments: Tensor) -> Tensor:
+        """The mean jump [..., length], from the mean growth in cm on the coarse grid."""
+        return increments @ self.interpolation / self.step
 
-    def _by_length(self, beta: Tensor, *p: Tensor) -> tuple[Tensor, Tensor]:
-        """G and the weight gained, [member, epoch, length, jump]."""
+    def _by_length(self, beta: Tensor, *p: Tensor) -> Tensor:
+        """G [member, epoch, length, jump]"""
         curve = length_power if self.function == "lengthpower" else length_vb
-        flows = self._flows(curve(p, self.coarse, self.schedule.share[:, None]), beta)
-        if self.weights is not None:
-            return flows, torch.zeros_like(flows)
-        weights = p[2] * self.lengths ** p[3]
-        return flows, weights[..., self.targets] - weights[..., None]
+        increments = curve(p, self.coarse, self.schedule.share[:, None])
+        return self.spread.given(beta)(self._in_groups(increments))
 
-    def _by_weight(self, run: Simulation, time: int, beta: Tensor, *parameters: Tensor) -> tuple[Tensor, Tensor]:
-        """The same, [member, area, length, jump], from the mean weights that the step began with."""
-        # As in Gadget's guide, q is of the growth in weight and p of that in length.
-        q = parameters[:6]
-        p = parameters[6:]
-        totals = run.before[time][self.stock].sum(3)
-        numbers, biomass = (totals @ self.gathering).unbind(2)
-        present = (numbers >= ZERO) & (biomass >= ZERO * numbers)
-        weight = torch.where(present, ratio(biomass, numbers), 1.0)  # 1 keeps the powers of an empty group finite
-        if self.function == "weightvb":
-            feeding_level = p[8]
-            rate = weight_vb(q, weight, self.temperature[time])
-        else:
-            feeding_level, max_consumption = run.feeding[self.stock]
-            rate = weight_jones(q, weight, self.temperature[time], feeding_level * max_consumption)
-        gain = rate * self.schedule.share[self.schedule.epochs[time]]
-        gain = torch.where(present & (gain >= ZERO), gain, 0.0)
-
-        # A fish that is heavy for its length puts more of its gain into growing longer.
-        surplus = 1 - (p[0] + feeding_level * (p[1] + p[2] * feeding_level)) * self.reference / weight
-        into_length = torch.minimum((p[3] + p[4] * surplus).clamp(min=0), p[5])
-        weight_per_cm = p[6] * p[7] * self.coarse ** (p[7] - 1)
-        flows = self._flows(into_length * gain / weight_per_cm, beta)
-
+    def _by_weight(self, mean: MeanGrowth, spread: Callable[[Tensor], Tensor]) -> tuple[Tensor, Tensor]:
+        """G and the weight gained, [member, area, length, jump]."""
+        flows = spread(self._in_groups(mean.length))
         # Fish that jump further than the mean gain more than the mean, and the others less.
-        per_jump = ratio(totals[:, :, BIOMASS], totals[:, :, NUMBERS]) * p[7] * self.step / self.lengths
-        mean_gain = (gain @ self.interpolation)[..., None]
-        beyond_mean = self.jumps - (flows @ self.jumps)[..., None]
-        return flows, mean_gain + beyond_mean * per_jump[..., None]
+        mean_jump = (flows * self.jumps).sum(3)
+        without_jump = mean.weight @ self.interpolation - mean_jump * mean.per_jump
+        return flows, torch.addcmul(without_jump[..., None], mean.per_jump[..., None], self.jumps)
 
-    def _movement(self, flows: Tensor, gained: Tensor, maturing: Tensor | None) -> _Movement:
-        shares = self._matrix(flows)
-        parts = [shares, self._matrix(flows * gained)]
-        if maturing is None:
-            by_age = shares[:, :, None]  # a stand-in, which is never read
-        else:
-            by_age = self._matrix(flows[:, :, None] * maturing)
-            if by_age.shape[2] == 1:
-                parts.append(by_age[:, :, 0])
-        return _Movement(shares, torch.cat(torch.broadcast_tensors(*parts), 3), by_age)
+    def _bands(self, flows: Tensor, gained: Tensor, maturing: Tensor | None) -> Tensor:
+        """[member, :, kind, jump, length reached] as in `flows.py`, from G and the gain [member, :, length, jump]."""
+        by_origin = torch.stack(torch.broadcast_tensors(flows, flows * gained), 2)
+        if maturing is not None:
+            kinds = [by_origin, flows[:, :, None] * maturing]
+            leading = np.broadcast_shapes(*(each.shape[:2] for each in kinds))
+            by_origin = torch.cat([each.expand(*leading, -1, -1, -1) for each in kinds], 2)
+        by_origin = by_origin.flatten(3)
+        bands = torch.zeros_like(by_origin).scatter_add(3, self.band_places.expand_as(by_origin), by_origin)
+        return bands.unflatten(3, (len(self.jumps), len(self.lengths)))
 
-    def _movements(self, run: Simulation) -> Callable[[int], _Movement]:
-        """The function that gives a step's matrices, with members and areas as one axis of rows."""
+    def _movements(self, run: Simulation, flow: Flow) -> Callable[[int], Any]:
+        """The function that gives a step's bands, as the `flow` takes them."""
         schedule = self.schedule
         members, areas = run.fish[self.stock].shape[:2]
         values = schedule.columns(run.switches)
@@ -238,49 +200,52 @@ class Growing(Process):
         of_maturity = [each[..., None, None] for each in values[self.count + 1 :]]
         maturing = self._maturing(of_maturity) if self.maturity else None
 
-        if self.function not in functions.GROWTH_BY_WEIGHT:
-            # This growth does not depend on the fish, so each epoch's matrices are made once.
-            by_epoch = self._movement(*self._by_length(*of_growth), maturing)
-            rows = [each.expand(members, *each.shape[1:]).repeat_interleave(areas, 0) for each in by_epoch]
-            by_step = [_Movement(*matrices) for matrices in zip(*map(schedule.by_step, rows), strict=True)]
-            return lambda time: by_step[time]
+        def prepared(bands: Tensor) -> Any:
+            return flow.prepared(bands.expand(members, areas, -1, -1, -1))
 
-        parameters = list(zip(*(schedule.by_step(each[..., None]) for each in of_growth), strict=True))
-        shares = [None] * len(parameters) if maturing is None else schedule.by_step(maturing[:, :, None])
+        if self.function == "lengthvbsimple":
+            # This growth does not depend on the fish, so each epoch's bands are made once.
+            a, b = of_growth[3:]
+            weights = a * self.lengths**b
+            bands = self._bands(self._by_length(*of_growth), weights[..., self.targets] - weights[..., None], maturing)
+            by_epoch = [prepared(each) for each in bands.split(1, 1)]
+            return lambda time: by_epoch[schedule.epochs[time]]
 
-        def by_weight(time: int) -> _Movement:
-            flows, gained = self._by_weight(run, time, *parameters[time])
-            movement = self._movement(flows, gained, shares[time])
-            return _Movement(*(each.flatten(0, 1) for each in movement))
+        shares = [None] * len(schedule.epochs) if maturing is None else schedule.by_step(maturing[:, :, None])
+        if self.by_weight is not None:
+            beta, *parameters = (each[..., None] for each in of_growth)
+            mean_at = self.by_weight.start(run, [each[:, self.epochs] for each in parameters])
+            spreads = [self.spread.given(each) for each in beta.unbind(1)]
 
-        return by_weight
+            def by_weight(time: int) -> Any:
+                flows, gained = self._by_weight(mean_at(time), spreads[schedule.epochs[time]])
+                return flow.prepared(self._bands(flows, gained, shares[time]))
+
+            return by_weight
+
+        assert self.weights is not None
+        by_step = schedule.by_step(self._by_length(*of_growth)[:, :, None])
+        table = (self.weights(run.switches) @ self.interpolation).unbind(1)
+        return lambda time: prepared(self._bands(by_step[time], table[time][..., self.targets], shares[time]))
 
     def start(self, run: Simulation) -> Step:
-        shape = run.fish[self.stock].shape
-        ages, lengths = shape[-2:]
-        movement_at = self._movements(run)
+        kinds = 2 + len(self.ages) if self.maturity else 2
+        flow = flow_for(run.fish[self.stock], kinds, len(self.jumps))
+        bands_at = self._movements(run, flow)
         send = self.sender.start(run) if self.maturity else None
-        weights = () if self.weights is None else (self.weights(run.switches) @ self.interpolation).unbind(1)
+        old_enough = [self.old_enough if matures else None for matures in self.matures]
 
         def step(time: int) -> None:
-            movement = movement_at(time)
-            # With members and areas as rows, a step is two plain products.
-            numbers, biomass = run.fish[self.stock].reshape(-1, 2, ages, lengths).unbind(1)
-            grown, gained, *mature = torch.bmm(numbers, movement.of_numbers).split(lengths, 2)
-            if weights:
-                heavier = (grown.view(*shape[:2], ages, lengths) * weights[time][:, :, None]).flatten(0, 1)
-            else:
-                heavier = torch.baddbmm(gained, biomass, movement.shares)
-            # As in Gadget, a cell with no numbers or no weight is emptied of both.
-            present = torch.minimum(grown.detach(), heavier.detach()) >= ZERO
-            fish = torch.where(present[:, None], torch.stack([grown, heavier], 1), 0.0)
-            if send is not None and self.matures[time]:
-                maturing = mature[0] if mature else (numbers[:, :, None] @ movement.maturing_by_age)[:, :, 0]
-                share_leaving = maturing * self.old_enough / (grown + _LEAST)
-                leavers = fish * share_leaving[:, None]
-                send(leavers.view(shape))
-                fish = fish - leavers
-            run.fish[self.stock] = fish.view(shape)
+            fish = run.fish[self.stock]
+            if self.weights is not None:
+                # Fish that get the table's weight as their gain bring none with them.
+                numbers = fish[:, :, NUMBERS]
+                fish = torch.stack([numbers, torch.zeros_like(numbers)], 2)
+            uneaten = run.uneaten[self.stock]
+            stayers, *leavers = flow(fish, uneaten, run.surviving[self.stock], bands_at(time), old_enough[time])
+            run.fish[self.stock] = stayers
+            if send is not None and leavers:
+                send(leavers[0])
 
         return step
 

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchstock.gadget.files import functions
 from torchstock.gadget.files.definition import Arrivals, Function, Migration, Spawning, Transition
+from torchstock.gadget.model.flows import alive
 from torchstock.gadget.model.frame import Frame, grid, middles
 from torchstock.gadget.model.simulation import (
     BIOMASS,
@@ -120,21 +121,27 @@ class Migrating(Process):
 
 
 class Dying(Process):
+    """Natural mortality. The dead and the eaten are taken away here or, if the stock grows, in one pass with that."""
+
     def __init__(self, frame: Frame, stock: int) -> None:
         super().__init__()
         own = frame.stocks[stock]
         if len(own.natural_mortality) != len(frame.ages[stock]):
             raise own.error(f"{own.name} has {len(own.natural_mortality)} natural mortalities; give one for each age")
         self.stock = stock
+        self.grows = own.growth is not None
         self.schedule = frame.schedule(own.natural_mortality, own, by_length=True)
 
     def start(self, run: Simulation) -> Step:
+        members, areas = run.fish[self.stock].shape[:2]
         mortality = self.schedule(run.switches).clamp(min=0)
         by_age = torch.exp(-mortality * self.schedule.share[:, None])
-        survival = self.schedule.by_step(by_age[:, :, None, None, :, None])
+        surviving = self.schedule.by_step(by_age[:, :, None].expand(members, -1, areas, -1).contiguous())
 
         def step(time: int) -> None:
-            run.fish[self.stock] = run.fish[self.stock] * survival[time]
+            run.surviving[self.stock] = surviving[time]
+            if not self.grows:
+                run.fish[self.stock] = alive(run.fish[self.stock], run.uneaten[self.stock], surviving[time])
 
         return step
 
@@ -247,30 +254,31 @@ class Moving(Process):
 
     def start(self, run: Simulation) -> Step:
         send = self.sender.start(run)
+        stays = 1 - self.leaves
 
         def step(time: int) -> None:
             if self.active[time]:
                 send(run.fish[self.stock] * self.leaves)
-                run.fish[self.stock] = run.fish[self.stock] * (1 - self.leaves)
+                run.fish[self.stock] = run.fish[self.stock] * stays
 
         return step
 
 
 class Ageing(Process):
-    matrix: Tensor
+    next_ages: Tensor
 
     def __init__(self, frame: Frame, stock: int) -> None:
         super().__init__()
         self.stock = stock
         self.active = frame.closing
-        matrix = np.eye(len(frame.ages[stock]), k=-1)
-        matrix[-1, -1] = 1  # the plus group
-        self.keep(matrix=matrix)
+        ages = len(frame.ages[stock])
+        self.keep(next_ages=np.minimum(np.arange(ages) + 1, ages - 1)[:, None])  # the oldest is a plus group
 
     def start(self, run: Simulation) -> Step:
         def step(time: int) -> None:
             if self.active[time]:
-                run.fish[self.stock] = self.matrix @ run.fish[self.stock]
+                fish = run.fish[self.stock]
+                run.fish[self.stock] = torch.zeros_like(fish).scatter_add_(3, self.next_ages.expand_as(fish), fish)
 
         return step
 

@@ -30,6 +30,8 @@ class Simulation:
 
     Attributes:
         fish: each stock's, now.
+        uneaten: for each stock, the share [member, area, length] that this step's consumption leaves.
+        surviving: the same [member, area, age] of natural mortality, exp(−M Δt).
         arriving: fish that have been set aside for a stock, and will join it.
         before, after: every step's `fish` as consumption finds them, and as the likelihood does.
         feeding: for a predator, its feeding level ψ and its maximum consumption M [member, area, length] in this step.
@@ -39,12 +41,19 @@ class Simulation:
 
     switches: Switches
     fish: list[Tensor]
+    uneaten: Sequence[Tensor] = ()
+    surviving: dict[int, Tensor] = field(default_factory=dict)
     arriving: list[tuple[int, Tensor]] = field(default_factory=list)
     before: list[list[Tensor]] = field(default_factory=list)
     after: list[list[Tensor]] = field(default_factory=list)
     feeding: dict[int, tuple[Tensor, Tensor]] = field(default_factory=dict)
     recruits: list[tuple[int, Tensor]] = field(default_factory=list)
     eaten: Any = None
+
+
+def over_steps(record: Sequence[Sequence[Tensor]], stock: int, part: int, times: Sequence[int]) -> Tensor:
+    """[member, time, area, age, length] of a run's `before` or `after`. In memory the times follow the ages."""
+    return torch.stack([record[time][stock] for time in times], 4).select(2, part).movedim(3, 1)
 
 
 class Piece(Batched):
