@@ -18,7 +18,7 @@ from torchstock.gadget.files.definition import COLUMNS, Component
 from torchstock.gadget.files.functions import NEVER_YEARLY, SCORES
 from torchstock.gadget.model.consumption import Preys, Takings
 from torchstock.gadget.model.frame import MAX_CELLS, Frame
-from torchstock.gadget.model.simulation import NUMBERS, Piece, Simulation
+from torchstock.gadget.model.simulation import NUMBERS, Piece, Simulation, over_steps
 from torchstock.gadget.model.values import ZERO, ratio
 
 Labels = dict[str, list[str]]
@@ -45,6 +45,14 @@ class FinishedRun:
 
     def __post_init__(self) -> None:
         self.takings = Takings(self.run.eaten)
+        self._after: dict[tuple[int, ...], Tensor] = {}
+
+    def after(self, stock: int, part: int, times: Sequence[int]) -> Tensor:
+        """The fish [member, time, area, age, length] at the end of these steps, which a survey's indices share."""
+        key = (stock, part, *times)
+        if key not in self._after:
+            self._after[key] = over_steps(self.run.after, stock, part, times)
+        return self._after[key]
 
 
 def _members(groups: Mapping[str, Sequence[int]], known: Iterable[int]) -> np.ndarray:
@@ -179,15 +187,17 @@ class Data(Piece):
 
     def _labelled(self, source: _Source, cells: Tensor) -> Tensor:
         """From [member, time, area, age, length]."""
-        grouped = (source.ages @ cells) @ source.lengths
+        # With the times beside the lengths, one large product groups the ages of all times.
+        by_age = cells.movedim(1, 3)
+        by_label = (source.ages @ by_age.flatten(3)).unflatten(3, by_age.shape[3:])
+        grouped = (by_label @ source.lengths).movedim(3, 1)
         return grouped if self.same_areas else torch.einsum("ka,btail->btkil", self.areas, grouped)
 
     def _present(self, outcome: FinishedRun, part: int = NUMBERS) -> Tensor:
         """All its stocks at the end of each step, [member, time, area, age, length] by label."""
         found = []
         for source in self.held("source"):
-            fish = torch.stack([outcome.run.after[time][source.stock] for time in self.times], 1)
-            found.append(self._labelled(source, fish[:, :, :, part]))
+            found.append(self._labelled(source, outcome.after(source.stock, part, self.times)))
         return sum(found[1:], found[0])
 
     def _caught(self, outcome: FinishedRun, part: int = NUMBERS) -> list[Tensor]:
@@ -197,7 +207,7 @@ class Data(Piece):
         for source in self.held("source"):
             key = _CatchKey(source.stock, part, self.capped, tuple(self.fleets), tuple(self.times))
             if key not in outcome.caught:
-                fish = torch.stack([outcome.run.before[time][source.stock][:, :, part] for time in self.times], 1)
+                fish = over_steps(outcome.run.before, source.stock, part, self.times)
                 caught = fish * asked[..., None, source.span]
                 outcome.caught[key] = threshold(caught, ZERO, 0.0, inplace=True)
             found.append(self._labelled(source, outcome.caught[key]))
