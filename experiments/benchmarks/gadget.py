@@ -1,25 +1,36 @@
 """Gadget on one core: fits of the reference models, reweighting as a batch, and the memory of a gradient.
 
 python experiments/benchmarks/gadget.py [fits] [reweighting] [memory]
+python experiments/benchmarks/gadget.py beside FOLDER [MODEL ...] [--members N ...] [--backend torch]
+
+`beside` times a value with its gradient here and in FOLDER, another checkout of torchstock, by turns. It also compares
+their scores and gradients, at switches that are scattered about the start.
 
 Gadget itself is not run; its times are those of the reference's README, on another machine.
 """
 
+import argparse
+import json
 import resource
+import subprocess
 import sys
 import time
 import warnings
+from contextlib import nullcontext
 from dataclasses import replace
+from pathlib import Path
+from statistics import median
 
+import numpy as np
 import torch
-from timing import SHARED, in_new_process, measured
+from timing import ONE_THREAD, SHARED, in_new_process, measured
 
 import torchstock as ts
 from torchstock.fitting.fit import fit_models
-from torchstock.fitting.internal import Settings
 from torchstock.gadget.reweighting import emphasised_runs
 
 GROUPS = {"spring": ["si.gp1", "si.gp2", "si.gp3"], "autumn": ["si.gp1a", "si.gp2a", "si.gp3a"]}
+STARTS = {"cod": "params.in", "wolffish": "params.init", "twoarea": "params.in"}
 BUDGET = 60  # evaluations of each reweighting run, the same in the batch and alone
 
 
@@ -28,6 +39,8 @@ def model_of(name, parameters="params.in", **changes):
 
 
 def fit_timed(name, parameters, bar, evaluations):
+    from torchstock.fitting.internal import Settings  # not at the top, because `serve` also runs in older checkouts
+
     model, start, passed = model_of(name, parameters), time.process_time(), []
 
     def observe(search, components):
@@ -52,8 +65,83 @@ def gradient(members, last_year):
     return lambda: model().sum().backward() or 1
 
 
+def serve(name, backend):
+    """For each count of members that is read, evaluate them and print the cost and the results."""
+    warnings.simplefilter("ignore", ts.TorchstockWarning)
+    single = model_of(name, STARTS[name])
+    start = single.theta.values.detach()
+    chosen = nullcontext()
+    if backend != "auto":
+        from torchstock.engine.laplace.backends import using_backend  # which an older checkout may lack
+
+        chosen = using_backend(backend)
+    with chosen:
+        for line in sys.stdin:
+            noise = np.random.default_rng(1).normal(size=(int(line), start.shape[1]))
+            scattered = (start * torch.from_numpy(1 + 0.02 * noise)).clamp(single.theta.lower, single.theta.upper)
+            model = single.replace({"theta.values": scattered})
+            began = time.process_time()
+            totals = model()
+            totals.sum().backward()
+            report = {
+                "cpu": time.process_time() - began,
+                "gb": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6,
+                "totals": totals.tolist(),
+                "slopes": (model.theta.values.grad * scattered).tolist(),  # in the logs, so that units do not count
+            }
+            del totals
+            print(json.dumps(report), flush=True)
+
+
+def server(checkout, name, backend):
+    command = [sys.executable, __file__, "--serve", name, backend]
+    environment = ONE_THREAD | {"PYTHONPATH": str(checkout.resolve())}
+    return subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True, env=environment)
+
+
+def evaluated(process, members):
+    print(members, file=process.stdin, flush=True)
+    return json.loads(process.stdout.readline())
+
+
+def compare(name, members, theirs, ours):
+    # The first round warms both up, and is not counted.
+    rounds = [(evaluated(theirs, members), evaluated(ours, members)) for _ in range(22 if members < 8 else 4)][1:]
+    ratios = [old["cpu"] / new["cpu"] for old, new in rounds]
+    old_ms, new_ms = (1000 * median(each["cpu"] for each in side) for side in zip(*rounds, strict=True))
+    old, new = rounds[-1]
+    totals = np.abs(np.divide(new["totals"], old["totals"]) - 1).max()
+    slopes = (np.abs(np.subtract(new["slopes"], old["slopes"])).max(1) / np.abs(old["slopes"]).max(1)).max()
+    print(
+        f"{name}, {members} member(s): {new_ms:.0f} ms against {old_ms:.0f}, {median(ratios):.2f} times as fast "
+        f"({min(ratios):.2f} to {max(ratios):.2f}); peak {new['gb']:.2f} GB against {old['gb']:.2f}; "
+        f"totals differ by {totals:.0e} and gradients by {slopes:.0e}",
+        flush=True,
+    )
+
+
+def beside(arguments):
+    parser = argparse.ArgumentParser()
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("models", nargs="*", default=list(STARTS))
+    parser.add_argument("--members", nargs="+", type=int, default=[1, 64])
+    parser.add_argument("--backend", default="auto")
+    given = parser.parse_args(arguments)
+    if not (given.folder / "torchstock").is_dir():
+        parser.error(f"{given.folder} is no checkout of torchstock")
+    for name in given.models:
+        here = Path(__file__).resolve().parents[2]
+        with server(given.folder, name, "auto") as theirs, server(here, name, given.backend) as ours:
+            for members in given.members:
+                compare(name, members, theirs, ours)
+
+
 if __name__ == "__main__" and sys.argv[1:2] == ["--measure"]:
     measured(gradient)
+elif __name__ == "__main__" and sys.argv[1:2] == ["--serve"]:
+    serve(*sys.argv[2:])
+elif __name__ == "__main__" and sys.argv[1:2] == ["beside"]:
+    beside(sys.argv[2:])
 elif __name__ == "__main__":
     torch.set_num_threads(1)
     warnings.simplefilter("ignore", ts.TorchstockWarning)
