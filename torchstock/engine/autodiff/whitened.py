@@ -72,22 +72,19 @@ def _pair_share(score: Tensor, other_score: Tensor, precision: Tensor) -> Tensor
     return precision * score * other_score
 
 
-def _jointly(
-    scores: Sequence[Tensor], lower: Sequence[Sequence[Tensor]], log_sds: Any, actives: Any, tails: Any
-) -> Any:
-    """`_component` for all components, with the Cholesky factor of a correlation that is itself an expression."""
+def _jointly(residuals: Sequence[Tensor], lower: Sequence[Sequence[Tensor]], actives: Any, tails: Any) -> Any:
+    """`_component` for all components, with the Cholesky factor of a covariance that is itself an expression."""
     root: list[list[Any]] = []
     whites: list[Tensor] = []
     total: Any = 0.0
-    for score, correlations, log_sd, active, tail in zip(scores, lower, log_sds, actives, tails, strict=True):
+    for residual, (*covariances, variance), active, tail in zip(residuals, lower, actives, tails, strict=True):
         row: list[Any] = []
-        for correlation, earlier in zip(correlations, root, strict=True):
-            row.append((correlation - _dot(row, earlier[: len(row)])) / earlier[-1])
-        unexplained = (1 - _dot(row, row)) ** 0.5
-        whites.append((score - _dot(row, whites)) / unexplained)
-        log_spread = log_sd + torch.log(unexplained) if row else log_sd
-        total = total + active * (_surprise(whites[-1], tail) + log_spread)
-        root.append([*row, unexplained])
+        for covariance, earlier in zip(covariances, root, strict=True):
+            row.append((covariance - _dot(row, earlier[: len(row)])) / earlier[-1])
+        spread = (variance - _dot(row, row)) ** 0.5
+        whites.append((residual - _dot(row, whites)) / spread)
+        total = total + active * (_surprise(whites[-1], tail) + torch.log(spread))
+        root.append([*row, spread])
     return total
 
 
@@ -137,7 +134,8 @@ class Whitened:
 
     Attributes:
         value, mean, log_sd: `Parts`.
-        correlation: [member, time or 1, m, m], or for each component the expressions of those with the ones before.
+        correlation: [member, time or 1, m, m], or for each component the expressions of its *covariances* with the ones
+            before and then itself, which must agree with `log_sd`.
         active: [member, time, m], 1 or 0. A component may be off only if the later ones that it informs are too.
     """
 
@@ -166,10 +164,9 @@ class Whitened:
                 yield Term(_component, [span.score()], [1.0], span.log_sd, span.active, span.tail)
         elif isinstance(self.correlation, list):
             columns = self._spans(one_by_one=True)
-            scores = [column.score() for column in columns]
-            log_sds = [column.log_sd for column in columns]
+            residuals = [Term(torch.sub, column.value, column.mean) for column in columns]
             actives = [column.active for column in columns]
-            yield Term(_jointly, scores, self.correlation, log_sds, actives, list(self.tails))
+            yield Term(_jointly, residuals, self.correlation, actives, list(self.tails))
         elif any(self.tails) or len(spans) > _MOST_PAIRED_SPANS:
             yield from self._by_component(_whitener(self.correlation))
         else:
@@ -214,9 +211,10 @@ class Whitened:
         if isinstance(self.correlation, Tensor):
             return cholesky(_by_time(self.correlation))
         size = len(self.tails)
-        rows = [self._evaluated([*row, 1.0, *[0.0] * (size - 1 - len(row))], states) for row in self.correlation]
+        rows = [self._evaluated([*row, *[0.0] * (size - len(row))], states) for row in self.correlation]
         lower = torch.stack(rows, 2)
-        return cholesky(lower + lower.tril(-1).mT)
+        root = cholesky(lower + lower.tril(-1).mT)
+        return root / root.norm(dim=3, keepdim=True)
 
     def expected(self, states: Tensor) -> Tensor:
         return self._evaluated(self._columns(self.mean), states)

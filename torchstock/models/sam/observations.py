@@ -72,10 +72,6 @@ def _half_log(variance: Tensor) -> Tensor:
     return variance.log() / 2
 
 
-def _over_sds(covariance: Tensor, log_sd: Tensor, other_log_sd: Tensor) -> Tensor:
-    return covariance * torch.exp(-log_sd - other_log_sd)
-
-
 class Observer(Batched):
     """One fleet's observations over [year, age].
 
@@ -211,7 +207,7 @@ class Observer(Batched):
         return placing @ own @ placing.T
 
     def _summed(self, population: Population, theta: dict[str, Tensor], parts: list[Observer]) -> tuple[Any, Any, Any]:
-        """The mean, log sd and correlation (a lower triangle) of a sum of several fleets' catches."""
+        """The mean, log sd and covariances (a lower triangle) of a sum of several fleets' catches."""
         fleets = self.fleet.parts
         count = len(self.fleet.ages)
         cohorts = population.by_age(self.years, [age - self.youngest for age in self.fleet.ages])
@@ -225,11 +221,7 @@ class Observer(Batched):
         log_sd = [Term(_half_log, covariance(age, age)) for age in range(count)]
         if all(part.fleet.correlation == "independent" for part in parts):
             return mean, log_sd, None
-        lower = []
-        for age in range(count):
-            row = [Term(_over_sds, covariance(age, younger), log_sd[age], log_sd[younger]) for younger in range(age)]
-            lower.append(row)
-        return mean, log_sd, lower
+        return mean, log_sd, [[covariance(age, younger) for younger in range(age + 1)] for age in range(count)]
 
     def _total(self, population: Population, theta: dict[str, Tensor], catch: Observer) -> tuple[Any, Any]:
         """The mean and log sd of the catch or the landings in weight."""
