@@ -8,6 +8,15 @@ import torchstock as ts
 from torchstock.files import csv_text
 
 
+def test_numbers_of_every_size_are_written_as_python_prints_them():
+    random = np.random.default_rng(1)
+    any_bits = random.integers(0, 2**64, 5000, dtype=np.uint64).view(float)
+    powers = 10.0 ** np.arange(-8, 20)
+    values = np.concatenate([any_bits, random.normal(size=5000) * random.choice(powers, 5000), powers, [0.0, -0.0]])
+    values = values[~np.isnan(values)]
+    assert csv_text(pd.DataFrame({"x": values}), header=False).split() == list(map(repr, values.tolist()))
+
+
 def test_csv_is_what_pandas_would_write():
     table = pd.DataFrame(
         {
