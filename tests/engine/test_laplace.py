@@ -7,7 +7,9 @@ import torch
 import torchstock as ts
 from tests.support.dense import dense_laplace, finite_differences, gradient_of, normal
 from tests.support.models import Level, kalman, level_series
-from torchstock.engine import Normal, Term
+from torchstock.engine import Latent, Normal, Term
+from torchstock.engine.autodiff import derivatives
+from torchstock.engine.laplace.backends import using_backend
 from torchstock.engine.laplace.marginal import Laplace
 
 
@@ -54,6 +56,33 @@ def test_a_nonlinear_model_equals_dense_algebra_and_finite_differences(lag, mark
     start = Laplace()(model.densities(model.theta.values), model.states).states
     assert model().item() == pytest.approx(dense_laplace(model.joint, start)[0].item(), abs=1e-10)
     torch.testing.assert_close(gradient_of(model)[0], finite_differences(model), atol=1e-7, rtol=0)
+
+
+@pytest.mark.parametrize("backend", ["fused", "torch"])
+@pytest.mark.parametrize("lag", [1, 3])
+def test_terms_that_go_by_rows_equal_dense_algebra_and_finite_differences(lag, backend, monkeypatch):
+    monkeypatch.setattr(derivatives, "_LARGEST_WRITTEN_OUT", -1)
+    monkeypatch.setattr(derivatives, "_cache", {})
+    model = Counts(lag)
+    with using_backend(backend):
+        start = Laplace()(model.densities(model.theta.values), model.states).states
+        assert model().item() == pytest.approx(dense_laplace(model.joint, start)[0].item(), abs=1e-10)
+        torch.testing.assert_close(gradient_of(model)[0], finite_differences(model), atol=1e-7, rtol=0)
+    assert all(each.by_rows for each in derivatives._cache.values())
+
+
+def test_the_programs_of_a_term_with_many_latent_values_grow_only_as_the_term_does():
+    def tangled(values):
+        level = 0.0
+        for value in values:
+            level = torch.tanh(level * value + value)
+        return level
+
+    def steps(count):
+        term = Term(tangled, [Latent(torch.tensor([place])) for place in range(count)])
+        return len(derivatives.derivatives_of(term).curvature)
+
+    assert steps(80) < 2.2 * steps(40)
 
 
 def test_backward_weighs_members_and_reaches_shared_data():

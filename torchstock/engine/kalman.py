@@ -36,7 +36,7 @@ class Diffusion:
         # The drift is recorded once, as a term of stand-in states, and replayed at every step.
         place = Latent(self.variance.new_zeros(1, dtype=torch.long))
         inputs = [*[place] * len(self.drift), *(argument.detach() for argument in self.arguments)]
-        self._programs = [derivatives_of(Term(function, *inputs)).gradient for function in self.drift]
+        self._programs = [derivatives_of(Term(function, *inputs)).of_whole_term for function in self.drift]
         self._noise = torch.diag_embed(self.variance)
 
     def linearised(self, mean: Tensor) -> tuple[Tensor, Tensor]:

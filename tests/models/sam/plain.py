@@ -114,12 +114,20 @@ def plain_joint(
             counts = torch.distributions.NegativeBinomial(mean**2 / (variance - mean), 1 - mean / variance)
             total -= counts.log_prob(tensor(row.recaptured))
 
+        def catch_shape(number):
+            apart = (torch.arange(4)[:, None] - torch.arange(4)).abs().double()
+            if correlation == "catches":
+                return 0.5 ** (apart * theta["transfIRARdist"][number].exp())
+            return (apart == 0).double()
+
         for number, fleet in enumerate(stock.fleets):
             if fleet.kind == "sum":
-                variances = ((caught / caught.sum(1, keepdim=True) * theta["logSdLogObs"][:2, None].exp()) ** 2).sum(1)
+                sds = caught / caught.sum(1, keepdim=True) * theta["logSdLogObs"][:2, None].exp()
+                shapes = torch.stack([catch_shape(0), catch_shape(1)])
+                covariances = (sds[..., None] * shapes * sds[..., None, :]).sum(1)
                 for year, row in fleet.values.iterrows():
                     place = year - stock.years[0]
-                    total += normal(tensor(np.log(row)) - caught[place].sum(0).log(), variances[place].diag())
+                    total += normal(tensor(np.log(row)) - caught[place].sum(0).log(), covariances[place])
                 continue
             if fleet.kind == "aggregate" and index_of == "total-catch":
                 parts = caught[:, 0] * tensor(catches[0].catch_weight)
@@ -150,6 +158,8 @@ def plain_joint(
                 predicted = measures[index_of][:, None] * theta["logFpar"][2].exp()
             for year, row in fleet.values.iterrows():
                 sd, shape = s.expand(len(row)), torch.eye(len(row), dtype=torch.float64)
+                if fleet.kind == "catch" and correlation == "catches":
+                    shape = catch_shape(number)
                 if fleet.kind == "survey" and correlation == "ar":
                     shape = 0.5 ** (lag * theta["transfIRARdist"][0].exp())
                 if year in fleet.covariances:

@@ -71,6 +71,12 @@ def test_the_density_is_that_of_the_specification(case):
     check_against_plain(stock(), config, **options)
 
 
+def test_a_sum_of_correlated_catches():
+    config = ts.SAMConfig(fleets=dict.fromkeys(("nets", "trawl"), Fleet(correlation="ar")))
+    check_against_plain(summed_stock(), config, correlation="catches")
+    assert_score_is_centred(ts.SAM(summed_stock(), config))
+
+
 @pytest.mark.filterwarnings("ignore::torchstock.TorchstockWarning")
 @pytest.mark.parametrize("case", CASES)
 def test_a_saved_fit_and_written_files_give_the_same_model(case, tmp_path):

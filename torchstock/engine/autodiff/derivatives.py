@@ -14,6 +14,8 @@ from torchstock.engine.autodiff.recording import Recorder
 from torchstock.engine.autodiff.terms import Latent, Term, compute, leaves
 
 _CACHE_SIZE = 256
+_LARGEST_WRITTEN_OUT = 3000
+"""Steps for a term's whole Hessian. Its third derivatives take three times as many, and a second to compile."""
 _cache: dict[Any, Derivatives] = {}
 
 
@@ -21,6 +23,34 @@ def _differentiate(value: Any, variables: Sequence[Tensor]) -> Sequence[Tensor |
     if not variables or not isinstance(value, Tensor) or not value.requires_grad:
         return [None] * len(variables)
     return torch.autograd.grad(value, variables, create_graph=True, allow_unused=True)
+
+
+def _along(direction: Sequence[Tensor], gradient: Sequence[Tensor | None]) -> Any:
+    return sum(step * slope for step, slope in zip(direction, gradient, strict=True) if slope is not None)
+
+
+def _lower_half(
+    recorder: Recorder, gradient: Sequence[Tensor | None], latent: Sequence[Tensor]
+) -> dict[tuple[int, int], Tensor] | None:
+    """None if it is too large to write out."""
+    most_nodes = len(recorder.graph.nodes) + _LARGEST_WRITTEN_OUT
+    entries = {}
+    for row, slope in enumerate(gradient):
+        for column, entry in enumerate(_differentiate(slope, latent[: row + 1])):
+            if entry is not None:
+                entries[row, column] = entry * (0.5 if row == column else 1.0)
+        if len(recorder.graph.nodes) > most_nodes:
+            return None
+    return entries
+
+
+def _one_row(
+    gradient: Sequence[Tensor | None], latent: Sequence[Tensor], unit: Sequence[Tensor]
+) -> dict[tuple[int, int], Tensor]:
+    """Halved, because every entry off the diagonal comes again in its column's row."""
+    own = len(latent)
+    entries = _differentiate(_along(unit, gradient), latent)
+    return {(own, column): entry / 2 for column, entry in enumerate(entries) if entry is not None}
 
 
 class Derivatives:
@@ -33,12 +63,15 @@ class Derivatives:
       where a = b. They form a matrix M with H = M + Mᵀ.
     - `curvature`, given Σ at `pairs`: with s = ⟨Σ, M⟩, ∂s/∂u for `curved`, then ∂(j + s)/∂x for `active`.
     - `response`, given v beside u: ∂(v · ∂j/∂u)/∂x for `active`.
+
+    A large term goes `by_rows`, so that its programs stay as short as the term itself, times a constant. Each of its n
+    rows is then an instance with 1/n of j, and with that row of H from one pass of the chain rule through the inner
+    values. The row's own latent value follows u, and the n entries of its unit vector follow x.
+    `of_whole_term` is what `gradient` would be without that.
     """
 
     def __init__(self, recorder: Recorder, value: Tensor, latent: list[Tensor], arguments: list[Tensor]) -> None:
         self.active = [position for position, argument in enumerate(arguments) if argument.requires_grad]
-        self.latent_count = len(latent)
-        self.argument_count = len(arguments)
         active = [arguments[position] for position in self.active]
 
         def program(outputs: Sequence[Tensor | None], extra: Sequence[Tensor] = ()) -> Program:
@@ -50,20 +83,26 @@ class Derivatives:
 
         with recorder:
             gradient = _differentiate(value, latent)
-            halves = {
-                (row, column): entry * (0.5 if row == column else 1.0)
-                for row, slope in enumerate(gradient)
-                for column, entry in enumerate(_differentiate(slope, latent[: row + 1]))
-                if entry is not None and nonzero(entry)
-            }
+            self.of_whole_term = program([value, *gradient])
+            entries = _lower_half(recorder, gradient, latent)
+            self.by_rows = entries is None
+            if entries is None:
+                unit = [recorder.variable(False) for _ in latent]
+                entries = _one_row(gradient, latent, unit)
+                value = value / len(unit)
+                gradient = [*(None if slope is None else slope / len(unit) for slope in gradient), None]
+                latent = [*latent, recorder.variable(True)]
+                arguments = [*arguments, *unit]
+            halves = {pair: entry for pair, entry in entries.items() if nonzero(entry)}
             inverse = [recorder.variable(False) for _ in halves]
             trace = sum(weight * entry for weight, entry in zip(inverse, halves.values(), strict=True))
             in_latent = _differentiate(trace, latent)
             in_arguments = _differentiate(value + trace, active)
             direction = [recorder.variable(False) for _ in latent]
-            along = sum(step * slope for step, slope in zip(direction, gradient, strict=True) if slope is not None)
-            response = _differentiate(along, active)
+            response = _differentiate(_along(direction, gradient), active)
 
+        self.latent_count = len(latent)
+        self.argument_count = len(arguments)
         self.pairs = list(halves)
         self.curved = [position for position, entry in enumerate(in_latent) if nonzero(entry)]
         self.gradient = program([value, *gradient])

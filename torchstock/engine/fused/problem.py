@@ -164,13 +164,15 @@ class FusedProblem:
         for tensor in tensors:
             places = self.offsets[tensor] + np.arange(self.counts[tensor]).reshape(self.shapes[tensor])
             columns.append(np.broadcast_to(places, plan.shape).ravel())
+        # A zero and a one follow the arguments, for the unit vectors.
+        columns += [sum(self.counts) + np.broadcast_to(unit.numpy(), plan.shape).ravel() for unit in plan.units]
         entries = np.zeros(plan.rows.shape, np.int64) if is_change else self.band.places(plan.rows, plan.columns)
-        assert sum(self.counts) < 2**31 and (entries < self.band.entries).all()
+        assert sum(self.counts) + 2 < 2**31 and (entries < self.band.entries).all()
         return np.ascontiguousarray(np.stack([*columns, *entries], axis=1), dtype=np.int32)
 
     def _working_arrays(self) -> tuple[np.ndarray, dict[str, int]]:
         """One block of memory, and the address of each array in it."""
-        sizes = {"arguments": sum(self.counts), "in_arguments": self.active_count, "scratch": 1}
+        sizes = {"arguments": sum(self.counts) + 2, "in_arguments": self.active_count, "scratch": 1}
         sizes |= dict.fromkeys(("band", "inverse"), self.band.entries)
         sizes |= dict.fromkeys(("states", "trial", "gradient", "step", "solved", "diagonal", "pull"), self.size)
         vector_bytes = 8 * machine().lanes
@@ -180,6 +182,8 @@ class FusedProblem:
         for name, size in sizes.items():
             addresses[name] = address
             address += size * vector_bytes
+        zero = addresses["arguments"] - memory.ctypes.data + sum(self.counts) * vector_bytes
+        memory[zero : zero + 2 * vector_bytes].view(np.float64)[:] = np.repeat([0.0, 1.0], machine().lanes)
         return memory, addresses
 
     def solve(self, tensors: Sequence[Tensor], start: Tensor, settings: Tensor, effort: Tensor) -> FusedSolution:

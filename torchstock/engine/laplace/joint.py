@@ -22,6 +22,8 @@ class TermPlan:
 
     entries: Tensor
     """[pair, instance], where each local second derivative goes in the layout."""
+    units: list[Tensor]
+    """For a term that goes by rows, which are then its first axis: each entry [row, 1, ...] of their unit vectors."""
 
     def __init__(self, term: Term) -> None:
         self.shape = shape_of(term)
@@ -30,6 +32,13 @@ class TermPlan:
         distinct, numbers = _distinct(tables)
         self.derivatives = derivatives_of(term, numbers)
         self.index = torch.stack(distinct)
+        self.units = []
+        if self.derivatives.by_rows:
+            count = len(distinct)
+            identity = torch.eye(count, dtype=torch.float64, device=self.index.device)
+            self.units = list(identity.view(count, count, *[1] * len(self.shape)))
+            self.shape = (count, *self.shape)
+            self.index = torch.cat([self.index.repeat(1, count), self.index.view(1, -1)])
         self.tables = self.index.unbind()
         self.rows = self.index[[row for row, _ in self.derivatives.pairs]]
         self.columns = self.index[[column for _, column in self.derivatives.pairs]]
@@ -107,7 +116,8 @@ class Joint:
 
     def _inputs(self, states: Tensor) -> Iterator[tuple[TermPlan, tuple[Tensor, ...]]]:
         for term, arguments in zip(self.plan.terms, self.arguments, strict=True):
-            yield term, (*term.gather(states, term.index), *arguments)
+            units = (unit[..., None] for unit in term.units)
+            yield term, (*term.gather(states, term.index), *arguments, *units)
 
     def gradient(self, states: Tensor) -> tuple[Tensor, Tensor]:
         """J [member] and ∂J/∂u [latent, member]."""
