@@ -106,7 +106,7 @@ class Batch:
             {
                 "member": self.model.labels,
                 "converged": self.converged,
-                "status": [Status(code).label for code in status],
+                "status": pd.Series(status).map({each: each.label for each in Status}).to_list(),
                 "nll": self.nll,
                 "n_parameters": n_parameters,
                 "aic": np.nan if why_no_aic(self.model) else 2 * self.nll + 2 * n_parameters,
@@ -129,12 +129,12 @@ class Batch:
     def _ending_messages(self, status: np.ndarray, roles: np.ndarray) -> list[str]:
         # Members of a large batch end in only a few ways, so each way is worded once.
         endings = np.column_stack([status, to_numpy(self.estimates.suspects), roles]).astype(np.int8)
-        distinct, ending_of_member = np.unique(endings, axis=0, return_inverse=True)
-        texts = []
-        for ending in distinct:
+        keys = [ending.tobytes() for ending in endings]
+        texts = {}
+        for key, ending in dict(zip(keys, endings, strict=True)).items():
             suspects, own_roles = np.split(ending[1:], 2)
-            texts.append(self._message(ending[0], suspects, own_roles))
-        return [texts[ending] for ending in ending_of_member.ravel()]
+            texts[key] = self._message(ending[0], suspects, own_roles)
+        return [texts[key] for key in keys]
 
     def _message(self, status: int, suspects: np.ndarray, roles: np.ndarray) -> str:
         sentences = []

@@ -13,6 +13,7 @@ _LEAST_PAIRS = 12
 _MOST_PAIRS = 40  # in between, two for each element
 _STIFF_PAIRS = 300
 _HISTORY = ("moves", "changes")
+_KEPT_BY_A_STEP = ("free", "lower", "upper", "guided")
 
 
 @dataclass(frozen=True)
@@ -119,13 +120,13 @@ class Search:
         return Search(**shared, **{name: _rows(tensor, members) for name, tensor in tensors.items()})
 
     def put(self, members: Tensor, other: Search, for_one_step: bool = False) -> None:
-        """The reverse of `select`. One step leaves the metric as it is."""
+        """The reverse of `select`. One step leaves the metric and the limits as they are."""
         for field in fields(self):
             own = getattr(self, field.name)
             given = getattr(other, field.name)
             if field.name in _HISTORY:
                 own[members, : given.shape[1]] = given
-            elif field.name != "metric":
+            elif field.name != "metric" and not (for_one_step and field.name in _KEPT_BY_A_STEP):
                 own.index_copy_(0, members, given)
         if not for_one_step and other.metric is not self.metric:
             self.metric = self.metric.expand(len(self.point), -1, -1).contiguous()
