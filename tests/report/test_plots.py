@@ -1,4 +1,6 @@
 import io
+import subprocess
+import sys
 
 import matplotlib as mpl
 import numpy as np
@@ -61,6 +63,11 @@ def test_a_saved_plot_is_the_picture_that_matplotlib_would_save(example_fit, tmp
         figure_of(example_fit, view).savefig(plain, dpi=120)
     plain.seek(0)
     np.testing.assert_array_equal(pyplot.imread(tmp_path / "own.png"), pyplot.imread(plain))
+
+
+def test_the_plots_load_without_scipys_statistics():
+    program = "import sys, torchstock.report.plots; sys.exit('scipy.stats' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", program]).returncode == 0
 
 
 def test_the_fit_to_the_data_has_a_panel_for_each_age(example_fit):

@@ -22,11 +22,8 @@ from torchstock.report import (
     diagnostic_plots,
     gadget_plots,
     input_plots,
-    sample_plots,
-    stomach_plots,
     study_plots,
     summary_plots,
-    survey_plots,
 )
 from torchstock.report.annotations import Annotations
 from torchstock.report.png import png_of
@@ -50,7 +47,7 @@ _TAKE_ANNOTATIONS = (
     age_plots.numbers_and_f,
     age_plots.stock_recruit,
 )
-_STUDY_MODULES = (study_plots, advice_plots, biomass_plots, stomach_plots, gadget_plots, diagnostic_plots)
+_STUDY_MODULES = (study_plots, advice_plots, biomass_plots, gadget_plots, diagnostic_plots)
 
 
 def plot(
@@ -110,6 +107,10 @@ def drawn(drawer: Drawer, *arguments: Any, figure: Figure | None = None) -> Figu
 def draw_study(figure: Figure, study: Study) -> None:
     drawers = {name: drawer for module in _STUDY_MODULES for name, drawer in module.DRAWERS.items()}
     if study.name not in drawers:
+        from torchstock.report import stomach_plots  # late, as in `_views_of`
+
+        drawers = stomach_plots.DRAWERS
+    if study.name not in drawers:
         raise InputError(f"the study {study.name} has no plot; see its tables")
     drawers[study.name](figure, study)
 
@@ -137,9 +138,12 @@ def _views_of(result: object) -> dict[str, Drawer]:
         Stock: input_plots.VIEWS | {"biology": input_plots.biology},
         Fit: _OF_A_FIT,
         Study: {"study": draw_study},
-        **survey_plots.VIEWS,
-        **sample_plots.VIEWS,
     }
+    if not isinstance(result, tuple(kinds)):
+        # These bring much of SciPy, whose import takes longer than a fit's plot.
+        from torchstock.report import sample_plots, survey_plots
+
+        kinds |= survey_plots.VIEWS | sample_plots.VIEWS
     family = family_of(result.model) if isinstance(result, Fit) and len(result) == 1 else None
     if family is not None:
         return _OF_A_FIT | family.views()

@@ -30,6 +30,7 @@ def _end_with_the_server() -> None:
 def _warmed_up(computes: bool) -> dict[str, Callable[..., Any]]:
     """The actions. Their imports and first calls take seconds, which no click should pay for."""
     import matplotlib
+    import scipy.stats  # noqa: F401 (the library would import it at its first test or interval)
     import torch
 
     matplotlib.use("agg")
