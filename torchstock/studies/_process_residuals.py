@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-import scipy
 import torch
 from torch import Tensor
 
@@ -25,6 +24,7 @@ from torchstock.fitting.devices import resolve_device, working_size
 from torchstock.fitting.model import Model, Process, latent_index
 from torchstock.fitting.result import Fit
 from torchstock.fitting.timed import HasShortSteps
+from torchstock.studies._residuals import normality_tests
 from torchstock.studies.box_pierce import box_pierce_p
 from torchstock.studies.study import Study
 
@@ -63,7 +63,7 @@ def process_residuals(fit: Fit, *, seed: int = 1, device: str | torch.device = "
         table["residual"] *= np.sqrt(table.pop("steps"))
     tests = []
     for process, own in table.groupby("process", sort=False):
-        tests.append({"process": process, **_tests(own["residual"])})
+        tests.append({"process": process, **normality_tests(own["residual"])})
         if isinstance(model, HasShortSteps):
             tests[-1]["box_pierce_p"] = box_pierce_p(own["residual"].to_numpy())
     return Study("process-residuals", {"tests": pd.DataFrame(tests), "residuals": table}, fit)
@@ -71,17 +71,6 @@ def process_residuals(fit: Fit, *, seed: int = 1, device: str | torch.device = "
 
 def drawn(mode: np.ndarray, covariance: np.ndarray, standard_normal: np.ndarray) -> np.ndarray:
     return mode + np.linalg.cholesky(covariance + _JITTER * np.eye(len(mode))) @ standard_normal
-
-
-def _tests(residuals: pd.Series) -> dict[str, float]:
-    has_enough = len(residuals) >= 3
-    return {
-        "n": len(residuals),
-        "mean": residuals.mean(),
-        "sd": residuals.std(),
-        "bias_p": scipy.stats.ttest_1samp(residuals, 0).pvalue if has_enough else np.nan,
-        "normality_p": scipy.stats.shapiro(residuals).pvalue if has_enough else np.nan,
-    }
 
 
 def _standardised(density: Process, states: Tensor) -> Tensor:

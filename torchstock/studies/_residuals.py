@@ -139,10 +139,9 @@ def ljung_box(series: np.ndarray) -> tuple[float, int]:
     return statistic, freedom
 
 
-def _tests(own: pd.DataFrame) -> dict[str, float]:
-    values = own["residual"].dropna()
-    by_age = [ljung_box(series.to_numpy()) for _, series in own.groupby("age")["residual"]]
-    statistic, freedom = np.sum(by_age, axis=0)
+def normality_tests(residuals: pd.Series) -> dict[str, float]:
+    """Their number, mean and sd, and the p-values of a t test and of Shapiro-Wilk's. NaN is left out."""
+    values = residuals.dropna()
     enough = len(values) >= 3
     return {
         "n": len(values),
@@ -150,5 +149,11 @@ def _tests(own: pd.DataFrame) -> dict[str, float]:
         "sd": values.std(),
         "bias_p": scipy.stats.ttest_1samp(values, 0).pvalue if enough else np.nan,
         "normality_p": scipy.stats.shapiro(values).pvalue if enough else np.nan,
-        "ljung_box_p": scipy.stats.chi2.sf(statistic, freedom) if freedom else np.nan,
     }
+
+
+def _tests(own: pd.DataFrame) -> dict[str, float]:
+    by_age = [ljung_box(series.to_numpy()) for _, series in own.groupby("age")["residual"]]
+    statistic, freedom = np.sum(by_age, axis=0)
+    ljung_box_p = scipy.stats.chi2.sf(statistic, freedom) if freedom else np.nan
+    return normality_tests(own["residual"]) | {"ljung_box_p": ljung_box_p}
