@@ -10,14 +10,13 @@ import numpy as np
 import pandas as pd
 
 from torchstock.advice.long_term.history import SLOTS, StockHistory
-from torchstock.data.accounting import Ledger
-from torchstock.data.layouts import long_table
+from torchstock.data.layouts.long_table import LongTable, is_long_table, read_long_table, table_of_rows
 from torchstock.data.layouts.roles import key_of, role_of
 from torchstock.data.manifest import Manifest
 from torchstock.data.r import flr
 from torchstock.data.r.choosing import STOCK, candidates_in, choose, explained
 from torchstock.data.r.serialised import is_r_file
-from torchstock.data.records import Record, read_table
+from torchstock.data.records import Record
 from torchstock.errors import InputError
 
 _NEEDED = SLOTS[:6]
@@ -32,14 +31,10 @@ Found = tuple[dict[str, pd.DataFrame], Sequence[float], list[str]]
 """The tables by slot, the first and last age of Fbar if the file has them, and notes."""
 
 
-def _from_long_table(path: Path) -> Found:
-    table = read_table(path, long_table._is_header, "the columns quantity, year, age and value")
-    ledger = Ledger(table)
-    quantity = ledger.use_one("the quantity", "quantity", "slot") or ""
-    value = ledger.use_one("the value", "value", "data") or ""
-    ledger.use("the cell", "year", "age")
+def _from_long_table(table: LongTable) -> Found:
+    records, quantity, value, ledger = table
     groups: dict[str, list[Record]] = {}
-    for record in table.records:
+    for record in records:
         groups.setdefault(key_of(record.cells[quantity]), []).append(record)
 
     ends = [groups.pop(name)[0].number(value) for name in _FBAR_ENDS if name in groups]
@@ -52,7 +47,7 @@ def _from_long_table(path: Path) -> Found:
         elif slot in tables:
             raise rows[0].error(f"{name} is a second table of {slot}; keep one")
         else:
-            tables[slot] = long_table._table_of(rows, value)
+            tables[slot] = table_of_rows(rows, value)
     return tables, ends, list(ledger.close())
 
 
@@ -64,8 +59,8 @@ def _from_flstock(path: Path, stock: str | None) -> Found | None:
         return None
     with explained(chosen):
         quants = {slot: chosen.item.attribute(slot) for slot in (*SLOTS, _DISCARDS)}
-        tables = {slot: flr._table(quant, slot, path) for slot, quant in quants.items() if not quant.is_empty}
-        limits = flr._range(chosen.item, chosen.name)
+        tables = {slot: flr.table_of_quant(quant, slot, path) for slot, quant in quants.items() if not quant.is_empty}
+        limits = flr.range_of(chosen.item, chosen.name)
         units = chosen.item.attribute("harvest").attribute("units")
         if not units.is_empty and units.texts("the units") == ["hr"]:
             raise InputError(f"the harvest of {chosen.name} is a harvest rate, which is not supported; give F", path)
@@ -116,10 +111,10 @@ def read_history(path: Path, stock: str | None, fbar: Sequence[int] | None) -> S
     found = None
     if path.is_file() and is_r_file(path):
         found = _from_flstock(path, stock)
-    elif path.suffix != ".npz" and long_table.is_long_table(path) and _has_results(path):
+    elif path.suffix != ".npz" and is_long_table(path) and _has_results(table := read_long_table(path)):
         if stock is not None:
             raise InputError("a long table holds one stock; remove stock", path)
-        found = _from_long_table(path)
+        found = _from_long_table(table)
     if found is None:
         return None
     tables, ends, notes = found
@@ -141,7 +136,5 @@ def read_history(path: Path, stock: str | None, fbar: Sequence[int] | None) -> S
     return StockHistory(tables, range(int(ends[0]), int(ends[1]) + 1), notes=notes)
 
 
-def _has_results(path: Path) -> bool:
-    records = read_table(path, long_table._is_header, "a header").records
-    names = {key_of(record.cells.get("quantity", record.cells.get("slot", ""))) for record in records}
-    return bool(names & _RESULTS.keys())
+def _has_results(table: LongTable) -> bool:
+    return any(key_of(record.cells[table.quantity]) in _RESULTS for record in table.records)

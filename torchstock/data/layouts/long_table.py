@@ -7,6 +7,7 @@ import math
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import pandas as pd
 
@@ -48,15 +49,30 @@ def is_long_table(path: Path) -> bool:
     return is_found
 
 
-def add_long_table(inventory: Inventory, path: Path) -> None:
+class LongTable(NamedTuple):
+    """`quantity` and `value` are the file's names for those columns. The `ledger` has them, the year and the age."""
+
+    records: Sequence[Record]
+    quantity: str
+    value: str
+    ledger: Ledger
+
+
+def read_long_table(path: Path) -> LongTable:
     table = read_table(path, _is_header, _EXPECTED)
     ledger = Ledger(table)
     quantity = ledger.use_one("the quantity", *_QUANTITY) or ""
     value = ledger.use_one("the value", *_VALUE) or ""
-    ledger.use("the cell", "year", "age", "fleet", "time")
+    ledger.use("the cell", "year", "age")
+    return LongTable(table.records, quantity, value, ledger)
+
+
+def add_long_table(inventory: Inventory, path: Path) -> None:
+    records, quantity, value, ledger = read_long_table(path)
+    ledger.use("the cell", "fleet", "time")
     groups: dict[tuple[str, str], list[Record]] = {}
     spellings: dict[str, str] = {}
-    for record in table.records:
+    for record in records:
         fleet = record.cells.get("fleet", COMMON)
         fleet = COMMON if is_missing(fleet) else spellings.setdefault(key_of(fleet), fleet)
         name = spellings.setdefault(key_of(record.cells[quantity]), record.cells[quantity])
@@ -64,7 +80,7 @@ def add_long_table(inventory: Inventory, path: Path) -> None:
 
     for (name, fleet), rows in groups.items():
         part = f"{name}, {fleet}" if fleet else name
-        source = Source(path, partial(_table_of, rows, value), part)
+        source = Source(path, partial(table_of_rows, rows, value), part)
         role = role_of(name)
         if role is not None:
             inventory.add(role, fleet if role in BY_FLEET else COMMON, source)
@@ -109,7 +125,8 @@ def _age(record: Record) -> Age:
     return age
 
 
-def _table_of(rows: Sequence[Record], value: str) -> pd.DataFrame:
+def table_of_rows(rows: Sequence[Record], value: str) -> pd.DataFrame:
+    """One quantity's rows as year by age. `value` names their column of numbers."""
     cells: dict[tuple[int, int], Record] = {}
     for row in rows:
         first = cells.setdefault((row.integer("year"), _age(row).age), row)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
@@ -20,6 +20,7 @@ SINGLE_INDICES = ("FLIndex", "FLIndexBiomass")
 _DEEPEST_LIST = 3
 _COMMON_WORDS = {"stk", "stock", "stocks", "idx", "index", "indices", "ind", "tun"}
 _MOST_NAMED = 12
+Named = tuple[str, RObject]
 
 
 class UsableObject(NamedTuple):
@@ -41,14 +42,14 @@ def explained(candidate: UsableObject) -> Iterator[None]:
         raise InputError(f"{problem}; save it again in R", candidate.path) from None
 
 
-def _kind_of(item: RObject) -> str | None:
+def _kind_of(item: RObject) -> str:
+    """Empty for one that we cannot use."""
     kinds = [kind for kind in (SAM_FIT, STOCK, INDICES, *SINGLE_INDICES) if kind in item.classes]
-    return kinds[0] if kinds else None
+    return kinds[0] if kinds else ""
 
 
-def candidates_in(path: Path) -> tuple[list[UsableObject], list[str]]:
-    """Also the names of the file's objects."""
-    objects = read_objects(path).items()
+def objects_among(objects: Sequence[Named], is_wanted: Callable[[RObject], object]) -> list[Named]:
+    """Those that are wanted, also from within the lists that are not. Each is named as R would reach it."""
     found = []
     seen: set[RObject] = set()
     level = objects
@@ -58,12 +59,19 @@ def candidates_in(path: Path) -> tuple[list[UsableObject], list[str]]:
             if item in seen:
                 continue
             seen.add(item)
-            if kind := _kind_of(item):
-                found.append(UsableObject(path, name, kind, item))
+            if is_wanted(item):
+                found.append((name, item))
             else:
                 inner = enumerate(item.items(), 1)
                 deeper += [(f"{name}${own}" if own else f"{name}[[{place}]]", each) for place, (own, each) in inner]
         level = deeper
+    return found
+
+
+def candidates_in(path: Path) -> tuple[list[UsableObject], list[str]]:
+    """Also the names of the file's objects."""
+    objects = read_objects(path).items()
+    found = [UsableObject(path, name, _kind_of(item), item) for name, item in objects_among(objects, _kind_of)]
     return found, [name for name, _ in objects]
 
 

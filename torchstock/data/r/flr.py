@@ -34,7 +34,7 @@ _OF_THE_STOCK = {"sw": "stock.wt", "mo": "mat", "nm": "m", "pf": "harvest.spwn",
 _FURTHER_AXES = ("unit", "season", "area", "iter")
 
 
-def _table(quant: RObject, what: str, path: Path) -> pd.DataFrame:
+def table_of_quant(quant: RObject, what: str, path: Path) -> pd.DataFrame:
     """An FLQuant, which is age by year, as year by age."""
     values = quant.numbers(what, axes=6)
     for axis, size in zip(_FURTHER_AXES, values.shape[2:], strict=True):
@@ -50,7 +50,8 @@ def _table(quant: RObject, what: str, path: Path) -> pd.DataFrame:
     return completed(pd.DataFrame(values[:, :, 0, 0, 0, 0].T, years, ages), path, {}, is_plus_group=False)
 
 
-def _range(item: RObject, what: str) -> dict[str, float]:
+def range_of(item: RObject, what: str) -> dict[str, float]:
+    """The slot `range` of an FLStock or an FLIndex, such as its minfbar."""
     limits = item.attribute("range")
     return dict(zip(limits.names, limits.numbers(f"the range of {what}", axes=1).tolist(), strict=True))
 
@@ -58,7 +59,7 @@ def _range(item: RObject, what: str) -> dict[str, float]:
 def add_stock(inventory: Inventory, stock: UsableObject, indices: Sequence[UsableObject]) -> SAMConfig:
     """Put the tables into the inventory, and give the settings that an FLStock holds."""
     slots = _OF_THE_CATCH | _OF_THE_STOCK
-    tables = {role: _table(stock.item.attribute(slot), slot, stock.path) for role, slot in slots.items()}
+    tables = {role: table_of_quant(stock.item.attribute(slot), slot, stock.path) for role, slot in slots.items()}
     for name in ("weight", "recap"):
         if not stock.item.attribute("catch.n").attribute(name).is_empty:
             problem = f"the attribute {name} of catch.n is not supported"
@@ -82,7 +83,7 @@ def add_stock(inventory: Inventory, stock: UsableObject, indices: Sequence[Usabl
 
 
 def _own_settings(stock: UsableObject) -> SAMConfig:
-    limits = _range(stock.item, stock.name)
+    limits = range_of(stock.item, stock.name)
     ends = [limits.get(name, math.nan) for name in ("minfbar", "maxfbar")]
     settings = SAMConfig(fbar=[int(end) for end in ends] if all(map(math.isfinite, ends)) else None)
     has_plus_group = not math.isnan(limits.get("plusgroup", math.nan))
@@ -96,11 +97,11 @@ def _fleets_of(indices: UsableObject) -> list[Fleet]:
 
 
 def _survey(name: str, index: RObject, path: Path) -> Fleet:
-    table = _table(index.attribute("index"), f"the index of {name}", path)
+    table = table_of_quant(index.attribute("index"), f"the index of {name}", path)
     kind = index.attribute("type")
     if not kind.is_empty and kind.texts("a type") == ["partial"]:
         raise InputError(f"{name} is of the type partial, which is not supported; remove it", path)
-    limits = _range(index, name)
+    limits = range_of(index, name)
     start = limits.get("startf", math.nan)
     end = limits.get("endf", math.nan)
     is_aggregate = list(table.columns) == [NO_AGE]

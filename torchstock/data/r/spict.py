@@ -13,12 +13,12 @@ import pandas as pd
 
 from torchstock.data.accounting import listing
 from torchstock.data.catches import CATCH, EFFORT, Catches
+from torchstock.data.r.choosing import objects_among
 from torchstock.data.r.objects import Malformed, RObject
 from torchstock.data.r.serialised import read_objects
 from torchstock.errors import InputError, warn
 from torchstock.files import PathLike
 
-_DEEPEST_LIST = 3
 _DATA = {f"{part}{kind}" for part in ("obs", "time", "stdevfac") for kind in "CIE"} | {"dtc", "dte"}
 _SETTINGS = {
     *("priors", "phases", "ini", "dteuler", "stabilise", "nseasons", "seasontype", "splineorder", "nspinup"),
@@ -72,26 +72,15 @@ class SPiCTInput:
         return table
 
 
+def _input_of(item: RObject) -> RObject:
+    """The object itself, unless it is a fit."""
+    return item.get("inp") if item.get("obsC").is_empty else item
+
+
 def _inputs_in(path: Path) -> dict[str, tuple[RObject, RObject]]:
-    """By name, each input list and the object that holds it, which is the list itself unless it is a fit."""
-    found = {}
-    seen: set[RObject] = set()
-    level = read_objects(path).items()
-    for _ in range(_DEEPEST_LIST):
-        deeper = []
-        for name, item in level:
-            if item in seen:
-                continue
-            seen.add(item)
-            if not item.get("obsC").is_empty:
-                found[name] = (item, item)
-            elif not item.get("inp").get("obsC").is_empty:
-                found[name] = (item.get("inp"), item)
-            else:
-                inner = enumerate(item.items(), 1)
-                deeper += [(f"{name}${own}" if own else f"{name}[[{place}]]", each) for place, (own, each) in inner]
-        level = deeper
-    return found
+    """By name, each input list and the object that holds it."""
+    holders = objects_among(read_objects(path).items(), lambda item: not _input_of(item).get("obsC").is_empty)
+    return {name: (_input_of(item), item) for name, item in holders}
 
 
 def holds_spict_input(path: Path) -> bool:
