@@ -15,6 +15,8 @@ from torchstock.advice.adapters import operating_model_of
 from torchstock.advice.assumptions import Assumptions, Purpose
 from torchstock.advice.dynamics import Year
 from torchstock.advice.loop import OUTCOMES, PERFECT, Loop
+from torchstock.advice.loop_scenarios import coming_departures, fit_of, paired_differences
+from torchstock.advice.operating_model import MAX_YEARS, OperatingModel
 from torchstock.advice.rules import Rule
 from torchstock.advice.statements import assumption_table
 from torchstock.advice.stored_members import still_gives
@@ -27,6 +29,7 @@ from torchstock.fitting.distributed import is_leader
 from torchstock.fitting.model import Model
 from torchstock.fitting.result import Fit
 from torchstock.fitting.runner import Run, RunOptions, Scenario, run_scenarios
+from torchstock.studies._scenarios import OperatingScenario, as_scenarios
 from torchstock.studies.study import Study
 
 _SHARES = {"estimate": 0.5, "low": 0.025, "high": 0.975}
@@ -78,8 +81,84 @@ def _check_parts(rules: Mapping[str, Rule], estimation: object) -> None:
         raise InputError(f'estimation is {estimation!r}; give a function from the data to a model, or "perfect"')
 
 
+def _operating_models(
+    truths: Mapping[str, OperatingScenario], assumptions: Assumptions, years: int, assesses: bool
+) -> list[OperatingModel]:
+    """For each scenario. Those of one fit share theirs, with its covariance."""
+    fits = [fit_of(truth) for truth in truths.values()]
+    distinct = {id(fit): fit for fit in fits}
+    by_fit = {key: operating_model_of(fit, assumptions) for key, fit in distinct.items()}
+    for operating in by_fit.values():
+        if assesses:
+            operating.adapter.check_gives_data()
+        operating.check_size(years, 1)
+    if len({(each.adapter.kind, each.adapter.first_managed_year()) for each in by_fit.values()}) > 1:
+        raise InputError("the operating models must all be by age or all of biomass, and end in one year; split them")
+    if len(set(map(str, truths))) < len(truths):
+        raise InputError("two scenarios have names that read the same, such as 1 and '1'; rename one")
+    return [by_fit[id(fit)] for fit in fits]
+
+
+def _identity(loops: Mapping[str, Loop], rules: list[str], replicates: int) -> dict[str, Any]:
+    """What tells a stored study apart."""
+    first = next(iter(loops.values()))
+    identity = {name: getattr(first, name) for name in ("years", "seed", "implementation_sd", "highest_f", "noisy")}
+    identity |= {"replicates": replicates, "recruitment": first.operating.recruitment, "perfect": not first.assesses}
+    identity["rules"] = rules
+    if any(loop.departures for loop in loops.values()):
+        identity["departures"] = [loop.departures.identity() for loop in loops.values()]
+    return identity
+
+
+def _work_of(name: str, loop: Loop, replicates: int) -> Scenario:
+    adapter = loop.operating.adapter
+    return Scenario(
+        loop.operating.model,
+        range(replicates * len(loop.rules)),
+        None,
+        name,
+        sources=[loop.estimation(adapter.data())] if callable(loop.estimation) else [],
+        work=loop,
+        check=partial(still_gives, loop, adapter.first_managed_year()),
+    )
+
+
+def _tables(
+    loops: Mapping[str, Loop],
+    paths: Mapping[str, pd.DataFrame],
+    names: tuple[str, ...],
+    limit: float | None,
+    start: int,
+) -> dict[str, pd.DataFrame]:
+    """`paths` are by scenario, and the years from `start` on count."""
+    parts: dict[str, dict[str, pd.DataFrame]] = {
+        "performance": {},
+        "years": {},
+        "paths": dict(paths),
+        "assumptions": {},
+    }
+    for scenario, loop in loops.items():
+        by_rule = paths[scenario].groupby("rule", sort=False)
+        performance = [{"rule": rule} | _performance(own, names[0], limit, start) for rule, own in by_rule]
+        parts["performance"][scenario] = pd.DataFrame(performance)
+        parts["years"][scenario] = _by_year(paths[scenario], names)
+        stated = loop.operating.stated()
+        if loop.departures.settings:
+            stated["departures"] = ", ".join(map(str, loop.departures.settings.values()))
+        parts["assumptions"][scenario] = assumption_table(stated)
+    if list(loops) == [""]:
+        return {name: own[""] for name, own in parts.items()}
+    tables = {
+        name: pd.concat(own, names=["scenario"]).reset_index(0).reset_index(drop=True) for name, own in parts.items()
+    }
+    if len(loops) > 1:
+        counted = tables["paths"][tables["paths"]["year"] >= start]
+        tables["differences"] = paired_differences(counted, names[0], limit)
+    return tables
+
+
 def closed_loop(
-    fit: Fit,
+    fit: Fit | OperatingScenario | Mapping[str, Fit | OperatingScenario],
     rules: Mapping[str, Rule],
     years: int = 20,
     replicates: int = 200,
@@ -103,7 +182,8 @@ def closed_loop(
     `device`, and the true stock and the rules on the CPU.
 
     Args:
-        fit: of SAM or a biomass model. It is the operating model.
+        fit: of SAM or a biomass model. It is the operating model. Or give what `studies.scenarios` makes of one: the
+            departures start in the first managed year, and the table `differences` has each scenario less the first.
         limit: the risk is the probability that the true SSB or biomass is under it.
         estimation: a function from a `Stock` or `Catches` to a model; by default the fit's own. "perfect" knows the
             truth, the coming recruits included.
@@ -116,61 +196,56 @@ def closed_loop(
     """
     rng.check_replicates(replicates, seed)
     _check_parts(rules, estimation)
-    operating = operating_model_of(fit, Assumptions(Purpose.CLOSED_LOOP, recruitment, recruitment_years, biology_years))
-    adapter = operating.adapter
-    if estimation != PERFECT:
-        adapter.check_gives_data()
-    operating.check_size(years, 1)
     check_flags(noise_free=noise_free)
+    check_number("years", years, 1, MAX_YEARS, whole=True)
     check_number("settling_years", settling_years, 0, years - 1, whole=True)
     check_number("implementation_sd", implementation_sd, 0)
     check_number("highest_f", highest_f, 0)
     check_number("limit", limit or 0, 0)
+    assumptions = Assumptions(Purpose.CLOSED_LOOP, recruitment, recruitment_years, biology_years)
+    truths = as_scenarios(fit if isinstance(fit, Mapping) else {"": fit}, "operating")
+    operating_models = _operating_models(truths, assumptions, years, assesses=estimation != PERFECT)
 
-    # One draw, so that a fit which cannot be drawn from is refused before any work.
-    sample = operating.dynamics(1, seed, None if noise_free else [0])
-    first_year = sample.first_year + adapter.years_already_fished
-    highest_f = min(highest_f, sample.highest_f)
-    loop = Loop(operating, list(rules.values()), years, seed, estimation, implementation_sd, highest_f, not noise_free)
+    loops = {}
+    for (name, truth), operating in zip(truths.items(), operating_models, strict=True):
+        departures = coming_departures(truth, years, assesses=estimation != PERFECT)
+        # One draw, so that a fit which cannot be drawn from is refused before any work.
+        sample = operating.dynamics(1, seed, None if noise_free else [0])
+        most_f = min(highest_f, sample.highest_f)
+        loops[str(name)] = Loop(
+            operating,
+            list(rules.values()),
+            years,
+            seed,
+            estimation,
+            implementation_sd,
+            most_f,
+            not noise_free,
+            departures,
+        )
 
     names = [str(name) for name in rules]
-    identity = {name: getattr(loop, name) for name in ("years", "seed", "implementation_sd", "highest_f", "noisy")}
-    identity |= {"replicates": replicates, "recruitment": operating.recruitment, "perfect": estimation == PERFECT}
-    identity["rules"] = names
+    first = operating_models[0]
+    identity = _identity(loops, names, replicates)
     if recruitment_years is not None or biology_years is not None:
-        identity["assumptions"] = operating.stated()
-    scenario = Scenario(
-        operating.model,
-        range(replicates * len(rules)),
-        None,
-        sources=[estimation(adapter.data())] if callable(estimation) else [],
-        work=loop,
-        check=partial(still_gives, loop, first_year),
-    )
+        identity["assumptions"] = first.stated()
     where = Run(**run)
-    settings = fit.internal.settings
+    settings = first.fit.internal.settings
     settings = replace(settings, standard_errors=False, memory_gb=where.memory_gb or settings.memory_gb)
-    (results,), watcher = run_scenarios("closed-loop", [scenario], identity, settings, where)
+    work = [_work_of(name, loop, replicates) for name, loop in loops.items()]
+    results, watcher = run_scenarios("closed-loop", work, identity, settings, where)
 
+    first_year = first.adapter.first_managed_year()
     managed = range(first_year, first_year + years)
     keys = pd.MultiIndex.from_product([range(replicates), names, managed], names=["replicate", "rule", "year"])
-    paths = _paths(results, keys, sample.names)
-    performance = [
-        {"rule": rule} | _performance(own, sample.names[0], limit, first_year + settling_years)
-        for rule, own in paths.groupby("rule", sort=False)
-    ]
-    tables = {
-        "performance": pd.DataFrame(performance),
-        "years": _by_year(paths, sample.names),
-        "paths": paths,
-        "assumptions": assumption_table(operating.stated()),
-    }
-    study = Study("closed-loop", tables, fit)
+    paths = {name: _paths(own, keys, sample.names) for name, own in zip(loops, results, strict=True)}
+    tables = _tables(loops, paths, sample.names, limit, first_year + settling_years)
+    study = Study("closed-loop", tables, fit_of(next(iter(truths.values()))))
     if is_leader():
         if where.out is not None:
             with written_together():
                 study.write(where.out)
         watcher.draw(study)
-    if failed := int(paths["failed"].sum()):
-        warn(f"{failed} of {len(paths)} assessments failed, and left the year before's quota standing")
+    if failed := int(tables["paths"]["failed"].sum()):
+        warn(f"{failed} of {len(tables['paths'])} assessments failed, and left the year before's quota standing")
     return study

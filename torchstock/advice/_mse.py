@@ -34,7 +34,8 @@ def mse(
 ) -> Study:
     """Manage each operating model by each procedure. The tables are `statistics`, `years`, `paths` and `assumptions`.
 
-    All meet the same random numbers. The refits run on `device`; the true stock and the forecasts run on the CPU.
+    All meet the same random numbers, and `differences` has each further operating model less the first.
+    The refits run on `device`; the true stock and the forecasts run on the CPU.
 
     Args:
         years: how many quotas each procedure sets.

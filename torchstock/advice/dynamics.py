@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from torchstock.studies.departures import Departures
+
 
 class Year(NamedTuple):
     """[..., draw]. `stock` is the SSB, or a biomass model's biomass at the start of the year."""
@@ -39,6 +41,9 @@ class Dynamics(ABC):
     @abstractmethod
     def advance(self, state: Any, year: int, level: Tensor) -> tuple[Year, Any]:
         """What happens in the year, and the state that it leaves."""
+
+    def depart(self, departures: Departures) -> None:  # noqa: B027
+        """Take on those that change the stock itself. A biomass has none."""
 
     def details(self, state: Any, year: int, level: Tensor) -> dict[str, Tensor]:
         """What a forecast reports beyond a `Year`, [..., draw], such as the landings."""

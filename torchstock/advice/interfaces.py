@@ -12,6 +12,7 @@ from torchstock.advice.dynamics import Dynamics
 from torchstock.advice.observation_model import ObservationModel
 from torchstock.engine.optimise.estimates import Estimates
 from torchstock.fitting.model import Model
+from torchstock.studies.departures import Departures
 
 
 class Adapter(ABC):
@@ -42,12 +43,18 @@ class Adapter(ABC):
         """The last with an observed catch."""
 
     @abstractmethod
+    def first_managed_year(self) -> int:
+        """The first whose catch a closed loop sets."""
+
+    @abstractmethod
     def expected(self, estimates: Estimates, data: Any, operating: Any) -> Dynamics:
         """What its members expect without noise, as assessments of `data` from the `operating` model's adapter."""
 
     @abstractmethod
-    def observation_model(self, years: int, seed: int, replicates: Sequence[int]) -> ObservationModel:
-        """For the data of so many coming years."""
+    def observation_model(
+        self, years: int, seed: int, replicates: Sequence[int], departures: Departures
+    ) -> ObservationModel:
+        """For the data of so many coming years, as the `departures` make them."""
 
     def check_gives_data(self) -> None:  # noqa: B027
         """Refuse a model that has no `observation_model`."""

@@ -20,6 +20,7 @@ from torchstock.fitting import rng
 from torchstock.fitting.internal import Settings
 from torchstock.fitting.model import Model
 from torchstock.fitting.scenarios import Report
+from torchstock.studies.departures import Departures
 
 PERFECT = "perfect"
 OUTCOMES = ("stock", "f", "catch", "recruitment", "advice", "perceived", "failed")
@@ -53,6 +54,7 @@ class Loop:
     implementation_sd: float
     highest_f: float
     noisy: bool
+    departures: Departures
 
     @property
     def assesses(self) -> bool:
@@ -122,7 +124,8 @@ class Loop:
         adapter = self.operating.adapter
         with_hessian = type(adapter)(self.operating.fit.internal.base("a closed loop"))
         estimation = EstimationModel(self.estimation, with_hessian, settings, device)
-        return _Assessment(adapter.observation_model(self.years, self.seed, replicates), estimation)
+        observation = adapter.observation_model(self.years, self.seed, replicates, self.departures)
+        return _Assessment(observation, estimation)
 
     def _assessed(self, assessment: _Assessment, years_observed: int) -> tuple[Dynamics, Tensor]:
         """What the members' assessments expect, and which of them converged."""
@@ -139,6 +142,7 @@ class Loop:
         replicates = [member // len(self.rules) for member in members]
         ones = adapter.model.states.new_ones(len(members))
         true = self.operating.dynamics(self.years + 1, self.seed, replicates if self.noisy else None)
+        true.depart(self.departures)
         errors = self._implementation_errors(replicates, ones)
         assessment = self._assessment(replicates, settings, device)
         lowest_f = _LOWEST_F if self.assesses else 0.0

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
@@ -12,6 +13,8 @@ from torch import Tensor
 from torchstock.advice.dynamics import Year
 from torchstock.fitting import rng
 from torchstock.fitting.model import Model
+from torchstock.studies._scenarios import changed_by_user, typical_of
+from torchstock.studies.departures import Departures
 
 
 class Observations(Model):
@@ -26,7 +29,9 @@ class Observations(Model):
 
 
 class ObservationModel(ABC):
-    """Follows the true stock of each replicate through the years."""
+    """Follows the true stock of each replicate through the years. `table` has the real cells and the coming ones."""
+
+    table: pd.DataFrame
 
     @abstractmethod
     def data(self, years: int) -> Any:
@@ -39,6 +44,26 @@ class ObservationModel(ABC):
     @abstractmethod
     def observations(self) -> Observations:
         """All so far. Later years' cells hold no meaningful values."""
+
+
+@dataclass(frozen=True)
+class Reporting:
+    """How a scenario changes the simulated data of these replicates. `model` is the fit to the real data."""
+
+    departures: Departures
+    model: Model
+    seed: int
+    replicates: Sequence[int]
+
+    def reported(self, table: pd.DataFrame, drawn: Tensor, expected: Callable[[], Tensor]) -> Tensor:
+        """In place of the logs that were `drawn` [replicate, cell]. `expected` gives them without their errors."""
+        departures = self.departures
+        if departures.settings:
+            ages = getattr(self.model, "ages", ())
+            drawn = departures.observed(table, expected(), drawn, typical_of(self.model, table), ages)
+        if departures.change is not None:
+            drawn = changed_by_user(departures.change, table, drawn, self.replicates, self.seed)
+        return drawn
 
 
 def observation_noise(seed: int, replicates: Sequence[int], cells: int, like: Tensor) -> Tensor:

@@ -195,16 +195,22 @@ def closed_loop(
     biology_years: Annotated[
         str | None, _years("Of the true weights, maturity and M to average; by default 3.")
     ] = None,
+    scenarios: Annotated[Path | None, Option(help="A TOML file of ways in which the truth differs.")] = None,
 ) -> None:
     """Test harvest rules, with the assessment refitted in every simulated year. It resumes from --out."""
     from torchstock.cli import actions
+    from torchstock.cli.scenarios import read_loop_scenarios
     from torchstock.workflow.building import estimator
 
     if estimation_config is not None and estimation in (None, "perfect"):
         raise InputError("--estimation-config needs a model to configure; add --estimation")
     rules = {each: _rule(each) for each in rule}
     assessed = estimation if estimation in (None, "perfect") else estimator(str(estimation), estimation_config)
-    fit = actions.base_fit(path, model, run)
+    if scenarios is None:
+        truth: Any = actions.base_fit(path, model, run)
+    else:
+        actions.prepare(run)
+        truth = read_loop_scenarios(scenarios, path, model, run, years, assesses=estimation != "perfect")
     keywords: dict[str, Any] = {
         "limit": limit,
         "estimation": assessed,
@@ -214,7 +220,7 @@ def closed_loop(
         "biology_years": biology_years,
     }
     keywords |= {"seed": seed, "settling_years": settling_years, **run.keywords()}
-    actions.study_and_report(lambda: ts.advice.closed_loop(fit, rules, years, replicates, **keywords), run)
+    actions.study_and_report(lambda: ts.advice.closed_loop(truth, rules, years, replicates, **keywords), run)
 
 
 @app.command()

@@ -18,7 +18,7 @@ from torchstock.display import number, with_limits
 from torchstock.errors import warn
 from torchstock.fitting.result import Fit
 from torchstock.models.sam.notes import DEFAULTS_FITTED
-from torchstock.studies.study import Study
+from torchstock.studies.study import Study, in_last_year
 
 _LAST_YEARS = 5
 _MOST_ROWS = 60
@@ -167,14 +167,30 @@ def show_study(study: Study, seconds: float) -> None:
     first_name = next(iter(study.tables))
     title = first_name.replace("_", " ").replace("mohn", "Mohn's rho").capitalize()
     if study.name in _SIMULATIONS and table["year"].notna().any():
-        keys = [name for name in ("scenario", "quantity") if name in table]
-        last_years = table[table["year"].notna()].groupby(keys, sort=False).tail(1)
-        table = last_years.drop(columns=_ONLY_IN_FILES, errors="ignore")
+        table = in_last_year(table).drop(columns=_ONLY_IN_FILES, errors="ignore")
         title += " in the last year"
     show_table(table.drop(columns="members", errors="ignore"), title)
+    if "differences" in study.tables:
+        _show_differences(study.tables["differences"])
     if study.has_refits:
         converged = study.summary()["converged"]
         _say(f"\n{converged.sum()} of {len(converged)} refits converged, in {seconds:.1f} s.", "bold")
+    show_notes(study.notes)
+
+
+def _show_differences(table: pd.DataFrame) -> None:
+    if table.empty:
+        return
+    title = f"Paired differences from {table['against'].iloc[0]}"
+    if "year" in table and table["year"].notna().any():
+        table = in_last_year(table)
+        title += ", in the last year"
+    show_table(table.drop(columns="against"), title)
+
+
+def show_notes(notes: Sequence[str]) -> None:
+    for note in notes:
+        _say(f"\n{note}")
 
 
 def show_output(out: Path | None) -> None:

@@ -1,15 +1,17 @@
-"""The TOML file of a cross-test: its operating and estimation models."""
+"""The TOML file of scenarios: the operating models of a cross-test or a closed loop, and a cross-test's estimators."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from itertools import product
 from pathlib import Path
 from typing import Any
 
+from torchstock.advice.loop_scenarios import coming_departures
 from torchstock.cli.actions import fit_of
 from torchstock.cli.options import FitOptions
 from torchstock.data.settings import Origin, read_toml
@@ -22,18 +24,46 @@ from torchstock.workflow.options import ModelOptions
 
 Entry = dict[str, Any]
 _COMMON = ("data", "model", "config", "weights", "matrices", "fix")
-_ALLOWED = {"operating": (*_COMMON, "set", *KEYS), "estimation": _COMMON}
+_OF_A_CROSSTEST = {"operating": (*_COMMON, "set", *KEYS), "estimation": _COMMON}
+# A loop draws its true parameters about the estimates, so it can set none.
+_OF_A_LOOP = {"operating": (*_COMMON, *KEYS)}
 
 
 def read_scenarios(
     file: Path, path: Path, options: ModelOptions, run: FitOptions
 ) -> tuple[dict[str, OperatingScenario], dict[str, Fit]]:
+    """The operating and the estimation models of a cross-test."""
+
+    def check(scenario: OperatingScenario) -> None:
+        check_departures(scenario.model("an operating model"), scenario.departures)
+
+    return _read(file, path, options, run, _OF_A_CROSSTEST, check)
+
+
+def read_loop_scenarios(
+    file: Path, path: Path, options: ModelOptions, run: FitOptions, years: int, assesses: bool
+) -> dict[str, OperatingScenario]:
+    """The operating models of a closed loop of so many years."""
+    check = partial(coming_departures, years=years, assesses=assesses)
+    return _read(file, path, options, run, _OF_A_LOOP, check)[0]
+
+
+def _read(
+    file: Path,
+    path: Path,
+    options: ModelOptions,
+    run: FitOptions,
+    allowed: dict[str, tuple[str, ...]],
+    check: Callable[[OperatingScenario], object],
+) -> tuple[dict[str, OperatingScenario], dict[str, Fit]]:
     """Each model is fitted to the real data first. What an entry leaves out comes from the command line."""
     content, origin = read_toml(file)
-    origin.check_names(content, tuple(_ALLOWED))
-    operating_entries = _entries(content, "operating", origin)
-    estimation_entries = _entries(content, "estimation", origin)
-    count = sum(_size(name, entry, origin) for name, entry in operating_entries.items()) * len(estimation_entries)
+    origin.check_names(content, tuple(allowed))
+    entries = {role: _entries(content, role, keys, origin) for role, keys in allowed.items()}
+    operating_entries = entries["operating"]
+    estimation_entries = entries.get("estimation", {})
+    count = sum(_size(name, entry, origin) for name, entry in operating_entries.items())
+    count *= max(len(estimation_entries), 1)
     if count > MAX_SCENARIOS:
         raise InputError(f"has {count} scenarios, over the limit of {MAX_SCENARIOS}; split the study", file)
 
@@ -51,7 +81,7 @@ def read_scenarios(
             with _blaming(origin, name):
                 made = scenarios(truth, label, **_departures(entry))
                 for scenario in made.values():
-                    check_departures(scenario.model(f"the operating model {name}"), scenario.departures)
+                    check(scenario)
             operating |= made
     return operating, {name: fitted(entry) for name, entry in estimation_entries.items()}
 
@@ -65,12 +95,12 @@ def _blaming(origin: Origin, name: str) -> Iterator[None]:
         raise origin.error(error.key, error.wording, name) from None
 
 
-def _entries(content: dict[str, Any], role: str, origin: Origin) -> dict[str, Entry]:
+def _entries(content: dict[str, Any], role: str, keys: tuple[str, ...], origin: Origin) -> dict[str, Entry]:
     entries = content.get(role) or {"base": {}}
     if not isinstance(entries, dict) or not all(isinstance(entry, dict) for entry in entries.values()):
         raise origin.error(role, f"must have a table for each model, as in [{role}.base]")
     for name, entry in entries.items():
-        origin.check_names(entry, _ALLOWED[role], name)
+        origin.check_names(entry, keys, name)
         for key, value in entry.items():
             if key in ("fix", "set"):
                 if not _gives_numbers(value, may_list=key == "set"):

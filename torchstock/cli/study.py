@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import replace
-from functools import cache, partial
+from functools import partial
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 from typer import Option
@@ -42,26 +41,7 @@ def _run(name: str, path: Path, model: ModelOptions, run: FitOptions, *arguments
 
     base = actions.base_fit(path, model, run)
     where = run.keywords() if isinstance(run, RefitOptions) else {"device": run.device}
-    _report(lambda: getattr(ts.studies, name)(base, *arguments, **keywords, **where), run)
-
-
-def _report(work: Callable[[], Any], run: FitOptions) -> None:
-    """What every study prints, then any paired differences and notes."""
-    from torchstock.cli import actions, printing
-    from torchstock.fitting.distributed import is_leader
-    from torchstock.studies.study import in_last_year
-
-    once = cache(work)
-    actions.study_and_report(once, run)
-    if not is_leader():
-        return
-    study = once()
-    differences = study.tables.get("differences")
-    if differences is not None and differences["year"].notna().any():
-        title = f"Paired differences from {differences['against'][0]}, in the last year"
-        printing.show_table(in_last_year(differences).drop(columns="against"), title)
-    for note in study.notes:
-        print(f"\n{note}")
+    actions.study_and_report(lambda: getattr(ts.studies, name)(base, *arguments, **keywords, **where), run)
 
 
 def run_selftest(
@@ -104,7 +84,7 @@ def crosstest(
     actions.prepare(run)
     pair = read_scenarios(scenarios, path, model, run)
     options = {"seed": seed, "states": states, "intervals": intervals, **run.keywords()}
-    _report(lambda: ts.studies.crosstest(*pair, replicates, **options), run)
+    actions.study_and_report(lambda: ts.studies.crosstest(*pair, replicates, **options), run)
 
 
 @app.command()

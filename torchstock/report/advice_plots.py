@@ -15,6 +15,9 @@ from torchstock.studies.study import Study
 _PAST_YEARS = 15
 _PAST_YEARS_OF_OPTIONS = 6
 _MOST_BANDS = 3
+_MOST_LEGEND_COLUMNS = 5
+_LEGEND_WIDTH = 130  # characters
+_KEY_WIDTH = 6
 _INK = "#222222"
 _LINE_STYLES = ("-", "--", ":", "-.")
 
@@ -65,7 +68,9 @@ def _futures(
                 style = _LINE_STYLES[number // len(COLOURS) % len(_LINE_STYLES)]
                 axis.plot(rows["year"], rows["estimate"], style, color=colour(number), label=str(name))
         from_zero(axis, pd.concat([before["estimate"], own["estimate"]]))
-    figure.legend(*next(iter(axes.values())).get_legend_handles_labels(), loc="outside lower center", ncols=5)
+    handles, labels = next(iter(axes.values())).get_legend_handles_labels()
+    columns = min(max(_LEGEND_WIDTH // (max(map(len, labels), default=0) + _KEY_WIDTH), 1), _MOST_LEGEND_COLUMNS)
+    figure.legend(handles, labels, loc="outside lower center", ncols=columns)
     return axes
 
 
@@ -91,7 +96,13 @@ def _options(figure: Figure, study: Study) -> None:
 
 
 def _closed_loop(figure: Figure, study: Study) -> None:
-    _futures(figure, study, study.tables["years"], "rule", "The true stock under each rule")
+    table = study.tables["years"]
+    title = "The true stock under each rule"
+    if "scenario" in table:
+        has_rules = table["rule"].nunique() > 1
+        title = "The true stock in each scenario, under " + ("each rule" if has_rules else table["rule"].iloc[0])
+        table = table.assign(rule=table["scenario"] + ": " + table["rule"] if has_rules else table["scenario"])
+    _futures(figure, study, table, "rule", title)
 
 
 DRAWERS: dict[str, Callable[[Figure, Study], None]] = {

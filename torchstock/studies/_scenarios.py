@@ -59,7 +59,7 @@ class OperatingScenario:
 def scenarios(
     truth: Fit | Model, name: str = "", *, change: Change | None = None, **departures: Any
 ) -> dict[str, OperatingScenario]:
-    """Operating models for `crosstest`, by name: one for each combination of the values that are given as lists.
+    """Operating models for `crosstest` or `advice.closed_loop`, by name: one for each combination of the lists' values.
 
     A number applies to every fleet and year that it can. A dictionary chooses some, as in
     `{"value": 0.03, "fleets": ["Spring"], "first_year": 2010}`. Join several results with `|`.
@@ -110,7 +110,7 @@ def check_departures(model: Model, departures: Departures) -> None:
     for key in _OF_LOGS:
         if key in departures and not _observes_logs(model):
             raise DepartureError(key, f"needs a model of log catches and indices, which {model.family} is not")
-    if "hyperstability" in departures and _predicts_from_observations(model):
+    if "hyperstability" in departures and predicts_from_observations(model):
         raise DepartureError("hyperstability", "needs an index with observation error; choose another estimator")
     table = model.observation_table()
     known = _known_catch_table(model)
@@ -137,7 +137,8 @@ def expected_of(model: Model, filler: float = 0.0) -> Tensor:
     return complete.drawn_observations(theta, model.member_states(), no_noise)
 
 
-def _predicts_from_observations(model: Model) -> bool:
+def predicts_from_observations(model: Model) -> bool:
+    """As the process estimator does, which takes its index as exact."""
     return not torch.allclose(expected_of(model, 0.0), expected_of(model, 1.0), equal_nan=True)
 
 
@@ -249,7 +250,7 @@ def as_scenarios(given: Any, role: str) -> dict[str, OperatingScenario]:
     """From a fit, a model or a scenario, or a dictionary of those by name."""
     named = given if isinstance(given, Mapping) else {role: given}
     if not named:
-        raise InputError(f"a cross-test needs at least one {role} model")
+        raise InputError(f"there is no {role} model; give at least one")
     return {
         name: each if isinstance(each, OperatingScenario) else OperatingScenario(each) for name, each in named.items()
     }

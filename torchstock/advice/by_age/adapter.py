@@ -19,6 +19,7 @@ from torchstock.engine.batched import to_numpy
 from torchstock.engine.optimise.estimates import Estimates
 from torchstock.errors import InputError
 from torchstock.models.age.population import Population
+from torchstock.studies.departures import Departures
 
 # What an assessment inside the closed loop assumes, in years.
 _RECENT_RECRUITS = 10
@@ -58,6 +59,9 @@ class AgeAdapter(Adapter):
         is_caught = (table["kind"] == "catch") & np.isfinite(to_numpy(self.model.observed[0]))
         return int(table["year"][is_caught].max() if is_caught.any() else self.model.years[-1])
 
+    def first_managed_year(self) -> int:
+        return int(self.model.years[-1]) + 1
+
     def check_is_whole(self) -> None:
         if self.model.horizon.item() < self.model.years[-1]:
             raise InputError("this fit is a peel, which ends early; give advice from a fit to the shorter data")
@@ -80,7 +84,9 @@ class AgeAdapter(Adapter):
     def check_gives_data(self) -> None:
         raise self._gives_no_data()
 
-    def observation_model(self, years: int, seed: int, replicates: Sequence[int]) -> ObservationModel:
+    def observation_model(
+        self, years: int, seed: int, replicates: Sequence[int], departures: Departures
+    ) -> ObservationModel:
         raise self._gives_no_data()
 
     def curve_name(self) -> str | None:

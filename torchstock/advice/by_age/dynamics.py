@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
@@ -13,6 +14,7 @@ from torchstock.advice.by_age.recruits import Recruits
 from torchstock.advice.dynamics import Dynamics, Year
 from torchstock.engine.autodiff.terms import evaluate
 from torchstock.models.age.population import EVERY_YEAR, Population
+from torchstock.studies.departures import Departures
 
 
 def numbers_at(population: Population, states: Tensor, years: slice = EVERY_YEAR) -> Tensor:
@@ -49,6 +51,8 @@ class AgeDynamics(Dynamics):
         pattern: F [draw, year or 1, fleet, age] at level 1.
         f_states: [draw, 1, state], the model's states in the first year.
         survival_selection: [age]. If set, fish survive by this selection at the year's Fbar, as in SAM.
+        survival_m: [year, draw or 1, age], the M by which fish survive each year.
+        recruitment_factors: [year], on the recruits of every year but the first.
         noise: [draw, year, age]: standard normal for the recruits, and the log errors in survival for the other ages.
     """
 
@@ -66,6 +70,8 @@ class AgeDynamics(Dynamics):
         self.pattern = f_at(population, states, slice(base, base + 1))
         self.f_states = states[:, base : base + 1]
         self.survival_selection: Tensor | None = None
+        self.survival_m = biology.m[1:]
+        self.recruitment_factors = [1.0] * len(biology.m)
         self.noise: Tensor | None = None
 
         lag = model.ages[0]
@@ -73,6 +79,13 @@ class AgeDynamics(Dynamics):
         ssb = ssb_at(population, states)
         parents = [ssb[:, max(year, 0)] for year in range(base + 1 - lag, base)]
         self.start = Fish(numbers_at(population, states, slice(base, base + 1))[:, 0], parents)
+
+    def depart(self, departures: Departures) -> None:
+        years = range(self.first_year, self.first_year + len(self.biology.m))
+        m_factors = self.survival_m.new_tensor(departures.yearly_factors("natural_mortality_factor", years))
+        self.biology = replace(self.biology, m=self.biology.m * m_factors[:, None, None])
+        self.survival_m = self.survival_m * m_factors[:-1, None, None]
+        self.recruitment_factors = departures.yearly_factors("recruitment_factor", years).tolist()
 
     def _pattern(self, year: int) -> Tensor:
         return self.pattern[:, min(year, self.pattern.shape[1] - 1)]
@@ -90,11 +103,12 @@ class AgeDynamics(Dynamics):
             return state.n
         parents = state.parents[0] if self.is_lagged else (state.n * self.biology.ssb_per_fish(year, f)).sum(-1)
         born = self.recruits(parents, None if self.noise is None else self.noise[:, year, 0])
+        born = born * self.recruitment_factors[year]
         return state.n + torch.nn.functional.pad(born[..., None], (0, state.n.shape[-1] - 1))
 
     def _survivors(self, n: Tensor, year: int, f: Tensor) -> Tensor:
         total_f = f.sum(-2) if self.survival_selection is None else self.fbar(f)[..., None] * self.survival_selection
-        older = survivors_by_age(n * torch.exp(-total_f - self.biology.m[year + 1]), self.plus_group)
+        older = survivors_by_age(n * torch.exp(-total_f - self.survival_m[year]), self.plus_group)
         return older if self.noise is None else older * self.noise[:, year + 1].exp()
 
     def advance(self, state: Fish, year: int, level: Tensor) -> tuple[Year, Fish]:

@@ -10,10 +10,11 @@ from torch import Tensor
 
 from torchstock.advice.by_age.dynamics import AgeDynamics, Fish
 from torchstock.advice.dynamics import Year
-from torchstock.advice.observation_model import ObservationModel, Observations, observation_noise
+from torchstock.advice.observation_model import ObservationModel, Observations, Reporting, observation_noise
 from torchstock.data.stock import Stock
 from torchstock.engine.batched import tensor_of
 from torchstock.models.sam.model import SAM
+from torchstock.studies.departures import Departures
 from torchstock.studies.simulated_data import picked, places_in
 
 _FEWEST_FISH = 1e-30  # an extinct age must still have a log
@@ -22,11 +23,18 @@ _FEWEST_FISH = 1e-30  # an extinct age must still have a log
 class SAMObservationModel(ObservationModel):
     """SAM's own observation model, on the true states. Every fleet that is current goes on as it was."""
 
-    def __init__(self, model: SAM, years: int, seed: int, replicates: Sequence[int]) -> None:
+    def __init__(self, model: SAM, years: int, seed: int, replicates: Sequence[int], departures: Departures) -> None:
+        self.reporting = Reporting(departures, model, seed, replicates)
         self.stock = model.stock()
         self.last_real_row = len(model.years) - 1
         longer = SAM(self.data(years), replace(model.config, parameters={}))
-        self.model = longer.replace({"theta.values": model.theta.values.detach().expand(len(replicates), -1)})
+        assumed_m = longer.population.natural_mortality
+        m_factors = assumed_m.new_tensor(departures.yearly_factors("natural_mortality_factor", longer.years))
+        true = {
+            "theta.values": model.theta.values.detach().expand(len(replicates), -1),
+            "population.natural_mortality": assumed_m * m_factors[:, None],
+        }
+        self.model = longer.replace(true)
         self.table = longer.observation_table()
 
         places = places_in(model.observation_table(), self.table)
@@ -48,6 +56,10 @@ class SAMObservationModel(ObservationModel):
         row[:, :ages] = n.clamp(min=_FEWEST_FISH).log()
         row[:, ages:] = dynamics.f_states[:, 0, ages:] + level.log()[:, None]
 
+    def _drawn(self, noise: Tensor) -> Tensor:
+        return self.model.replace({"states": self.states}).simulated(None, noise).observed
+
     def observations(self) -> Observations:
-        drawn = self.model.replace({"states": self.states}).simulated(None, self.noise).observed
-        return Observations(self.table, torch.where(self.is_real, self.real, drawn))
+        drawn = self._drawn(self.noise)
+        reported = self.reporting.reported(self.table, drawn, lambda: self._drawn(torch.zeros_like(self.noise)))
+        return Observations(self.table, torch.where(self.is_real, self.real, reported))

@@ -23,6 +23,7 @@ from torchstock.models.age.population import Population
 from torchstock.models.age.recruitment import CURVES
 from torchstock.models.sam.dynamics import Fishing
 from torchstock.models.sam.model import SAM
+from torchstock.studies.departures import Departures
 
 _FACTORED_AT_ONCE = 256
 
@@ -37,8 +38,10 @@ class SAMAdapter(AgeAdapter):
         if self.model.population.fields:
             raise InputError("a closed loop with refits does not support SAM's models of biology; fit without them")
 
-    def observation_model(self, years: int, seed: int, replicates: Sequence[int]) -> SAMObservationModel:
-        return SAMObservationModel(self.model, years, seed, replicates)
+    def observation_model(
+        self, years: int, seed: int, replicates: Sequence[int], departures: Departures
+    ) -> SAMObservationModel:
+        return SAMObservationModel(self.model, years, seed, replicates, departures)
 
     def refitted_to(self, data: Stock) -> SAM:
         return SAM(data, replace(self.model.config, parameters={}))

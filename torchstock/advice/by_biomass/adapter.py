@@ -13,6 +13,7 @@ from torchstock.advice.interfaces import Adapter
 from torchstock.data.catches import Catches
 from torchstock.engine.optimise.estimates import Estimates
 from torchstock.models.biomass.base import BiomassModel
+from torchstock.studies.departures import Departures
 
 
 class BiomassAdapter(Adapter):
@@ -29,14 +30,19 @@ class BiomassAdapter(Adapter):
         return 1
 
     def last_catch_year(self) -> int:
-        return int(self.model.first_forecast_year()) - 1
+        return self.first_managed_year() - 1
+
+    def first_managed_year(self) -> int:
+        return int(self.model.first_forecast_year())
 
     def expected(self, estimates: Estimates, data: Catches, operating: BiomassAdapter) -> BiomassDynamics:
         log_biomass, log_f = self.model.last_estimates(estimates).T
         return BiomassDynamics(self.model, log_biomass, log_f, noise=None)
 
-    def observation_model(self, years: int, seed: int, replicates: Sequence[int]) -> BiomassObservationModel:
-        return BiomassObservationModel(self.model, years, seed, replicates)
+    def observation_model(
+        self, years: int, seed: int, replicates: Sequence[int], departures: Departures
+    ) -> BiomassObservationModel:
+        return BiomassObservationModel(self.model, years, seed, replicates, departures)
 
     def catch_before_advice(self, first_years_catch: Tensor) -> Tensor:
         return torch.full_like(first_years_catch, self.model.last_catch())

@@ -3,23 +3,29 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchstock.advice.by_biomass.dynamics import BiomassDynamics
 from torchstock.advice.dynamics import Year
-from torchstock.advice.observation_model import ObservationModel, Observations, observation_noise
+from torchstock.advice.observation_model import ObservationModel, Observations, Reporting, observation_noise
 from torchstock.data.catches import CATCH, Catches
 from torchstock.engine.batched import tensor_of
 from torchstock.models.biomass.base import BiomassModel, observation_list
+from torchstock.studies.departures import Departures
 from torchstock.studies.simulated_data import picked, places_in
 
 
 class BiomassObservationModel(ObservationModel):
     """A year's catch, and each current index at its usual time of year, are known when the year ends."""
 
-    def __init__(self, model: BiomassModel, years: int, seed: int, replicates: Sequence[int]) -> None:
+    def __init__(
+        self, model: BiomassModel, years: int, seed: int, replicates: Sequence[int], departures: Departures
+    ) -> None:
+        self.reporting = Reporting(departures, model, seed, replicates)
         self.catches = model.catches()
         self.first_year = int(model.first_forecast_year())
         self.table = observation_list(self.data(years), with_catches=True)
@@ -28,6 +34,7 @@ class BiomassObservationModel(ObservationModel):
         places = places_in(real, self.table)
         self.is_real = np.array(places) >= 0
         self.observed = picked(tensor_of(real["value"])[None], places).repeat(len(replicates), 1)
+        self.expected = self.observed.clone()
         self.noise = observation_noise(seed, replicates, len(self.table), self.observed)
 
     def data(self, years: int) -> Catches:
@@ -47,7 +54,10 @@ class BiomassObservationModel(ObservationModel):
                 log_true = (found.catch if kind == CATCH else found.f).log()
             fleet = self.table["fleet"][cell]
             noise = self.noise[:, cell]
-            self.observed[:, cell] = dynamics.model.coming_observation(dynamics.theta, fleet, log_true, noise)
+            with_error = partial(dynamics.model.coming_observation, dynamics.theta, fleet, log_true)
+            self.observed[:, cell] = with_error(noise)
+            self.expected[:, cell] = with_error(torch.zeros_like(noise))
 
     def observations(self) -> Observations:
-        return Observations(self.table, self.observed)
+        reported = self.reporting.reported(self.table, self.observed, lambda: self.expected)
+        return Observations(self.table, torch.where(tensor_of(self.is_real), self.observed, reported))

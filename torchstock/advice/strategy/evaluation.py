@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from torchstock.advice.loop_scenarios import means_with_errors
 from torchstock.advice.strategy import statistics
 from torchstock.advice.strategy.assessment import AssessmentMethod, Shortcut
 from torchstock.advice.strategy.block import ReplicateBlock
@@ -135,6 +136,7 @@ class StrategyEvaluation:
         self._blocks_run = 0
         self._prepared: list[tuple[str, Any, AssessmentMethod]] = []
         self._tables: dict[str, list[pd.DataFrame]] = {"statistics": [], "years": [], "paths": []}
+        self._of_first_model: dict[tuple[str, str], pd.DataFrame] = {}
 
     def claim(self, candidates: Sequence[CandidateRule], options: Mapping[str, Any]) -> None:
         """Refuse a bad part, or a folder that holds another study, before any replicate is run."""
@@ -215,9 +217,24 @@ class StrategyEvaluation:
             "years": statistics.by_year(outcomes, self.first_year),
             "paths": statistics.first_paths(outcomes, self.first_year, self.paths),
         }
+        if len(self.operating) > 1 and len(differences := self._differences(name, candidate, outcomes)):
+            own["differences"] = differences
         keys = {"operating": name} | candidate.keys()
         for table_name, table in own.items():
-            self._tables[table_name].append(table.assign(**keys)[[*keys, *table.columns]])
+            self._tables.setdefault(table_name, []).append(table.assign(**keys)[[*keys, *table.columns]])
+
+    def _differences(self, name: str, candidate: CandidateRule, outcomes: Outcomes) -> pd.DataFrame:
+        """From the first operating model, replicate by replicate. That one is recorded first, and has no rows."""
+        first = next(iter(self.operating))
+        rows = []
+        for period, years in self.periods.items():
+            means = statistics.replicate_means(outcomes, years, self.blims[name])
+            key = (repr(candidate.keys()), period)
+            if name == first:
+                self._of_first_model[key] = means
+            else:
+                rows.append({"against": first, "period": period} | means_with_errors(means - self._of_first_model[key]))
+        return pd.DataFrame(rows)
 
     def _assumptions(self) -> pd.DataFrame:
         rows = []

@@ -40,6 +40,12 @@ def is_under(outcomes: Outcomes, blim: float, period: slice) -> np.ndarray:
     return ~(managed(outcomes, "ssb")[:, period] >= blim)
 
 
+def replicate_means(outcomes: Outcomes, period: slice, blim: float) -> pd.DataFrame:
+    """A row for each replicate: its share of the period's years under Blim, and its mean catch and SSB."""
+    means = {name: managed(outcomes, name)[:, period].mean(1) for name in ("catch", "ssb")}
+    return pd.DataFrame({"risk1": is_under(outcomes, blim, period).mean(1)} | means)
+
+
 def _variability(earlier: np.ndarray, later: np.ndarray) -> float:
     """The median relative change. From zero to zero there is none to count."""
     with np.errstate(divide="ignore", invalid="ignore"):

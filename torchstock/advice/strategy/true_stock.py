@@ -14,7 +14,7 @@ from torchstock.advice.by_age.dynamics import AgeDynamics, f_at, numbers_at, ssb
 from torchstock.advice.by_age.sam_adapter import SAMAdapter
 from torchstock.advice.by_age.stock_recruit import Pairs
 from torchstock.advice.dynamics import Year
-from torchstock.advice.observation_model import Observations, observation_noise
+from torchstock.advice.observation_model import Observations, Reporting, observation_noise
 from torchstock.advice.strategy.operating import Conditioned
 from torchstock.advice.strategy.recruitment import NOISE_PER_YEAR
 from torchstock.advice.streams import AdviceStream
@@ -23,7 +23,6 @@ from torchstock.engine.batched import tensor_of
 from torchstock.errors import InputError
 from torchstock.fitting import rng
 from torchstock.models.age.equations import spawning_weight
-from torchstock.studies._scenarios import changed_by_user, typical_of
 from torchstock.studies.simulated_data import picked, places_in
 
 _FEWEST_FISH = 1e-30  # an extinct age must still have a log
@@ -171,12 +170,8 @@ class TrueStock:
         """The real ones, and those simulated so far. Later years' cells hold no meaningful values."""
         real = self.operating.model
         table = self.operating.table
-        departures = self.operating.departures
-        observed = self._drawn(self.observation_noise)
-        if departures.settings:
-            expected = self._drawn(torch.zeros_like(self.observation_noise))
-            observed = departures.observed(table, expected, observed, typical_of(real, table), real.ages)
-        if departures.change is not None:
-            observed = changed_by_user(departures.change, table, observed, self.replicates, self.seed)
+        noise = self.observation_noise
+        reporting = Reporting(self.operating.departures, real, self.seed, self.replicates)
+        observed = reporting.reported(table, self._drawn(noise), lambda: self._drawn(torch.zeros_like(noise)))
         places = places_in(real.observation_table(), table)
         return Observations(table, torch.where(tensor_of(places) >= 0, picked(real.observed, places), observed))
