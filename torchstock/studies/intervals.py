@@ -15,13 +15,20 @@ def _tails(level: float) -> np.ndarray:
     return np.array([1 - level, 1 + level]) / 2
 
 
+def prediction_limits(values: np.ndarray, level: float) -> np.ndarray:
+    """Those that hold one more value like these with that probability."""
+    if not len(values):
+        return np.full(2, np.nan)
+    # The k-th of n stands at k / (n + 1), which makes the level exact for any n.
+    return np.quantile(values, _tails(level), method="weibull")
+
+
 def pivot_limits(estimate: float, scale: float, pivots: np.ndarray, level: float) -> np.ndarray:
     """The truths under which the real fit's error, over `scale`, would be among the central `pivots`.
 
     Refits that come out too low thus move the limits up.
     """
-    # The k-th of n stands at k / (n + 1), which makes the level exact for any n if the pivot's law is fixed.
-    lower, upper = np.quantile(pivots, _tails(level), method="weibull")
+    lower, upper = prediction_limits(pivots, level)
     return estimate - scale * np.array([upper, lower])
 
 

@@ -19,9 +19,11 @@ from torchstock.fitting.fit import fit_models
 from torchstock.fitting.internal import Settings
 from torchstock.fitting.model import Model
 from torchstock.fitting.runner import Report, Run, RunOptions, Scenario, run_scenarios
+from torchstock.studies.intervals import fewest_replicates, prediction_limits
 
 FOLDER = "simulated"
 _CHUNK = 250  # data sets, each of which takes several refits
+_LEVEL = 0.95
 
 
 @dataclass(frozen=True)
@@ -44,16 +46,18 @@ class SimulatedRetro:
         return self.used["quantity"].unique().tolist()
 
     def work(self, replicates: range, settings: Settings, device: torch.device, report: Report) -> dict[str, Tensor]:
-        """`rho` is [replicate, quantity], and NaN where a refit that it needs failed."""
-        simulated = rng.simulate(self.base, replicates, self.seed, "new")
-        (full,) = fit_models([simulated], settings, device).internal.batches
-        # As in the real one, each peel starts from the fit to all of its data.
-        repeated = full.model.to("cpu").select(np.repeat(np.arange(len(replicates)), self.peels))
-        shortened = self.peeled(repeated, np.tile(np.arange(self.peels), len(replicates)))
-        (peels,) = fit_models([shortened], settings, device).internal.batches
-        rho = np.column_stack([self._rho(quantity, full, peels) for quantity in self.quantities])
+        rho = self.rhos_of(rng.simulate(self.base, replicates, self.seed, "new"), settings, device)
         report({"convergence/share": np.isfinite(rho).all(1).mean()}, len(replicates))
         return {"rho": torch.from_numpy(rho)}
+
+    def rhos_of(self, simulated: Model, settings: Settings, device: torch.device) -> np.ndarray:
+        """[member, quantity], and NaN where a refit that it needs failed."""
+        (full,) = fit_models([simulated], settings, device).internal.batches
+        # As in the real one, each peel starts from the fit to all of its data.
+        repeated = full.model.to("cpu").select(np.repeat(np.arange(len(simulated)), self.peels))
+        shortened = self.peeled(repeated, np.tile(np.arange(self.peels), len(simulated)))
+        (peels,) = fit_models([shortened], settings, device).internal.batches
+        return np.column_stack([self._rho(quantity, full, peels) for quantity in self.quantities])
 
     def _rho(self, quantity: str, full: Batch, peels: Batch) -> np.ndarray:
         (name,) = (name for name in full.derived_names(True) if reported_name(name) == quantity)
@@ -84,6 +88,8 @@ def simulated_rhos(
     failed = int(np.isnan(rho).any(1).sum())
     if failed:
         warn(f"{failed} of {replicates} simulated retrospectives have a refit that did not converge, and are left out")
+    if replicates - failed < fewest_replicates(_LEVEL):
+        warn(f"a 95% range of rho needs at least {fewest_replicates(_LEVEL)} replicates; this one is too narrow")
     cells = pd.MultiIndex.from_product([range(replicates), retro.quantities], names=["replicate", "quantity"])
     return cells.to_frame(index=False).assign(rho=rho.ravel())
 
@@ -95,10 +101,11 @@ def with_range(mohn: pd.DataFrame, simulated: pd.DataFrame) -> pd.DataFrame:
         by_chance = simulated["rho"][simulated["quantity"] == quantity].dropna()
         # The real data count as one more draw, so that no p-value is zero.
         tail = (1 + min((by_chance <= rho).sum(), (by_chance >= rho).sum())) / (1 + len(by_chance))
+        low, high = prediction_limits(by_chance.to_numpy(), _LEVEL)
         found.append(
             {
-                "low": by_chance.quantile(0.025),
-                "high": by_chance.quantile(0.975),
+                "low": low,
+                "high": high,
                 "p_value": min(2 * tail, 1.0) if len(by_chance) else np.nan,
                 "n": len(by_chance),
             }
