@@ -21,7 +21,7 @@ def test_a_sudden_rise_in_catchability_lies_outside_the_range(example_fit):
     (scenario,) = ts.studies.scenarios(example_fit, catchability_drift={"step": 3, "first_year": 2023}).values()
     _, reported = simulate_scenario(example_fit.model, scenario.departures, [0], 1, "history")
     ssb = ts.studies.retro(ts.fit(reported), 3, replicates=49).table.set_index("quantity").loc["ssb"]
-    assert ssb["low"] < 0 < ssb["high"] < abs(ssb["rho"])
+    assert ssb["rho"] < ssb["low"] < 0 < ssb["high"]
     assert ssb["p_value"] < 0.05
 
 
