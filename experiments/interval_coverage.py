@@ -36,6 +36,7 @@ from torchstock.studies.truth import truth_of
 AT_ONCE = 1000  # refits
 METHODS = {"recommended": "", "delta": "delta_", "percentile": "percentile_", "bias-corrected": "bc_"}
 FEWEST = 19  # refits, for studentised 95% limits
+MOST_EVALUATIONS = {"kalman-schaefer": 200}  # a few fits that never end would take most of the time
 MOST_PROFILES = 7
 DEAR = ("cohort-sde", "mixed", "kalman-schaefer")  # each profile takes as long as all the fits
 
@@ -63,7 +64,7 @@ class Scored:
     def fitted(self, simulated):
         """The fit, and its estimates (NaN if it failed), standard errors and truths [member, quantity]."""
         true_values, true_derived = truths(simulated)
-        fit = ts.fit(simulated)
+        fit = ts.fit(simulated, max_evaluations=MOST_EVALUATIONS.get(simulated.family, 3000))
         found = fit.internal.batches[0].estimates
         values = np.where(fit.converged[:, None], self.columns(found.values, found.derived), np.nan)
         sds = np.full_like(values, np.nan)

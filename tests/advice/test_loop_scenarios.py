@@ -25,7 +25,7 @@ def spict():
     return ts.fit(ts.SPiCT(ts.read_catches(CATCHES), steps=2))
 
 
-@pytest.fixture(params=["example_fit", "production", "spict"])
+@pytest.fixture(params=["example_fit", "production", pytest.param("spict", marks=pytest.mark.slow)])
 def fit(request):
     return request.getfixturevalue(request.param)
 
@@ -76,6 +76,7 @@ def test_the_keys_that_scale_the_data_reach_the_assessment_and_spare_the_real_ye
         np.testing.assert_allclose(exact["value"][is_catch].tail(2), paths["catch"][:2])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["example_fit", "production"])
 def test_surveys_become_powers_are_thinned_and_are_dropped(name, request, monkeypatch):
     fit = request.getfixturevalue(name)
@@ -100,6 +101,7 @@ def test_surveys_become_powers_are_thinned_and_are_dropped(name, request, monkey
     assert set(np.floor(seen["year"])) == {FIRST} and set(seen["fleet"]) == {first, second}
 
 
+@pytest.mark.slow
 def test_ages_are_misread_and_the_catch_at_age_follows_the_true_m(example_fit, monkeypatch):
     keys = {"error_factor": NO_ERROR, "natural_mortality_factor": 2}
     exact, paths = assessed_data(example_fit, monkeypatch, **keys)

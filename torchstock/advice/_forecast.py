@@ -22,7 +22,7 @@ from torchstock.advice.projection import (
     medians,
     risk_of,
 )
-from torchstock.advice.statements import assumption_table
+from torchstock.advice.statements import assumption_table, forecast_notes
 from torchstock.advice.years import YearChoice
 from torchstock.checks import check_number
 from torchstock.errors import warn
@@ -126,4 +126,4 @@ def forecast(
         "forecast": limits_table(dynamics, targets.names, years[:-1]),
         "assumptions": assumption_table(operating.stated()),
     }
-    return Study("forecast", tables, fit)
+    return Study("forecast", tables, fit, notes=forecast_notes(operating, replicates))

@@ -24,6 +24,7 @@ from torchstock.engine.optimise.estimates import Role
 from torchstock.errors import InputError, warn
 from torchstock.files import PathLike
 from torchstock.fitting.batch import Batch, long_table
+from torchstock.fitting.coverage import coverage_notes
 from torchstock.fitting.devices import resolve_device, working_size
 from torchstock.fitting.fit import on_device
 from torchstock.fitting.result import Fit
@@ -58,6 +59,8 @@ def manage(
 ) -> pd.DataFrame:
     """The advice table: for each converged member and scenario, the catch, the factor on F and the stock's status.
 
+    Its `attrs["notes"]` say how often such limits held the truth in simulations.
+
     Args:
         year, years: the start of the management period, by default the first new year after the data, and its length.
         evaluation: the time at which the status is judged; by default the period's end.
@@ -89,6 +92,7 @@ def manage(
     table = verdict[good].internal.table(lambda batch: [_table(batch, request, fit.internal.settings.memory_gb)])
     if previous_advice is not None:
         table["advice_change"] = 100 * (table["catch"] / previous_advice - 1)
+    table.attrs["notes"] = coverage_notes("manage", [batch.model for batch in fit.internal.batches])
     return table
 
 

@@ -25,7 +25,7 @@ from torchstock.advice.projection import (
     medians,
     risk_of,
 )
-from torchstock.advice.statements import assumption_table
+from torchstock.advice.statements import assumption_table, forecast_notes
 from torchstock.checks import check_number, check_positive
 from torchstock.data.settings import Origin
 from torchstock.errors import InputError, warn
@@ -219,4 +219,4 @@ def options(
         "forecast": limits.reset_index(drop=True),
         "assumptions": assumption_table(stated),
     }
-    return Study("options", tables, fit)
+    return Study("options", tables, fit, notes=forecast_notes(operating, replicates))

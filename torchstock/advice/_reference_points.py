@@ -18,6 +18,7 @@ from torchstock.advice.targets import f_grid
 from torchstock.advice.years import YearChoice
 from torchstock.errors import warn
 from torchstock.fitting import rng
+from torchstock.fitting.coverage import coverage_notes
 from torchstock.fitting.result import Fit
 from torchstock.studies.study import Study
 
@@ -127,4 +128,4 @@ def reference_points(
         "curves": curves[["quantity", "f", *_NUMBERS]],
         "assumptions": assumption_table(operating.stated()),
     }
-    return Study("reference-points", tables, fit)
+    return Study("reference-points", tables, fit, notes=coverage_notes("reference points", [operating.model]))

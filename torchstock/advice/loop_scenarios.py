@@ -76,7 +76,7 @@ def paired_differences(paths: pd.DataFrame, stock: str, limit: float | None) -> 
 
 def means_with_errors(by_replicate: pd.DataFrame) -> dict[str, float]:
     """Of each column, and its Monte Carlo standard error under NAME_se."""
-    found = {}
+    found: dict[str, float] = {}
     for name, values in by_replicate.items():
         found |= {str(name): values.mean(), f"{name}_se": values.sem()}
     return found

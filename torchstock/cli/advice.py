@@ -56,7 +56,9 @@ def _study(name: str, path: Path, model: ModelOptions, run: FitOptions, *argumen
     actions.prepare_output(run)
     fit = actions.base_fit(path, model, run)
     say_if_on_cpu(name, run)
-    show_and_write(getattr(ts.advice, name)(fit, *arguments, **keywords), run)
+    study = getattr(ts.advice, name)(fit, *arguments, **keywords)
+    study.table.attrs["notes"] = study.notes  # which are then printed under it
+    show_and_write(study, run)
 
 
 def _pairs(text: str, option: str, example: str) -> list[tuple[str, float]]:

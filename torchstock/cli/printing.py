@@ -16,6 +16,7 @@ from torchstock.data.manifest import Manifest
 from torchstock.data.provenance import SavedFit
 from torchstock.display import number, with_limits
 from torchstock.errors import warn
+from torchstock.fitting.description import notes_on_limits
 from torchstock.fitting.result import Fit
 from torchstock.models.sam.notes import DEFAULTS_FITTED
 from torchstock.studies.study import Study, in_last_year
@@ -44,7 +45,8 @@ def _say(text: str = "", style: str = "") -> None:
 
 
 def show_table(table: pd.DataFrame, title: str = "") -> None:
-    """An empty column is left out, except for limits, whose absence is news."""
+    """An empty column is left out, except for limits, whose absence is news. Any `notes` in its attrs follow."""
+    notes = table.attrs.get("notes", ())
     kept = [name for name, column in table.items() if column.notna().any() or name in ("low", "high")]
     table = table[kept]
     shown = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
@@ -58,6 +60,7 @@ def show_table(table: pd.DataFrame, title: str = "") -> None:
     _console().print(shown)
     if len(table) > _MOST_ROWS:
         _say(f"... and {len(table) - _MOST_ROWS} more rows")
+    show_notes(notes)
 
 
 def show_manifests(manifests: Sequence[Manifest]) -> None:
@@ -128,6 +131,7 @@ def show_fit(fit: Fit, already_said: Sequence[str] = ()) -> None:
     series = series[series["quantity"].isin(quantities)]
     if len(fit) > 1:
         _show_latest(fit, series, quantities[-2:] if "b_over_bmsy" in quantities else quantities[:2])
+        show_notes(notes_on_limits(fit))
         return
     for note in fit.model.notes():
         if note not in already_said:
@@ -141,6 +145,7 @@ def show_fit(fit: Fit, already_said: Sequence[str] = ()) -> None:
     if len(series):
         wide = series.assign(text=with_limits(series)).pivot(index="year", columns="quantity", values="text")
         show_table(wide[quantities].tail(_LAST_YEARS).reset_index(), "Last years (95% limits)")
+    show_notes(notes_on_limits(fit))
 
 
 def _show_latest(fit: Fit, series: pd.DataFrame, quantities: Sequence[str]) -> None:

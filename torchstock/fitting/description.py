@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from torchstock.display import Description, counted, with_limits
+from torchstock.fitting.coverage import OWN_LIMITS, coverage_notes
 
 if TYPE_CHECKING:
     from torchstock.fitting.result import Fit
@@ -35,7 +36,14 @@ def _of_one(fit: Fit, model_class: str) -> Description:
     remarks = [summary["message"]] if summary["message"] else []
     if len(fit.optima()) > 1:
         remarks.append(f"The starts found {len(fit.optima())} optima; see .optima().")
+    remarks += notes_on_limits(fit)
     return Description(f"Fit of {subject}: {', '.join(facts)}", _latest(fit), remarks)
+
+
+def notes_on_limits(fit: Fit) -> list[str]:
+    """What the fit's own limits held in simulations, if it has any and that was not about 95%."""
+    with_errors = [batch for batch in fit.internal.batches if batch.estimates.errors is not None]
+    return coverage_notes(OWN_LIMITS, [batch.model for batch in with_errors if batch.converged.any()])
 
 
 def _latest(fit: Fit) -> pd.DataFrame:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -12,6 +12,7 @@ from torchstock import advice, gadget
 from torchstock.display import with_limits
 from torchstock.errors import InputError
 from torchstock.fitting.capabilities import HasAgeTables
+from torchstock.fitting.description import notes_on_limits
 from torchstock.fitting.starts import SAME_NLL
 from torchstock.gadget.model.gadget import Gadget
 from torchstock.models.biomass.base import BiomassModel
@@ -43,7 +44,13 @@ _OF_FISH_STOCKS = ("ssb", "biomass")
 def _present(section: Section, study: Study, caption: str = "", table_caption: str = "") -> None:
     section.draw(draw_study, study, caption=caption)
     section.show(study.table, table_caption)
+    _remark(section, study.notes)
     _offer(section, study)
+
+
+def _remark(section: Section, notes: Sequence[str]) -> None:
+    for note in notes:
+        section.say(note)
 
 
 def _offer(section: Section, study: Study) -> None:
@@ -64,6 +71,7 @@ def _summary(section: Section, assessment: Assessment) -> None:
         texts = texts[summary_plots.main_series(series)].iloc[::-1]
         limits = ", with 95% limits" if series["low"].notna().any() else ""
         section.show(texts.reset_index(), f"Estimates by year{limits}; the latest first")
+    _remark(section, notes_on_limits(fit))
     section.offer(series=series, states=fit.states())
 
 
@@ -220,6 +228,7 @@ def _catch_options(section: Section, assessment: Assessment) -> None:
             table = advice.manage(fit, device=assessment.device)
             shown = [name for name in table if name in _OF_SCENARIOS]
             section.show(table[shown], "SPiCT's management scenarios; the download has more columns")
+            _remark(section, table.attrs["notes"])
             section.offer(management=table)
         # Those are its usual advice. A second table, perhaps for another year, is only for those who ask for it.
         if assessment.advice_settings is None and not assessment.annotations.advice_points():
@@ -230,6 +239,7 @@ def _catch_options(section: Section, assessment: Assessment) -> None:
     risk = ". The risk is that of falling under Blim" if has_risk else ""
     section.show(_without_idle_discards(options.table), f"Medians in the advice year{risk}")
     section.show(_without_idle_discards(options.tables["interim"]), "Before the advice year")
+    _remark(section, options.notes)
     _offer(section, options)
     section.show(options.tables["assumptions"], "What the forecast assumes")
 

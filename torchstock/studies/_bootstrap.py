@@ -19,6 +19,7 @@ from torchstock.fitting import rng
 from torchstock.fitting.batch import Batch
 from torchstock.fitting.capabilities import ResamplesYears
 from torchstock.fitting.checkpoints import Store
+from torchstock.fitting.coverage import coverage_notes
 from torchstock.fitting.model import Model
 from torchstock.fitting.own_terms import check_normal_observations
 from torchstock.fitting.result import Fit
@@ -37,14 +38,7 @@ from torchstock.studies.study import Study, base_of, run_study
 from torchstock.studies.truth import truth_of
 
 _LIMITS = ("low", "high", "delta_low", "delta_high", "percentile_low", "percentile_high", "bc_low", "bc_high")
-_MEASURED = {  # by experiments/interval_coverage.py
-    "sam": "Use low and high. In simulations of SAM, such 95% limits held the truth 93 to 97% of the time, the delta "
-    "method's 93 to 95%, and the percentile and bias-corrected ones only 88 to 92%.",
-    "spict": "In simulations of SPiCT every kind of 95% interval fell short. For the last B/Bmsy, F/Fmsy and MSY, "
-    "low and high held it 84 to 89% of the time, the delta method 80 to 84%, the percentile limits 81 to 93%, and the "
-    "bias-corrected ones 74 to 77%.",
-}
-_UNMEASURED = "Use low and high. How often they hold the truth has been measured only for SAM and SPiCT."
+_UNMEASURED = "How often they hold the truth has not been measured for this model and these options."
 
 
 def bootstrap(
@@ -214,15 +208,20 @@ def _tables(base: Batch, level: float, by_percentiles: bool, refits: dict[str, B
 
 def _notes(base: Batch, states: str, kind: str, level: float, refits: dict[str, Batch]) -> list[str]:
     (batch,) = refits.values()
-    notes = [_MEASURED.get(base.model.family, _UNMEASURED)]
+    limits = {"parametric": "bootstrap"}.get(kind, f"{kind} bootstrap")
+    measured = coverage_notes(limits, [base.model]) if states == "new" or kind == "years" else []
     if kind == "years":
-        notes = ["low and high are the percentile limits. How often they hold the truth has not been measured."]
+        advice = "low and high are the percentile limits."
     elif not base.model.has_likelihood:
-        notes = [f"{base.model.family} has no standard errors, so low and high rest on the refits' errors alone."]
+        advice = f"{base.model.family} has no standard errors, so low and high rest on the refits' errors alone."
     elif batch.estimates.errors is None:
-        notes = ["The refits have no standard errors, so low and high rest on their errors alone."]
-    elif kind == "residual" or states != "new":
-        notes = ["Use low and high. How often they hold the truth has not been measured for these options."]
+        advice = "The refits have no standard errors, so low and high rest on their errors alone."
+        measured = []
+    else:
+        advice = "Use low and high."
+    notes = [" ".join([advice, *(measured or [_UNMEASURED])])]
+    if measured and kind == "parametric":
+        notes += coverage_notes("percentile and bias-corrected", [base.model])
     if states != "new" and base.model.process(base.model.theta.unpack()):
         notes.append(f'With the states "{states}" the limits of the process variances are wrong; "new" gives theirs.')
     if _at_limits(base) and kind != "years":

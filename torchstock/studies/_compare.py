@@ -14,12 +14,14 @@ from torchstock.engine.laplace.curvature import STATES
 from torchstock.errors import InputError, warn
 from torchstock.fitting.batch import Batch, natural
 from torchstock.fitting.capabilities import headline
+from torchstock.fitting.coverage import coverage_notes
 from torchstock.fitting.result import Fit, locate
 from torchstock.studies.comparable import check_comparable
 from torchstock.studies.study import Study
 
 Name = str | tuple[str, float]
 _OUTLINE_POINTS = 121
+_KNIFE_EDGE = 0.9999  # of the correlation
 
 
 def _singles(fits: Fit | Mapping[str, Fit]) -> dict[str, Fit]:
@@ -82,11 +84,16 @@ def ellipse(
     radius = np.sqrt(scipy.stats.chi2.ppf(level, 2))
     rows = []
     outlines = []
-    for name, fit in _singles(fits).items():
+    named = _singles(fits)
+    for name, fit in named.items():
         row, outline = _ellipse_of(name, fit, x, y, radius)
         rows.append(row)
         outlines.append(outline)
-    return Study("ellipse", {"ellipses": pd.DataFrame(rows), "outline": pd.concat(outlines, ignore_index=True)})
+    tables = {"ellipses": pd.DataFrame(rows), "outline": pd.concat(outlines, ignore_index=True)}
+    notes = coverage_notes("ellipse", [fit.model for fit in named.values()])
+    if any(abs(row["correlation"]) > _KNIFE_EDGE for row in rows):
+        notes.append("An ellipse so thin misses a ridge that bends; a profile of two parameters follows it.")
+    return Study("ellipse", tables, notes=notes)
 
 
 def _ellipse_of(

@@ -18,6 +18,7 @@ from torchstock.engine.optimise.estimates import Role
 from torchstock.errors import InputError, warn
 from torchstock.fitting import rng
 from torchstock.fitting.batch import Batch, long_table, natural, reported_name
+from torchstock.fitting.coverage import coverage_notes
 from torchstock.fitting.devices import resolve_device
 from torchstock.fitting.progress import Watcher
 from torchstock.fitting.result import Fit
@@ -91,7 +92,7 @@ def mcmc(
     for name, parts in kept.items():
         array = to_numpy(torch.stack(parts, 1))
         arrays[name] = array.reshape(len(model), chains, draws, math.prod(array.shape[2:]))
-    return Study("mcmc", _tables(batch, arrays, free), fit)
+    return Study("mcmc", _tables(batch, arrays, free), fit, notes=coverage_notes("mcmc", [model]))
 
 
 def _described(draws: np.ndarray) -> dict[str, np.ndarray]:

@@ -16,6 +16,7 @@ from torch import Tensor
 from torchstock.checks import check_level
 from torchstock.errors import InputError, warn
 from torchstock.fitting.batch import Batch
+from torchstock.fitting.coverage import coverage_notes
 from torchstock.fitting.model import Model
 from torchstock.fitting.result import Fit, locate
 from torchstock.fitting.runner import RunOptions, Scenario
@@ -73,7 +74,10 @@ def profile(
         "points": int(points),
         "ranges": {name: list(ends) for name, ends in ranges.items()},
     }
-    return run_study("profile", fit, [scenario], options, partial(_tables, float(fit.nll[0]), own, grid, level), run)
+    tables = partial(_tables, float(fit.nll[0]), own, grid, level)
+    return run_study(
+        "profile", fit, [scenario], options, tables, run, notes=lambda _: coverage_notes("profile", [base])
+    )
 
 
 def _axis(base: Model, row: Any, element: int, given: tuple[float, float] | None, points: int) -> np.ndarray:

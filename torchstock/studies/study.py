@@ -25,6 +25,7 @@ from torchstock.studies.long_tables import write_in_pieces
 
 _PIECE = 1024  # members whose long tables are in memory at once
 _SHOWN_ROWS = 12
+_MOST_LISTED = 10
 _SAVE_PLOT = "report.plots:save_plot"  # the plots lie above the studies, as for `families.FIGURE_OF`
 
 
@@ -216,6 +217,14 @@ def run_study(
         watcher.finish(study, members, study.parameters, described(scenarios[0].template, settings) | plain)
     failed = members[~members["converged"]]
     if len(failed):
-        listed = ", ".join(map(str, failed["member"][:10])) + (", ..." if len(failed) > 10 else "")
-        warn(f"{len(failed)} of {len(members)} refits did not converge, and are left out of the statistics: {listed}")
+        problem = f"{len(failed)} of {len(members)} refits did not converge, and are left out of the statistics"
+        warn(f"{problem}: {_listed(failed)}")
     return study
+
+
+def _listed(failed: pd.DataFrame) -> str:
+    """The members, or where scenarios share their numbers, how many of each scenario."""
+    names = failed["member"].map(str).tolist()
+    if "scenario" in failed:
+        names = [f"{count} of {name}" for name, count in failed["scenario"].value_counts().items()]
+    return ", ".join(names[:_MOST_LISTED]) + (", ..." if len(names) > _MOST_LISTED else "")

@@ -1,0 +1,124 @@
+"""How often 95% limits held the truth in simulations, for the outputs to say.
+
+Every row stands in the table of docs/studies.md too, with its method. Limits that held 92 to 97% have no row and get no
+remark, except for a bootstrap's.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from torchstock import families
+from torchstock.fitting.model import Model
+
+
+class Coverage(NamedTuple):
+    """The `lowest` and the `highest` among the `quantities`, in percent."""
+
+    limits: str
+    model: str
+    quantities: str
+    lowest: int
+    highest: int
+
+    @property
+    def percentages(self) -> str:
+        return f"{self.lowest}%" if self.lowest == self.highest else f"{self.lowest} to {self.highest}%"
+
+
+OWN_LIMITS = "fit"
+MEASURED = tuple(
+    Coverage(*row)
+    for row in (
+        ("fit", "spict", "last B/Bmsy, F/Fmsy and MSY", 80, 84),
+        ("fit", "spict", "sds", 85, 94),
+        ("fit", "spict", "last B/Bmsy of a stock without contrast", 48, 48),
+        ("fit", "production (observation)", "sds", 90, 94),
+        ("fit", "production (process)", "last B/Bmsy, F/Fmsy and MSY", 85, 93),
+        ("fit", "production (process)", "sd", 87, 87),
+        ("fit", "production (total)", "last B/Bmsy, F/Fmsy and MSY", 86, 88),
+        ("fit", "production (total)", "sd", 7, 7),
+        ("fit", "production (state-space)", "last B/Bmsy, F/Fmsy and MSY", 74, 88),
+        ("fit", "production (state-space)", "sds", 64, 93),
+        ("fit", "production (state-space, alpha)", "sd", 91, 91),
+        ("fit", "prawn (observation)", "last biomass, F and replacement yield", 89, 94),
+        ("fit", "prawn (observation)", "sd", 87, 87),
+        ("fit", "adapt", "sd", 86, 86),
+        ("fit", "cohort-sde", "last SSB, Fbar and recruits", 88, 92),
+        ("fit", "cohort-sde", "sds", 59, 95),
+        ("fit", "composition-mortality", "last F", 89, 89),
+        ("fit", "composition-mortality", "sd", 35, 35),
+        ("fit", "feeding", "daily ration", 87, 87),
+        ("bootstrap", "sam", "last SSB, Fbar and recruits", 93, 97),
+        ("bootstrap", "sam", "sds", 93, 96),
+        ("bootstrap", "spict", "last B/Bmsy, F/Fmsy and MSY", 84, 89),
+        ("bootstrap", "spict", "sds", 85, 94),
+        ("bootstrap", "xsa", "last SSB, Fbar and recruits", 84, 89),
+        ("bootstrap", "adapt", "last SSB, Fbar and recruits, and the sd", 94, 96),
+        ("bootstrap", "effort-vpa", "last SSB, Fbar and recruits, and the sd", 95, 95),
+        ("bootstrap", "production (process)", "last B/Bmsy, F/Fmsy and MSY, and the sd", 92, 96),
+        ("bootstrap", "production (total)", "last B/Bmsy, F/Fmsy and MSY, and the sd", 96, 97),
+        ("bootstrap", "production (state-space)", "last B/Bmsy, F/Fmsy and MSY", 79, 95),
+        ("bootstrap", "production (state-space)", "sds", 56, 96),
+        ("percentile and bias-corrected", "sam", "last SSB, Fbar and recruits, and the sds", 88, 92),
+        ("percentile and bias-corrected", "spict", "last B/Bmsy, F/Fmsy and MSY, and the sds", 73, 93),
+        ("percentile and bias-corrected", "xsa", "last SSB, Fbar and recruits", 68, 84),
+        ("profile", "spict", "sds", 90, 98),
+        ("profile", "production (process)", "parameters", 90, 92),
+        ("profile", "production (total)", "r, K and q", 81, 83),
+        ("profile", "production (total)", "sd", 8, 8),
+        ("profile", "production (state-space)", "parameters", 64, 88),
+        ("profile", "production (state-space, alpha)", "parameters", 91, 94),
+        ("profile", "prawn (observation)", "parameters", 90, 92),
+        ("profile", "adapt", "sd", 87, 87),
+        ("profile", "composition-mortality", "sd", 40, 40),
+        ("ellipse", "cohort-sde", "last SSB and Fbar", 86, 86),
+        ("ellipse", "mixed", "last SSB and Fbar", 98, 98),
+        ("ellipse", "spict", "Bmsy and Fmsy", 75, 75),
+        ("ellipse", "production (observation)", "Bmsy and Fmsy", 14, 14),
+        ("ellipse", "production (process)", "Bmsy and Fmsy", 83, 83),
+        ("ellipse", "production (total)", "Bmsy and Fmsy", 77, 77),
+        ("ellipse", "production (state-space)", "Bmsy and Fmsy", 60, 60),
+        ("ellipse", "production (state-space, alpha)", "Bmsy and Fmsy", 91, 91),
+        ("ellipse", "prawn (observation)", "last biomass and replacement yield", 88, 88),
+        ("forecast", "sam", "catch and total biomass", 88, 94),
+        ("forecast", "sam", "coming recruits, if they are a random walk,", 57, 57),
+        ("forecast", "spict", "biomass and F", 83, 85),
+        ("forecast with a curve", "sam", "catch and recruits", 90, 94),
+        ("manage", "spict", "B/Bmsy and F/Fmsy", 86, 88),
+        ("reference points", "sam", "Fmsy, Bmsy and MSY", 86, 97),
+    )
+)
+_SUBJECTS = {
+    "ellipse": "such 95% ellipses",
+    "percentile and bias-corrected": "the percentile and bias-corrected limits",
+}
+
+
+def _name_of(model: Model) -> str:
+    """Its family, and any setting that makes its limits quite different."""
+    family = families.family_of(model)
+    if family is None:
+        return ""
+    settings = model.structure().get("config", {})
+    estimator = settings.get("estimator")
+    if estimator == "state-space" and settings.get("alpha") is not None:
+        return f"{family.name} (state-space, alpha)"
+    return family.name if estimator is None else f"{family.name} ({estimator})"
+
+
+def measured(limits: str, model: Model) -> list[Coverage]:
+    name = _name_of(model)
+    return [row for row in MEASURED if (row.limits, row.model) == (limits, name)]
+
+
+def coverage_notes(limits: str, models: Iterable[Model]) -> list[str]:
+    """A sentence for each kind of model whose `limits` have any row."""
+    subject = _SUBJECTS.get(limits, "such 95% limits")
+    notes = []
+    for rows in filter(None, (measured(limits, model) for model in models)):
+        first, *others = (f"{row.quantities} {row.percentages}" for row in rows)
+        more = "".join(f"; {other}" for other in others)
+        notes.append(f"In simulations of {rows[0].model}, {subject} held the true {first} of the time{more}.")
+    return list(dict.fromkeys(notes))
