@@ -5,7 +5,7 @@ import torch
 from scipy import linalg, optimize, special, stats
 
 import torchstock as ts
-from torchstock.regression import gam, glmm
+from torchstock.regression import gam, glmm, multinomial
 from torchstock.regression.multinomial import FieldLogits, _Data, _Logits
 
 RANDOM = np.random.default_rng(1)
@@ -122,19 +122,56 @@ def field_data():
     return random.multinomial(10, shares).astype(float), x, sites, positions, shares
 
 
-def test_the_field_models_derivatives_are_those_of_its_density():
+def small_field_model(knots):
+    """Five sites, the first of which are the knots."""
     counts, x, sites, positions, _ = (torch.tensor(each[:30]) for each in field_data())
-    data = _Data(counts, sites, torch.stack([x**2, x, x**0], 1), 1, torch.cdist(positions[:5], positions[:5]))
-    theta, point = torch.tensor([[0.2, 3.5, -1, 0.3]]).double(), torch.linspace(-1, 1, 16).double()[None]
+    distances = torch.cdist(positions[:5], positions[:5])
+    return _Data(counts, sites, torch.stack([x**2, x, x**0], 1), 1, distances[:knots, :knots], distances[:, :knots])
+
+
+def test_the_field_models_derivatives_are_those_of_its_density():
+    data = small_field_model(knots=3)
+    theta = torch.tensor([[0.2, 3.5, -1, 0.3]]).double()
+    point = torch.linspace(-1, 1, 22).double()[None]
     logits = _Logits(data, theta)
     torch.testing.assert_close(torch.func.jacrev(logits.value)(point)[0], logits.gradient(point))
-    torch.testing.assert_close(torch.func.jacrev(logits.gradient)(point)[0, :, 0], logits.curvature(point).matrix[0])
-    assert torch.autograd.gradcheck(
-        lambda t: (p := _Logits(data, t)).score(point, p.curvature(point)), theta.requires_grad_()
-    )
-    scaled = 8**0.5 * data.distances.numpy().clip(1e-9) / np.exp(3.5)
-    prior = linalg.block_diag(np.exp(0.4) * scaled * special.k1(scaled) + np.exp(-2) * np.eye(5), np.exp(0.6), 900, 900)
-    np.testing.assert_allclose(np.linalg.inv(logits.precision[0].detach()), prior, atol=1e-6)
+    hessian = torch.func.jacrev(logits.gradient)(point)[0, :, 0]
+    curvature = logits.curvature(point)
+    torch.testing.assert_close(curvature.log_determinant()[0], hessian.logdet())
+    torch.testing.assert_close(curvature.solve(point)[0], torch.linalg.solve(hessian, point[0]))
+    root = curvature.sample(torch.eye(22).double()[None])[0]
+    torch.testing.assert_close(root.T @ root, hessian.inverse())
+
+    def score(theta, point):
+        problem = _Logits(data, theta)
+        return problem.score(point, problem.curvature(point))
+
+    assert torch.autograd.gradcheck(score, (theta.requires_grad_(), point.requires_grad_()))
+
+
+@pytest.mark.parametrize("knots", [3, 5])
+def test_the_field_has_its_full_variance_at_every_site_and_is_exact_at_the_knots(knots):
+    prior = _Logits(small_field_model(knots), torch.tensor([[0.2, 3.5, -1, 0.3]]).double()).prior
+    weights, site_precision, knot_precision, curve_precision = (each[0].numpy() for each in prior)
+    implied = weights @ linalg.inv(knot_precision) @ weights.T + np.diag(1 / site_precision)
+    scaled = 8**0.5 * small_field_model(5).to_knots.numpy().clip(1e-9) / np.exp(3.5)
+    exact = np.exp(0.4) * scaled * special.k1(scaled) + np.exp(-2) * np.eye(5)
+    np.testing.assert_allclose(implied[:knots], exact[:knots], atol=1e-9)
+    np.testing.assert_allclose(np.diag(implied), np.diag(exact))
+    np.testing.assert_allclose(1 / curve_precision, [np.exp(0.6), 900, 900])
+
+
+def test_fewer_knots_than_sites_give_nearly_the_same_shares(monkeypatch):
+    counts, x, sites, positions, _ = field_data()
+    positions[1] = positions[0]
+    arguments = (torch.tensor(counts), x, torch.tensor(sites), torch.tensor(positions))
+    exact = FieldLogits(*arguments)
+    monkeypatch.setattr(multinomial, "KNOTS", 40)
+    reduced = FieldLogits(*arguments)
+    assert (len(exact.knots), len(reduced.knots)) == (59, 40)
+    shares = [each.at_sites(x, torch.tensor(sites))[0] for each in (exact, reduced)]
+    assert (shares[0] - shares[1]).abs().mean() < 0.005
+    assert reduced.edf == pytest.approx(exact.edf, rel=0.03)
 
 
 def test_the_field_model_recovers_a_simulated_field():
