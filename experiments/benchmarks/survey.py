@@ -1,12 +1,18 @@
 """Reading, keys, bootstraps and indices: CPU time on one core, imports apart. The index is timed beside mgcv.
 
-python experiments/benchmarks/survey.py [design] [index] [chain]
+python experiments/benchmarks/survey.py [design] [index] [chain] [spatial] [exact]
+
+`spatial` sets the spatial key beside one with a knot at every haul. `exact` does so for ten times the hauls of area 1
+too, which takes minutes.
 """
 
 import sys
+import time
 import warnings
 from dataclasses import replace
 from pathlib import Path
+from statistics import median
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -46,6 +52,9 @@ def prepare(task: str, option: str = "", times: str = "1"):
     if task == "key":
         survey = multiplied(survey.subset(Roundfish=1), int(times[1:])) if times.startswith("x") else survey
         return lambda: fit_key(survey, option).summary()["converged"].mean()
+    if task == "designs":
+        key = fit_key(survey, option, ages=(1, 6))
+        return lambda: ts.survey.compare_designs(key).table["replicates"].mean() / 200
     survey = multiplied(survey.subset(Roundfish=1), int(times))
     return lambda: bool(cpue(fit_key(survey, task), bootstrap=option, replicates=1000))
 
@@ -56,16 +65,59 @@ def timed(name: str, *arguments: object) -> float:
     return cost["cpu"]
 
 
+def spatial_key(survey) -> tuple[float, pd.Series]:
+    """Its CPU seconds, and its catch rates by area and age."""
+    import torchstock as ts
+
+    start = time.process_time()
+    key = ts.survey.fit_key(survey, "spatial")
+    cost = time.process_time() - start
+    assert key.summary()["converged"].all()
+    return cost, ts.survey.cpue(key).index["estimate"]
+
+
+def beside_the_exact_field(name: str, survey) -> None:
+    from torchstock.regression import multinomial
+
+    cost, rates = spatial_key(survey)
+    with mock.patch.object(multinomial, "KNOTS", len(survey.hauls)):
+        exact_cost, exact = spatial_key(survey)
+    worst = (rates / exact - 1).abs().max()
+    print(f"spatial key, {name}: {cost:.1f} s, exact {exact_cost:.1f} s; rates by area and age differ by {worst:.2%}")
+
+
+def spatial(exact: bool) -> None:
+    """In one process and by turns, so that neither warming up nor a busy machine favours the ratio."""
+    import torch
+
+    import torchstock as ts
+
+    torch.set_num_threads(1)
+    warnings.simplefilter("ignore", ts.TorchstockWarning)
+    survey = ts.read_datras(DATA / "data/NS-IBTS_2015.zip", "cod").subset(Quarter=1).valid()
+    area = survey.subset(Roundfish=1)
+    tenfold = multiplied(area, 10)
+    spatial_key(area)
+    rounds = [(spatial_key(area)[0], spatial_key(tenfold)[0]) for _ in range(3)]
+    print("spatial key, area 1, 1 and 10 x the hauls:", "; ".join(f"{one:.2f}, {ten:.2f} s" for one, ten in rounds))
+    print(f"the median ratio is {median(ten / one for one, ten in rounds):.1f}")
+    beside_the_exact_field("cod 2015", survey)
+    if exact:
+        beside_the_exact_field("area 1, 10 x the hauls", tenfold)
+
+
 def main(parts: list[str]) -> None:
     if "design" in parts:
         timed("reading NS-IBTS 2005", "read")
         for kind, bootstrap in (("area", "datras"), ("area", "stratified"), ("haul", "haul-based")):
             for times in (1, 10):
                 timed(f"1,000 {bootstrap} replicates, area 1, {times} x the hauls", kind, bootstrap, times)
-        for kind in ("bic", "spatial"):
-            timed(f"{kind} key, cod 2015", "key", kind)
-            for times in (1, 10):
-                timed(f"{kind} key, area 1, {times} x the hauls", "key", kind, f"x{times}")
+        timed("bic key, cod 2015", "key", "bic")
+        for times in (1, 10):
+            timed(f"bic key, area 1, {times} x the hauls", "key", "bic", f"x{times}")
+        timed("9 designs of 200 replicates, cod 2015, haul key", "designs", "haul")
+    if "spatial" in parts or "exact" in parts:
+        spatial("exact" in parts)
     if "index" in parts:
         mgcv = last_json(["Rscript", Path(__file__).with_name("mgcv_index.R"), DATA / "index"])
         print(f"mgcv: {mgcv['fit']:.2f} s for the index, {mgcv['replicate']:.2f} s for a replicate")
@@ -76,4 +128,6 @@ def main(parts: list[str]) -> None:
 
 
 if __name__ == "__main__":
-    measured(prepare) if sys.argv[1:2] == ["--measure"] else main(sys.argv[1:] or ["design", "index", "chain"])
+    measured(prepare) if sys.argv[1:2] == ["--measure"] else main(
+        sys.argv[1:] or ["design", "spatial", "index", "chain"]
+    )

@@ -45,6 +45,51 @@ def test_from_exchange_files_to_an_assessment_in_two_commands(tmp_path, quick_pl
     assert model.config.fleets["catch"] == ts.SAM(ts.read_stock(EXAMPLE)).config.fleets["catch"]
 
 
+def test_a_species_without_ages(cases, tmp_path, capsys, quick_plots):
+    path = cases / "survey/no-ages/exchange.csv"
+    assert run("survey", "cpue", path, *COD, "--ages", "1-2") == 2
+    assert "--quantity numbers" in capsys.readouterr().err
+    for options, expected in (
+        (("--quantity", "numbers"), [20]),
+        (("--by-length", 20), [10, 10]),
+        (("--by-length", "20+"), [20]),
+        (("--by-length", "20,30", "--quantity", "biomass", "--fish-weights", "100,1"), [20.5, 40.5]),
+    ):
+        assert run("survey", "cpue", path, *COD, *options, "--out", tmp_path) == 0
+        assert pd.read_csv(tmp_path / "index.csv").query("area == 'all'")["estimate"].tolist() == expected
+
+
+def test_a_biomass_index_per_swept_area_goes_into_an_assessment(tmp_path, quick_plots):
+    options = (
+        "--quantity",
+        "biomass",
+        "--effort",
+        "wings",
+        "--terms",
+        "lat",
+        "--presence-terms",
+        "",
+        "--replicates",
+        9,
+    )
+    assert run("survey", "index", FILE, *COD, *options, "--name", "New", "--out", tmp_path / "index") == 0
+    assert run("fit", EXAMPLE, "--survey", tmp_path / "index", "--out", tmp_path / "fit") == 0
+    fleet = ts.load(tmp_path / "fit").model.stock().fleet("New")
+    table = pd.read_csv(tmp_path / "index/index.csv")
+    assert fleet.kind == "aggregate"
+    np.testing.assert_allclose(fleet.values.to_numpy().ravel(), table["estimate"])
+    np.testing.assert_allclose(fleet.variances.to_numpy().ravel(), table["log_sd"] ** 2)
+
+
+def test_designs(tmp_path, capsys):
+    options = ("--years", 2024, "--ages", "1-3", "--hauls", 0.5, "--otoliths", 1, "--replicates", 20)
+    assert run("survey", "designs", FILE, *COD, *options, "--out", tmp_path) == 0
+    assert "(x 1.00)" in capsys.readouterr().out
+    summary = pd.read_csv(tmp_path / "designs_summary.csv")
+    assert summary["hauls"].tolist() == [56] * 6 + [28] * 6
+    assert (tmp_path / "designs.png").exists()
+
+
 def test_new_catch_numbers_and_a_survey_replace_the_folders(folder, tmp_path):
     stock = ts.read_stock(folder)
     ts.write_stock(stock, tmp_path / "same")
@@ -64,6 +109,10 @@ def test_new_catch_numbers_and_a_survey_replace_the_folders(folder, tmp_path):
         (("cpue", *COD, "--area", 7), "choose from 1, 2"),
         (("cpue", *COD, "--replicates", 7), "needs --bootstrap"),
         (("cpue", *COD, "--device", "cuda:9"), "CUDA"),
+        (("cpue", *COD, "--by-length", "five"), "--by-length is 'five'"),
+        (("cpue", *COD, "--fish-weights", "fitted"), "is for --quantity biomass"),
+        (("designs", *COD, "--hauls", "50%"), "--hauls is '50%'"),
+        (("index", *COD), "give --ages"),
         (("index", *COD, "--ages", "1-3", "--family", "normal"), "'normal' is not supported"),
         (("index", *COD, "--ages", "1-3", "--out", EXAMPLE), "holds a stock"),
     ],

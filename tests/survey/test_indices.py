@@ -40,9 +40,10 @@ def test_a_replicate_equals_a_fit_to_its_own_hauls():
     """With parametric terms no basis depends on the sample, so the two must agree."""
     terms, key = "lat + log(HaulDur)", fit_key(SURVEY, "glm", ages=(1, 3))
     found = index(key, terms=terms, replicates=5)
-    year = pd.factorize(SURVEY.hauls["Year"])[0]
+    by_name = SURVEY.hauls.sort_values("haul_id")
+    year = pd.factorize(by_name["Year"])[0]
     rows = _index.redrawn(year, year, Streams(1, range(3, 4), torch.zeros(())).uniform(len(year), "hauls"))[0]
-    drawn = SURVEY.hauls.iloc[rows.numpy()].assign(new=[str(number) for number in range(len(year))])
+    drawn = by_name.iloc[rows.numpy()].assign(new=[str(number) for number in range(len(year))])
     tables = [drawn, *(x.merge(drawn[["haul_id", "new"]]) for x in (SURVEY.lengths, SURVEY.ages))]
     resampled = ts.Survey(*(x.assign(haul_id=x["new"]) for x in tables))
     alone = index(fit_key(resampled, "glm", ages=(1, 3)), terms=terms, grid=found._ages[0].setting.grid)

@@ -8,7 +8,7 @@ import torch
 import torchstock as ts
 from experiments.simulated_survey import true_cpue
 from tests.support.surveys import ABUNDANCE, small_survey
-from torchstock.survey import _cpue, compare_keys, consistency, cpue, fit_key, resampling
+from torchstock.survey import compare_keys, consistency, cpue, fit_key, resampling, stratified
 from torchstock.survey._fit_key import KINDS
 from torchstock.survey.counted_keys import filled
 
@@ -110,7 +110,7 @@ def test_a_replicate_depends_on_the_seed_and_its_number_alone(kind, bootstrap, m
     with torch.device("meta"):
         many = cpue(key, bootstrap=bootstrap, replicates=300)
     np.testing.assert_allclose(many.index["bootstrap_mean"], many.index["estimate"], rtol=0.08)
-    monkeypatch.setattr(_cpue, "_WORKING_NUMBERS", 1)
+    monkeypatch.setattr(stratified, "WORKING_NUMBERS", 1)
     np.testing.assert_allclose(cpue(key, bootstrap=bootstrap, replicates=3).replicates, many.replicates[:3], rtol=1e-9)
     if kind == "area":
         alone = cpue(fit_key(SURVEY.subset(Roundfish=1), ages=(1, 4)), bootstrap=bootstrap, replicates=3)

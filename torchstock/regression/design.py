@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from copy import copy
 from dataclasses import replace
 
 import numpy as np
@@ -94,6 +95,12 @@ class ModelMatrix:
             problem = f"row {data.index[np.argmax(lost)]} has a combination of levels that no fitted row determines"
             raise InputError(f"{problem}; drop the interaction, or make it random")
         return np.c_[penalised, kept / self.scale]
+
+    def reordered(self, order: np.ndarray) -> ModelMatrix:
+        """The same columns, with the fitted rows in this order."""
+        other = copy(self)
+        other.fitted = self.fitted[order]
+        return other
 
     def columns_of(self, labels: list[str]) -> np.ndarray:
         """[column], whether it belongs to one of these terms."""

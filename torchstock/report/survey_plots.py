@@ -21,7 +21,10 @@ from torchstock.data.datras.survey import Survey
 from torchstock.engine.batched import to_numpy
 from torchstock.errors import InputError
 from torchstock.fitting.batch import Z95
-from torchstock.report.style import MAIN, age_label, band, by_age_and_year, colour, panels, small_panels
+from torchstock.report import rate_plots
+from torchstock.report.rate_plots import class_title
+from torchstock.report.style import MAIN, age_label, band, colour, panels, small_panels
+from torchstock.survey._compare_designs import Designs
 from torchstock.survey._cpue import CatchRates
 from torchstock.survey._index import Index
 from torchstock.survey.delta_gam import DeltaPart
@@ -41,8 +44,17 @@ def _log_colour_bar(figure: Figure, dots: PathCollection) -> None:
     bar.minorticks_off()
 
 
+def _positions(figure: Figure, hauls: pd.DataFrame) -> None:
+    (axis,) = small_panels(figure, 1, f"{len(hauls)} hauls, without catches at length", 6.5)
+    axis.scatter(hauls["lon"], hauls["lat"], 14, MAIN)
+    _as_map(axis, hauls)
+
+
 def _hauls(figure: Figure, survey: Survey) -> None:
     hauls = survey.hauls
+    if survey.lengths.empty:
+        _positions(figure, hauls)
+        return
     species = survey.lengths["AphiaID"].dropna().unique()
     what = species_name(int(species[0])) if len(species) == 1 else "all species"
     (axis,) = small_panels(figure, 1, f"{len(hauls)} hauls: catch per hour of {what}", 6.5)
@@ -111,30 +123,6 @@ def _key_maps(figure: Figure, key: Key) -> None:
     figure.colorbar(dots, ax=axes, shrink=0.6)
 
 
-def _rates(figure: Figure, rates: CatchRates) -> None:
-    table = rates.index
-    title = f"{rates.key._sample.species.capitalize()} per hour, {rates.key.kind} key"
-    if table["year"].nunique() > 1:
-        by_age_and_year(figure, table[table["area"] == "all"], f"{title}, whole survey")
-        return
-    title += f", {table['year'][0]}"
-    if table["low"].notna().any():
-        title += ", with 95% limits"
-    ages = table[table["estimate"] > 0]["age"].unique()
-    for age, axis in zip(ages, small_panels(figure, len(ages), title), strict=True):
-        own = table[table["age"] == age]
-        labels = own["area"].astype(str)
-        if own["quarter"].nunique() > 1:
-            labels = labels + " Q" + own["quarter"].astype(str)
-        axis.bar(labels, own["estimate"], color=np.where(own["area"] == "all", MAIN, colour(5)))
-        axis.vlines(labels, own["low"], own["high"], color="black")
-        axis.set(title=age_label(age, table["age"].max()), xlabel="area")
-
-
-def _index(figure: Figure, index: Index) -> None:
-    by_age_and_year(figure, index.index, f"Index by {index.family}")
-
-
 def _check_has_model(index: Index) -> None:
     if not index.regressions:
         raise InputError("the stratified mean has no model to draw; choose another family")
@@ -143,13 +131,13 @@ def _check_has_model(index: Index) -> None:
 def _parts(index: Index) -> list[tuple[str, DeltaPart]]:
     """Each regression, with the label of its age."""
     _check_has_model(index)
-    oldest = index._ages[-1].age
-    return [(age_label(each.age, oldest), part) for each in index._ages for part in each.parts]
+    return [(class_title(index._classes, each.label), part) for each in index._ages for part in each.parts]
 
 
 def _maps(figure: Figure, index: Index) -> None:
     _check_has_model(index)
-    axes = small_panels(figure, len(index._ages), "Expected catch in 30 minutes, mean of the years", 4.2)
+    haul = "30 minutes" if index._ages[0].setting.effort == "HaulDur" else "a haul of the median effort"
+    axes = small_panels(figure, len(index._ages), f"Expected catch in {haul}, mean of the years", 4.2)
     for each, axis in zip(index._ages, axes, strict=True):
         assert isinstance(each.surface, Tensor)
         grid = each.setting.grid
@@ -157,7 +145,7 @@ def _maps(figure: Figure, index: Index) -> None:
         scale = LogNorm(max(values.min(), values.max() / 1e3), values.max())
         cells = axis.scatter(grid["lon"], grid["lat"], 55, values, marker="s", norm=scale)
         _log_colour_bar(figure, cells)
-        axis.set_title(age_label(each.age, index._ages[-1].age))
+        axis.set_title(class_title(index._classes, each.label))
         _as_map(axis, grid)
 
 
@@ -202,7 +190,7 @@ def _residuals(figure: Figure, index: Index) -> None:
     axes = panels(figure, 2 * len(parts), "Scaled deviance residuals of the catches", 4 if len(parts) > 1 else 2)
     figure.set_size_inches(figure.get_size_inches() * (0.7, 1))
     for (age, part), against, quantiles in zip(parts, axes[::2], axes[1::2], strict=True):
-        predictor = part.observed.new_tensor(part.regression.predict()["predictor"].to_numpy())[None]
+        predictor = part.observed.new_tensor(part.regression.predict(part.layout.data)["predictor"].to_numpy())[None]
         squares = part.family.deviance(part.observed, predictor, part.solution.power[:, None]) / part.solution.scale
         signs = (part.observed - part.family.mean(predictor)).sign()
         residuals = to_numpy(signs * squares.clamp(min=0).sqrt())[0]
@@ -217,7 +205,8 @@ def _residuals(figure: Figure, index: Index) -> None:
 VIEWS: dict[type, dict[str, Callable[[Figure, Any], None]]] = {
     Survey: {"hauls": _hauls},
     Key: {"key": _key, "maps": _key_maps},
-    CatchRates: {"index": _rates},
-    Index: {"index": _index, "maps": _maps, "effects": _effects, "residuals": _residuals},
+    CatchRates: {"index": rate_plots.rates},
+    Designs: {"designs": rate_plots.designs},
+    Index: {"index": rate_plots.index, "maps": _maps, "effects": _effects, "residuals": _residuals},
 }
 """By kind of result; the first view is the default."""

@@ -1,6 +1,8 @@
-"""Trawl surveys: age-length keys, catch rates and indices, with their bootstraps."""
+"""Trawl surveys: age-length keys, catch rates and indices, their uncertainty, and that of other designs."""
 
 from torchstock.data.datras.rectangles import rectangle_at, rectangle_centre
+from torchstock.survey._catches import Catches, catches
+from torchstock.survey._compare_designs import Designs, compare_designs
 from torchstock.survey._consistency import consistency
 from torchstock.survey._cpue import CatchRates, cpue
 from torchstock.survey._fit_key import compare_keys, fit_key
@@ -9,8 +11,12 @@ from torchstock.survey.keys import Key
 
 __all__ = [
     "CatchRates",
+    "Catches",
+    "Designs",
     "Index",
     "Key",
+    "catches",
+    "compare_designs",
     "compare_keys",
     "consistency",
     "cpue",

@@ -2,18 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
 from numbers import Integral
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
 
-from torchstock.data.datras.rectangles import respelt
 from torchstock.data.datras.species import species_code, species_name
-from torchstock.data.datras.survey import MAX_CLASSES, RAISED_TYPES, Survey
+from torchstock.data.datras.survey import MAX_CLASSES, Survey
 from torchstock.data.stock import MAX_AGES
 from torchstock.errors import InputError, warn
 from torchstock.fitting.devices import resolve_device
@@ -21,13 +18,18 @@ from torchstock.survey import ratio_keys
 from torchstock.survey.counted_keys import AreaKey, HaulKey
 from torchstock.survey.keys import Key, Sample, by_period, with_hauls
 from torchstock.survey.ratio_keys import RatioKey
+from torchstock.survey.selection import (
+    Areas,
+    haul_ranks,
+    refuse_unsupported_types,
+    warn_of_outliers,
+    with_areas,
+    without_unmeasured,
+)
 from torchstock.survey.spatial_key import SpatialKey
 
 KINDS = ("area", "haul", *ratio_keys.KINDS, "spatial")
-WHOLE = "all"
-_MOST_OUTSIDE = 0.1  # the share of hauls that may be in no area without a warning
 _KINDS_BY_AREA = ("area", "haul", "stratified")
-Areas = str | Mapping[str, Any] | None
 
 
 def fit_key(
@@ -58,11 +60,12 @@ def fit_key(
         raise InputError("fit_key takes a Survey, as from read_datras(path, species='cod').valid()")
     if width is not None and not (kind == "haul" and isinstance(width, Integral) and width > 0):
         raise InputError("width is for the haul key, and is a whole number of cm above zero")
-    _refuse_unsupported_types(survey.hauls)
+    refuse_unsupported_types(survey.hauls)
     if lengths is None and kind in ("area", "haul"):
         lengths = _default_lengths(survey)
     first, last = _ends(ages, "ages", MAX_AGES)
-    survey = _measured(_with_areas(survey, areas, kind))
+    survey = with_areas(survey, areas, needs_areas=kind in _KINDS_BY_AREA)
+    survey = without_unmeasured(survey, survey._lacks_lengths())
     sample = _sample(survey, list(range(first, last + 1)), lengths, resolve_device(device))
     if kind == "haul":
         return HaulKey(kind, sample, width or 5)
@@ -95,76 +98,21 @@ def _is_rising_range(given: Sequence[int], most: int) -> bool:
     return 0 <= given[0] < given[-1] <= most and not has_gaps
 
 
-def _refuse_unsupported_types(hauls: pd.DataFrame) -> None:
-    if "DataType" not in hauls:
-        return
-    data_types = hauls["DataType"]
-    unsupported = hauls[data_types.notna() & ~data_types.isin(RAISED_TYPES)]
-    if len(unsupported):
-        first = unsupported.iloc[0]
-        problem = f"DataType {first['DataType']} is not supported, and {len(unsupported)} haul(s) have it"
-        raise InputError(f"{problem}; use C, R or S, or leave out those hauls or their years: {first['haul_id']}")
-
-
-def _measured(survey: Survey) -> Survey:
-    """Without the hauls whose fish were not all measured, which would otherwise count as empty or too small."""
-    lacking = survey._lacks_lengths()
-    if lacking.any():
-        problem = f"{lacking.sum()} haul(s) caught {species_name(survey.only_species())} that were not measured"
-        first = survey.hauls["haul_id"][lacking].min()
-        warn(f"{problem}, such as {first}; they are left out, so the mean catch may be too low")
-    return survey.without({"some of the catch was not measured": lacking})
-
-
-def _area_column(hauls: pd.DataFrame, areas: Areas) -> pd.Series:
-    """Each haul's area, which is missing for a haul in none."""
-    if isinstance(areas, Mapping):
-        area_of_rectangle = {respelt(str(rectangle)): area for rectangle, area in areas.items()}
-        column = hauls["StatRec"].map(area_of_rectangle).convert_dtypes()
-    elif areas is None:
-        column = pd.Series(WHOLE, hauls.index)
-    elif areas in hauls:
-        column = hauls[areas]
-    else:
-        raise InputError(f"the hauls have no column {areas} to take the areas from")
-    if (column.astype(object) == WHOLE).any() and column.nunique() > 1:
-        raise InputError(f"an area is named {WHOLE}, which stands for the whole survey; rename it")
-    return column
-
-
-def _with_areas(survey: Survey, areas: Areas, kind: str) -> Survey:
-    """With the column Area, and without the hauls that the key cannot place or raise."""
-    hauls = survey.hauls
-    is_default = isinstance(areas, str) and areas == "Roundfish"
-    if is_default and "Roundfish" in hauls and hauls["Roundfish"].isna().all():
-        if kind in _KINDS_BY_AREA:
-            warn("no haul is in a North Sea roundfish area, so all are one area; give strata (--strata FILE or none)")
-        areas = None
-    column = _area_column(hauls, areas)
-    # A key that needs no areas loses no hauls to areas that the user never asked for.
-    outside = column.isna() & (kind in _KINDS_BY_AREA or not is_default)
-    if _MOST_OUTSIDE < outside.mean() < 1:
-        warn(f"{outside.mean():.0%} of the hauls are in no area, and are left out; give strata (--strata FILE or none)")
-    reasons = {
-        "the haul is in none of the areas": outside,
-        "the duration is zero or missing": ~(hauls["HaulDur"] > 0),
-        "the position is missing": hauls[["lon", "lat", "StatRec"]].isna().any(axis=1),
-    }
-    survey = replace(survey, hauls=hauls.assign(Area=column))
-    return survey.without({reason: rows.to_numpy() for reason, rows in reasons.items()})
-
-
-def _checked_spectrum(survey: Survey, name: str) -> pd.DataFrame:
+def _checked_spectrum(survey: Survey) -> pd.DataFrame:
     """Numbers [haul, 1 cm class], with a warning of doubtful lengths and of hauls that cannot be raised."""
-    outliers = survey.outliers()
-    if len(outliers):
-        listed = "; ".join(f"{row.LngtCm:g} cm in {row.record} of {row.haul_id}" for row in outliers[:3].itertuples())
-        warn(f"{len(outliers)} length(s) of {name} are far above the rest; check their LngtCode: {listed}")
+    warn_of_outliers(survey)
     spectrum = survey.spectrum()
     unknown = spectrum.index[spectrum.isna().any(axis=1)]
     if len(unknown):
         warn(f"{len(unknown)} haul(s) have no DataType, and count as empty; correct or drop them: {unknown[0]}")
     return spectrum.fillna(0)
+
+
+def _in_order(rows: pd.DataFrame, survey: Survey) -> pd.DataFrame:
+    """With their hauls' columns, and in an order that the file's has no part in."""
+    values = [rows[name].to_numpy() for name in rows if name != "row"]
+    order = np.lexsort([*reversed(values), haul_ranks(survey)[rows["row"]]])
+    return with_hauls(rows.iloc[order], survey)
 
 
 def _catch_rows(survey: Survey, spectrum: pd.DataFrame, ends: tuple[int, int]) -> pd.DataFrame:
@@ -173,7 +121,7 @@ def _catch_rows(survey: Survey, spectrum: pd.DataFrame, ends: tuple[int, int]) -
     rows, classes = np.nonzero(numbers)
     lengths = spectrum.columns.to_numpy()[classes].clip(*ends)
     catch = pd.DataFrame({"row": rows, "LngtCm": lengths, "Count": numbers[rows, classes]})
-    return with_hauls(catch, survey)
+    return _in_order(catch, survey)
 
 
 def _aged_rows(survey: Survey, plus_group: int, ends: tuple[int, int]) -> pd.DataFrame:
@@ -190,12 +138,12 @@ def _aged_rows(survey: Survey, plus_group: int, ends: tuple[int, int]) -> pd.Dat
         "NoAtALK": fish["NoAtALK"],
         "Age": fish["Age"].clip(upper=plus_group).astype(int),
     }
-    return with_hauls(pd.DataFrame(aged), survey)
+    return _in_order(pd.DataFrame(aged), survey)
 
 
 def _sample(survey: Survey, ages: list[int], lengths: Sequence[int] | None, device: torch.device) -> Sample:
     name = species_name(survey.only_species())
-    spectrum = _checked_spectrum(survey, name)
+    spectrum = _checked_spectrum(survey)
     ends = (0, MAX_CLASSES) if lengths is None else _ends(lengths, "lengths", MAX_CLASSES)
     catch = _catch_rows(survey, spectrum, ends)
     fish = _aged_rows(survey, ages[-1], ends)
@@ -204,7 +152,9 @@ def _sample(survey: Survey, ages: list[int], lengths: Sequence[int] | None, devi
     periods_aged = {period for period, _ in by_period(fish)}
     if lacking := periods_caught - periods_aged:
         year, quarter = min(lacking)
-        raise InputError(f"there is no aged {name} in {year} quarter {quarter}; give its CA rows, or leave it out")
+        remedy = "give its CA rows, leave it out, or do without ages"
+        ways = "--quantity numbers, --quantity biomass or --by-length 1; in Python, survey.catches"
+        raise InputError(f"there is no aged {name} in {year} quarter {quarter}; {remedy}: {ways}")
     if sample.catch.empty:
         raise InputError(f"no {name} was caught in these hauls")
     return sample

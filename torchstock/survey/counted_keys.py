@@ -2,6 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 import torch
@@ -10,10 +14,19 @@ from torch import Tensor
 
 from torchstock.data.datras.rectangles import on_sphere
 from torchstock.errors import warn
-from torchstock.survey.keys import PERIOD, Key, Period, Sample
+from torchstock.survey.keys import PERIOD, Key, Period, Sample, SharesAt
 from torchstock.survey.resampling import Streams, fish_within_lengths, summed
+from torchstock.survey.selection import haul_ranks
 
 _DONORS = 48  # the chance that a replicate has none of a haul's nearest 48 is under 1e-14
+
+
+class _Aged(NamedTuple):
+    """What each row of an area's aged fish holds in each replicate. Both are [replicate, row], or [1, row]."""
+
+    ages: Tensor
+    numbers: Tensor
+    hauls: Tensor | None = None  # how often each haul of the survey occurs [replicate, haul], if the fish go with it
 
 
 def _of_classes(counts: Tensor, classes: Tensor) -> Tensor:
@@ -70,49 +83,60 @@ class AreaKey(Key):
         whole_cm = np.floor(table["LngtCm"].to_numpy()).astype(int)
         return (whole_cm - self._sample.ends[0]).clip(0, self._size - 1)
 
-    def _counts(self, fish: pd.DataFrame, ages: Tensor, weights: Tensor) -> Tensor:
-        """[replicate, class, age] from each row's age and weight [replicate, row]."""
-        width = self.ages[-1] + 1
-        cells = self._sample.tensor(fish["place"], torch.long) * width + ages
-        return summed(cells.expand_as(weights), weights, self._size * width).unflatten(1, (-1, width))
+    def _observed(self, fish: pd.DataFrame) -> _Aged:
+        return _Aged(self._sample.tensor(fish["Age"], torch.long)[None], self._sample.tensor(fish["NoAtALK"])[None])
 
-    def _in_area(
-        self, period: Period, area: object, points: pd.DataFrame, kind: str, counts: Tensor, streams: Streams | None
-    ) -> Tensor:
+    def _by_age(self, groups: np.ndarray, size: int, aged: _Aged) -> Tensor:
+        """[replicate, group, age from 0], for rows that are each in one of `size` groups."""
+        width = self.ages[-1] + 1
+        cells = self._sample.tensor(groups, torch.long) * width + aged.ages
+        return summed(cells.expand_as(aged.numbers), aged.numbers, size * width).unflatten(1, (-1, width))
+
+    def _counts(self, fish: pd.DataFrame, aged: _Aged) -> Tensor:
+        """[replicate, class, age from 0]"""
+        return self._by_age(fish["place"].to_numpy(), self._size, aged)
+
+    def _in_area(self, period: Period, area: object, points: pd.DataFrame, aged: _Aged) -> Tensor:
         """[replicate, point, age from 0]"""
         fish = self._fish[*period, area]
-        tensor = self._sample.tensor
-        ages = tensor(fish["Age"], torch.long)[None]
-        weights = tensor(fish["NoAtALK"])[None]
-        observed = self._counts(fish, ages, weights)
-        if kind == "haul-based":
-            times_drawn = counts[:, tensor(fish["row"], torch.long)]
-            drawn = self._counts(fish, ages, weights * times_drawn)
-            # A replicate that has lost all the area's aged fish keeps the real ones.
-            drawn = torch.where(drawn.sum((1, 2), keepdim=True) > 0, drawn, observed)
-        elif streams is not None:
-            uniform = streams.uniform(len(fish), "fish", *period, area)
-            rows = fish_within_lengths(fish["place"].to_numpy(), uniform)
-            drawn = self._counts(fish, ages[0, rows], weights[0, rows])
-        else:
-            drawn = observed
+        drawn = self._counts(fish, aged)
+        # A replicate that has lost all the area's aged fish keeps the real ones.
+        drawn = torch.where(drawn.sum((1, 2), keepdim=True) > 0, drawn, self._counts(fish, self._observed(fish)))
         _, quarter = period
         key = _normalised(filled(drawn, quarter))
-        return key[:, tensor(self._places(points), torch.long)]
+        return key[:, self._sample.tensor(self._places(points), torch.long)]
 
-    def _drawn_shares(
-        self, period: Period, points: pd.DataFrame, kind: str, counts: Tensor, streams: Streams | None
+    def _shares_from(
+        self, period: Period, points: pd.DataFrame, members: int, aged_in: Callable[[object, pd.DataFrame], _Aged]
     ) -> Tensor:
-        shares = counts.new_full((len(counts), len(points), len(self.ages)), torch.nan)
+        """[member, point, age], where `aged_in` gives the members' ages from an area and its real fish."""
+        shares = self._sample.tensor(np.nan).repeat(members, len(points), len(self.ages))
         for area, own in points.reset_index(drop=True).groupby("Area"):
             if (*period, area) in self._fish:
-                found = self._in_area(period, area, own, kind, counts, streams)
+                found = self._in_area(period, area, own, aged_in(area, self._fish[*period, area]))
                 shares[:, self._sample.tensor(own.index, torch.long)] = found[..., self.ages[0] :]
         return shares
 
+    def _drawn_shares(
+        self, period: Period, points: pd.DataFrame, kind: str, counts: Tensor, streams: Streams
+    ) -> Tensor:
+        def aged_in(area: object, fish: pd.DataFrame) -> _Aged:
+            ages, numbers, _ = self._observed(fish)
+            if kind == "haul-based":
+                return _Aged(ages, numbers * counts[:, self._sample.tensor(fish["row"], torch.long)], counts)
+            rows = fish_within_lengths(fish["place"].to_numpy(), streams.uniform(len(fish), "fish", *period, area))
+            return _Aged(ages[0, rows], numbers[0, rows])
+
+        return self._shares_from(period, points, len(counts), aged_in)
+
+    def _thinned(self, numbers: Tensor) -> SharesAt:
+        def aged_in(_: object, fish: pd.DataFrame) -> _Aged:
+            return _Aged(self._observed(fish).ages, numbers[:, self._sample.tensor(fish.index, torch.long)])
+
+        return partial(self._shares_from, members=len(numbers), aged_in=aged_in)
+
     def _shares(self, period: Period, points: pd.DataFrame) -> Tensor:
-        each_haul_once = self._sample.tensor(np.ones((1, len(self.survey.hauls))))
-        return self._drawn_shares(period, points, "", each_haul_once, None)[0]
+        return self._shares_from(period, points, 1, lambda _, fish: self._observed(fish))[0]
 
 
 class HaulKey(AreaKey):
@@ -124,40 +148,48 @@ class HaulKey(AreaKey):
         super().__init__(kind, sample)
         self._width = width
         self._positions = on_sphere(*self.survey.hauls[["lon", "lat"]].to_numpy(float).T)
-        self._ranks = pd.factorize(self.survey.hauls["haul_id"], sort=True)[0]
+        self._ranks = haul_ranks(self.survey)
 
-    def _in_area(
-        self, period: Period, area: object, points: pd.DataFrame, kind: str, counts: Tensor, streams: Streams | None
-    ) -> Tensor:
-        shares = super()._in_area(period, area, points, kind, counts, streams)
+    def _in_area(self, period: Period, area: object, points: pd.DataFrame, aged: _Aged) -> Tensor:
+        shares = super()._in_area(period, area, points, aged)
         tensor = self._sample.tensor
-        fish = self._fish[*period, area]
+        fish = self._fish[*period, area].reset_index(drop=True)
         classes = self._places(points) // self._width
         for wide_class, own in fish[fish["Area"] == area].groupby(fish["place"] // self._width):
             wanted = np.flatnonzero(classes == wide_class)
             if not len(wanted):
                 continue
             hauls, haul_of_point = np.unique(points["row"].to_numpy()[wanted], return_inverse=True)
-            has_donor, borrowed = self._borrowed(own, hauls, counts)
+            rows = tensor(own.index, torch.long)
+            donor, borrowed = self._borrowed(own, hauls, _Aged(aged.ages[:, rows], aged.numbers[:, rows]))
             place = tensor(wanted, torch.long)
             haul = tensor(haul_of_point, torch.long)
-            shares[:, place] = torch.where(has_donor[:, haul, None], borrowed[:, haul], shares[:, place])
+            donor = donor[:, haul]
+            borrowed = borrowed[:, haul]
+            if aged.hauls is not None and aged.hauls.requires_grad:
+                # For the analytic variance: a borrowed error is the donor's, however many hauls repeat it.
+                borrower = tensor(points["row"].to_numpy()[wanted], torch.long)
+                moved = aged.hauls.gather(1, donor.clamp(min=0)) - aged.hauls[:, borrower]
+                error = (borrowed - shares[:, place]).detach().nan_to_num()
+                borrowed = borrowed + (moved - moved.detach())[..., None] * error
+            shares[:, place] = torch.where(donor[..., None] >= 0, borrowed, shares[:, place])
         return shares
 
-    def _borrowed(self, fish: pd.DataFrame, hauls: np.ndarray, counts: Tensor) -> tuple[Tensor, Tensor]:
-        """Whether each of `hauls` has a donor [replicate, haul], and the donor's shares [replicate, haul, age].
+    def _borrowed(self, fish: pd.DataFrame, hauls: np.ndarray, aged: _Aged) -> tuple[Tensor, Tensor]:
+        """The donor of each of `hauls` [replicate, haul], −1 if it has none, and its shares [replicate, haul, age].
 
-        The donor is the nearest haul that is in the replicate and has some of `fish`, which are of one class.
+        The donor is the nearest haul that has some of `fish` in the replicate. These fish are of one class.
         """
         tensor = self._sample.tensor
         donors, donor_of_fish = np.unique(fish["row"], return_inverse=True)
-        numbers = np.zeros((len(donors), self.ages[-1] + 1))
-        np.add.at(numbers, (donor_of_fish, fish["Age"].to_numpy(int)), fish["NoAtALK"].to_numpy())
+        # How often a haul is drawn does not change its own shares, so they have no derivative in that.
+        numbers = self._by_age(donor_of_fish, len(donors), aged).detach()
         nearest = tensor(self._nearest_first(donors, hauls), torch.long)
-        is_drawn = counts[:, tensor(donors, torch.long)] > 0
-        has_donor, first_drawn = is_drawn[:, nearest].max(2)
+        has_fish = numbers.sum(2) > 0
+        has_donor, first_drawn = has_fish[:, nearest].max(2)
         donor = nearest[torch.arange(len(hauls), device=first_drawn.device), first_drawn]
-        return has_donor, _normalised(tensor(numbers))[donor]
+        shares = _normalised(numbers).gather(1, donor[..., None].expand(-1, -1, numbers.shape[2]))
+        return torch.where(has_donor, tensor(donors, torch.long)[donor], -1), shares
 
     def _nearest_first(self, donors: np.ndarray, hauls: np.ndarray) -> np.ndarray:
         """[haul, rank]: places in `donors`, by distance. Both arguments are rows of the survey's hauls."""

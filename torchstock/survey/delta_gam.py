@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,8 +18,9 @@ from torchstock.regression.additive import Regression
 from torchstock.regression.columns import Knots
 from torchstock.regression.design import ModelMatrix
 from torchstock.regression.families import FAMILIES
-from torchstock.regression.formula import read_formula
+from torchstock.regression.formula import Formula, read_formula
 from torchstock.regression.gam_solver import Choices, GamData, solve
+from torchstock.survey._catches import class_name
 from torchstock.survey.resampling import Streams, summed
 
 PARTS = {
@@ -36,6 +38,7 @@ _FEWEST_POSITIVE = 10
 _REFIT_TOLERANCE = 1e-2
 _PRESENCE_RANK = 30  # of the smooth in position
 _CATCH_RANK = 50
+_REMEDIES = {"age": "narrow the ages", "length": "widen the classes", "quantity": "choose the family stratified-mean"}
 
 
 def grid_cells(hauls: pd.DataFrame) -> list[pd.Series]:
@@ -77,49 +80,81 @@ def default_terms(hauls: pd.DataFrame, rank: int) -> str:
 
 @dataclass
 class Setting:
-    """What the ages share. `grid` holds the prediction points, and `designs` the model matrices made so far."""
+    """What the ages share.
+
+    Attributes:
+        hauls: in an order that the file's has no part in. Their index is their place among those given.
+        classes: the ages, the lengths or the one total.
+        grid: the prediction points.
+        terms: by part, its formula beside the year and the offset; None for the default.
+        effort: the column of the hauls that is the offset.
+        designs: the model matrices made so far.
+    """
 
     hauls: pd.DataFrame
+    classes: pd.Index
     years: list[int]
     grid: pd.DataFrame
     family: str
-    terms: str | None
+    terms: dict[str, str | None]
+    effort: str
     threshold: float
     gamma: float
     knots: Knots
     like: Tensor
-    designs: dict[bytes, IndexLayout]
+    designs: dict[tuple[bytes, str], IndexLayout]
 
     def tensor(self, values: object) -> Tensor:
         return self.like.new_tensor(np.asarray(values, dtype=float))
 
-    def layout(self, rows: np.ndarray, rank: int) -> IndexLayout:
-        key = np.append(rows, rank).tobytes()
+    def layout(self, rows: np.ndarray, part: str) -> IndexLayout:
+        key = (rows.tobytes(), part)
         if key not in self.designs:
-            self.designs[key] = IndexLayout(self, rows, rank)
+            self.designs[key] = IndexLayout(self, rows, part)
         return self.designs[key]
+
+    @property
+    def standard_haul(self) -> dict[str, float]:
+        """What the grid is fished with. Presence is not in proportion to effort, so this is a usual haul's."""
+        return {self.effort: float(self.hauls[self.effort].median()), "HaulDur": _MINUTES}
+
+    def per_effort(self, catches: Tensor, efforts: float | pd.Series) -> Tensor:
+        """An index by duration is the catch of a haul, as in surveyIndex. Any other is per unit of its effort."""
+        return catches if self.effort == "HaulDur" else catches / self.tensor(efforts)
+
+
+def _smoothed(formula: Formula) -> set[str]:
+    return {variable.source for smooth in formula.smooths for variable in smooth.variables}
 
 
 class IndexLayout:
     """A model matrix built from some `rows` of the hauls, and the same for the grid in each year that they have.
 
-    The grid is taken at 30 minutes, the mean hour, and with no random effect.
+    The grid is taken with the standard haul, at the mean hour, and with no random effect.
     """
 
-    def __init__(self, setting: Setting, rows: np.ndarray, rank: int) -> None:
+    def __init__(self, setting: Setting, rows: np.ndarray, part: str) -> None:
         self.setting = setting
         self.rows = rows
         self.data = setting.hauls[rows]
         self.has_year = np.isin(setting.years, self.data["Year"])
-        terms = default_terms(self.data, rank) if setting.terms is None else setting.terms or "1"
+        given = setting.terms[part]
+        rank = _PRESENCE_RANK if part == "presence" else _CATCH_RANK
+        terms = default_terms(self.data, rank) if given is None else given or "1"
         year = "factor(Year) + " if self.has_year.sum() > 1 else ""
-        self.formula = read_formula(f"{year}offset(log(HaulDur)) + {terms}")
+        self.formula = read_formula(f"{year}offset(log({setting.effort})) + {terms}")
         if self.formula.groups or self.formula.response:
             raise InputError("terms has no ~ and takes a random effect as s(Ship, bs = 're')")
-        self.design = ModelMatrix(self.formula, self.data, {**self._hour_knots(), **setting.knots})
+        self.design = ModelMatrix(self.formula, self.data, {**self._hour_knots(), **self._given_knots()})
         points = self._grid_points()
         self.grid = setting.tensor(self.design(points) * self._fixed_columns())
         self.grid_offset = setting.tensor(self.formula.offset(points))
+
+    def _given_knots(self) -> Knots:
+        """Without those that are for a smooth which only the other part has."""
+        formulas = [read_formula(terms) for terms in self.setting.terms.values() if terms]
+        elsewhere = {name for formula in formulas for name in _smoothed(formula)} - _smoothed(self.formula)
+        return {name: values for name, values in self.setting.knots.items() if name not in elsewhere}
 
     def _hour_knots(self) -> dict[str, list[float]]:
         """A cyclic smooth of the hour must wrap at midnight, and not at the first and last haul."""
@@ -131,7 +166,7 @@ class IndexLayout:
     def _grid_points(self) -> pd.DataFrame:
         """A row for each year and point of the grid."""
         setting = self.setting
-        grid = setting.grid.assign(HaulDur=_MINUTES)
+        grid = setting.grid.assign(**setting.standard_haul)
         if "TimeShotHour" in setting.hauls:
             grid["TimeShotHour"] = setting.hauls["TimeShotHour"].mean()
         # A random effect's columns are zeroed afterwards, so any level will do.
@@ -174,14 +209,16 @@ class DeltaPart:
         self.family = FAMILIES[PARTS[setting.family][name]]
         caught = to_numpy(numbers[0] > setting.threshold)
         rows = caught if name == "positive" else np.ones_like(caught)
-        self.layout = setting.layout(rows, _PRESENCE_RANK if name == "presence" else _CATCH_RANK)
+        self.layout = setting.layout(rows, name)
         self.choices = Choices(self.family, "ML")
         response = self.response(numbers)[:, np.flatnonzero(rows).tolist()]
         weights = torch.ones_like(response)
         counts = torch.ones_like(response)
         data = GamData(response, weights, counts, setting.tensor([setting.gamma]))
         self.solution = solve(self.layout.design, *self.layout.matrix(rows), data, self.choices)
-        self.regression = Regression(self.layout.design, self.choices, self.layout.data, self.solution)
+        as_given = np.argsort(self.layout.data.index)
+        design = self.layout.design.reordered(as_given)
+        self.regression = Regression(design, self.choices, self.layout.data.iloc[as_given], self.solution)
         self.observed = response
         # Σ log(numbers), which turns the likelihood of the logs into that of the numbers.
         self.jacobian = float(response.sum()) if self.family.name == "gaussian" else 0.0
@@ -203,9 +240,9 @@ class DeltaPart:
             return torch.exp(eta + scale[:, None, None] / 2)  # the lognormal's mean; the scale is σ²
         return self.family.mean(eta)
 
-    def drawn(self, streams: Streams, age: int) -> Tensor:
+    def drawn(self, streams: Streams, label: object) -> Tensor:
         """Surfaces from the coefficients' normal approximation."""
-        noise = streams.normal(self.solution.coefficients.shape[1], "index", age, self.name)[:, None]
+        noise = streams.normal(self.solution.coefficients.shape[1], "index", label, self.name)[:, None]
         coefficients = self.solution.drawn(noise, self.layout.design.penalised)[:, 0]
         return self.surface(coefficients, self.solution.scale)
 
@@ -227,14 +264,17 @@ class DeltaPart:
 
 
 class Abundance:
-    """One age. A year in which no haul is above the threshold has an index of 0."""
+    """One age, length class or total. A year in which no haul is above the threshold has an index of 0."""
 
-    def __init__(self, setting: Setting, age: int, numbers: Tensor) -> None:
+    def __init__(self, setting: Setting, label: Any, numbers: Tensor) -> None:
         self.setting = setting
-        self.age = age
+        self.label = label
         count = int((numbers > setting.threshold).sum())
         if PARTS[setting.family] and count < _FEWEST_POSITIVE:
-            raise InputError(f"only {count} haul(s) caught age {age}, too few for a model; narrow the ages")
+            remedy = _REMEDIES[setting.classes.name]
+            raise InputError(
+                f"only {count} haul(s) caught {class_name(setting.classes, label)}, too few for a model; {remedy}"
+            )
         self.parts = [DeltaPart(setting, name, numbers[None]) for name in PARTS[setting.family]]
         self.numbers = numbers[None]
         surfaces = [part.surface(part.solution.coefficients, part.solution.scale) for part in self.parts]
@@ -248,17 +288,19 @@ class Abundance:
         year = self.setting.tensor(np.searchsorted(years, hauls["Year"])).long().expand_as(numbers)
         if isinstance(surface, Tensor):
             caught = summed(year, counts * (numbers > self.setting.threshold), len(years)) > 0
-            return torch.where(caught, surface.sum(2), 0.0)
+            summed_catch = torch.where(caught, surface.sum(2), 0.0)
+            return self.setting.per_effort(summed_catch, self.setting.standard_haul[self.setting.effort])
         # The mean of the rectangles' means: the hauls of a rectangle share a weight of 1.
         rectangles = hauls.groupby(["Year", "StatRec"]).ngroup()
         rectangle = self.setting.tensor(rectangles).long().expand_as(numbers)
         hauls_in_rectangle = summed(rectangle, counts, rectangles.max() + 1).gather(1, rectangle)
         shares = counts / hauls_in_rectangle.clamp(min=1)
-        return summed(year, shares * numbers, len(years)) / summed(year, shares, len(years))
+        rates = self.setting.per_effort(numbers, hauls[self.setting.effort])
+        return summed(year, shares * rates, len(years)) / summed(year, shares, len(years))
 
     def drawn(self, streams: Streams) -> Tensor:
         """[draw, year] from the normal approximation."""
-        surface = math.prod(part.drawn(streams, self.age) for part in self.parts)
+        surface = math.prod(part.drawn(streams, self.label) for part in self.parts)
         return self._index(surface, self.numbers, torch.ones_like(self.numbers))
 
     def refitted(self, numbers: Tensor, counts: Tensor) -> Tensor:

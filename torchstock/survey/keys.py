@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,6 +18,8 @@ from torchstock.survey.resampling import Streams
 
 PERIOD = ["Year", "Quarter"]
 Period = tuple[int, int]
+SharesAt = Callable[[Period, pd.DataFrame], Tensor]
+"""From a period's rows of `Sample.catch` to their shares [member, row, age]."""
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,7 @@ class Sample:
         ages: the last is a plus group.
         catch, fish: a row for each haul and 1 cm class with a catch (Count), and each row of aged fish (Age, NoAtALK).
             Both have LngtCm, the haul's position `row` in the survey, and its Year, Quarter, Area, lon and lat.
+            They are in the order of the hauls' names.
         ends: the first and last class.
     """
 
@@ -88,6 +91,10 @@ class Key:
     ) -> Tensor:
         """[replicate, point, age] under a bootstrap, in which each haul of the survey occurs `counts` times."""
         raise NotImplementedError
+
+    def _thinned(self, numbers: Tensor) -> SharesAt:
+        """The keys of members in which each row of `Sample.fish` stands for `numbers` [member, row] fish."""
+        raise InputError(f"the {self.kind} key cannot be refitted for each design; choose another, such as haul or bic")
 
     def _refitted_shares(self, counts: Tensor, streams: Streams) -> Iterator[tuple[pd.DataFrame, Tensor]]:
         """Each period's catch, and its shares [replicate, row, age] when each haul occurs `counts` times."""

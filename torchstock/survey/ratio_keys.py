@@ -18,7 +18,7 @@ from torchstock.regression.design import ModelMatrix
 from torchstock.regression.families import FAMILIES
 from torchstock.regression.formula import read_formula
 from torchstock.regression.gam_solver import Choices, GamData, Solution, solve
-from torchstock.survey.keys import Key, Period, Sample, by_period
+from torchstock.survey.keys import Key, Period, Sample, SharesAt, by_period
 from torchstock.survey.resampling import Streams
 
 KINDS = ("glm", "stratified", "aic", "bic", "varying", "common")
@@ -71,12 +71,11 @@ class Logit:
             member_area = np.arange(-1, len(self.areas))[:, None]
             fish_area = self.areas.get_indexer(self.fish["Area"])
             self.members = sample.tensor((member_area < 0) | (fish_area == member_area))
-            self.solution = self._solved(self.members, _UBRE, None)
+            self.solution = self._solved(self.members, sample.tensor(self.fish["NoAtALK"])[None], _UBRE, None)
 
-    def _solved(self, counts: Tensor, choices: Choices, near: Solution | None) -> Solution:
+    def _solved(self, counts: Tensor, weights: Tensor, choices: Choices, near: Solution | None) -> Solution:
         tensor = self.sample.tensor
         older = tensor(self.fish["Age"] > self.age)[None]
-        weights = tensor(self.fish["NoAtALK"])[None]
         # γ = log(n) / 2 turns UBRE's cost of 2 for a degree of freedom into BIC's log n.
         fish = (counts * weights).sum(1)
         gamma = fish.clamp(min=3).log() / 2
@@ -113,12 +112,26 @@ class Logit:
         own = counts[:, None, self.sample.tensor(self.fish["row"], torch.long)] * self.members
         # A replicate that has lost every fish of this age and older keeps the real ones.
         own = torch.where(own.sum(2, keepdim=True) > 0, own, self.members)
+        return self._from_estimates(own, self.sample.tensor(self.fish["NoAtALK"])[None])
+
+    def thinned(self, numbers: Tensor) -> Tensor | None:
+        """Likewise, where each row of `Sample.fish` stands for `numbers` [replicate, row] fish."""
+        if self.solution is None:
+            return None
+        own = numbers[:, None, self.sample.tensor(self.fish.index, torch.long)] * self.members
+        real = self.members * self.sample.tensor(self.fish["NoAtALK"])
+        own = torch.where(own.sum(2, keepdim=True) > 0, own, real)
+        return self._from_estimates((own > 0).to(own), own.flatten(0, 1))
+
+    def _from_estimates(self, counts: Tensor, weights: Tensor) -> Tensor:
+        """Coefficients for `counts` [replicate, member, fish], with the fits along the first axis of `weights`."""
+        assert self.solution is not None
         # Every replicate starts from the fit to all areas.
         first_member = {name: values[:1] for name, values in vars(self.solution).items()}
         near = replace(self.solution, **first_member)
-        found = self._solved(own.flatten(0, 1), _REFIT, near)
+        found = self._solved(counts.flatten(0, 1), weights, _REFIT, near)
         failed = (found.status != Status.CONVERGED)[:, None]
-        return found.coefficients.masked_fill(failed, torch.nan).unflatten(0, own.shape[:2])
+        return found.coefficients.masked_fill(failed, torch.nan).unflatten(0, counts.shape[:2])
 
     def described(self) -> dict[str, object]:
         row = {"age": self.age, "fish": self.fish["NoAtALK"].sum(), "loglik": 0.0, "edf": 0.0}
@@ -197,6 +210,10 @@ class RatioKey(Key):
         refits = {group: [logit.refitted(counts) for logit in logits] for group, logits in self._logits.items()}
         for period, catch in by_period(self._sample.catch):
             yield catch, self._combined(period, catch, refits[self._group(period)])
+
+    def _thinned(self, numbers: Tensor) -> SharesAt:
+        refits = {group: [logit.thinned(numbers) for logit in logits] for group, logits in self._logits.items()}
+        return lambda period, points: self._combined(period, points, refits[self._group(period)])
 
     def summary(self) -> pd.DataFrame:
         """A row for each logit: its fish, log-likelihood, edf and UBRE score. The key "common" has no Year."""

@@ -58,7 +58,7 @@ def redrawn(groups: np.ndarray, rivals: np.ndarray, uniform: Tensor) -> Tensor:
 
 def hauls_within_rectangles(rectangles: np.ndarray, positions: np.ndarray, uniform: Tensor) -> Tensor:
     """The haul that fills each haul's place. A rectangle's lone haul competes with the haul nearest to it."""
-    nearest = torch.as_tensor(_nearest_others(positions), device=uniform.device)
+    nearest = torch.as_tensor(nearest_others(positions), device=uniform.device)
     is_lone = torch.as_tensor(np.bincount(rectangles)[rectangles] == 1, device=uniform.device)
     return torch.where(is_lone & (uniform >= 0.5), nearest, redrawn(rectangles, rectangles, uniform))
 
@@ -75,7 +75,7 @@ def rao_wu_factors(rectangles: np.ndarray) -> np.ndarray:
     return factors
 
 
-def _nearest_others(positions: np.ndarray) -> np.ndarray:
+def nearest_others(positions: np.ndarray) -> np.ndarray:
     """For each position, the nearest other one; itself if there is no other."""
     places = np.arange(len(positions))
     _, two_nearest = KDTree(positions).query(positions, min(2, len(places)))

@@ -14,6 +14,7 @@ from torchstock.errors import InputError, warn
 from torchstock.regression.multinomial import FieldLogits
 from torchstock.survey.keys import PERIOD, Key, Period, Sample, by_period
 from torchstock.survey.resampling import Streams
+from torchstock.survey.selection import haul_ranks
 
 
 class _PeriodFit(NamedTuple):
@@ -33,9 +34,12 @@ class SpatialKey(Key):
         super().__init__(kind, sample)
         self._fits: dict[Period, _PeriodFit] = {}
         caught = dict(by_period(sample.catch))
+        ranks = haul_ranks(self.survey)
         for period, fish in by_period(sample.fish):
-            counts = fish.pivot_table("NoAtALK", ["row", "LngtCm"], "Age", "sum", fill_value=0)
-            sites = pd.Index(np.union1d(fish["row"], caught.get(period, fish)["row"]))
+            rows = np.union1d(fish["row"], caught.get(period, fish)["row"])
+            sites = pd.Index(rows[np.argsort(ranks[rows])])
+            placed = fish.assign(site=sites.get_indexer(fish["row"]))
+            counts = placed.pivot_table("NoAtALK", ["site", "LngtCm"], "Age", "sum", fill_value=0)
             reported = sample.tensor(counts.columns.to_numpy()[:, None] == np.array(self.ages))
             self._fits[period] = _PeriodFit(self._fitted(period, counts, sites), sites, reported)
 
@@ -43,10 +47,10 @@ class SpatialKey(Key):
         if counts.shape[1] == 1:
             return None
         tensor = self._sample.tensor
-        rows, lengths = counts.index.to_frame().to_numpy().T
+        site, lengths = counts.index.to_frame().to_numpy().T
         positions = self._positions(self.survey.hauls.iloc[sites])
         try:
-            fit = FieldLogits(tensor(counts), lengths, tensor(sites.get_indexer(rows), torch.long), positions)
+            fit = FieldLogits(tensor(counts), lengths, tensor(site, torch.long), positions)
         except InputError as error:
             raise InputError(f"the spatial key has a site for each haul and a logit for each age: {error}") from None
         if not fit.converged:

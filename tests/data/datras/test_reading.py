@@ -129,7 +129,6 @@ def test_other_species_are_never_held(tmp_path, tables, monkeypatch):
     ("damage", "message"),
     [
         (lambda x: x[:-9], r"line \d+: this row has \d+ cells.*cut short"),
-        (lambda x: x[: x.index("\nRecordType")], "has no HL rows"),
         (lambda x: x[x.index("\nRecordType") :], "has no HH rows"),
         (lambda x: x[x.index("\n") :], "rows before any header"),
         (lambda x: x.replace("HaulDur", "Other"), "line 1: the HH header lacks the column HaulDur or HaulDuration"),

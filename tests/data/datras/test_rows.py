@@ -124,12 +124,36 @@ def test_a_single_row_is_a_repeat_only_where_it_cannot_be_another_fish(tmp_path,
         assert totals(ts.read_datras(exchange_file(tmp_path, twins))) == [hauls, caught, aged + 1]
 
 
-def test_type_p_only_stops_a_key_that_covers_it(cases):
+def test_type_p_is_raised_by_its_factor_and_an_unknown_type_stops_a_key_that_covers_it(cases, tmp_path):
     survey = ts.read_datras(cases / "type-p")
     assert rates(survey.subset(Year=2020)) == pytest.approx([10, 10])
+    assert survey.dropped.empty
+    text = (cases / "type-p/exchange.csv").read_text()
+    (tmp_path / "p.csv").write_text(text.replace("2021,W,126436,1,1,1,20", "2021,W,126436,1,3,1,20"))
+    assert rates(ts.read_datras(tmp_path / "p.csv")) == pytest.approx([10, 10, 30, 10])
+    (tmp_path / "x.csv").write_text(text.replace("V,1,P", "V,1,X"))
+    survey = ts.read_datras(tmp_path / "x.csv")
+    assert rates(survey.subset(Year=2020)) == pytest.approx([10, 10])
     assert survey.dropped.to_numpy().tolist() == [["HL", "its haul's DataType is not supported", 2]]
-    with pytest.raises(ts.InputError, match=r"DataType P is not supported.*2021:1:XX"):
+    with pytest.raises(ts.InputError, match=r"DataType X is not supported.*2021:1:XX"):
         rates(survey)
+
+
+def test_a_file_of_hauls_alone_has_a_summary_but_no_empty_catches(tmp_path, tables):
+    path = exchange_file(tmp_path, {"HH": tables["HH"]})
+    with pytest.warns(ts.TorchstockWarning, match="has no HL rows"):
+        survey = ts.read_datras(path)
+    row = survey.summary().iloc[0]
+    assert (row["hauls"], row["rectangles"]) == (8, 4)
+    assert np.isnan(row["caught"])
+    for function in (ts.survey.cpue, ts.survey.fit_key, ts.survey.index):
+        with pytest.raises(ts.InputError, match="read the HL rows"):
+            function(survey)
+    with pytest.raises(ts.InputError, match="has no HL rows"):
+        ts.read_datras(path, species="cod")
+    with warnings.catch_warnings(action="ignore"):
+        assert run("survey", "summary", path, "--out", tmp_path / "out") == 0
+    assert (tmp_path / "out/hauls.png").exists()
 
 
 def test_a_survey_outside_the_north_sea_is_one_area(cases, capsys):
@@ -168,3 +192,40 @@ def test_neither_order_nor_an_unrelated_column_changes_the_rates(tmp_path, table
     right = rates(ts.read_datras(exchange_file(tmp_path, tables)), kind, areas=None)
     turned = {name: table.assign(Observer="Ann").iloc[::-1, ::-1] for name, table in tables.items()}
     assert rates(ts.read_datras(exchange_file(tmp_path, turned)), kind, areas=None) == pytest.approx(right, rel=1e-7)
+
+
+@pytest.mark.filterwarnings("ignore::torchstock.TorchstockWarning")
+def test_the_order_of_the_rows_does_not_change_what_a_seed_draws():
+    survey = small_survey((2020, 2021), rows=(44, 45, 46))
+    shuffled = ts.Survey(*(x.sample(frac=1, random_state=1) for x in (survey.hauls, survey.lengths, survey.ages)))
+
+    def results(each):
+        keys = {kind: ts.survey.fit_key(each, kind, ages=(1, 3)) for kind in ("area", "haul", "bic")}
+        keys["spatial"] = ts.survey.fit_key(each.subset(Year=2020), "spatial", ages=(1, 3))
+        for key in keys.values():
+            for bootstrap in key.bootstraps:
+                yield ts.survey.cpue(key, bootstrap=bootstrap, replicates=5).index
+        yield ts.survey.cpue(each, bootstrap="stratified", replicates=5).index
+        yield ts.survey.compare_designs(keys["haul"], replicates=3).table
+        yield ts.survey.index(keys["area"], replicates=5, terms="s(lon, lat, k = 8, bs = 'ts')").index
+        yield ts.survey.index(each.hauls.drop(columns="haul_id").assign(n=each.hauls["Depth"]), columns={1: "n"}).index
+
+    for first, second in zip(results(survey), results(shuffled), strict=True):
+        pd.testing.assert_frame_equal(first, second, rtol=1e-9)
+
+
+@pytest.mark.filterwarnings("ignore::torchstock.TorchstockWarning")
+def test_reversed_hauls_give_the_same_index_and_limits(cases):
+    surveys = [ts.read_datras(cases / f"row-order/{name}.csv") for name in "ab"]
+    first, second = (ts.survey.index(ts.survey.fit_key(each, ages=(1, 2), areas=None)) for each in surveys)
+    pd.testing.assert_frame_equal(first.index, second.index, rtol=1e-9)
+    # A regression's own rows stay in the order in which they were given.
+    forwards, backwards = (each.regressions[1, "positive"].predict()["predictor"] for each in (first, second))
+    np.testing.assert_allclose(forwards, backwards[::-1])
+    assert not np.allclose(forwards, backwards)
+
+
+def test_a_plus_group_that_r_renamed_is_counted(cases):
+    found = ts.samples.age_composition(cases / "samples-plus-group-column/ages.csv")
+    shares = found.predict(pd.DataFrame({"year": [2020]})).table["estimate"]
+    assert shares.tolist() == pytest.approx([0.5, 0.3, 0.2], abs=1e-3)

@@ -18,15 +18,13 @@ from torchstock.data.datras.joining import (
     distinct_hauls,
     with_hauls_spelling,
 )
+from torchstock.data.datras.raising import raised
 from torchstock.data.datras.repeats import Dropped, refuse_overlapping_files, without_repeats
 from torchstock.data.datras.species import species_code, species_name
-from torchstock.data.datras.survey import RAISED_TYPES, Survey, dropped_table, listed
+from torchstock.data.datras.survey import Survey, dropped_table, listed
 from torchstock.data.datras.tables import fish_of, hauls_of, species_of
-from torchstock.errors import InputError
+from torchstock.errors import InputError, warn
 from torchstock.files import PathLike
-
-_CAUGHT_WITHOUT_LENGTHS = (4, 5, 6, 7)
-"""The values of SpecVal for a species that was only counted, seen, weighed, or counted and weighed."""
 
 
 def read_datras(paths: PathLike | Iterable[PathLike], species: int | str | Sequence[int | str] | None = None) -> Survey:
@@ -43,13 +41,15 @@ def read_datras(paths: PathLike | Iterable[PathLike], species: int | str | Seque
         for block in blocks_of(path):
             table = hauls_of(block) if block.record == "HH" else _wanted_fish(block, wanted)
             parts[block.record].append(table)
-    for record, meaning in (("HH", "hauls"), ("HL", "catches at length")):
-        if not parts[record]:
-            problem = f"has no {record} rows, which hold the {meaning}; download HH, HL and CA, and give all of them"
-            raise InputError(problem, source)
+    if not parts["HH"] or (wanted and not parts["HL"]):
+        record, meaning = ("HL", "catches at length") if parts["HH"] else ("HH", "hauls")
+        problem = f"has no {record} rows, which hold the {meaning}; download HH, HL and CA, and give all of them"
+        raise InputError(problem, source)
+    if not parts["HL"]:
+        warn(f"{source}: has no HL rows, so its hauls can be described, but what they caught is not known")
     hauls = pd.concat(parts["HH"], ignore_index=True)
-    lengths = pd.concat(parts["HL"], ignore_index=True)
-    ages = pd.concat(parts["CA"] or [_no_ages(files[0])], ignore_index=True)
+    lengths = pd.concat(parts["HL"] or [_no_fish("HL", files[0])], ignore_index=True)
+    ages = pd.concat(parts["CA"] or [_no_fish("CA", files[0])], ignore_index=True)
     for code in wanted or ():
         if code not in lengths["AphiaID"].to_numpy():
             raise InputError(f"has no catch of {species_name(code)}; check the species", source)
@@ -60,10 +60,10 @@ def read_datras(paths: PathLike | Iterable[PathLike], species: int | str | Seque
     return _joined(hauls, lengths, ages)
 
 
-def _no_ages(path: Path) -> pd.DataFrame:
-    """A table of CA rows that has the columns, but no row."""
-    cells = pd.DataFrame(columns=list(NEEDED["CA"]), dtype="category")
-    return fish_of(Block("CA", path, cells), np.empty(0))
+def _no_fish(record: str, path: Path) -> pd.DataFrame:
+    """A table of HL or CA rows that has the columns, but no row."""
+    cells = pd.DataFrame(columns=list(NEEDED[record]), dtype="category")
+    return fish_of(Block(record, path, cells), np.empty(0))
 
 
 def _joined(hauls: pd.DataFrame, lengths: pd.DataFrame, ages: pd.DataFrame) -> Survey:
@@ -75,8 +75,7 @@ def _joined(hauls: pd.DataFrame, lengths: pd.DataFrame, ages: pd.DataFrame) -> S
     refuse_overlapping_files(lengths)
     refuse_overlapping_files(ages)
     lengths, ages = without_repeats(lengths, ages, dropped)
-    unmeasured = _unmeasured(lengths)
-    lengths = _raised(lengths.drop(columns="has_categories"), hauls, dropped)
+    lengths, unmeasured = raised(lengths.drop(columns="has_categories"), hauls, dropped)
     ages = attached_ages(ages, hauls, dropped)
     of_hauls = ["Survey", *HAUL_KEYS, *PLACE]
     lengths = lengths.drop(columns=of_hauls).astype({"AphiaID": "Int64"})
@@ -104,41 +103,3 @@ def _wanted_fish(block: Block, wanted: list[int] | None) -> pd.DataFrame:
     species = species_of(block)
     kept = np.ones(len(species), dtype=bool) if wanted is None else np.isin(species, wanted)
     return fish_of(block.where(kept), species[kept])
-
-
-def _unmeasured(lengths: pd.DataFrame) -> pd.DataFrame:
-    """The catches with fish that are in no length class, which are not the same as no fish."""
-    number = lengths["HLNoAtLngt"]
-    has_length = lengths["LngtCm"].notna()
-    is_usable = has_length & number.notna() & (lengths["SubFactor"] != 0)
-    has_total = (lengths["TotalNo"] > 0) | (lengths["CatCatchWgt"] > 0)
-    was_caught = has_total | lengths["SpecVal"].isin(_CAUGHT_WITHOUT_LENGTHS)
-    # A category's totals are repeated on each of its rows, so they only tell of a category without usable rows.
-    category = [lengths[name] for name in ("haul_id", "AphiaID", "Sex", "CatIdentifier", "SpecVal")]
-    is_covered = is_usable.groupby(category, dropna=False).transform("any").astype(bool)
-    has_fish = (number > 0) | (was_caught & ~is_covered)
-    found = lengths.loc[has_fish & ~is_usable, ["haul_id", "AphiaID"]]
-    return found.drop_duplicates().astype({"AphiaID": "Int64"})
-
-
-def _raised(lengths: pd.DataFrame, hauls: pd.DataFrame, dropped: Dropped) -> pd.DataFrame:
-    """`Count` is the number caught in the haul. Type C is reported per hour, and R and S as caught."""
-    place = pd.Index(hauls["haul_id"]).get_indexer(lengths["haul_id"])
-    kinds = hauls["DataType"]
-    is_raised = kinds.isin(RAISED_TYPES)
-    by_haul = np.select([kinds == "C", is_raised], [hauls["HaulDur"] / 60, 1.0], np.nan)
-    factor = by_haul[place]
-    lengths = lengths.assign(Count=lengths["HLNoAtLngt"] * lengths["SubFactor"].fillna(1.0) * factor)
-    reasons = {
-        "has no haul": place < 0,
-        "has no length": lengths["LngtCm"].isna(),
-        "has no number": lengths["HLNoAtLngt"].isna(),
-        "its haul's DataType is not supported": (kinds.notna() & ~is_raised).to_numpy()[place],
-        "its haul has no DataType, or no duration to raise by": np.isnan(factor),
-    }
-    # A row is counted under the first reason that applies.
-    lost = np.zeros(len(lengths), dtype=bool)
-    for reason, rows in reasons.items():
-        dropped["HL", reason] = int((rows & ~lost).sum())
-        lost = lost | rows
-    return lengths[~lost]

@@ -14,7 +14,8 @@ from torchstock.data.datras.species import species_code, species_name
 from torchstock.errors import InputError
 
 MAX_CLASSES = 5000
-RAISED_TYPES = ("C", "R", "S")
+RAISED_TYPES = ("C", "P", "R", "S")
+_CLASS_WIDTHS = {".": 0.1, "0": 0.5, "1": 1.0, "2": 2.0, "5": 5.0}  # in cm, by LngtCode
 _FEWEST_FOR_OUTLIERS = 20
 _NEEDED_COLUMNS = {
     "hauls": ("Year", "Quarter", "lon", "lat", "HaulDur", "StatRec"),
@@ -30,6 +31,12 @@ def listed(value: Any) -> list[Any]:
     return list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
 
 
+def mid_lengths(fish: pd.DataFrame) -> pd.Series:
+    """The middle of each row's length class, in cm. Without a LngtCode the class is 1 cm wide."""
+    codes = fish.reindex(columns=["LngtCode"])["LngtCode"]
+    return fish["LngtCm"] + codes.map(_CLASS_WIDTHS).astype(float).fillna(1.0) / 2
+
+
 def dropped_table(counts: Mapping[tuple[str, str], int]) -> pd.DataFrame:
     rows = [(record, reason, count) for (record, reason), count in counts.items() if count]
     return pd.DataFrame(rows, columns=["record", "reason", "rows"])
@@ -43,9 +50,11 @@ class Survey:
         hauls: a row per haul, with Year, Quarter, Ship, Gear, lon, lat, StatRec, Roundfish, Depth (m), HaulDur
             (minutes), TimeShotHour, HaulVal and more. A haul without a species in `lengths` caught none of it.
         lengths: AphiaID, LngtCm (the lower edge of the class) and Count, the raised number caught in the haul.
+            Weight is their part of the recorded catch weight, in kg.
         ages: AphiaID, LngtCm, Age and NoAtALK, the number of fish that the row stands for.
         dropped: how many rows of each record were left out, and why.
-        unmeasured: the haul_id and AphiaID of each catch with fish that were counted or weighed, but not measured.
+        unmeasured: the haul_id and AphiaID of each catch with fish that were counted or weighed, but not measured,
+            with the Count and Weight of those fish where they are known.
     """
 
     hauls: pd.DataFrame
@@ -78,6 +87,7 @@ class Survey:
         if species is not None:
             columns["AphiaID"] = [species_code(each) for each in listed(species)]
         tables = {name: getattr(self, name) for name in ("hauls", "lengths", "ages")}
+        unmeasured = self.unmeasured
         names = {str(column).casefold(): column for table in tables.values() for column in table}
         for typed, wanted in columns.items():
             column = names.get(typed.casefold())
@@ -86,12 +96,17 @@ class Survey:
                 hint = f"; try {names[close[0]]}" if close else ""
                 raise InputError(f"a survey has no column {typed}{hint}")
             owners = {name: table for name, table in tables.items() if column in table}
-            for name, table in owners.items():
-                chosen = wanted(table[column]) if callable(wanted) else table[column].isin(listed(wanted))
-                tables[name] = table[pd.Series(chosen, table.index).fillna(False).astype(bool)]
-            if not any(len(tables[name]) for name in owners):
+            tables |= {name: _meeting(table, column, wanted) for name, table in owners.items()}
+            left = [tables[name] for name in owners]
+            if column == "AphiaID":
+                unmeasured = _meeting(unmeasured, column, wanted)
+                left.append(unmeasured)
+            elif "lengths" in owners and "hauls" not in owners:
+                # Nobody knows how many of the fish without lengths meet such a condition.
+                unmeasured = unmeasured[["haul_id", "AphiaID"]]
+            if not any(map(len, left)):
                 raise _nothing_left(column, wanted, owners.values())
-        return replace(self, **tables)
+        return replace(self, **tables, unmeasured=unmeasured)
 
     def valid(self) -> Survey:
         """Only the hauls that are valid, recorded all standard species, and have a duration and a position."""
@@ -139,11 +154,16 @@ class Survey:
         aged = self.ages.dropna(subset="Age").join(keys, "haul_id").groupby(groups)["NoAtALK"].sum()
         table = self.hauls.groupby(groups).agg(**distinct)
         table = table.assign(species=caught["AphiaID"].nunique(), caught=caught["Count"].sum(), aged=aged)
-        return table.fillna(0).reset_index()
+        table = table.fillna(0).reset_index()
+        if self.lengths.empty and self.unmeasured.empty:
+            return table.assign(species=np.nan, caught=np.nan)  # without HL rows they are unknown, which is not none
+        return table
 
     def only_species(self) -> int:
         """Its AphiaID."""
-        present = self.lengths["AphiaID"].unique()
+        present = (self.lengths if len(self.lengths) else self.unmeasured)["AphiaID"].unique()
+        if not len(present):
+            raise InputError("this needs catches, and the survey has none; read the HL rows of these hauls too")
         if len(present) != 1 or pd.isna(present[0]):
             raise InputError(f"this needs the catches of one species, not {len(present)}; use subset(species=...)")
         return int(present[0])
@@ -154,7 +174,9 @@ class Survey:
         By default they start with the class of the smallest length caught. Smaller fish join the first class.
         A haul whose catch cannot be raised, or was not all measured, has NaN.
         """
-        self.only_species()  # refuses a survey of several
+        species = self.only_species()
+        if self.lengths.empty:
+            raise InputError(f"no {species_name(species)} was measured, so there are only totals")
         lengths = self.lengths["LngtCm"].to_numpy()
         if start is None:
             start = lengths.min() // (width or 1) * width  # a width of 0 is refused below
@@ -190,6 +212,11 @@ class Survey:
         }
         limit = fish["AphiaID"].map(limits).to_numpy(float, na_value=np.nan)
         return fish[fish["LngtCm"].to_numpy() > limit]
+
+
+def _meeting(table: pd.DataFrame, column: str, wanted: Any) -> pd.DataFrame:
+    chosen = wanted(table[column]) if callable(wanted) else table[column].isin(listed(wanted))
+    return table[pd.Series(chosen, table.index).fillna(False).astype(bool)]
 
 
 def _longest_credible(lengths: pd.Series) -> float:
