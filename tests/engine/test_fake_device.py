@@ -207,6 +207,25 @@ def test_a_survey_index_and_an_age_composition(gpu):
     assert_alike_on_both(gpu, components)
 
 
+def test_survey_rates_and_designs(gpu):
+    survey = small_survey(rows=(44, 45))
+
+    def rates(kind, device):
+        key = ts.survey.fit_key(survey, kind, ages=(1, 3), device=device)
+        return ts.survey.cpue(key, bootstrap=key.bootstraps[-1], replicates=5).index
+
+    def designs(device):
+        key = ts.survey.fit_key(survey, "haul", ages=(1, 3), device=device)
+        return ts.survey.compare_designs(key, replicates=3).table.drop(columns="otoliths_per_class")
+
+    def biomass(device):
+        catches = ts.survey.catches(survey, "biomass", device=device)
+        return ts.survey.cpue(catches, bootstrap="stratified", replicates=5).index
+
+    for result in (partial(rates, "haul"), partial(rates, "spatial"), designs, biomass):
+        assert_alike_on_both(gpu, result)
+
+
 def test_the_commands_use_the_device_that_they_are_given(gpu, tmp_path, capsys, quick_plots):
     base("spict", "cpu").save(saved := tmp_path / "fit.npz")
     for command in (["report", saved, "--peels", 1], ["advice", "manage", saved]):
