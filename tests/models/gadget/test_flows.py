@@ -156,3 +156,13 @@ def test_understocking_is_found_in_any_step_and_member():
     lacking = 5e5 - 0.95 * FIRST @ WEIGHTS
     np.testing.assert_allclose(batch().detach(), [0, lacking**2])
     np.testing.assert_allclose(batch.theta.values.grad[:, 0], [0, 2e6 * lacking])
+
+
+def test_a_large_batch_gives_each_member_its_own_total_and_gradient(cod):
+    """Its likelihood gathers the steps in another way than a small one's."""
+    found = []
+    for members in (1, 200):
+        batch = cod.select([0] * members)
+        totals = batch()
+        found.append(torch.cat([totals[-1:].detach(), torch.autograd.grad(totals.sum(), batch.theta.values)[0][-1]]))
+    np.testing.assert_allclose(*found, rtol=1e-9, atol=1e-12)

@@ -70,6 +70,7 @@ class _Source(Piece):
         super().__init__()
         self.stock = stock
         self.span = span
+        self.joins_all_ages = len(ages) == 1 and bool(ages.all())
         self.keep(ages=ages, lengths=lengths)
 
 
@@ -189,7 +190,10 @@ class Data(Piece):
         """From [member, time, area, age, length]."""
         # With the times beside the lengths, one large product groups the ages of all times.
         by_age = cells.movedim(1, 3)
-        by_label = (source.ages @ by_age.flatten(3)).unflatten(3, by_age.shape[3:])
+        if source.joins_all_ages:
+            by_label = by_age.sum(2, keepdim=True)
+        else:
+            by_label = (source.ages @ by_age.flatten(3)).unflatten(3, by_age.shape[3:])
         grouped = (by_label @ source.lengths).movedim(3, 1)
         return grouped if self.same_areas else torch.einsum("ka,btail->btkil", self.areas, grouped)
 

@@ -21,6 +21,7 @@ Step = Callable[[int], None]
 # The two places along the third axis of a stock's fish.
 NUMBERS = 0
 BIOMASS = 1
+_CHEAP_TO_COPY = 16_000  # numbers; to copy fewer costs less than an operator that leaves half of them out
 _LEAST_SD = 0.04  # cm; Gadget makes no fish whose lengths vary less
 
 
@@ -53,7 +54,10 @@ class Simulation:
 
 def over_steps(record: Sequence[Sequence[Tensor]], stock: int, part: int, times: Sequence[int]) -> Tensor:
     """[member, time, area, age, length] of a run's `before` or `after`. In memory the times follow the ages."""
-    return torch.stack([record[time][stock] for time in times], 4).select(2, part).movedim(3, 1)
+    by_step = [record[time][stock] for time in times]
+    if by_step[0].numel() < _CHEAP_TO_COPY:
+        return torch.stack(by_step, 4).select(2, part).movedim(3, 1)
+    return torch.stack([fish.select(2, part) for fish in by_step], 3).movedim(3, 1)
 
 
 class Piece(Batched):
