@@ -17,11 +17,15 @@ from torchstock.engine.optimise.estimates import Estimates, Role
 from torchstock.engine.optimise.status import Status
 from torchstock.fitting.by_year import series_names
 from torchstock.fitting.capabilities import why_no_aic
-from torchstock.fitting.model import Model
+from torchstock.fitting.model import Diagnostic, Model
 
 Z95 = 1.96
 """Standard errors from an estimate to its 95% limits."""
 _MOST_NAMED = 4  # parameters in one sentence of a message
+SKEWED = (
+    "the states are far from normal here, so this optimum may be a fault of the Laplace approximation; "
+    "try several starts, and laplace_check"
+)
 _ROLE_REMARKS = {
     Role.AT_LIMIT: "{} ran to a limit where it has no effect, and has no standard error; {}",
     Role.AT_BOUND: "{} stopped at a bound, and has no standard error",
@@ -121,7 +125,7 @@ class Batch:
         endings = self._ending_messages(status, roles)
         at_optimum = np.isin(status, (Status.CONVERGED, Status.UNRELIABLE))
         remarks = []
-        for diagnostic in self.model.diagnostics(self.estimates):
+        for diagnostic in [*self.model.diagnostics(self.estimates), Diagnostic(self.estimates.is_skewed, SKEWED)]:
             applies = at_optimum & to_numpy(diagnostic.applies)
             remarks.append(np.where(applies, diagnostic.text, ""))
         return [". ".join(filter(None, parts)) for parts in zip(endings, *remarks, strict=True)]

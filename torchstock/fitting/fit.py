@@ -8,16 +8,18 @@ from dataclasses import asdict, replace
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 
 from torchstock.checks import check_number
+from torchstock.engine.batched import to_numpy
 from torchstock.engine.laplace.backends import using_backend
 from torchstock.engine.optimise.estimates import Estimates
 from torchstock.engine.optimise.estimation import Observer, estimate, pieces, with_uncertainty
 from torchstock.engine.optimise.status import Status
 from torchstock.errors import InputError, warn
 from torchstock.files import PathLike
-from torchstock.fitting.batch import Batch
+from torchstock.fitting.batch import SKEWED, Batch
 from torchstock.fitting.devices import chunk_size, keep_freed_memory, resolve_device, working_size
 from torchstock.fitting.internal import Settings
 from torchstock.fitting.model import Model, join_models
@@ -76,6 +78,10 @@ def fit(
         row = result[int(failed[0])].summary().iloc[0]
         first = f"{row['member']}: {row['message']}"
         warn(f"{len(failed)} of {len(result)} member(s) did not converge; see summary(). Member {first}")
+    is_skewed = np.concatenate([to_numpy(batch.estimates.is_skewed) for batch in result.internal.batches])
+    (doubtful,) = (is_skewed & result.converged).nonzero()
+    if len(doubtful):
+        warn(f"{len(doubtful)} of {len(result)} member(s) are in doubt. Member {result.members[doubtful[0]]}: {SKEWED}")
     return result
 
 

@@ -104,6 +104,12 @@ def best_of(found: Batch, starts: int, judged: Callable[[Batch], Batch]) -> tupl
     firsts = np.cumsum([0, *sizes[:-1]])
     # An unreliable optimum is a sound one with wide limits. A worse one with narrow limits must not hide it.
     is_sound = np.isin(to_numpy(candidates.estimates.status), (Status.CONVERGED, Status.UNRELIABLE))
+    # The approximation has pits that the true objective lacks. One of them must not hide an optimum that is plain.
+    is_skewed = to_numpy(candidates.estimates.is_skewed)
+    has_plain = np.logical_or.reduceat(is_sound & ~is_skewed, firsts)
+    is_pit = is_sound & is_skewed & np.repeat(has_plain, sizes)
+    candidates.estimates.status[np.flatnonzero(is_pit).tolist()] = Status.LAPLACE_FAILS
+    is_sound &= ~is_pit
     # The first sound one, or else the first.
     kept = [int(first + is_sound[first : first + size].argmax()) for first, size in zip(firsts, sizes, strict=True)]
 

@@ -166,6 +166,17 @@ def test_theta_logistic(reference):
 
 @pytest.mark.filterwarnings("ignore::torchstock.TorchstockWarning")
 @pytest.mark.slow
+@pytest.mark.parametrize("name", ["had-arct", "dab-nsea"])
+def test_a_pit_of_the_laplace_approximation_does_not_hide_spicts_optimum(name, reference):
+    (stock,) = (x for x in ts.read_catches_by_stock(reference / "production/many_stocks.csv") if x.name == name)
+    theirs = pd.read_csv(reference / "production/many_stocks_spict.csv", index_col="stock")["objective"][name]
+    fit = ts.fit(ts.SPiCT(stock), starts=8)
+    assert fit.nll[0] == pytest.approx(theirs, abs=1e-4)
+    assert set(fit.optima().query("difference < -1")["status"]) == {"laplace-fails"}
+
+
+@pytest.mark.filterwarnings("ignore::torchstock.TorchstockWarning")
+@pytest.mark.slow
 def test_real_stocks_get_a_fit_or_an_honest_status(reference):
     stocks = ts.read_catches_by_stock(reference / "production/many_stocks.csv")
     models = [ts.SPiCT(each) for each in stocks]
@@ -174,10 +185,11 @@ def test_real_stocks_get_a_fit_or_an_honest_status(reference):
     summary = fit.summary()
     assert summary["member"].tolist() == [each.name for each in stocks[::20]]
     ours = summary.set_index("member")
+    assert "may be a fault of the Laplace approximation" in ours["message"]["dab-nsea"]
     assert ours["status"].to_dict() == {
         "BOOPBOO_IS": "laplace-fails",  # spict does not converge either
         "anp-78ab": "converged",
-        "dab-nsea": "laplace-fails",  # spict converges, to an objective that is higher by 3
+        "dab-nsea": "converged",  # in a pit, 3 under spict's objective
         "hke-soth": "converged",
         "pand-barn": "converged",
         "smr-arct": "unreliable",  # spict too has finite sds, but no MSY

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchstock.engine.optimise.status import Status
+from torchstock.engine.optimise.trials import MAX_SKEW
 
 
 class Role(IntEnum):
@@ -34,6 +35,7 @@ _KEYS = {
     "roles": "roles",
     "suspects": "suspects",
     "states": "states",
+    "skew": "skew",
     "errors": "errors",
     "states_sd": "sd.states",
     "hessian": "hessian",
@@ -54,6 +56,7 @@ class Estimates:
         suspects: [member, element], the parameters to look at where a fit failed.
         derived: by name, [member, *instances], on the scale of estimation.
         gradient, states: [member, element] and [member, time, state]. A study does not keep those of its refits.
+        skew: [member], as in `Marginal`. A study does not keep it, nor did the first release.
         errors, derived_sd, states_sd: the standard errors of `values`, `derived` and `states`, if they were computed.
         hessian, covariance: [member, element, element], likewise. A study keeps neither.
         true_values, truth: of a simulated data set, the θ and the derived quantities that made it.
@@ -69,6 +72,7 @@ class Estimates:
     derived: dict[str, Tensor] = field(default_factory=dict)
     gradient: Tensor | None = None
     states: Tensor | None = None
+    skew: Tensor | None = None
     errors: Tensor | None = None
     derived_sd: dict[str, Tensor] = field(default_factory=dict)
     states_sd: Tensor | None = None
@@ -81,6 +85,11 @@ class Estimates:
     def converged(self) -> Tensor:
         """[member]"""
         return self.status == Status.CONVERGED
+
+    @property
+    def is_skewed(self) -> Tensor:
+        """[member], whether the states are so far from normal that the optimum may be the approximation's alone."""
+        return torch.zeros_like(self.converged) if self.skew is None else self.skew > MAX_SKEW
 
     def by_key(self) -> dict[str, Tensor]:
         """As they are saved."""
@@ -115,5 +124,5 @@ def truth_by_key(values: Tensor, derived: Mapping[str, Tensor]) -> dict[str, Ten
     return {_KEYS["true_values"]: values} | {_PREFIXES["truth"] + name: each for name, each in derived.items()}
 
 
-BULKY_KEYS = tuple(_KEYS[name] for name in ("states", "states_sd", "hessian", "covariance", "gradient"))
+BULKY_KEYS = tuple(_KEYS[name] for name in ("states", "states_sd", "hessian", "covariance", "gradient", "skew"))
 """Of what a study does not keep."""

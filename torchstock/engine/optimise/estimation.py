@@ -83,6 +83,7 @@ def estimate(model: LatentModel, stopping: Stopping, working: int, observe: Obse
     return Estimates(
         values=values,
         states=states,
+        skew=search.skew,
         nll=search.value,
         gradient=search.gradient / theta.stretch(values),
         max_gradient=search.max_gradient().masked_fill(never_started, torch.nan),

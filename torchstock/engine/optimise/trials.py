@@ -11,7 +11,7 @@ from torchstock.engine.optimise.objective import Evaluation
 from torchstock.engine.optimise.search import Search, largest
 
 _SUFFICIENT_DECREASE = 1e-4  # Armijo's share of the first-order gain
-_MAX_SKEW = 10.0
+MAX_SKEW = 10.0  # most real stocks have about 1
 _SKEW_GROWTH = 5.0
 _STEEP = 30.0  # a gradient entry that only the wall of a pit has
 
@@ -39,7 +39,7 @@ class Trial:
         self.is_finite = (found.value + self.gradient.sum(1)).isfinite()
 
         self._old_skew = search.skew
-        self._suspect_skew = (_SKEW_GROWTH * search.least_skew).clamp(min=_MAX_SKEW)
+        self._suspect_skew = (_SKEW_GROWTH * search.least_skew).clamp(min=MAX_SKEW)
         self._is_steep = ~(largest(self.gradient) <= _STEEP) & ~search.fresh
         self.is_accepted = self.is_finite & (search.fresh | self.descends) & ~self.falls_into_pit
         self.is_step = self.is_accepted & ~search.fresh
@@ -66,7 +66,7 @@ class Trial:
     def jumps_to_another_mode(self) -> Tensor:
         """The slopes at neither end explain the rise."""
         explicable = 0.1 + self.noise + 3 * (self.slope.abs() + self.new_slope.abs())
-        return (self.rise > explicable) & (self._old_skew > _MAX_SKEW / 10)
+        return (self.rise > explicable) & (self._old_skew > MAX_SKEW / 10)
 
     def shows_curvature(self) -> Tensor:
         """Only a step along which the objective is convex can teach the history."""
