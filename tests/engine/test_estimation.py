@@ -144,3 +144,10 @@ def test_a_parameter_without_data_is_held_for_that_member_only():
 def test_bad_settings_are_refused(change, message):
     with pytest.raises(ts.InputError, match=message):
         change(Level(level_series(1)).theta)
+
+
+def test_a_single_member_with_states_but_no_latent_values_gets_its_hessian():
+    model = Formula(rosenbrock, [[-1.2, 1, 0]])
+    model.states = torch.zeros(1, 3, 2, dtype=torch.float64)
+    model.curvature_interval = 5
+    np.testing.assert_allclose(estimates(ts.fit(model, standard_errors=False)), 1, atol=1e-3)

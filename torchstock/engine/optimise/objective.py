@@ -144,7 +144,7 @@ class Objective:
             values = part.theta.from_search(points)
             marginal, gradient = value_and_gradient(self.laplace, part, values)
             if keeps_modes:
-                model.states[chosen] = marginal.states
+                model.states[chosen] = marginal.states.clone()  # without a search for a mode, they are the same
             return gradient * part.theta.stretch(values)
 
         pieces = torch.arange(len(members), device=members.device).split(working)
