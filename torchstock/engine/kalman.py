@@ -59,6 +59,10 @@ class Diffusion:
         drift, jacobian = self.linearised(mean)
         return [drift, self.spread(jacobian, covariance), *(jacobian @ each for each in cross)]
 
+    def advanced(self, state: list[Tensor], duration: float, longest: float) -> list[Tensor]:
+        """What `slopes` takes, after this time. A system that has a solution of its own overrides this."""
+        return runge_kutta(self.slopes, state, duration, longest)
+
 
 def _advanced(state: list[Tensor], slopes: list[Tensor], time: float) -> list[Tensor]:
     return [torch.add(value, slope, alpha=time) for value, slope in zip(state, slopes, strict=True)]
@@ -143,7 +147,7 @@ def extended_kalman(
             state = [mean, covariance]
             if for_smoothing:
                 state.append(covariance)  # with the state that the step leaves, which at first is its own
-            state = runge_kutta(system.slopes, state, now - before, longest)
+            state = system.advanced(state, now - before, longest)
             result.predicted.append(state)
             mean, covariance = state[:2]
         for sighting in seen:
