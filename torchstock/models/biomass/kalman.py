@@ -22,9 +22,11 @@ from torchstock.fitting.model import Observed
 from torchstock.models.biomass.base import BIOMASS_SERIES, CONTRAST, observation_list, plain_data
 from torchstock.models.biomass.continuous import Continuous, catchabilities, noise_parameters
 from torchstock.models.biomass.curves import ProductionCurve
+from torchstock.models.biomass.solved_schaefer import SolvedSchaefer
 from torchstock.models.biomass.starts import rough_history
 
 _FIRST_SPREAD = 0.5  # years for which the first covariance has grown from zero
+_FINE_STEP = 1 / 32  # of that growth, where nothing else takes steps
 
 
 def _drift(log_b: Tensor, log_f: Tensor, r: Tensor, log_k: Tensor, variance: Tensor) -> Tensor:
@@ -42,7 +44,8 @@ class KalmanSchaefer(Continuous, HasSmoother, family="kalman-schaefer"):
 
     Args:
         alpha, beta: sdi / sdb and sdc / sdf, or None to estimate them. The paper's α = 4 is on variances, so 2 here.
-        steps: of the integration in a year, at least.
+        steps: of the integration in a year, at least. They fail where r is near their number or above it. None takes
+            the equations' exact solution, which does not.
     """
 
     yearly_quantities = BIOMASS_SERIES
@@ -51,13 +54,17 @@ class KalmanSchaefer(Continuous, HasSmoother, family="kalman-schaefer"):
     year_points: Tensor
     log_durations: Tensor
 
-    def __init__(self, data: Catches, *, alpha: float | None = 2.0, beta: float | None = 1.0, steps: int = 4) -> None:
+    def __init__(
+        self, data: Catches, *, alpha: float | None = 2.0, beta: float | None = 1.0, steps: int | None = 4
+    ) -> None:
         data = plain_data(data, "KalmanSchaefer")
-        check_number("steps", steps, 1, 1000, whole=True)
         # A TOML file says false for None.
+        self.is_solved = steps is None or steps is False
+        if not self.is_solved:
+            check_number("steps", steps, 1, 1000, whole=True)
         self.alpha = alpha or None
         self.beta = beta or None
-        self.step = 1 / steps
+        self.step = 1 / steps if steps else _FINE_STEP
         check_positive(alpha=self.alpha, beta=self.beta)
         table = observation_list(data, with_catches=True)
         years = range(data.start, math.ceil(data.end - 1e-3) + 1)
@@ -75,7 +82,7 @@ class KalmanSchaefer(Continuous, HasSmoother, family="kalman-schaefer"):
             "logB0": Parameter(log_b[0], meanings=["log first biomass"], advice=CONTRAST),
             "logF0": Parameter(log_f[0], meanings=["log first F"], advice=CONTRAST),
         }
-        options = {"alpha": self.alpha, "beta": self.beta, "steps": steps}
+        options = {"alpha": self.alpha, "beta": self.beta, "steps": steps or None}
         super().__init__(data, table, options, parameters, np.stack([log_b, log_f], 1), years, {})
         self.times = times.tolist()
         self._is_catch = is_catch.tolist()
@@ -118,7 +125,8 @@ class KalmanSchaefer(Continuous, HasSmoother, family="kalman-schaefer"):
     def _filtered(self, theta: dict[str, Tensor], for_smoothing: bool = False) -> Filtered:
         members = max(len(theta["logr"]), len(self.observed))
         variance = torch.exp(2 * torch.stack([theta["logsdb"], theta["logsdf"]], 1))
-        system = Diffusion([_drift, lambda *_: 0.0], [theta["logr"].exp(), theta["logK"], variance[:, 0]], variance)
+        kind = SolvedSchaefer if self.is_solved else Diffusion
+        system = kind([_drift, lambda *_: 0.0], [theta["logr"].exp(), theta["logK"], variance[:, 0]], variance)
         mean = torch.stack([theta["logB0"], theta["logF0"]], 1).expand(members, 2)
         _, jacobian = system.linearised(mean)
         certain = mean.new_zeros(members, 2, 2)
@@ -161,14 +169,17 @@ class KalmanSchaefer(Continuous, HasSmoother, family="kalman-schaefer"):
         nearest = [round((time - self.times[0]) / self.euler_step) for time in self.times]
         model = self.replace({"states": path[:, nearest]}).simulated(None, observation_noise)
         # Those catches were drawn about the rate in the middle of each period, and now move to its mean rate.
-        rates = path.sum(2).exp()
-        mean_rates = [rates[:, begin : max(end, begin + 1)].mean(1) for begin, end in self._periods.tolist()]
+        # The mean is taken in logs, since the catch of a stock that has collapsed may be too small for a float.
+        log_rates = path.sum(2)
+        by_period = [log_rates[:, begin : max(end, begin + 1)] for begin, end in self._periods.tolist()]
+        log_means = [own.logsumexp(1) - math.log(own.shape[1]) for own in by_period]
         log_mid_rates = model.states[:, self.points[self.catch_cells]].sum(2)
-        model.observed[:, self.catch_cells] += torch.stack(mean_rates, 1).log() - log_mid_rates
+        model.observed[:, self.catch_cells] += torch.stack(log_means, 1) - log_mid_rates
         return model
 
     def state_names(self) -> list[str]:
         return ["logB", "logF"]
 
     def extra_numbers(self) -> int:
-        return round(400 * (len(self.times) + len(self.years) / self.step))
+        steps = 0 if self.is_solved else len(self.years) / self.step
+        return round(400 * (len(self.times) + steps))
