@@ -19,7 +19,10 @@ def populations(model: Model) -> list[Any]:
 
 def has_yearly_cohorts(model: Model) -> bool:
     """Whether N and F by age are random states, which take one step a year."""
-    return bool(populations(model)) and model.times == model.years and bool(model.process(model.theta.unpack()))
+    if not populations(model) or model.times != model.years:
+        return False
+    is_drawn = _mask(model, [latent_index(density) for density in model.process(model.theta.unpack())])
+    return bool((is_drawn & _recruits(model)).any())
 
 
 def _mask(model: Model, places: list[Tensor]) -> Tensor:
