@@ -11,6 +11,8 @@ from tests.support.dense import dense_laplace, normal
 from tests.support.models import assert_independent_members, assert_score_is_centred, assert_survives_saving
 from tests.support.stocks import EXAMPLES, edit, tiny_stock
 from torchstock.engine.laplace.marginal import Laplace
+from torchstock.studies._scenarios import simulate_scenario
+from torchstock.studies.departures import Departures
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchstock.TorchstockWarning")
 SANDEEL = EXAMPLES / "simulated_sandeel"
@@ -124,3 +126,12 @@ def test_the_periods_give_the_yearly_catch_and_bad_rows_are_named(tmp_path):
     edit(tmp_path / "periods.csv", lambda lines: [*lines[:2], lines[2].replace("2010.3", "2010.35"), *lines[3:]])
     with pytest.raises(ts.InputError, match=r"periods\.csv.*3.*another end"):
         ts.read_stock(tmp_path)
+
+
+def test_a_factor_on_the_recruits_reaches_the_recruits_of_yearly_data():
+    model = ts.CohortSDE(tiny_stock())
+    (halved,) = ts.studies.scenarios(model, recruitment_factor={"value": 0.5, "first_year": 2004}).values()
+    usual, changed = (
+        simulate_scenario(model, x, [0], 1, "new")[0].states[0] for x in (Departures(), halved.departures)
+    )
+    np.testing.assert_allclose((changed - usual)[:, 0].exp(), [1] * 4 + [0.5] * 6)

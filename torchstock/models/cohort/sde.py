@@ -142,7 +142,7 @@ class CohortSDE(HasAgeTables, HasOneStepRules, family="cohort-sde"):
         self.times = steps.start.tolist()
         self.plus_group = plus_group
         self.buried_mortality = buried_mortality
-        self.population = Population(stock, np.arange(len(ages))[None], range(fbar[0], fbar[1] + 1), 2 * len(ages))
+        self.population = Population(stock, np.arange(len(ages))[None], range(fbar[0], fbar[1] + 1), states.shape[1])
         self._table = table[CELL]
         self._register_steps(steps, period_count=len(catch))
         self._register_fleets(stock, steps)
