@@ -4,128 +4,31 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid, pad
 
-from torchstock.checks import check_choice, check_number
-from torchstock.data.stock import NO_AGE, Stock
+from torchstock.checks import check_choice, check_flags, check_number
+from torchstock.data.stock import Stock
 from torchstock.engine.autodiff.densities import Density, Normal
 from torchstock.engine.autodiff.terms import Expression
-from torchstock.engine.parameters import Parameter
+from torchstock.engine.optimise.estimation import estimate
+from torchstock.engine.optimise.search import Stopping
 from torchstock.errors import InputError
-from torchstock.fitting.capabilities import HasKnownInputs, HasQualifiedObjective
-from torchstock.fitting.model import Model
+from torchstock.fitting.capabilities import WIDE_SD, HasKnownInputs, HasQualifiedObjective
+from torchstock.fitting.model import Model, Observed, Process
 from torchstock.models.age.recruitment import CURVES
-from torchstock.models.cohort.base import AGE_SERIES, TINY, checked_stock, chosen_surveys, fbar_of, with_one_catch
-from torchstock.models.cohort.forwards import Forwards, log_caught
-from torchstock.models.cohort.vpa import by_age
+from torchstock.models.cohort import aspm_setup, aspm_states
+from torchstock.models.cohort.aspm_setup import LANDINGS
+from torchstock.models.cohort.base import AGE_SERIES, checked_stock, chosen_surveys, fbar_of, with_one_catch
+from torchstock.models.cohort.forwards import Forwards, yearly_parameters
 
-LANDINGS = "landings"
 RECRUITMENT = "recruitment"
 SMOOTHNESS = "F steps"
-_FIRST_F = 0.3
-_LEAST_SELECTION = 1e-9
-_LEAST_CV = 1e-6
-
-
-def _landings(stock: Stock) -> pd.Series:
-    """The stock's own, or else the catch numbers times their weights."""
-    catch = stock.catches[0]
-    assert catch.catch_weight is not None
-    totals = stock.landings
-    if totals is None:
-        totals = (catch.values.clip(lower=0) * catch.catch_weight).sum(axis=1, skipna=False)
-    totals = totals.reindex(catch.years)
-    if not (totals > 0).any():
-        raise InputError("the age-structured production model needs landings; add la.dat, or cn.dat")
-    lacks_weights = catch.catch_weight.isna().any(axis=1) & (totals > 0)
-    if lacks_weights.any():
-        raise InputError(f"the catch weights of {lacks_weights.idxmax()} have a gap, and the landings need all ages'")
-    is_zero = totals == 0
-    if is_zero.any():
-        raise InputError(f"the landings of {is_zero.idxmax()} are 0, which has no log; give a tiny amount, or NA")
-    return totals.where(totals > 0)
-
-
-def _landings_cells(landings: pd.Series) -> pd.DataFrame:
-    logs = np.log(landings).rename("value").rename_axis("year")
-    return logs.reset_index().assign(fleet=LANDINGS, kind="catch", age=NO_AGE)
-
-
-def _selection_pattern(stock: Stock, selection: Any) -> np.ndarray:
-    """By age, with a maximum of 1."""
-    given = stock.maturity.mean().tolist() if selection is None else selection
-    if isinstance(given, list | tuple):
-        given = [value or _LEAST_SELECTION for value in given]  # zero has no log
-    pattern = np.array(by_age("selection", given, stock.ages))
-    return pattern / pattern.max()
-
-
-def _observation_cvs(stock: Stock, landings_cv: float, index_cv: float | Mapping[str, float]) -> list[Any]:
-    """Of the landings, and then of each survey."""
-    check_number("landings_cv", landings_cv, _LEAST_CV)
-    cvs: list[Any] = [landings_cv]
-    for survey in stock.surveys:
-        cv = index_cv.get(survey.name) if isinstance(index_cv, Mapping) else index_cv
-        check_number(f"index_cv of {survey.name}", cv, _LEAST_CV)
-        cvs.append(cv)
-    return cvs
-
-
-class _SteadyState(NamedTuple):
-    """The start: a stock that gives the mean landings at a middling F. `log_survival` is from recruitment, by age."""
-
-    log_recruits: float
-    log_ssb: float
-    log_survival: np.ndarray
-
-
-def _steady_state(stock: Stock, pattern: np.ndarray, landings: pd.Series) -> _SteadyState:
-    catch_weight = stock.catches[0].catch_weight
-    assert catch_weight is not None
-    log_f = np.log(_FIRST_F * pattern)
-    m = stock.natural_mortality.mean().to_numpy()
-    z = np.exp(log_f) + m
-    log_survival = -np.append(0, np.cumsum(z)[:-1])
-
-    caught = log_caught(torch.tensor(log_survival), torch.tensor(log_f), torch.tensor(m)).exp().numpy()
-    yield_per_recruit = (caught * catch_weight.mean()).sum()
-    spawning_weight = (stock.maturity * stock.stock_weight).mean()
-    ssb_per_recruit = (np.exp(log_survival) * spawning_weight).sum()
-    log_recruits = math.log(landings.mean() / yield_per_recruit)
-    log_ssb = log_recruits + math.log(max(ssb_per_recruit, TINY))
-    return _SteadyState(log_recruits, log_ssb, log_survival)
-
-
-def _own_parameters(ages: list[int], options: Mapping[str, Any], start: _SteadyState) -> dict[str, Parameter]:
-    """Those that `Forwards` does not declare."""
-    if options["recruitment"] == "constant":
-        recruitment = Parameter([start.log_recruits], meanings=["mean log recruitment"])
-    else:
-        curve = CURVES[options["recruitment"]]
-        values = curve.start(start.log_ssb, start.log_recruits)
-        recruitment = Parameter(values, meanings=curve.meanings, advice='choose recruitment = "constant"')
-    own = {
-        "rec_pars": recruitment,
-        "log_sd_recruitment": Parameter(0.0, meanings=["log CV of the recruits about the curve"]),
-    }
-    if options["f_cv"]:
-        own["log_sd_f"] = Parameter(0.0, meanings=["log CV of the steps in F"])
-    if options["logistic"]:
-        advice = "give a selection"
-        first_fbar_age = float(options["fbar"][0])
-        own["half_age"] = Parameter(first_fbar_age, ages[0] - 2, ages[-1], ["age at half selection"], advice)
-        own["log_steepness"] = Parameter(0.5, -2, 3, ["log slope of the selection"], advice)
-    if options["first_year"] == "free":
-        log_n = start.log_recruits + start.log_survival[1:]
-        meanings = [f"first log N, age {age}" for age in ages[1:]]
-        own["log_first"] = Parameter(log_n.tolist(), meanings=meanings, advice='choose first_year = "fished"')
-    return own
+_ROUGHLY = Stopping(tolerance=0.01, target=0.01, max_evaluations=300)
 
 
 class AgeProduction(Forwards, HasKnownInputs, HasQualifiedObjective, family="aspm"):
@@ -139,12 +42,15 @@ class AgeProduction(Forwards, HasKnownInputs, HasQualifiedObjective, family="asp
         first_year: "equilibrium" without fishing, "fished" at the first year's F, or "free".
         recruitment: what the recruits are drawn towards: "constant", or a curve such as "beverton-holt" or "ricker".
         landings_cv, recruitment_cv, f_cv: the last is of the yearly steps in F; None for no such penalty.
-        index_cv: one for all surveys, or a table by name. The others are as for `Separable`.
+        index_cv: one for all surveys, or a table by name.
+        estimate_cvs: estimate all CVs but the landings', from those given as starts. The recruits and F are then
+            random effects, which are integrated out by Laplace's method. The others are as for `Separable`.
     """
 
     summed_fleets = (LANDINGS,)
     yearly_quantities = AGE_SERIES
     selection: Tensor
+    index_places: aspm_states.IndexPlaces
 
     def __init__(
         self,
@@ -162,22 +68,26 @@ class AgeProduction(Forwards, HasKnownInputs, HasQualifiedObjective, family="asp
         index_of: str = "ssb",
         fleets: Sequence[str] | None = None,
         fbar: Sequence[int] | None = None,
+        estimate_cvs: bool = False,
     ) -> None:
+        check_flags(estimate_cvs=estimate_cvs)
+        if estimate_cvs and not f_cv:
+            raise InputError("estimate_cvs needs an f_cv, from which that of the steps in F starts; give one")
         check_choice("first_year", first_year, ("equilibrium", "fished", "free"))
         check_choice("recruitment", recruitment, ("constant", *CURVES))
         check_choice("logistic", logistic, (False,) if selection is not None else (True, False))
         fbar = fbar_of(checked_stock(stock, "AgeProduction"), fbar)
         stock = with_one_catch(chosen_surveys(stock, fleets))
-        landings = _landings(stock)
-        pattern = _selection_pattern(stock, selection)
+        landings = aspm_setup.landings_of(stock)
+        pattern = aspm_setup.selection_pattern(stock, selection)
         if isinstance(index_cv, Mapping):
             index_cv = {stock.fleet(name).name: cv for name, cv in index_cv.items()}  # as the data spell the names
-        cvs = _observation_cvs(stock, landings_cv, index_cv)
-        check_number("recruitment_cv", recruitment_cv, _LEAST_CV)
+        cvs = aspm_setup.observation_cvs(stock, landings_cv, index_cv)
+        check_number("recruitment_cv", recruitment_cv, aspm_setup.LEAST_CV)
         if f_cv:  # a TOML file says false for None
-            check_number("f_cv", f_cv, _LEAST_CV)
+            check_number("f_cv", f_cv, aspm_setup.LEAST_CV)
 
-        options = {
+        options: dict[str, Any] = {
             "logistic": logistic,
             "first_year": first_year,
             "recruitment": recruitment,
@@ -190,11 +100,15 @@ class AgeProduction(Forwards, HasKnownInputs, HasQualifiedObjective, family="asp
             "index_of": index_of,
             "fbar": fbar,
         }
-        start = _steady_state(stock, pattern, landings)
-        own = _own_parameters(stock.ages, options, start)
-        log_recruits = np.full(len(stock.years), start.log_recruits)
-        log_f = np.full(len(stock.years), math.log(_FIRST_F))
-        super().__init__(stock, _landings_cells(landings), options, own, log_recruits, log_f)
+        start = aspm_setup.steady_state(stock, pattern, landings)
+        own = aspm_setup.own_parameters(stock.ages, options, start)
+        cells = aspm_setup.landings_cells(landings)
+        if estimate_cvs:
+            super().__init__(stock, cells, options | {"estimate_cvs": True}, own, [aspm_states.LEVEL])
+        else:
+            log_recruits = np.full(len(stock.years), start.log_recruits)
+            log_f = np.full(len(stock.years), math.log(aspm_setup.FIRST_F))
+            super().__init__(stock, cells, options, yearly_parameters(stock.years, log_recruits, log_f) | own)
 
         if selection is None and not logistic:
             self._notes.append(
@@ -208,14 +122,41 @@ class AgeProduction(Forwards, HasKnownInputs, HasQualifiedObjective, family="asp
         self.theta.fix("log_sd_recruitment", math.log(recruitment_cv))
         if f_cv:
             self.theta.fix("log_sd_f", math.log(f_cv))
-        self.centre_catchabilities()
+        if estimate_cvs:
+            self._start_random_effects(AgeProduction(stock, **options))
+        else:
+            self.centre_catchabilities(self.theta.unpack())
+
+    @torch.no_grad()
+    def _start_random_effects(self, penalised: AgeProduction) -> None:
+        """At the estimates of the same model with penalties, and with the CVs set free.
+
+        The ties make a narrow, curved valley, along which the search for the states' mode cannot go far.
+        """
+        values = penalised.theta.initial()
+        has_data = bool(self.observed[:, self.index_cells].any())  # unlike a model that is being loaded
+        if has_data:
+            values = estimate(penalised, _ROUGHLY, working=1).values
+        theta = penalised.theta.unpack(values)
+        for name in self.theta.places:
+            self.theta.start(name, theta[name])
+        self.states = self.states_at(theta)
+        self.states[..., -1] = self.log_level(theta)
+        self.index_places = aspm_states.IndexPlaces(self)
+        # The landings' errors cannot be told from the steps of F, so their CV stays as it was given.
+        is_held = np.arange(len(self._sources)) == 0
+        self.theta.fix("log_sd", where=is_held[None])
+        self.theta.fix("log_sd_recruitment", where=False).fix("log_sd_f", where=False)
+        self._notes.append(
+            "The CVs of the recruits, the steps of F and the indices are estimated, and only start as set."
+        )
 
     def log_selection(self, theta: dict[str, Tensor]) -> Tensor:
         if "half_age" not in theta:
-            return self.selection.log()
+            return self.selection.log()[:, None]
         slope = theta["log_steepness"].exp()[:, None]
         past_half = self.selection.new_tensor(self.ages) - theta["half_age"][:, None]
-        return logsigmoid(slope * past_half)
+        return logsigmoid(slope * past_half)[:, None]
 
     def log_first(self, theta: dict[str, Tensor], z: Tensor) -> Tensor:
         if self.first_year == "free":
@@ -233,14 +174,40 @@ class AgeProduction(Forwards, HasKnownInputs, HasQualifiedObjective, family="asp
         log_landings = (log_catch.exp() * weights).sum(2).log()
         return log_landings[:, self.cell_years[self.catch_cells]]
 
+    def parent_years(self) -> Tensor:
+        """[year]. Recruits that were spawned before the data begin take the first year's SSB."""
+        years = torch.arange(len(self.years), device=self.observed.device)
+        return (years - self.ages[0]).clamp(min=0)
+
+    def process(self, theta: dict[str, Tensor]) -> Sequence[Process]:
+        return aspm_states.later_years(self, theta) if self.random_states else []
+
+    def state_terms(self, theta: dict[str, Tensor]) -> Sequence[Density]:
+        return [*aspm_states.first_year(self, theta), *self.process(theta)] if self.random_states else []
+
+    def first_state_prior(self) -> list[Density]:
+        """Only the first F has no density."""
+        return [Normal(self.latent[0, -1:], 0.0, self.states.new_full((1,), math.log(WIDE_SD)))]
+
+    def observations(self, theta: dict[str, Tensor]) -> Sequence[Observed]:
+        return aspm_states.observations(self, theta) if self.random_states else super().observations(theta)
+
+    def present_states(self) -> Tensor:
+        return self.member_states() if self.random_states else super().present_states()
+
+    def state_names(self) -> list[str]:
+        names = super().state_names()
+        # Process residuals are tested by name, and those of the recruits must not be pooled with the ties.
+        return ["log recruits", *names[1:]] if self.random_states else names
+
     def _penalised(self, theta: dict[str, Tensor]) -> dict[str, tuple[Tensor, Tensor]]:
         """For each penalty, its deviations and whether each counts [member, year]."""
+        if self.random_states:
+            return {}
         years = torch.arange(len(self.years), device=self.observed.device)
         expected = theta["rec_pars"]
         if self.curve != "constant":
-            # Recruits that were spawned before the data begin take the first year's SSB.
-            parent_years = (years - self.ages[0]).clamp(min=0)
-            log_ssb = self.aggregate(self.states_at(theta), "ssb", 0.0)[:, parent_years]
+            log_ssb = self.aggregate(self.states_at(theta), "ssb", 0.0)[:, self.parent_years()]
             expected = CURVES[self.curve].function(log_ssb, *theta["rec_pars"].T[..., None])
         within_horizon = years <= self.last_years()[:, None]
         found = {RECRUITMENT: (theta["log_recruits"] - expected, within_horizon)}
@@ -259,6 +226,8 @@ class AgeProduction(Forwards, HasKnownInputs, HasQualifiedObjective, family="asp
         return [*super().terms(theta), *penalties]
 
     def why_no_aic(self) -> str:
+        if self.random_states:
+            return ""
         return "its objective includes penalties on recruitment and F, with weights that were chosen"
 
     def weighted_sources(self) -> dict[str, str]:

@@ -1,4 +1,4 @@
-"""What the age-structured models without random effects share: the stock's tables, and N and F as results."""
+"""What the classical age-structured models share: the stock's tables, and N and F as results."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchstock.data.sam.config import to_mapping
 from torchstock.data.settings import Origin
@@ -143,6 +144,7 @@ class AgeModel(HasAgeTables, HasOneStepRules, HasSmoother):
         stock: with one catch fleet.
         table: the `CELL`s and `value`s of `observed`.
         options: the subclass's keyword arguments, which rebuild it from a stock, with `fbar` in full.
+        random_states: the names of further states, which follow those and are integrated out.
     """
 
     population: Population
@@ -162,18 +164,20 @@ class AgeModel(HasAgeTables, HasOneStepRules, HasSmoother):
         parameters: Mapping[str, Parameter],
         known: Mapping[str, np.ndarray],
         source: Stock | None = None,
+        random_states: Sequence[str] = (),
     ) -> None:
         if len(stock.ages) < 3 or len(stock.years) < 3:
             raise InputError(f"{self.family} needs at least 3 ages and 3 years")
         age_count = len(stock.ages)
         arrays = {"observed": table["value"], **known}
         data = {name: tensor_of(np.asarray(array, dtype=float))[None] for name, array in arrays.items()}
-        width = 2 * age_count  # log N and log F
+        width = 2 * age_count + len(random_states)  # log N and log F come first
         states = data["observed"].new_zeros(1, len(stock.years), width)
         super().__init__(parameters, states, data, stock.years)
 
         self.labels = [stock.name]
         self.ages = stock.ages
+        self.random_states = list(random_states)
         self._table = table[CELL].reset_index(drop=True)
         fbar = range(options["fbar"][0], options["fbar"][1] + 1)
         f_keys = np.arange(age_count)[None]  # one catch fleet, with an F for each age
@@ -210,10 +214,17 @@ class AgeModel(HasAgeTables, HasOneStepRules, HasSmoother):
         return baranov_table(self, self.population)
 
     def states_at(self, theta: dict[str, Tensor]) -> Tensor:
-        return torch.cat(torch.broadcast_tensors(*self.numbers(theta)), 2)
+        return self.as_states(*self.numbers(theta))
 
-    def smoothed(self, theta: dict[str, Tensor]) -> tuple[Tensor, Tensor]:
-        """Given θ the states are certain."""
+    def as_states(self, log_n: Tensor, log_f: Tensor) -> Tensor:
+        """[member, year, state], with zeros for any random states."""
+        by_age = torch.cat(torch.broadcast_tensors(log_n, log_f), 2)
+        return pad(by_age, (0, len(self.random_states))) if self.random_states else by_age
+
+    def smoothed(self, theta: dict[str, Tensor]) -> tuple[Tensor, Tensor] | None:
+        """Given θ the states are certain, unless some are random."""
+        if self.random_states:
+            return None
         states = self.states_at(theta)
         covariances = states.new_zeros(()).expand(*states.shape, states.shape[2])
         return states, covariances
@@ -226,10 +237,15 @@ class AgeModel(HasAgeTables, HasOneStepRules, HasSmoother):
         return self.population.series()
 
     def simulated(self, state_noise: Tensor | None, observation_noise: Tensor) -> Self:
-        """N and F follow from θ, so only the observations are drawn."""
+        """Only the random states and the observations are drawn."""
+        at_states = self.replace({"states": self.present_states()})
+        return super(AgeModel, at_states).simulated(state_noise if self.random_states else None, observation_noise)
+
+    def present_states(self) -> Tensor:
+        """N and F as they follow from θ, beside the random states as they are."""
         states = self.states_at(self.theta.unpack(self.theta.values.detach()))
-        at_states = self.replace({"states": states})
-        return super(AgeModel, at_states).simulated(None, observation_noise)
+        first_random = 2 * len(self.ages)
+        return torch.cat([states[..., :first_random], self.member_states()[..., first_random:]], 2)
 
     def simulated_catch(self, simulated: Model) -> Tensor:
         """Another model's simulated catch [member, year, age], summed over its fleets; NaN where it has none."""
@@ -253,7 +269,7 @@ class AgeModel(HasAgeTables, HasOneStepRules, HasSmoother):
         return positions.long().expand(len(self))
 
     def state_names(self) -> list[str]:
-        return [f"log{name} age {age}" for name in "NF" for age in self.ages]
+        return [*(f"log{name} age {age}" for name in "NF" for age in self.ages), *self.random_states]
 
     def fleet_cells(self, name: str) -> Tensor:
         rows = np.flatnonzero([same_name(name, each) for each in self._table["fleet"]])

@@ -1,4 +1,4 @@
-"""The survey indices of the models without random effects. Each age of each survey is a series of its own."""
+"""The survey indices of the classical models. Each age of each survey is a series of its own."""
 
 from __future__ import annotations
 
@@ -53,7 +53,7 @@ class Surveyed(AgeModel):
     def use_series(self, series: Sequence[Series], times: Sequence[float], index_of: str) -> None:
         """`times` are fractions of the year, by series. `index_of` is what those without ages follow."""
         self.index_of = index_of
-        self._aggregates = [(place, times[place]) for place, (_, age) in enumerate(series) if age == NO_AGE]
+        self.aggregates = [(place, times[place]) for place, (_, age) in enumerate(series) if age == NO_AGE]
         self.register_buffer("counted", tensor_of(_summed_ages(series, self.ages)))
         self.register_buffer("survey_times", self.observed.new_tensor(times))
 
@@ -63,7 +63,7 @@ class Surveyed(AgeModel):
         alive = torch.exp(log_n[..., None] - z[..., None] * self.survey_times)
         logs = (alive * self.counted).sum(2).log()
         # An index without ages has a placeholder so far. It is spliced in, because autograd still needs `logs`.
-        for place, time in self._aggregates:
-            aggregate = self.aggregate(torch.cat([log_n, log_f], 2), self.index_of, time)
+        for place, time in self.aggregates:
+            aggregate = self.aggregate(self.as_states(log_n, log_f), self.index_of, time)
             logs = torch.cat([logs[..., :place], aggregate[..., None], logs[..., place + 1 :]], 2)
         return logs
