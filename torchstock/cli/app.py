@@ -12,6 +12,7 @@ from torchstock.cli.advice import app as advice_app
 from torchstock.cli.options import FitOptions, RefitOptions, Sources, with_groups
 from torchstock.cli.samples import app as samples_app
 from torchstock.cli.serve import app as serve_app
+from torchstock.cli.slicing import app as slicing_app
 from torchstock.cli.stomachs import app as feeding_app
 from torchstock.cli.study import app as study_app
 from torchstock.cli.study import run_selftest
@@ -87,5 +88,6 @@ app.add_typer(serve_app)
 app.add_typer(study_app, name="study")
 app.add_typer(advice_app, name="advice")
 app.add_typer(survey_app, name="survey")
+samples_app.add_typer(slicing_app)
 app.add_typer(samples_app, name="samples")
 app.add_typer(feeding_app, name="stomachs")

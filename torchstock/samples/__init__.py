@@ -2,6 +2,7 @@
 
 from torchstock.models.cohort.composition import CompositionMortality
 from torchstock.models.lengths.mixture import LengthMixture
+from torchstock.models.lengths.slicing import SlicedCohorts, slice_cohorts
 from torchstock.samples.catch import CatchAtAge, catch_at_age
 from torchstock.samples.composition import Composition, Estimate, age_composition
 from torchstock.stomachs.evacuation import Evacuation
@@ -19,10 +20,12 @@ __all__ = [
     "Feeding",
     "FeedingScenario",
     "LengthMixture",
+    "SlicedCohorts",
     "Stomachs",
     "age_composition",
     "catch_at_age",
     "feeding_pattern",
     "feeding_power",
     "read_stomachs",
+    "slice_cohorts",
 ]
