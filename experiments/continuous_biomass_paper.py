@@ -1,85 +1,158 @@
-"""Paper VI of Berg (2013): the simulation study of Table 2 and Figure 3.
+"""Paper VI of Berg (2013): the simulation study of Table 2 and Figure 3, by the paper's protocol.
 
-    python experiments/continuous_biomass_paper.py ../shared/reference/production/albacore.csv OUTPUT_FOLDER
+    python experiments/continuous_biomass_paper.py ../shared/reference/production/albacore.csv FOLDER [YEARS ...]
 
-A data point is a year, with its catch and index. The paper leaves open what becomes of an F that wanders for
-centuries. Here a series is drawn again if the stock falls under 1% of K or F under 1% of Fmsy. All variances are
-estimated, within the bounds of the paper's appendix. A fit counts as estimable if it converged with every parameter
-inside its bounds and determined.
+- Section 2.3: 100 series of each length come from an Euler scheme at the albacore estimates. None is discarded.
+- The appendix: every fit sets out from its starting values, within its bounds.
+- Table 2: a fit succeeds "when no parameter bound had any significant effect on the final parameter estimates".
+
+What the paper leaves open is settled like this. A data point is a year, with its index and its catch. The two
+observation sds, which the study estimates and the appendix does not, have the start and bounds of their process's sd.
+A bound has an effect if the likelihood there is as high as at the estimate: a variance that is on its way to zero
+stops short of its bound only because the search gives up. A fit that does not converge is no success.
+
+Each series is also fitted from the true values, to show what the start does. The fits are kept in the folder, and are
+not made again.
 """
 
+import math
 import sys
+import time
 import warnings
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import torch
 from matplotlib import pyplot
 
 import torchstock as ts
+from torchstock.fitting import rng
 
 PRINTED = {30: 0.22, 60: 0.40, 120: 0.56, 240: 0.89, 480: 1.00}
-STEPS, REPLICATES = 16, 100
+REPLICATES = 100
+MAX_EVALUATIONS = 200
+SAME_LIKELIHOOD = 1e-3
+COLLAPSED = 0.01  # of K
 
 
-def surviving_paths(truth: dict, years: int, random: np.random.Generator) -> np.ndarray:
-    """[replicate, step, (B, F)] by Euler's scheme."""
-    r, capacity, kept = truth["logr"], truth["logK"], []
-    while sum(map(len, kept)) < REPLICATES:
-        f = truth["logF0"] * np.exp(random.normal(0, truth["logsdf"] / STEPS**0.5, (2000, years * STEPS)).cumsum(1))
-        biomass = np.full_like(f, truth["logB0"])
-        for step in range(1, years * STEPS):
-            drift = r * (1 - biomass[:, step - 1] / capacity) - f[:, step - 1] - truth["logsdb"] ** 2 / 2
-            biomass[:, step] = biomass[:, step - 1] * np.exp(
-                drift / STEPS + random.normal(0, truth["logsdb"] / STEPS**0.5, len(f))
-            )
-        kept.append(np.stack([biomass, f], 2)[(biomass.min(1) > capacity / 100) & (f.min(1) > r / 200)])
-    return np.concatenate(kept)[:REPLICATES]
+class Setting(NamedTuple):
+    """Of a log parameter, whose bounds lie `reach` to each side of its `start`."""
+
+    start: float
+    reach: float = math.log(1000)
 
 
-def models_of(truth: dict, years: int, random: np.random.Generator) -> list[ts.KalmanSchaefer]:
-    truth, models = truth | {"logsdi": 2 * truth["logsdb"], "logsdc": truth["logsdf"], "logq": truth["logq[0]"]}, []
-    for number, path in enumerate(surviving_paths(truth, years, random)):
-        catch = path.prod(1).reshape(years, -1).mean(1) * np.exp(random.normal(0, truth["logsdc"], years))
-        index = truth["logq"] * path[::STEPS, 0] * np.exp(random.normal(0, truth["logsdi"], years))
-        model = ts.KalmanSchaefer(
-            ts.Catches(str(number), pd.Series(catch), {"index": pd.Series(index)}), alpha=None, beta=None, step=0.5
-        )
-        for name in model.theta.places:
-            centre, reach = np.log(truth[name]), np.log(100 if name == "logr" else 1000)
-            model.theta.start(name, centre).bound(name, centre - reach, centre + reach)
-        models.append(model)
-    return models
+APPENDIX = {
+    "logB0": Setting(5.5),
+    "logF0": Setting(-2.75),
+    "logr": Setting(-1.0, math.log(100)),
+    "logK": Setting(5.4),
+    "logq": Setting(0.0, 10.0),
+    "logsdb": Setting(math.log(0.05)),
+    "logsdf": Setting(math.log(0.01)),
+    "logsdi": Setting(math.log(0.05)),
+    "logsdc": Setting(math.log(0.01)),
+}
 
 
-def main(albacore: str, folder: Path) -> None:
-    base = ts.fit(ts.KalmanSchaefer(ts.read_catches(albacore)))
-    truth, points = (
-        np.exp(base.parameters().set_index("parameter")["estimate"]).to_dict(),
-        base.quantities().set_index("quantity"),
+def simulated(albacore: ts.Fit, years: int) -> ts.KalmanSchaefer:
+    """A member for each series, at the true parameters and states."""
+    truth = {name: values.item() for name, values in albacore.model.theta.unpack().items()}
+    # The paper's α = 4 and β = 1 are ratios of variances.
+    truth["logsdi"] = truth["logsdb"] + math.log(2)
+    truth["logsdc"] = truth["logsdf"]
+    ones = pd.Series(np.ones(years))
+    model = ts.KalmanSchaefer(ts.Catches("simulated", ones, {"index": ones}), alpha=None, beta=None, steps=None)
+    for name, value in truth.items():
+        model.theta.start(name, value)
+    return rng.simulate(model, range(REPLICATES), seed=years, states="new")
+
+
+def fitted(series: ts.KalmanSchaefer, path: Path) -> ts.Fit:
+    """Every series from the appendix's start, and then every series from the truth."""
+    if not path.exists():
+        from_appendix = series.replace({})
+        from_truth = series.select(range(REPLICATES), range(REPLICATES, 2 * REPLICATES))
+        for name, (start, reach) in APPENDIX.items():
+            from_appendix.theta.start(name, start)
+            for model in (from_appendix, from_truth):
+                model.theta.bound(name, start - reach, start + reach)
+        models = [from_appendix, from_truth]
+        ts.fit(models, standard_errors=False, max_evaluations=MAX_EVALUATIONS, memory_gb=4).save(path)
+    return ts.load(path)
+
+
+@torch.no_grad()
+def bounds_with_effect(model: ts.KalmanSchaefer) -> pd.DataFrame:
+    """[series, parameter], for a model at its estimates."""
+    values = model.theta.values.detach()
+    count = values.shape[1]
+    is_moved = torch.eye(count, dtype=torch.bool)[:, None]
+    trials = torch.cat([torch.where(is_moved, bound, values) for bound in (model.theta.lower, model.theta.upper)])
+    batch = model.select(list(range(len(model))) * len(trials))
+    at_bounds = batch.replace({"theta.values": trials.flatten(0, 1)})().view(2, count, -1)
+    is_as_likely = at_bounds < model() + SAME_LIKELIHOOD
+    return pd.DataFrame(is_as_likely.any(0).T.numpy(), columns=model.theta.names)
+
+
+def outcomes(albacore: ts.Fit, years: int, folder: Path) -> pd.DataFrame:
+    """A row for each series and start."""
+    series = simulated(albacore, years)
+    fit = fitted(series, folder / f"{years}.npz")
+    is_bound = bounds_with_effect(fit.model)
+    lowest = series.states[..., 0].amin(1) - series.theta.unpack()["logK"].detach()
+    table = pd.DataFrame(
+        {
+            "years": years,
+            "start": np.repeat(["appendix", "truth"], REPLICATES),
+            "collapsed": np.tile(lowest.numpy() < math.log(COLLAPSED), 2),
+            "converged": fit.converged,
+            "variance at a bound": fit.converged & is_bound.filter(like="logsd").any(axis=1),
+            "estimable": fit.converged & ~is_bound.any(axis=1),
+        }
     )
+    for name in ("fmsy", "bmsy"):
+        true = albacore.quantities().set_index("quantity")["estimate"][name]
+        estimates = fit.quantities().query("quantity == @name")["estimate"].to_numpy()
+        table[name] = np.where(table["estimable"], np.abs(estimates / true - 1), np.nan)
+    return table
+
+
+def summary(table: pd.DataFrame) -> pd.DataFrame:
+    by_length = table.groupby("years")
+    found = by_length[["estimable", "variance at a bound", "converged", "collapsed"]].mean()
+    found.insert(0, "printed", pd.Series(PRINTED))
+    surviving = table[~table["collapsed"]].groupby("years")["estimable"]
+    found["survivors"] = surviving.size()
+    found["estimable of those"] = surviving.mean()
+    return found.join(by_length[["fmsy", "bmsy"]].median().add_prefix("median error, "))
+
+
+def draw_figure_3(table: pd.DataFrame, path: Path) -> None:
     figure, axes = pyplot.subplots(1, 2, figsize=(9, 4), layout="constrained")
-    for place, (count, printed) in enumerate(PRINTED.items()):
-        fit = ts.fit(models_of(truth, count, np.random.default_rng(count)), max_evaluations=150, memory_gb=4)
-        inside = (
-            fit.parameters().assign(good=lambda x: x["role"] == "estimated").groupby("member", sort=False)["good"].all()
-        )
-        estimable, medians = fit.converged & inside.to_numpy(), []
-        for axis, name in zip(axes, ("fmsy", "bmsy"), strict=True):
-            errors = (
-                fit[estimable].quantities().query("quantity == @name")["estimate"] / points["estimate"][name] - 1
-            ).abs()
-            axis.boxplot(errors, positions=[place], tick_labels=[count], widths=0.6)
-            axis.set(title=name.capitalize(), xlabel="data points", ylabel="absolute relative error", ylim=(0, 1.5))
-            medians.append(f"{name} {errors.median():.2f}")
-        print(
-            f"{count}: estimable {estimable.mean():.2f} (printed {printed:.2f}); median error {', '.join(medians)}",
-            flush=True,
-        )
+    for axis, name in zip(axes, ("fmsy", "bmsy"), strict=True):
+        errors = {years: own.dropna() for years, own in table.groupby("years")[name]}
+        axis.boxplot(list(errors.values()), tick_labels=list(errors))
+        axis.set(title=name.capitalize(), xlabel="data points", ylabel="absolute relative error", ylim=(0, 1.5))
+    figure.savefig(path)
+
+
+def main(albacore_file: str, folder: Path, lengths: list[int]) -> None:
     folder.mkdir(parents=True, exist_ok=True)
-    figure.savefig(folder / "figure-3.png")
+    albacore = ts.fit(ts.KalmanSchaefer(ts.read_catches(albacore_file), steps=None), standard_errors=False)
+    tables = []
+    for years in lengths:
+        tables.append(outcomes(albacore, years, folder))
+        print(f"{years} years are done, after {time.process_time():.0f} CPU seconds", flush=True)
+    table = pd.concat(tables)
+    table.to_csv(folder / "outcomes.csv", index=False)
+    for start, own in table.groupby("start"):
+        print(f"\nFrom the {start}:\n{summary(own).round(2).T.to_string()}")
+    draw_figure_3(table.query("start == 'appendix'"), folder / "figure-3.png")
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", ts.TorchstockWarning)
-    main(sys.argv[1], Path(sys.argv[2]))
+    main(sys.argv[1], Path(sys.argv[2]), [int(each) for each in sys.argv[3:]] or list(PRINTED))
