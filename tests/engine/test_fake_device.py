@@ -12,7 +12,7 @@ from tests.models.mixed.test_mixed import OPTIONS, until
 from tests.support import fake_device
 from tests.support.commands import run
 from tests.support.models import Level, Sample, level_series
-from tests.support.stocks import CATCHES, EXAMPLE, EXAMPLES
+from tests.support.stocks import CATCHES, EXAMPLE, EXAMPLES, tiny_stock
 from tests.support.surveys import small_survey
 from tests.test_formats import VERSIONS, one_of_each_family
 from torchstock import families
@@ -86,6 +86,19 @@ BASES = {
     "separable": lambda: ts.Separable(ts.read_stock(EXAMPLE)),
     "own": lambda: Level(level_series(1)),
 }
+
+
+OPTIONS_OF_FAMILIES = {
+    "drift": lambda: ts.Separable(tiny_stock(), selection_blocks=[2005], drifting=["survey"]),
+    "estimated CVs": lambda: ts.AgeProduction(tiny_stock(aggregate=True), recruitment="ricker", estimate_cvs=True),
+    "no steps": lambda: ts.KalmanSchaefer(ts.read_catches(CATCHES), steps=None),
+}
+
+
+@pytest.mark.parametrize("name", OPTIONS_OF_FAMILIES)
+def test_options_with_other_equations_are_fitted(gpu, name):
+    model = OPTIONS_OF_FAMILIES[name]()
+    assert_alike_on_both(gpu, lambda device: ts.fit(model, device=device, max_evaluations=3).summary()[["nll"]])
 
 
 @cache
