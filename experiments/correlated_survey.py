@@ -3,8 +3,8 @@
     python experiments/correlated_survey.py [DATA_SETS [FAMILY]]
 
 Each data set is a new history of the bundled cod over 20 years, with its catches and with the hauls of two surveys. As
-in the paper, the hauls give an index and, by 400 bootstrap replicates, its sds and correlations; SAM is then fitted with
-each of the error structures 11 to 16. The hauls have true ages, so the errors of a key are left out.
+in the paper, the hauls give an index and, by 400 bootstrap replicates, its sds and correlations; SAM is then fitted
+with each of the error structures 11 to 16. The hauls have true ages, so the errors of a key are left out.
 FAMILY is the index's: stratified-mean, or the paper's delta-lognormal, which takes 10 seconds for each data set.
 
 A haul's log density has an error of sd 1, and a year's catchability one of sd 0.1, which no bootstrap can see. Of both

@@ -30,7 +30,7 @@ from torchstock.models.age.population import Population
 
 TINY = 1e-30
 """Stands for an N or F of zero, so that its log is finite."""
-AGE_SERIES = ("log_ssb", "log_fbar", "log_recruitment", "log_catch", "log_tsb")
+AGE_SERIES: tuple[str, ...] = ("log_ssb", "log_fbar", "log_recruitment", "log_catch", "log_tsb")
 CELL = ["fleet", "kind", "year", "age"]
 _MOST_GAPS_NAMED = 6
 

@@ -117,6 +117,7 @@ class Separable(Forwards, family="separable"):
             integrated out, and reported as the series "catchability NAME", which is 1 in the survey's first year.
     """
 
+    yearly_quantities = AGE_SERIES
     blocks: Tensor
     """[year], the number of its block."""
     cell_walks: Tensor
