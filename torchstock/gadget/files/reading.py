@@ -186,6 +186,8 @@ def read_with_manifest(given: Path, parameters: PathLike | None) -> tuple[Defini
     for other in sorted(folder.iterdir()):
         if other.is_file() and not other.name.startswith("."):
             main.manifest.leave(other)
+    if final := find_file(folder, "WGTS/main.final"):
+        main.manifest.leave(final, "the reweighted model; give it in place of the folder")
     definition = Definition(
         name=folder.resolve().name,
         first=time.first,

@@ -34,6 +34,8 @@ class AddingCounted(Process):
         rows = frame.indexed(arrivals.rows.assign(length=groups), arrivals, labels)
         if first:
             rows = rows.assign(time=BEFORE_START).drop_duplicates(list(labels), keep="last")
+        if rows.empty:
+            frame.notes.append(f"{own.name} gets no fish from its numberfile, which has no row within the model.")
         self.values = frame.values(rows[["number", "weight"]], arrivals)
         self.route = Route(frame, ages, edges, stock, arrivals)
         self.times, times = np.unique(rows["time"], return_inverse=True)
