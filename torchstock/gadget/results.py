@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import pandas as pd
@@ -17,7 +16,7 @@ from torchstock.files import PathLike, write_text
 from torchstock.fitting.model import Model
 from torchstock.fitting.result import Fit
 from torchstock.gadget.files.parameter_file import switches_text
-from torchstock.gadget.model.component_data import FinishedRun
+from torchstock.gadget.model.component_data import FinishedRun, rows_of
 from torchstock.gadget.model.frame import middles
 from torchstock.gadget.model.gadget import Gadget
 from torchstock.gadget.model.values import ZERO
@@ -37,14 +36,6 @@ def single_gadget(source: Fit | Model) -> Gadget:
     return model
 
 
-def _long(model: Gadget, times: Sequence[int], axes: Mapping[str, Any], values: Mapping[str, Any]) -> pd.DataFrame:
-    """From values [1, time, *axes]."""
-    table = pd.MultiIndex.from_product([times, *axes.values()], names=["time", *axes]).to_frame(index=False)
-    when = pd.DataFrame(np.array(model.frame.times)[table.pop("time")], columns=["year", "step"])
-    columns = {name: array.ravel() for name, array in values.items()}
-    return pd.concat([when, table], axis=1).assign(**columns)
-
-
 def _stocks(model: Gadget, outcome: FinishedRun) -> Iterator[pd.DataFrame]:
     frame = model.frame
     for number, stock in enumerate(frame.stocks):
@@ -56,7 +47,7 @@ def _stocks(model: Gadget, outcome: FinishedRun) -> Iterator[pd.DataFrame]:
             "length": frame.edges[number][:-1],
         }
         values = {"number": to_numpy(numbers), "mean_weight": to_numpy(biomass / numbers)}
-        table = _long(model, range(len(frame.times)), axes, values)
+        table = rows_of(model.frame, range(len(frame.times)), axes, values)
         yield table[table["number"] >= _FEWEST]
 
 
@@ -78,7 +69,9 @@ def _catches(model: Gadget, outcome: FinishedRun) -> Iterator[pd.DataFrame]:
             prey = model.preys.find(prey_name, frame.definition)
             numbers, biomass = taken[..., model.preys.spans[prey]].sum(4).unbind(3)
             axes = {"predator": [name], "prey": [model.preys.names[prey]], "area": frame.areas}
-            yield _long(model, range(len(frame.times)), axes, {"number": _shown(numbers), "biomass": _shown(biomass)})
+            yield rows_of(
+                model.frame, range(len(frame.times)), axes, {"number": _shown(numbers), "biomass": _shown(biomass)}
+            )
 
 
 def _fits(model: Gadget, outcome: FinishedRun) -> Iterator[pd.DataFrame]:
@@ -91,7 +84,7 @@ def _fits(model: Gadget, outcome: FinishedRun) -> Iterator[pd.DataFrame]:
             "expected": _shown(part.expected(*compared[number])),
             "count": to_numpy(counts.expand_as(observed)),
         }
-        table = _long(model, part.times, axes, values)
+        table = rows_of(model.frame, part.times, axes, values)
         if "length" in table:
             middle = {label: np.mean(ends) for label, ends in model.frame.definition.components[number].lengths.items()}
             table["mid_length"] = table["length"].map(middle)
@@ -105,7 +98,7 @@ def _scores(model: Gadget, outcome: FinishedRun) -> Iterator[pd.DataFrame]:
         score = part.score_by_time(*compared[number])
         score = torch.where(score.abs() < ZERO, 0.0, score)  # the square of a rounding error
         values = {"score": to_numpy(score), "weighted": to_numpy(score * model.weights[0, number])}
-        yield _long(model, part.times, {"component": [part.name]}, values)
+        yield rows_of(model.frame, part.times, {"component": [part.name]}, values)
 
 
 def _selection(model: Gadget, outcome: FinishedRun) -> Iterator[pd.DataFrame]:
@@ -163,11 +156,8 @@ def table(source: Fit | Gadget, name: str) -> pd.DataFrame:
     return pd.concat(parts, ignore_index=True) if parts else pd.DataFrame()
 
 
-def _present_switches(model: Gadget) -> pd.DataFrame:
-    return model.switches.assign(value=to_numpy(model.theta.tied(model.theta.values)[0]))
-
-
 def write_parameters(source: Fit | Gadget, path: PathLike) -> None:
     """A parameter file that Gadget reads, with the bounds and flags that the model was given."""
     model = single_gadget(source)
-    write_text(path, switches_text(_present_switches(model)))
+    values = to_numpy(model.theta.tied(model.theta.values)[0])
+    write_text(path, switches_text(model.switches.assign(value=values)))

@@ -71,6 +71,11 @@ class Arrivals(Part):
     lengths: Sequence[float] | None = None
 
 
+def is_counted(arrivals: Arrivals) -> bool:
+    """Whether its rows are those of a numberfile."""
+    return "length" in arrivals.rows and "mean" not in arrivals.rows
+
+
 @dataclass(frozen=True)
 class Predation(Part):
     """By prey, its suitability and the preference for it; m0 to m3; and the half-feeding value H."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -53,6 +53,15 @@ class FinishedRun:
         if key not in self._after:
             self._after[key] = over_steps(self.run.after, stock, part, times)
         return self._after[key]
+
+
+def rows_of(
+    frame: Frame, times: Sequence[int], axes: Mapping[str, Any], arrays: Mapping[str, np.ndarray]
+) -> pd.DataFrame:
+    """A row for each cell of the arrays [time, *axes], with its year, step and labels."""
+    table = pd.MultiIndex.from_product([times, *axes.values()], names=["time", *axes]).to_frame(index=False)
+    when = pd.DataFrame(np.array(frame.times)[table.pop("time")], columns=["year", "step"])
+    return pd.concat([when, table], axis=1).assign(**{name: array.ravel() for name, array in arrays.items()})
 
 
 def _members(groups: Mapping[str, Sequence[int]], known: Iterable[int]) -> np.ndarray:

@@ -21,7 +21,7 @@ from torchstock.errors import InputError
 from torchstock.fitting.at_age import AgeTable
 from torchstock.fitting.capabilities import HasAgeTables, HasOneStepRules, HasOwnQuantities, ResamplesYears
 from torchstock.fitting.model import Diagnostic, Observed
-from torchstock.gadget.files.definition import Arrivals, Definition, from_plain, to_plain
+from torchstock.gadget.files.definition import Arrivals, Definition, from_plain, is_counted, to_plain
 from torchstock.gadget.files.parameter_file import SWITCH_COLUMNS
 from torchstock.gadget.model import life
 from torchstock.gadget.model.age_tables import stock_tables
@@ -53,7 +53,7 @@ class Compared(NamedTuple):
 
 
 def _adding(frame: Frame, stock: int, arrivals: Arrivals, first: bool) -> Process:
-    kind = AddingCounted if "length" in arrivals.rows and "mean" not in arrivals.rows else life.Adding
+    kind = AddingCounted if is_counted(arrivals) else life.Adding
     return kind(frame, stock, arrivals, first)
 
 
