@@ -1,5 +1,6 @@
 """Everything that takes a device gives the CPU's numbers on a second one, which refuses a tensor left behind."""
 
+from dataclasses import replace
 from functools import cache, partial
 
 import numpy as np
@@ -8,6 +9,7 @@ import pytest
 import torch
 
 import torchstock as ts
+from experiments.gadget_bootstrap import SAMPLED, expected_catch, simulated_samples, small_model
 from tests.models.mixed.test_mixed import OPTIONS, until
 from tests.support import fake_device
 from tests.support.commands import run
@@ -167,6 +169,24 @@ def test_weights_are_swept_and_gadget_is_reweighted(gpu):
     assert_alike_on_both(gpu, lambda device: ts.studies.sweep(base("separable", device), [2.0], device=device).table)
     reweight = partial(ts.gadget.reweight, models()["gadget"], {}, max_evaluations=5)
     assert_alike_on_both(gpu, lambda device: reweight(device=device).table)
+
+
+def test_gadgets_samples_are_bootstrapped(gpu):
+    definition = small_model()
+    samples = simulated_samples(expected_catch(definition, "ages", 40), np.random.default_rng(1), subdivisions=4)
+    sources = dict.fromkeys(SAMPLED, ts.gadget.Warehouse(samples))
+    fit = ts.fit(ts.Gadget(ts.gadget.aggregate(definition, sources)))
+    assert_alike_on_both(gpu, lambda device: ts.gadget.bootstrap(fit, sources, 2, device=device).table[:6])
+
+
+def test_gadgets_further_components_are_searched(gpu, cases):
+    definition = ts.read_gadget(cases / "gadget/surveydistribution")
+    first = ts.read_gadget(cases / "gadget/numberfile").stocks
+    normal = replace(definition.components[2], name="normal", function="mvn", parameters=[0.1, 1.2])
+    switches = definition.switches.assign(random=True)
+    model = ts.Gadget(replace(definition, stocks=first, components=[*definition.components, normal], switches=switches))
+    search = partial(ts.studies.search, model, 2, max_evaluations=3, standard_errors=False)
+    assert_alike_on_both(gpu, lambda device: search(device=device).summary()[["nll"]])
 
 
 def evaluated(evaluate, fit, **run):

@@ -9,6 +9,7 @@ import typer
 
 import torchstock
 from torchstock.cli.advice import app as advice_app
+from torchstock.cli.gadget import app as gadget_app
 from torchstock.cli.options import FitOptions, RefitOptions, Sources, with_groups
 from torchstock.cli.samples import app as samples_app
 from torchstock.cli.serve import app as serve_app
@@ -90,4 +91,5 @@ app.add_typer(advice_app, name="advice")
 app.add_typer(survey_app, name="survey")
 samples_app.add_typer(slicing_app)
 app.add_typer(samples_app, name="samples")
+app.add_typer(gadget_app, name="gadget")
 app.add_typer(feeding_app, name="stomachs")

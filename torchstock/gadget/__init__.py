@@ -17,6 +17,10 @@ from torchstock.gadget.files.definition import (
 )
 from torchstock.gadget.results import table, write_parameters
 from torchstock.gadget.reweighting import reweight
+from torchstock.gadget.warehouse._bootstrap import bootstrap
+from torchstock.gadget.warehouse.aggregation import aggregate
+from torchstock.gadget.warehouse.samples import Warehouse
+from torchstock.gadget.writing import write_model
 
 __all__ = [
     "Arrivals",
@@ -32,7 +36,11 @@ __all__ = [
     "Spawning",
     "Stock",
     "Transition",
+    "Warehouse",
+    "aggregate",
+    "bootstrap",
     "reweight",
     "table",
+    "write_model",
     "write_parameters",
 ]

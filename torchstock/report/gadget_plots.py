@@ -1,4 +1,4 @@
-"""Gadget's fits to its data, and its reweighting."""
+"""Gadget's fits to its data, its reweighting and its bootstrap."""
 
 from __future__ import annotations
 
@@ -12,7 +12,17 @@ from matplotlib.figure import Figure
 from torchstock.errors import InputError
 from torchstock.fitting.result import Fit
 from torchstock.gadget.results import table
-from torchstock.report.style import ACCENT, MAIN, colour, from_zero, panels, small_panels, whole_ticks
+from torchstock.report.style import (
+    ACCENT,
+    MAIN,
+    band,
+    colour,
+    from_zero,
+    panels,
+    series_panels,
+    small_panels,
+    whole_ticks,
+)
 from torchstock.studies.study import Study
 
 _MOST_PANELS = 24
@@ -113,10 +123,22 @@ def _reweight(figure: Figure, study: Study) -> None:
     axis.grid(False)
 
 
+def _bootstrap(figure: Figure, study: Study) -> None:
+    rows = study.table.dropna(subset="year").astype({"year": float})
+    title = f"The estimate, and the median and limits of {rows['n'].max():,} resampled fits"
+    for place, (quantity, axis) in enumerate(series_panels(figure, rows, title).items()):
+        own = rows[rows["quantity"] == quantity]
+        band(axis, own, MAIN, "estimate and limits")
+        axis.plot(own["year"], own["median"], "--", color=ACCENT, linewidth=1, label="median")
+        from_zero(axis, own["estimate"])
+        if place == 0:
+            figure.legend(loc="outside lower center", ncols=2)
+
+
 VIEWS: dict[str, Callable[[Figure, Fit], None]] = {
     "data": _fits,
     "residuals": _residuals,
     "scores": _scores,
     "selection": _selection,
 }
-DRAWERS: dict[str, Callable[[Figure, Study], None]] = {"reweight": _reweight}
+DRAWERS: dict[str, Callable[[Figure, Study], None]] = {"reweight": _reweight, "gadget-bootstrap": _bootstrap}

@@ -1,0 +1,1 @@
+"""The data warehouse: samples by haul, aggregated to a model's components, and resampled."""
