@@ -66,6 +66,7 @@ nav:
       - spict.md
       - age-models.md
       - gadget.md
+      - gadget-data.md
       - own-model.md
   - Making the data:
       - surveys.md
