@@ -54,7 +54,8 @@ def check(path: Source, model: ModelOptions) -> None:
     """Test each file, and the files against each other, and list every problem."""
     from torchstock.workflow.folders import examined
 
-    faults, remarks, manifest = examined(path, model)
+    faults, remarks, built = examined(path, model)
+    manifest = None if built is None else built.manifest
     if manifest is not None:
         print(manifest)
     for label, lines in (("problem", faults), ("note", remarks)):

@@ -62,6 +62,21 @@ def labelled(table: pd.DataFrame, what: str) -> pd.DataFrame:
     wanted = f"{what} must be a DataFrame of finite numbers, with years as its index and ages as columns"
     if not isinstance(table, pd.DataFrame) or table.empty:
         raise InputError(wanted)
+    result = table.copy() if _is_labelled(table) else _relabelled(table, what, wanted)
+    _check_against_file(result)
+    return result
+
+
+def _is_labelled(table: pd.DataFrame) -> bool:
+    """Whether `_relabelled` would change nothing. Most tables pass here several times, and pandas' steps are slow."""
+    if (table.index.name, table.columns.name) != ("year", "age"):
+        return False
+    if any(axis.dtype != np.int64 or (np.diff(axis.to_numpy()) != 1).any() for axis in table.axes):
+        return False
+    return all(dtype == np.float64 for dtype in table.dtypes.to_numpy()) and not np.isinf(table.to_numpy()).any()
+
+
+def _relabelled(table: pd.DataFrame, what: str, wanted: str) -> pd.DataFrame:
     table = with_whole_ages(by_year(table, what), what)
     try:
         is_whole = all((axis.astype(float) == axis.astype(int)).all() for axis in table.axes)
@@ -73,7 +88,6 @@ def labelled(table: pd.DataFrame, what: str) -> pd.DataFrame:
     result = result.sort_index().sort_index(axis=1).rename_axis(index="year", columns="age")
     if any((np.diff(axis) != 1).any() for axis in result.axes):
         raise InputError(f"{what} must have each year and age once, without gaps; use NaN for missing values")
-    _check_against_file(result)
     return result
 
 

@@ -3,21 +3,19 @@
 from __future__ import annotations
 
 import base64
-import io
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
-import matplotlib as mpl
 import pandas as pd
 
 from torchstock.display import number
 from torchstock.errors import InputError, TorchstockWarning
 from torchstock.files import csv_bytes
 from torchstock.report.plots import Drawer, drawn
-from torchstock.report.style import STYLE
+from torchstock.report.png import png_of
 from torchstock.report.words import heading_of, title_of
 
 MOST_ROWS = 5000
@@ -103,15 +101,8 @@ class Section:
 
     def draw(self, drawer: Drawer, *arguments: Any, caption: str = "") -> None:
         figure = drawn(drawer, *arguments)
-        image = io.BytesIO()
-        with mpl.rc_context(STYLE):
-            # savefig would go through the figure twice: once to lay it out, and once to draw it.
-            layout: Any = figure.get_layout_engine()
-            layout.execute(figure)
-            figure.set_layout_engine("none")
-            figure.set_layout_engine(None)
-            figure.savefig(image, format="png", dpi=_DOTS_PER_INCH, metadata={"Software": None})
-        self.blocks.append(Picture(_embedded("image/png", image.getvalue()), figure.get_suptitle(), caption))
+        image = png_of(figure, _DOTS_PER_INCH)
+        self.blocks.append(Picture(_embedded("image/png", image), figure.get_suptitle(), caption))
 
     def show(self, table: pd.DataFrame, caption: str = "") -> None:
         """With words for headings, and without the columns that are empty."""

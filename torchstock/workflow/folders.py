@@ -11,7 +11,6 @@ from torchstock.data.checking import folder_faults, oddities
 from torchstock.data.folder import find, read_stock
 from torchstock.data.layouts.finding import contents
 from torchstock.data.layouts.writing import as_written, stock_texts, write_new_files
-from torchstock.data.manifest import Manifest
 from torchstock.data.sam.config import SAMConfig, to_mapping
 from torchstock.data.settings import toml_text
 from torchstock.errors import InputError, TorchstockWarning
@@ -19,7 +18,7 @@ from torchstock.families import choices_for
 from torchstock.files import prepare_folder, read_text, write_text, written_together
 from torchstock.models.sam.model import SAM
 from torchstock.models.settings import settings_of
-from torchstock.workflow.building import build, family_of, readings_of
+from torchstock.workflow.building import Built, build, family_of, readings_of
 from torchstock.workflow.options import EXAMPLES, ModelOptions
 
 _COMMENTS = {
@@ -113,15 +112,14 @@ def copy_assessment(folder: Path, source: Path, options: ModelOptions) -> list[s
     return [str(built.manifest), f"Written to {folder}: {', '.join(texts)}", _next_steps(folder)]
 
 
-def examined(path: Path, options: ModelOptions) -> tuple[list[str], list[str], Manifest | None]:
-    """The problems, the remarks, and the manifest if the input can be read."""
+def examined(path: Path, options: ModelOptions) -> tuple[list[str], list[str], Built | None]:
+    """The problems, the remarks, and the models if the input can be read."""
     faults: list[str] = []
     remarks: list[str] = []
-    manifest = None
+    built = None
     with warnings.catch_warnings(record=True, action="always", category=TorchstockWarning) as caught:
         try:
             built = build(path, options)
-            manifest = built.manifest
             remarks += [note for model in built.models for note in model.notes()]
             faults += [_NO_START for model in built.models if isinstance(model, SAM) and not model().isfinite()]
             remarks += [remark for stock in built.stocks for remark in oddities(stock)]
@@ -130,9 +128,9 @@ def examined(path: Path, options: ModelOptions) -> tuple[list[str], list[str], M
     if len(faults) > 1:
         remarks.append("The configuration is checked once the files can be read.")
     warned = [str(warning.message) for warning in caught or ()]
-    in_manifest = manifest.assumed if manifest else ()
+    in_manifest = built.manifest.assumed if built else ()
     new_remarks = [remark for remark in remarks if remark not in in_manifest]
-    return faults, list(dict.fromkeys([*warned, *new_remarks])), manifest
+    return faults, list(dict.fromkeys([*warned, *new_remarks])), built
 
 
 def _all_faults(path: Path, options: ModelOptions) -> list[str]:

@@ -23,7 +23,6 @@ from torchstock.web.worker import forms
 from torchstock.web.worker.confinement import confined
 from torchstock.web.worker.locating import Located, file_names, locate, without_folder
 from torchstock.web.worker.starting_texts import starting_text
-from torchstock.workflow.building import build
 from torchstock.workflow.folders import copy_assessment, examined
 from torchstock.workflow.options import EXAMPLES, ModelOptions
 
@@ -75,13 +74,12 @@ def _fill(findings: Findings, folder: Path, names: list[str]) -> None:
     findings.settings = located.settings
     beside = located.path if located.path.is_dir() else located.path.parent
     findings.advice_file = _name(beside / ADVICE_FILE, folder)
-    faults, remarks, manifest = examined(located.path, located.options)
+    faults, remarks, built = examined(located.path, located.options)
+    manifest = None if built is None else built.manifest
     findings.problems = [_problem(fault, folder, names) for fault in faults]
     assumed = [] if manifest is None else manifest.assumed
     findings.remarks = [without_folder(remark, folder) for remark in dict.fromkeys([*assumed, *remarks])]
 
-    # Only SAM's form is made from the model. A table of hundreds of stocks takes seconds to build.
-    built = build(located.path, located.options) if manifest is not None and located.family == "sam" else None
     findings.config_file = forms.config_file(folder, located, built, [each.file for each in findings.problems])
     if manifest is not None:
         findings.form = forms.form_of(located, built)
