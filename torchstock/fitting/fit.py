@@ -54,8 +54,9 @@ def fit(
         max_evaluations: of the objective, per member.
         memory_gb: about how much working memory to use. A larger batch is split, with the same results.
         progress: show a progress bar, if the output is a terminal or notebook.
-        backend: what integrates out the latent states. "fused" is machine code made for the model, on a CPU. "torch"
-            is torch's own operators, which are slower there. "auto" takes the first where it can. The results agree.
+        backend: what integrates out the latent states, and grows Gadget's fish. "fused" is machine code, on a CPU.
+            "torch" is torch's own operators, which are slower there. "auto" takes the first where it can. The results
+            agree.
         starts, seed: fit each member from so many starting values at once: its own, and others scattered about it.
             The best sound optimum is kept, and `Fit.optima` lists them all.
     """
