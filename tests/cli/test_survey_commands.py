@@ -59,7 +59,7 @@ def test_a_species_without_ages(cases, tmp_path, capsys, quick_plots):
         assert pd.read_csv(tmp_path / "index.csv").query("area == 'all'")["estimate"].tolist() == expected
 
 
-def test_a_biomass_index_per_swept_area_goes_into_an_assessment(tmp_path, quick_plots):
+def test_a_biomass_index_per_swept_area_goes_into_an_assessment(tmp_path, capsys, quick_plots):
     options = (
         "--quantity",
         "biomass",
@@ -73,6 +73,7 @@ def test_a_biomass_index_per_swept_area_goes_into_an_assessment(tmp_path, quick_
         9,
     )
     assert run("survey", "index", FILE, *COD, *options, "--name", "New", "--out", tmp_path / "index") == 0
+    assert "limits of an index of biomass held the truth" in capsys.readouterr().out
     assert run("fit", EXAMPLE, "--survey", tmp_path / "index", "--out", tmp_path / "fit") == 0
     fleet = ts.load(tmp_path / "fit").model.stock().fleet("New")
     table = pd.read_csv(tmp_path / "index/index.csv")

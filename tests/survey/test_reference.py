@@ -9,6 +9,7 @@ import torch
 
 import torchstock as ts
 from tests.support.commands import run
+from torchstock.regression import multinomial
 from torchstock.survey import compare_keys, cpue, fit_key
 from torchstock.survey.counted_keys import filled
 from torchstock.survey.delta_gam import grid_cells
@@ -171,3 +172,14 @@ def test_the_whole_chain_from_the_exchange_files(reference, tmp_path):
     theirs = json.loads((reference / "survey/index/cod_2011-2015_delta_lognormal.json").read_text())["index"]
     expected = pd.DataFrame(theirs).sort_values(["Year", "age"])["index"]
     np.testing.assert_allclose(pd.read_csv(tmp_path / "index.csv")["estimate"], expected, rtol=0.005)
+
+
+@pytest.mark.slow
+def test_the_spatial_keys_knots_change_no_rate_by_one_percent(reference, monkeypatch):
+    """Areas 1 to 6 have more hauls with aged cod than there are knots."""
+    survey = winter(reference, 2015, "cod").valid().subset(Roundfish=range(1, 7))
+    rates = cpue(fit_key(survey, "spatial", ages=(1, 4))).index["estimate"]
+    monkeypatch.setattr(multinomial, "KNOTS", len(survey.hauls))
+    exact = cpue(fit_key(survey, "spatial", ages=(1, 4))).index["estimate"]
+    assert not rates.equals(exact)
+    np.testing.assert_allclose(rates, exact, rtol=0.01)

@@ -105,7 +105,7 @@ def cpue(
         key=source,
         effective_sizes=pd.concat(sample_sizes, ignore_index=True),
         unit=f"{measure_of(source)} per {unit_of_effort}",
-        note=coverage.of_rates(kind, rescale),
+        note=coverage.of_rates(source, kind, rescale),
     )
 
 

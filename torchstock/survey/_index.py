@@ -174,7 +174,7 @@ def index(
             for streams in streams_of(seed, _DRAWS, _DRAWS_CHUNK, like):
                 drawn.append(torch.stack([age.drawn(streams) for age in ages], 2))
     measure = measure_of(source) if isinstance(source, Catches) else "numbers"
-    note = coverage.of_index(family, replicates > 0, isinstance(source, Key))
+    note = coverage.of_index(family, replicates > 0, str(classes.name), measure)
     return _result(setting, ages, to_numpy(torch.cat(drawn)), replicates, f"{measure} per {usable.unit}", note)
 
 

@@ -2,15 +2,46 @@
 
 from __future__ import annotations
 
+from torchstock.survey._catches import Source
+from torchstock.survey.keys import Key
 
-def of_rates(bootstrap: str, rescale: bool) -> str:
+# In percent, by family and whether there is a bootstrap: at age, and of total numbers and of biomass.
+_OF_INDICES = {
+    ("delta-lognormal", False): {"age": 81, "numbers": 96, "kg": 67},
+    ("delta-lognormal", True): {"age": 85, "numbers": 91, "kg": 69},
+    ("delta-gamma", False): {"age": 93, "numbers": 93, "kg": 93},
+    ("delta-gamma", True): {"age": 93, "numbers": 94, "kg": 94},
+    ("tweedie", False): {"age": 92, "numbers": 92, "kg": 94},
+    ("tweedie", True): {"age": 95, "numbers": 94, "kg": 94},
+    ("stratified-mean", True): {"age": 88, "numbers": 87, "kg": 87},
+}
+_LOGNORMAL_EXCESS = {"age": 18, "numbers": 5, "kg": 23}  # in percent of the truth
+_INDEX_NAMES = {"age": "at age", "numbers": "of total numbers", "kg": "of biomass"}
+
+
+def of_rates(source: Source, bootstrap: str, rescale: bool) -> str:
     """`bootstrap` is empty for the analytic limits."""
     if not bootstrap:
-        return "The sds and limits are analytic."
-    percent = 92 if bootstrap == "datras" else 90 if rescale else 80
-    held = f"such 95% limits held the truth about {percent}% of the time"
-    return f"In simulated surveys with two hauls to a rectangle, {held}."
+        percent = 91 if isinstance(source, Key) and source.kind == "spatial" else 94
+    elif bootstrap == "datras":
+        percent = 92 if isinstance(source, Key) else 91
+    else:
+        percent = 90 if rescale else 80
+    limits = "such 95% limits" if bootstrap else "analytic 95% limits"
+    return f"In simulated surveys with two hauls to a rectangle, {limits} held the truth about {percent}% of the time."
 
 
-def of_index(family: str, is_bootstrap: bool, has_key: bool) -> str:
-    return "" if is_bootstrap else "The limits come from the coefficients alone."
+def of_index(family: str, is_bootstrap: bool, kind: str, measure: str) -> str:
+    """`kind` is age, length or quantity, and `measure` numbers or kg. Lengths get the nearest case's figure."""
+    if (family, is_bootstrap) not in _OF_INDICES:
+        return ""  # the stratified mean has no limits without a bootstrap
+    case = "age" if kind != "quantity" and measure == "numbers" else measure
+    percent = _OF_INDICES[family, is_bootstrap][case]
+    held = f"such 95% limits of an index {_INDEX_NAMES[case]} held the truth about {percent}% of the time"
+    note = f"In simulated surveys, {held}."
+    if family == "delta-lognormal":
+        note += (
+            f" Their catches were not lognormal, which made the index {_LOGNORMAL_EXCESS[case]}% too high;"
+            " compare the AIC with delta-gamma's and tweedie's."
+        )
+    return note
