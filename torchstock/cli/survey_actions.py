@@ -145,8 +145,11 @@ def designs(request: Request, hauls: str, otoliths: str | None, weighted: bool, 
     )
     if len(shown):
         rows = [*DESIGN, "hauls", "otoliths"] if isinstance(source, Key) else ["share_of_hauls", "hauls"]
-        wide = _class_columns(shown, rows).iloc[:, : len(rows) + _MOST_COLUMNS]
-        printing.show_table(wide, "CV of the whole survey's catch rate, and its sd over the real survey's")
+        wide = _class_columns(shown, rows)
+        first = wide.iloc[:, : len(rows) + _MOST_COLUMNS]
+        printing.show_table(first, "CV of the whole survey's catch rate, and its sd over the real survey's")
+        if hidden := wide.shape[1] - first.shape[1]:
+            print(f"... and {hidden} more classes, which --out writes.")
     _show_notes(source, found.note)
     tables = {"designs": found.table, "designs_summary": found.summary}
     _finish(source.survey, request.run, tables, {"designs": (found, None)})
