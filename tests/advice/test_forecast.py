@@ -117,6 +117,12 @@ def test_the_simulated_msy_of_a_schaefer_stock_is_near_a_quarter_of_rk(schaefer)
     np.testing.assert_allclose(table["simulated"], table["deterministic"], rtol=0.08)
 
 
+def test_without_process_noise_the_simulated_bmsy_is_as_uncertain_as_half_of_k(schaefer):
+    table = ts.advice.reference_points(schaefer).table.query("quantity == 'bmsy'").set_index("method")
+    widths = np.log(table["high"] / table["low"])
+    assert widths["simulated"] == pytest.approx(widths["deterministic"], rel=0.25)
+
+
 def test_a_model_without_standard_errors_says_what_its_limits_lack():
     fit = ts.fit(ts.XSA(ts.read_stock(EXAMPLE)))
     with pytest.warns(ts.TorchstockWarning, match="leave out the error of the assessment"):

@@ -58,17 +58,24 @@ def _on_two_grids(dynamics: Dynamics, years: int) -> tuple[np.ndarray, np.ndarra
 
 
 def _simulated(dynamics: Dynamics, years: int) -> Equilibria:
-    """At the F whose median long-term catch is highest."""
+    """The estimates are at the F whose median long-term catch is highest, and the limits at each replicate's own best.
+
+    At one F for all, the stock would be about as well known as the catch, which leaves out the doubt about Fmsy.
+    """
     fs, (catch, stock) = _on_two_grids(dynamics, years)
     best = int(np.median(catch, 1).argmax())
-    fmsy = [fs[best], *np.quantile(fs[catch.argmax(0)], _TAILS)]
-    rows = [fmsy, np.quantile(stock[best], _SHARES), np.quantile(catch[best], _SHARES)]
+    own_best = catch.argmax(0)
+    draws = np.arange(len(own_best))
+    rows = [
+        [fs[best], *np.quantile(fs[own_best], _TAILS)],
+        [np.median(stock[best]), *np.quantile(stock[own_best, draws], _TAILS)],
+        [np.median(catch[best]), *np.quantile(catch[own_best, draws], _TAILS)],
+    ]
     points = pd.DataFrame(np.array(rows), index=_MSY_POINTS, columns=_NUMBERS)
 
     lost = np.mean(stock[best] < _COLLAPSED * np.median(stock[best]))
     if lost > _TAILS[0]:
-        warn(f"the stock collapses at the simulated Fmsy in {lost:.0%} of the replicates, so the lower limits are 0")
-        points.loc[["bmsy", "msy"], "low"] = 0.0
+        warn(f"the stock collapses at the simulated Fmsy in {lost:.0%} of the replicates")
     if fs[best] >= fs[-1]:
         points.loc[:, :] = np.nan
 
