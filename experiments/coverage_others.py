@@ -3,6 +3,7 @@
 python experiments/coverage_others.py PART [DATA_SETS]
 
 The parts are mcmc-sam, mcmc-spict, mcmc-theta-logistic, rho, gam, glmm, lengths, feeding and monte-carlo.
+Sampling is slow: 50 data sets of SAM take over 7 CPU minutes.
 """
 
 from functools import partial

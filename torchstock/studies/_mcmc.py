@@ -92,7 +92,8 @@ def mcmc(
     for name, parts in kept.items():
         array = to_numpy(torch.stack(parts, 1))
         arrays[name] = array.reshape(len(model), chains, draws, math.prod(array.shape[2:]))
-    return Study("mcmc", _tables(batch, arrays, free), fit, notes=coverage_notes("mcmc", [model]))
+    notes = coverage_notes("mcmc", [model]) or ["How often such posterior limits hold the truth has not been measured."]
+    return Study("mcmc", _tables(batch, arrays, free), fit, notes=notes)
 
 
 def _described(draws: np.ndarray) -> dict[str, np.ndarray]:
