@@ -18,6 +18,7 @@ from torchstock.engine.batched import to_numpy
 from torchstock.errors import InputError, warn
 from torchstock.fitting import rng
 from torchstock.fitting.batch import Z95
+from torchstock.fitting.description import notes_on_limits
 from torchstock.fitting.fit import fit, quick_fit
 from torchstock.fitting.result import Fit
 from torchstock.stomachs.contents import DAY
@@ -29,9 +30,6 @@ _SAME = 1e-3  # likewise
 _BEYOND_DOUBT = 500  # a χ² p-value that is this many times under the significance needs no bootstrap
 _AT_ONCE = 33  # simulated samples
 MAX_REPLICATES = 9999
-_RATION_NOTE = (
-    "In simulations the 95% limits of the ration held the truth 87% of the time, as it comes out a little low."
-)
 
 
 def candidates(model: Feeding, starts: int, seed: int, only: Sequence[int] | None = None) -> tuple[Feeding, np.ndarray]:
@@ -207,7 +205,7 @@ def feeding_pattern(
     }
     if hasattr(model, "_times"):
         tables["ingestion"] = model.ingestion_times().reset_index()
-    return Study("feeding", tables, final, notes=[_RATION_NOTE])
+    return Study("feeding", tables, final, notes=notes_on_limits(final))
 
 
 def meal_hours(model: Feeding) -> np.ndarray:

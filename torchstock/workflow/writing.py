@@ -15,6 +15,7 @@ from torchstock.errors import InputError
 from torchstock.files import prepare_folder, remove, write_csv, write_json, written_together
 from torchstock.fitting.at_age import ALL_FLEETS
 from torchstock.fitting.checkpoints import refuse_study_folder
+from torchstock.fitting.description import notes_on_limits
 from torchstock.fitting.model import Label
 from torchstock.fitting.result import Fit
 from torchstock.gadget.model.gadget import Gadget
@@ -85,6 +86,7 @@ def _summary(result: Fit, family: str | None, inputs: Sequence[Built]) -> dict[s
     if inputs:
         summary["manifest"] = joined([built.manifest for built in inputs]).as_dict()
     summary["notes"] = [note for batch in result.internal.batches for note in batch.model.notes()]
+    summary["notes"] += notes_on_limits(result)
     return summary
 
 

@@ -16,6 +16,7 @@ import torchstock as ts
 from torchstock.advice.option_settings import settings_beside
 from torchstock.errors import InputError, warn
 from torchstock.files import write_csv
+from torchstock.fitting.description import notes_on_limits
 from torchstock.fitting.result import Fit
 from torchstock.report.plots import save_plot
 from torchstock.studies.study import Study
@@ -90,7 +91,7 @@ def _fit(folder: Path, out: Path, memory_gb: float) -> JobOutcome:
     figures = sorted((path.name for path in out.glob("*.png")), key=lambda name: name != "fit.png")
     notes = dict.fromkeys(without_folder(note, folder) for model in models for note in model.notes())
     shown = [shown_table(title, table) for title, table in tables.items()]
-    return JobOutcome(figures, shown, facts=facts, notes=list(notes))
+    return JobOutcome(figures, shown, facts=facts, notes=[*notes, *notes_on_limits(result)])
 
 
 def _from_fit(folder: Path, task: str, fit: Fit, options: dict[str, Any], out: Path, memory_gb: float) -> JobOutcome:
