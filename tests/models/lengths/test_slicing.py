@@ -142,3 +142,11 @@ def test_the_command_writes_what_the_models_read(tmp_path, capsys):
 
     assert run(*command, "--ages", "1-3", "--cuts", "20;30") == 2
     assert "commas between" in capsys.readouterr().err
+
+
+def test_a_file_of_the_users_own_is_not_removed_by_a_result(tmp_path):
+    (tmp_path / "survey.dat").write_text("mine")
+    sliced = ts.samples.slice_cohorts(pd.DataFrame({"year": [2001], "10": 5, "20": 3}), (1, 2), cuts=[20])
+    with pytest.raises(ts.InputError, match=r"holds survey\.dat"):
+        sliced.write(tmp_path)
+    assert (tmp_path / "survey.dat").read_text() == "mine"

@@ -22,6 +22,7 @@ from torchstock.models.lengths.table import WHOLE_YEAR, Lengths, read_lengths
 
 _MOST_TOO_YOUNG = 0.05  # of the first age's fish
 _MOST_OVER_LINF = 0.25  # of all fish
+_LOWESTOFT_FILES = ("survey.dat", "cn.dat", "cw.dat", "matrices.csv")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -58,12 +59,17 @@ class SlicedCohorts(Described):
         """sliced.csv and cuts.csv, and as Lowestoft files either the survey `name`, or cn.dat and any cw.dat."""
         folder = Path(folder)
         supplied.refuse_stock_folder(folder)
+        held = [file for file in _LOWESTOFT_FILES if (folder / file).exists()]
+        if held and not (folder / "sliced.csv").exists():
+            raise InputError(
+                f"holds {held[0]}, which is no result of slicing and would be lost; choose another", folder
+            )
         texts = self._lowestoft_texts(name)
         with written_together():
             write_csv(folder / "sliced.csv", self._long_table())
             write_csv(folder / "cuts.csv", self.cuts.melt(value_name="from_length", ignore_index=False).reset_index())
             # What an earlier result left would be read as part of this one.
-            for file in ("survey.dat", "cn.dat", "cw.dat", "matrices.csv"):
+            for file in _LOWESTOFT_FILES:
                 if file in texts:
                     write_text(folder / file, texts[file])
                 else:
