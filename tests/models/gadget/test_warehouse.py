@@ -93,6 +93,7 @@ def test_fish_that_were_aged_by_length_are_raised_to_the_length_distribution(tab
     assert notes == [
         "it: 1 haul(s) outside its time or areas are not used.",
         "it: 21% of the fish take the key of the nearest length, as theirs has none.",
+        "it: 21% of the fish are longer than the model's 70 cm; check the unit of length.",
     ]
 
 
@@ -129,6 +130,34 @@ def test_stages_are_counted_and_units_in_the_titles_are_heeded():
     assert found == pytest.approx({"cod all short": 1, "cod all long": 1, "ripe all long": 1})
 
 
+@pytest.mark.parametrize("stratified", [False, True])
+def test_a_component_of_one_stock_gets_only_its_fish(stratified):
+    (cod,) = SMALL.stocks
+    two = replace(SMALL, stocks=[cod, replace(cod, name="ripe")])
+    fish = {"length": [20, 40, 40, 40], "stock": ["cod", "cod", "ripe", ""], "count": [2, 1, 3, 4]}
+    warehouse = gadget.Warehouse(pd.DataFrame(fish).assign(haul=1, year=2002, step=1), stratified=stratified)
+    index = values_of(warehouse, "surveyindices", two, function="linearfit", lengths=LENGTHS)
+    # The 4 fish without a stock are shared out as the others of their length are, or else as all the others.
+    assert index == pytest.approx({"short": 2, "long": 2} if stratified else {"short": 20 / 6, "long": 10 / 6})
+    means = values_of(warehouse, "catchstatistics", two, ages=ALL, function="lengthnostddev")
+    assert means == pytest.approx({"all": 30 if stratified else 80 / 3})
+
+
+@pytest.mark.parametrize(
+    ("columns", "message"),
+    [
+        ({"length": [200, 400]}, "100% of the fish are longer than the model's 70 cm; check the unit"),
+        ({"weight": [80, 640]}, "if they are in grams"),
+        ({"age": [0, 2]}, "50% of the fish are outside its ages"),
+        ({"stock": ["cod", "ling"]}, "the stock ling, which the model lacks"),
+    ],
+)
+def test_samples_that_do_not_suit_the_model_get_a_warning(columns, message):
+    fish = pd.DataFrame({"haul": 1, "year": 2002, "step": 1, "length": [20, 40], "age": [1, 2]} | columns)
+    with pytest.warns(ts.TorchstockWarning, match=message):
+        data_of(gadget.Warehouse(fish), "catchdistribution", ages=AGES, lengths=LENGTHS)
+
+
 def test_a_survey_gives_the_catch_rates_of_its_own_key():
     survey = small_survey([2001, 2002])
     hauls = survey.hauls.set_index("haul_id")
@@ -146,6 +175,15 @@ def test_a_survey_gives_the_catch_rates_of_its_own_key():
     means = data_of(warehouse, "catchstatistics", ages=ALL, function="lengthnostddev")
     of_2001 = caught.query("Year == 2001")
     assert means["value"][0] == pytest.approx(np.average(of_2001["LngtCm"], weights=of_2001["Count"]) + 0.5)
+
+
+def test_a_surveys_plus_group_that_the_labels_split_is_reported():
+    survey = small_survey([2001])
+    marked = survey.ages.assign(Age=survey.ages["Age"].clip(upper=2), PlusGr=np.where(survey.ages["Age"] > 1, "+", ""))
+    sources = {"it": gadget.Warehouse(replace(survey, ages=marked))}
+    for ages, is_reported in [(AGES, False), ({"young": [1, 2], "old": [3, 4]}, True)]:
+        notes = gadget.aggregate(with_one("catchdistribution", ages=ages, lengths=LENGTHS), sources).notes
+        assert ("recorded as 2 or older" in " ".join(notes)) == is_reported
 
 
 @pytest.mark.parametrize(

@@ -60,6 +60,7 @@ class Aggregation:
         self.to_age_labels = np.array(by_label, dtype=float).T
 
         measured = sampled.measured
+        self.is_by_stock = self.kind == "stockdistribution" or self._has_other_stocks(sampled.examined)
         examined = self._examined(sampled.examined)
         if component.biomass and self.kind == "surveyindices":
             measured, note = with_masses(measured, sampled.examined)
@@ -67,6 +68,7 @@ class Aggregation:
             self.notes += [note] if note else []
         edges = edges_of(component) if component.lengths and self.kind != "catchstatistics" else np.array([0, np.inf])
         bins = Bins(np.append(measured["length"], examined["length"]), edges.tolist())
+        self.longest = max(frame.edges[stock][-1] for stock in self.stocks)
         self.to_length_labels = self._length_labels(bins, edges)
         self.raising = Raising(measured, examined, self.cells, bins, self._sought(), warehouse.stratified)
 
@@ -88,6 +90,18 @@ class Aggregation:
             raise component.error(f"samples give no weights for the rows of {component.name}; choose another fit type")
         return labels
 
+    def _has_other_stocks(self, fish: pd.DataFrame) -> bool:
+        """Whether some fish are of a stock of the model that the component does not compare."""
+        given = set(fish["stock"].astype(str).str.casefold()) - {""}
+        known = {stock.name.casefold() for stock in self.frame.stocks}
+        own = {name.casefold() for name in self.component.stocks}
+        has_others = bool((given & known) - own)
+        if not has_others and len(given) > 1 and (unknown := sorted(given - known)):
+            text = f"the fish of the stock {unknown[0]}, which the model lacks, are counted with the others"
+            self.notes.append(text)
+            warn(f"{self.component.name}: {text}")
+        return has_others
+
     def _averaged(self) -> str:
         """What a catchstatistics has the mean of."""
         return "weight" if self.function.startswith("weight") else "length"
@@ -98,13 +112,17 @@ class Aggregation:
             quantities += [(self._averaged(), 1), (self._averaged(), 2)]
         elif self.kind == "surveyindices" and self.component.biomass:
             quantities.append(_MASS)
-        categories = len(self.ages) * len(self.labels.get("stock", [""]))
+        categories = len(self.ages) * (self._stock_places() + self.is_by_stock)
         return Sought(quantities, categories if self._needs() else 0, per_effort=self.kind in _INDICES)
+
+    def _stock_places(self) -> int:
+        """How many the component tells apart. The model's other stocks together have the place after those."""
+        return len(self.labels.get("stock", [""]))
 
     def _needs(self) -> list[str]:
         """What a fish must have besides its length."""
         needs = ["age"] if self.is_by_age else []
-        if self.kind == "stockdistribution":
+        if self.is_by_stock:
             needs.append("stock")
         if self.kind == "catchstatistics" and self._averaged() == "weight":
             needs.append("weight")
@@ -119,27 +137,40 @@ class Aggregation:
             known = ["", *(stock.name.casefold() for stock in self.frame.stocks)]
             if unknown := sorted(set(given) - set(known)):
                 raise InputError(f"a fish is of the stock {unknown[0]}; choose from {', '.join(known[1:])}")
-            fish = fish.assign(stock=names.get_indexer(given)).query("stock >= 0")
+            places = names.get_indexer(given)
+            others = self._stock_places()
+            fish = fish.assign(stock=np.where(places < 0, others, places.clip(max=others - 1)))[given != ""]
         fish = fish.dropna(subset=needs)
         if needs and fish.empty:
             raise InputError(
                 f"{self.component.name} needs fish with their {' and '.join(needs)}; the samples have none"
             )
+        if self.is_by_age and "or_older" in fish:
+            self._check_plus_groups(fish["age"][fish["or_older"]])
         ages = fish["age"].clip(upper=self.ages[-1]).astype(int) if self.is_by_age else 0
         stocks = fish["stock"] if "stock" in needs else 0
         return fish.assign(category=stocks * len(self.ages) + ages)
 
+    def _check_plus_groups(self, ages: pd.Series) -> None:
+        """A fish of "6 or older" is safe only if all the ages from 6 on have the same labels."""
+        is_split = (self.to_age_labels != self.to_age_labels[-1]).any(1)
+        split = ages[ages <= self.ages[is_split].max(initial=-1)]
+        if len(split):
+            age = int(split.min())
+            text = f"fish recorded as {age} or older count as just that age; give the ages from {age} on one label"
+            self.notes.append(text)
+            warn(f"{self.component.name}: {text}")
+
     def _length_labels(self, bins: Bins, edges: np.ndarray) -> np.ndarray:
         """[bin, label]. The stocks' longest group is a plus group."""
-        longest = max(self.frame.edges[stock][-1] for stock in self.stocks)
-        groups = np.searchsorted(edges, np.minimum(bins.lower + _SLACK, longest - _SLACK)) - 1
+        groups = np.searchsorted(edges, np.minimum(bins.lower + _SLACK, self.longest - _SLACK)) - 1
         return np.equal.outer(groups, np.arange(len(edges) - 1)).astype(float)
 
     def _labelled(self, values: np.ndarray) -> np.ndarray:
         """[time, area, stock, age, length] by label, from [time, area, bin, category]."""
         by_group = np.moveaxis(values, 2, 3) @ self.to_length_labels
         by_category = by_group.reshape(*self.cells.shape, -1, len(self.ages), by_group.shape[-1])
-        return self.to_age_labels.T @ by_category
+        return self.to_age_labels.T @ by_category[:, :, : self._stock_places()]
 
     def _means(self, weights: np.ndarray) -> dict[str, np.ndarray]:
         numbers, sums, squares = (
@@ -223,18 +254,32 @@ class Aggregation:
         yield from (f"{name}: {note}." for note in self.notes)
         if outside := int(self.hauls["is_used"].sum()) - self.cells.pairs["haul"].nunique():
             yield f"{name}: {outside} haul(s) outside its time or areas are not used."
-        if borrowed := self.raising.borrowed_share():
-            text = f"{name}: {100 * borrowed:.2g}% of the fish take the key of the nearest length, as theirs has none"
-            yield f"{text}."
-            if borrowed > _MUCH:
-                warn(text)
-        by_bin = self.raising.measured[NUMBER](np.ones(self.cells.hauls)).sum((0, 1, 3))
-        lost = float(quotient(by_bin @ (1 - self.to_length_labels.sum(1)), by_bin.sum()))
-        if lost and self.kind != "surveyindices":  # an index is often of just some lengths
-            text = f"{name}: {100 * lost:.2g}% of the fish are outside its length groups, and are not used"
-            yield f"{text}."
-            if lost > _MUCH:
-                warn(text)
+        if self.is_by_age and len(self.component.ages) == 1 and self.kind.endswith("distribution"):
+            yield f"{name}: its one age label lacks some of its stocks' ages, so it rests on the fish that were aged."
+        for share, what in self._shares():
+            if share:
+                text = f"{name}: {float(f'{100 * share:.2g}'):g}% of the fish {what}"
+                yield f"{text}."
+                if share > _MUCH:
+                    warn(text)
+
+    def _shares(self) -> Iterator[tuple[float, str]]:
+        """Of the fish, each with what becomes of those."""
+        ones = np.ones(self.cells.hauls)
+        yield self.raising.borrowed_share(), "take the key of the nearest length, as theirs has none"
+        by_bin = self.raising.measured[NUMBER](ones).sum((0, 1, 3))
+        is_too_long = self.raising.bins.lower >= self.longest
+        yield _share(by_bin, is_too_long), f"are longer than the model's {self.longest:g} cm; check the unit of length"
+        if self.kind == "surveyindices":
+            return  # an index is often of just some lengths or ages
+        yield _share(by_bin, self.to_length_labels.sum(1) == 0), "are outside its length groups, and are not used"
+        if self.is_by_age:
+            by_age = self.raising(NUMBER, ones).sum((0, 1, 2)).reshape(-1, len(self.ages))[: self._stock_places()]
+            yield _share(by_age.sum(0), self.to_age_labels.sum(1) == 0), "are outside its ages, and are not used"
+
+
+def _share(numbers: np.ndarray, is_marked: np.ndarray) -> float:
+    return float(quotient(numbers[is_marked].sum(), numbers.sum()))
 
 
 def aggregations(frame: Frame, sources: Mapping[str, Warehouse]) -> dict[int, tuple[Aggregation, Warehouse]]:

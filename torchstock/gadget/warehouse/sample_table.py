@@ -15,6 +15,7 @@ from torchstock.errors import InputError
 
 _LONGEST = 5000  # cm
 _OLDEST = 500
+_HEAVIEST = 2e-3  # kg over the cube of the length in cm. A cube of water has 1e-3, and a cod 1e-5.
 _UNIT = re.compile(r"[(\[]([^()\[\]]*)[)\]]$")
 _PER_UNIT = {"length": {"cm": 1, "mm": 10}, "weight": {"kg": 1, "g": 1000}}
 _FISH_COLUMNS = ["haul", "length", "count", "age", "weight", "stock"]
@@ -26,7 +27,8 @@ class HaulsAndFish(NamedTuple):
     Attributes:
         hauls: year, step or month, and effort. They may have an area, a subdivision and its size.
         measured: all that was caught, with `haul` as a position in `hauls`, length (cm), count and weight (kg).
-        examined: the same for fish that may have an age, a stock or a weight. NaN or "" stands for none.
+        examined: the same for fish that may have an age, a stock or a weight. NaN or "" stands for none. A column
+            `or_older` may mark the ages that are those of a plus group.
     """
 
     hauls: pd.DataFrame
@@ -135,4 +137,6 @@ def read_sample_table(source: Source) -> HaulsAndFish:
     # In an order of their own, so that a bootstrap does not depend on that of the rows.
     places = {key: place for place, key in enumerate(sorted(hauls))}
     all_fish = pd.DataFrame([[places[key], *own] for key, *own in fish], columns=_FISH_COLUMNS)
+    if (all_fish["weight"] / all_fish["length"] ** 3).dropna().gt(_HEAVIEST).mean() > 0.5:
+        ledger.remark('the weights are far too great for the lengths; if they are in grams, name them "weight (g)"')
     return HaulsAndFish(pd.DataFrame([hauls[key] for key in places]), all_fish, all_fish, ledger.close())

@@ -12,12 +12,10 @@ from torchstock.checks import check_flags
 from torchstock.data.accounting import Ledger
 from torchstock.data.cells import as_integer, is_missing, shown
 from torchstock.data.datras.rectangles import respelt
-from torchstock.data.datras.survey import Survey
+from torchstock.data.datras.survey import Survey, mid_lengths
 from torchstock.data.records import Record, Source, read_table
 from torchstock.errors import InputError
 from torchstock.gadget.warehouse.sample_table import HaulsAndFish, read_sample_table
-
-_HALF_CLASS = {".": 0.05, "0": 0.25, "1": 0.5, "2": 1.0, "5": 2.5}  # cm, by DATRAS's LngtCode
 
 
 def _key(name: Any) -> str:
@@ -31,14 +29,14 @@ def _key(name: Any) -> str:
 
 def _fish_of(survey: Survey, table: pd.DataFrame, count: str) -> pd.DataFrame:
     """A length is the middle of its class, as the model's are."""
-    half_class = table["LngtCode"].astype(object).map(_HALF_CLASS).astype(float) if "LngtCode" in table else 0.5
     grams = table["IndWgt"].astype(float) if "IndWgt" in table else pd.Series(np.nan, table.index)
     fish = pd.DataFrame(
         {
             "haul": survey.rows_of(table),
-            "length": table["LngtCm"].astype(float) + half_class,
+            "length": mid_lengths(table).astype(float),
             "count": table[count].astype(float),
             "age": table["Age"].astype(float) if "Age" in table else np.nan,
+            "or_older": table["PlusGr"].isin(["+"]) if "PlusGr" in table else False,
             "weight": grams.where(grams > 0) / 1000,
             "stock": table["stock"].astype(object).fillna("") if "stock" in table else "",
         }
@@ -47,6 +45,7 @@ def _fish_of(survey: Survey, table: pd.DataFrame, count: str) -> pd.DataFrame:
 
 
 def _of_survey(survey: Survey, by: str) -> HaulsAndFish:
+    by = next((column for column in survey.hauls if str(column).casefold() == str(by).casefold()), by)
     if by not in survey.hauls:
         raise InputError(f"the survey's hauls have no column {by}; name the one with their subdivisions")
     species = survey.only_species()
