@@ -43,9 +43,15 @@ class WarehouseOptions:
     ] = None
 
 
+def _is_saved(path: Path) -> bool:
+    return path.suffix == ".npz" or (path.is_dir() and any(path.glob("*.npz")))
+
+
 def _as_gadget(path: Path, parameters: Path | None) -> ModelOptions:
     """A main file may have any name. A saved fit has its own model."""
-    return ModelOptions(model="gadget" if path.is_file() and path.suffix != ".npz" else None, parameters=parameters)
+    if path.suffix == ".npz" and parameters is not None:
+        raise ts.InputError("a saved fit has its own switches; remove --parameters", path)
+    return ModelOptions(model=None if _is_saved(path) else "gadget", parameters=parameters)
 
 
 @app.command()
@@ -90,14 +96,17 @@ def bootstrap(
     level: Level = 0.95,
 ) -> None:
     """Intervals from refits to resampled hauls or subdivisions. The model's data must be aggregated from them."""
-    from torchstock.checks import check_choice
+    from torchstock.checks import check_choice, check_level
     from torchstock.cli import actions, printing
     from torchstock.data.manifest import Manifest
     from torchstock.fitting.distributed import is_leader
+    from torchstock.fitting.rng import check_replicates
     from torchstock.gadget.warehouse.resampling import UNITS
     from torchstock.workflow.warehouses import sources_of
 
     check_choice("--unit", unit, UNITS)
+    check_level(level)
+    check_replicates(replicates, seed)
     manifest = Manifest()
     sources = sources_of(manifest, **vars(warehouse))
     if is_leader():

@@ -31,7 +31,9 @@ def _shown(values: Tensor) -> np.ndarray:
 
 def single_gadget(source: Fit | Model) -> Gadget:
     model = source.model if isinstance(source, Fit) else source
-    if not isinstance(model, Gadget) or len(model) != 1:
+    if not isinstance(model, Gadget):
+        raise InputError(f"this needs a single Gadget model or fit, and not one of {type(model).__name__}")
+    if len(model) != 1:
         raise InputError("this needs a single Gadget model or fit; pick one, as in fit[0]")
     return model
 

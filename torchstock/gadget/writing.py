@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -65,9 +66,16 @@ def write_model(source: Definition | Gadget | Fit, folder: PathLike) -> None:
     temperature = rows_of(frame, range(len(frame.times)), {"area": frame.areas}, {"temperature": frame.temperature})
     files = model_files(present_definition(model), temperature)
     refuse_filled_folder(folder)
-    with written_together():
-        for path, text in files.items():
-            write_text(Path(folder) / path, text)
+    try:
+        with written_together():
+            for path, text in files.items():
+                write_text(Path(folder) / path, text)
+    except BaseException:
+        # The subfolders are empty again, but would have the next try refused.
+        for subfolder in {Path(path).parent for path in files} - {Path()}:
+            with suppress(OSError):
+                (Path(folder) / subfolder).rmdir()
+        raise
 
 
 def refuse_filled_folder(folder: PathLike) -> None:

@@ -17,7 +17,7 @@ def _components_by_path(texts: Sequence[str] | None, option: str) -> dict[Path, 
     found: dict[Path, list[str]] = {}
     for text in texts or ():
         names, _, path = text.partition("=")
-        if not names or not path:
+        if not all(map(str.strip, names.split(","))) or not path:
             raise InputError(f"{option} {text} needs components and a path, as in {option} ldist,aldist=FILE")
         known = next((each for each in found if each.resolve() == Path(path).resolve()), Path(path))
         found.setdefault(known, []).extend(name.strip() for name in names.split(","))

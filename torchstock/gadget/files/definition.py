@@ -102,7 +102,7 @@ class Maturation(Part):
     into: Mapping[str, Formula]
     coefficients: Sequence[Value] = ()
     steps: Sequence[int] = ()
-    lengths: Sequence[float] = ()
+    lengths: Sequence[Formula] = ()
 
 
 @dataclass(frozen=True)

@@ -16,10 +16,9 @@ SWITCH = re.compile(r"[A-Za-z0-9_.]+")
 _MANY = math.inf
 _ALIASES = {"ln": "log", "**": "power", "^": "power"}
 ARGUMENTS: dict[str, tuple[int, float]] = {
-    **dict.fromkeys(("+", "-", "*", "/"), (1, _MANY)),
+    **dict.fromkeys(("+", "-", "*", "/", "and", "or"), (1, _MANY)),
     **dict.fromkeys(("exp", "log", "log10", "sqrt", "sin", "cos", "abs", "not"), (1, 1)),
-    **dict.fromkeys(("<", ">", "="), (2, 2)),
-    **dict.fromkeys(("and", "or"), (2, _MANY)),
+    **dict.fromkeys(("<", ">", "="), (2, _MANY)),
     "power": (1, 2),
     "if": (3, 3),
     "pi": (0, 0),

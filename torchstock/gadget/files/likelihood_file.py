@@ -14,6 +14,7 @@ from torchstock.gadget.files.words import Words
 
 _NUMBERS = ("value", "count", "sd", "weight", "power", "lower", "upper")
 _INDEX_TYPES = ("lengths", "ages", "fleets", "acoustic", "effort")
+_UNSUPPORTED_TYPES = ("stomachcontent", "recaptures", "recstatistics", "migrationproportion")
 _MOST_AGES = 1000  # the model refuses a stock with far fewer, but only once it is read
 _Fields = dict[str, Any]
 """Some of those of a `Component`. Each function reads them in the order of the file."""
@@ -164,10 +165,14 @@ def _fields(words: Words, kind: str, stocks: Sequence[Stock], notes: list[str]) 
 
 def read_likelihood_file(words: Words, stocks: Sequence[Stock], notes: list[str]) -> list[Component]:
     components = []
-    while words.peek():
-        name = words.key("[component]").key("name").word()
+    while words.peek() and words.key("[component]").peek():  # Gadget allows a last heading with nothing under it
+        name = words.key("name").word()
         place = words.place
         weight = words.key("weight").number()
-        kind = words.key("type").choice("type", list(COLUMNS))
+        if words.key("type").peek() in _UNSUPPORTED_TYPES and weight == 0:
+            notes.append(words.remark(f"{name} is left out, as its weight is 0 and {words.word()} is not supported"))
+            words.names()
+            continue
+        kind = words.choice("type", list(COLUMNS))
         components.append(Component(name, kind, weight, **_fields(words, kind, stocks, notes), place=place))
     return components

@@ -9,10 +9,18 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from torchstock.errors import warn
+from torchstock.errors import InputError, warn
 from torchstock.gadget.files.words import Words
 
 SWITCH_COLUMNS = ("switch", "value", "lower", "upper", "optimise")
+_MOST_BYTES = 200_000  # of a file that is looked into for switches
+
+
+def is_parameter_file(path: Path) -> bool:
+    try:
+        return path.is_file() and path.stat().st_size < _MOST_BYTES and Words(path, path.parent).has("switch")
+    except (InputError, OSError):
+        return False
 
 
 def _row_of_values(words: Words, notes: list[str]) -> pd.DataFrame:

@@ -11,10 +11,11 @@ import pandas as pd
 from torchstock.data.manifest import Manifest
 from torchstock.errors import InputError
 from torchstock.files import PathLike
+from torchstock.gadget.files.absent_preys import without_absent_preys
 from torchstock.gadget.files.definition import Definition, Fleet, OtherFood
 from torchstock.gadget.files.functions import FLEETS
 from torchstock.gadget.files.likelihood_file import read_likelihood_file
-from torchstock.gadget.files.parameter_file import read_switches
+from torchstock.gadget.files.parameter_file import is_parameter_file, read_switches
 from torchstock.gadget.files.stock_file import read_stock_file, suitabilities
 from torchstock.gadget.files.words import Words, find_file
 
@@ -117,7 +118,7 @@ def _time(words: Words) -> _TimeFile:
 def _areas(words: Words) -> tuple[list[int], pd.DataFrame]:
     """The areas, and the table of their temperatures."""
     areas = words.key("areas").several(words.integer)
-    words.key("size").several(words.number)  # no supported process uses the sizes
+    words.key("size").formulas()  # no supported process uses the sizes
     return areas, words.key("temperature").table(_WHEN | {"temperature": "number"})
 
 
@@ -146,7 +147,8 @@ def _parameter_file(main: Words, given: PathLike | None, notes: list[str]) -> Pa
     # Rgadget keeps the estimates of main.final in params.final.
     twin = find_file(main.path.parent, f"params{main.path.suffix}") if main.path.suffix else None
     if usual is None:
-        example = f", such as {main.manifest.name_of(twin)}" if twin else ""
+        likely = twin or next(filter(is_parameter_file, sorted(main.folder.iterdir())), None)
+        example = f", such as {main.manifest.name_of(likely)}" if likely else ""
         raise InputError(f"has no params.in; name the parameter file with --parameters{example}", main.folder)
     if twin is not None and twin != usual:
         notes.append(f"The parameters are those of params.in; name {main.manifest.name_of(twin)} to use those instead.")
@@ -203,4 +205,4 @@ def read_with_manifest(given: Path, parameters: PathLike | None) -> tuple[Defini
         notes=[*notes, *amounts.notes()],
         place=time.place,
     )
-    return definition, main.manifest
+    return without_absent_preys(definition), main.manifest

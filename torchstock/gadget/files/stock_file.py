@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import pandas as pd
 
+from torchstock.errors import InputError, warn
 from torchstock.gadget.files import functions
 from torchstock.gadget.files.definition import (
     Arrivals,
@@ -158,7 +159,7 @@ def _maturation(words: Words) -> Maturation:
     into = file.pairs(file.formula, "coefficients", "maturitysteps")
     coefficients = [] if name == "fixedlength" else file.key("coefficients").values(4)
     steps = [] if name == "continuous" else file.key("maturitysteps", "maturitystep").several(file.integer)
-    lengths = file.key("maturitylengths").several(file.number) if name == "fixedlength" else []
+    lengths = file.key("maturitylengths").formulas() if name == "fixedlength" else []
     file.end()
     return Maturation(name, into, coefficients, steps, lengths, place=place)
 
@@ -193,6 +194,25 @@ def _transition(words: Words) -> Transition:
     return Transition(into, step, place=words.place)
 
 
+def _reference_weights(words: Words) -> list[list[float]] | InputError:
+    """Gadget opens their file only if it needs them, so a fault there is kept until that is known."""
+    try:
+        return words.file().table({"length": "number", "weight": "number"}).to_numpy().tolist()
+    except InputError as error:
+        return error
+
+
+def _needs_reference_weights(growth: Growth | None, *arrivals: Arrivals | None) -> bool:
+    grows_by_weight = growth is not None and growth.function in functions.GROWTH_BY_WEIGHT
+    return grows_by_weight or any(each is not None and "condition" in each.rows for each in arrivals)
+
+
+def _pass_over_the_rest(words: Words, notes: list[str]) -> None:
+    if words.peek():
+        notes.append(words.remark(f"from {words.word()} on, the file is not read, as in Gadget"))
+        warn(notes[-1])
+
+
 def read_stock_file(words: Words, notes: list[str]) -> Stock:
     """The keywords come in a fixed order, which is that of these lines."""
     name = words.key("stockname").word()
@@ -202,7 +222,7 @@ def read_stock_file(words: Words, notes: list[str]) -> Stock:
     least = words.key("minlength").number()
     greatest = words.key("maxlength").number()
     step = words.key("dl").number()
-    weights = words.key("refweightfile").file().table({"length": "number", "weight": "number"})
+    weights = _reference_weights(words.key("refweightfile"))
     growth_groups = words.key("growthandeatlengths").file().intervals()
     growth_lengths = edges_between(growth_groups)
     growth = _growth(words, list(growth_groups)) if words.flag("doesgrow") else None
@@ -220,7 +240,12 @@ def read_stock_file(words: Words, notes: list[str]) -> Stock:
     spawning = _spawning(words.key("spawnfile").file()) if words.flag("doesspawn") else None
     if words.peek() and words.flag("doesstray"):
         raise words.error("straying (doesstray 1) is not supported; set it to 0")
-    words.end()
+    _pass_over_the_rest(words, notes)
+    if isinstance(weights, InputError):
+        if _needs_reference_weights(growth, initial, renewal):
+            raise weights
+        notes.append(f"The refweightfile of {name} cannot be read, but nothing needs it.")
+        weights = []
     return Stock(
         name=name,
         ages=ages,
@@ -238,6 +263,6 @@ def read_stock_file(words: Words, notes: list[str]) -> Stock:
         energy=energy,
         growth_lengths=growth_lengths,
         prey_lengths=prey_lengths,
-        reference_weights=weights.to_numpy().tolist(),
+        reference_weights=weights,
         place=place,
     )

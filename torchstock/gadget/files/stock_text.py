@@ -145,7 +145,7 @@ class _StockText:
         if function != "continuous":
             lines.append(line("maturitysteps", *maturation.steps))
         if function == "fixedlength":
-            lines.append(line("maturitylengths", *maturation.lengths))
+            lines.append(line("maturitylengths", *map(formula_text, maturation.lengths)))
         yield line("maturityfunction", function)
         yield line("maturityfile", self._file("maturity", lines))
 

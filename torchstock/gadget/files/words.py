@@ -188,6 +188,13 @@ class Words:
             found.append(take())
         return found
 
+    def formulas(self) -> list[Formula]:
+        """As many as there are."""
+        found = []
+        while self.is_formula():
+            found.append(self.formula())
+        return found
+
     def names(self, *until: str) -> list[str]:
         """Up to one of these words, a [section] or the end."""
         found = []

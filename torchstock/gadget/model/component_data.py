@@ -138,6 +138,9 @@ class Data(Piece):
         has_labels = all(self.labels.values())
         if data is None or not {"year", "value"} <= set(data) or not has_labels or not component.stocks:
             raise component.error(f"{self.name} needs stocks, labels, and data with {', '.join(COLUMNS[self.kind])}")
+        for names in (component.stocks, component.fleets):
+            if len({name.casefold() for name in names}) < len(names):
+                raise component.error(f"{self.name} names a stock or a fleet twice, which would count twice; keep one")
         if not (component.epsilon > 0 and 0 <= component.weight < math.inf):
             raise component.error(f"{self.name} needs an epsilon above zero, and a weight of zero or more")
         return data

@@ -9,12 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchstock.errors import warn
 from torchstock.gadget.files.definition import COLUMNS, Component
 from torchstock.gadget.files.functions import SURVEY_FITS, fixed_in_fit
 from torchstock.gadget.model import scores
 from torchstock.gadget.model.component_data import Data, FinishedRun, Labels
 from torchstock.gadget.model.consumption import Preys
-from torchstock.gadget.model.frame import Frame, middles, regrouping
+from torchstock.gadget.model.frame import Frame, conversion, is_split, middles
 from torchstock.gadget.model.simulation import BIOMASS, NUMBERS
 from torchstock.gadget.model.suitability import Suitability
 from torchstock.gadget.model.values import ZERO, ratio
@@ -73,7 +74,7 @@ class SurveyDistribution(Distribution):
         )
 
     def _lengths(self, frame: Frame, preys: Preys, component: Component, stock: int) -> np.ndarray:
-        return regrouping(frame.edges[stock], edges_of(component))
+        return _to_labels(frame.edges[stock], component)
 
     def modelled(self, outcome: FinishedRun) -> Tensor:
         switches = outcome.run.switches
@@ -89,10 +90,24 @@ class SurveyDistribution(Distribution):
         return scores.survey_distance(self.function, observed, modelled, self.axes, self.epsilon)
 
 
+def _to_labels(edges: np.ndarray, component: Component) -> np.ndarray:
+    """[the model's group, label]"""
+    labelled = edges_of(component)
+    matrix = conversion(edges, labelled)
+    if is_split(edges, labelled):
+        shared = "so each of those is shared out equally, and the score may differ from Gadget's"
+        warn(f"the length groups of {component.name} are narrower than the model's, {shared}; use wider ones")
+    is_within = (labelled[:-1] >= edges[0]) & (labelled[1:] <= edges[-1])
+    if len(empty := np.flatnonzero(is_within & ~matrix.any(0))):
+        label = list(component.lengths)[empty[0]]
+        warn(f"the length group {label} of {component.name} holds none of the model's, so it has no fish; widen it")
+    return matrix
+
+
 def _by_way_of_prey_groups(preys: Preys, component: Component, stock: int) -> np.ndarray:
     """[the stock's length, label]. As in Gadget, a catch reaches the labels from the groups in which it is taken."""
     to_prey_groups = preys.grouping(stock)[preys.spans[stock]]
-    return to_prey_groups @ regrouping(preys.edges(stock), edges_of(component))
+    return to_prey_groups @ _to_labels(preys.edges(stock), component)
 
 
 def edges_of(component: Component) -> np.ndarray:
@@ -203,7 +218,7 @@ class IndexComponent(Data):
 
     def _lengths(self, frame: Frame, preys: Preys, component: Component, stock: int) -> np.ndarray:
         if component.lengths:
-            return regrouping(frame.edges[stock], edges_of(component))
+            return _to_labels(frame.edges[stock], component)
         return super()._lengths(frame, preys, component, stock)
 
     def modelled(self, outcome: FinishedRun) -> Tensor:

@@ -37,7 +37,7 @@ class AddingCounted(Process):
         if rows.empty:
             frame.notes.append(f"{own.name} gets no fish from its numberfile, which has no row within the model.")
         self.values = frame.values(rows[["number", "weight"]], arrivals)
-        self.route = Route(frame, ages, edges, stock, arrivals)
+        self.route = Route(frame, ages, edges, stock)
         self.times, times = np.unique(rows["time"], return_inverse=True)
         areas = np.array([frame.areas.index(area) for area in own.areas])[rows["area"]]
         self.shape = (len(self.times), len(frame.areas), len(ages), len(edges) - 1)

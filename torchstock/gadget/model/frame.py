@@ -48,6 +48,22 @@ def regrouping(fine: np.ndarray, coarse: np.ndarray) -> np.ndarray:
     return (within[:, None] & is_target).astype(float)
 
 
+def is_split(source: np.ndarray, target: np.ndarray) -> bool:
+    """Whether both grids are even, and the target is the finer."""
+    source_steps = np.diff(source)
+    target_steps = np.diff(target)
+    are_even = max(np.ptp(source_steps), np.ptp(target_steps)) < _SLACK
+    return bool(are_even and target_steps[0] < source_steps[0] - _SLACK)
+
+
+def conversion(source: np.ndarray, target: np.ndarray) -> np.ndarray:
+    """[source, target]. As `regrouping`, but a group that `is_split` is shared equally among those within it."""
+    if not is_split(source, target):
+        return regrouping(source, target)
+    holds = regrouping(target, source).T
+    return holds / np.maximum(holds.sum(1, keepdims=True), 1)
+
+
 def check_no_finer(fine: np.ndarray, coarse: np.ndarray, owner: Part, what: str) -> None:
     if np.diff(coarse).min() < np.diff(fine).max() - _SLACK:
         raise owner.error(f"{what} would have to split length groups, which is not supported; make the grids agree")
@@ -80,11 +96,12 @@ def _check_parts(definition: Definition) -> None:
     if not len(definition.stocks) or not 1 <= len(set(areas)) == len(areas) <= MAX_AREAS:
         raise InputError(f"a Gadget model needs a stock, and 1 to {MAX_AREAS} areas, each listed once")
     inhabitants: list[Any] = [*definition.stocks, *definition.fleets, *definition.other_food]
-    _refuse_same_names(inhabitants)
+    _refuse_same_names([*definition.stocks, *definition.other_food])
+    _refuse_same_names([*(stock for stock in definition.stocks if stock.predation), *definition.fleets])
     _refuse_same_names(definition.components)
     for part in inhabitants:
-        if not part.areas or not set(part.areas) <= set(areas):
-            raise part.error(f"{part.name} must live in some of the areas {areas}; correct livesonareas")
+        if not 1 <= len(part.areas) == len(set(part.areas) & set(areas)):
+            raise part.error(f"{part.name} must live in some of the areas {areas}, each once; correct livesonareas")
     for stock in definition.stocks:
         if not 0 <= stock.ages[0] <= stock.ages[1] < stock.ages[0] + MAX_AGES:
             raise stock.error(f"{stock.name} must have 1 to {MAX_AGES} ages; correct minage and maxage")

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchstock.errors import warn
 from torchstock.gadget.files import functions
 from torchstock.gadget.files.definition import Function, Growth, Maturation, Value
 from torchstock.gadget.model.flows import Flow, flow_for
@@ -273,5 +274,7 @@ def _maturity_lengths(frame: Frame, maturation: Maturation) -> Value:
     """The fixed lengths as a time variable. The steps without one are not among those in which fish mature."""
     if len(maturation.lengths) != len(maturation.steps):
         raise maturation.error("fixedlength needs a length for each of its steps; give them")
+    if any("#" in str(length) for length in maturation.lengths):
+        warn("a switch in maturitylengths acts only in jumps, so its gradient is 0; hold it, or search with annealing")
     by_step = dict(zip(maturation.steps, maturation.lengths, strict=True))
     return [(year, step, by_step.get(step, 0.0)) for year, step in frame.times]

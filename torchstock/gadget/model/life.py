@@ -52,7 +52,7 @@ class Adding(Process):
             rows = rows.assign(time=BEFORE_START).drop_duplicates(["area", "age"], keep="last")
         edges = grid(arrivals.lengths or own.lengths, arrivals)
         self.values = frame.values(rows[columns], arrivals)
-        self.route = Route(frame, ages, edges, stock, arrivals)
+        self.route = Route(frame, ages, edges, stock)
         self.times, times = np.unique(rows["time"], return_inverse=True)
         areas = np.array([frame.areas.index(area) for area in own.areas])[rows["area"]]
         self.shape = (len(self.times), len(frame.areas), len(ages))

@@ -13,7 +13,7 @@ from torch.nn.functional import pad
 
 from torchstock.engine.batched import Batched, tensor_of
 from torchstock.gadget.files.definition import Formula, Part
-from torchstock.gadget.model.frame import Frame, check_no_finer, regrouping
+from torchstock.gadget.model.frame import Frame, conversion
 from torchstock.gadget.model.values import Switches, ratio
 
 Step = Callable[[int], None]
@@ -87,13 +87,11 @@ class Route(Piece):
     lengths: Tensor
     areas: Tensor
 
-    def __init__(self, frame: Frame, ages: np.ndarray, edges: np.ndarray, stock: int, owner: Part) -> None:
+    def __init__(self, frame: Frame, ages: np.ndarray, edges: np.ndarray, stock: int) -> None:
         super().__init__()
         self.stock = stock
         own = frame.ages[stock]
-        name = frame.stocks[stock].name
-        check_no_finer(edges, frame.edges[stock], owner, f"sending fish to {name}")
-        matrix = regrouping(edges, frame.edges[stock])
+        matrix = conversion(edges, frame.edges[stock])
         # The ages to pad with at each end; a negative number cuts some off.
         self.ages = [int(ages[0] - own[0]), int(own[-1] - ages[-1])]
         if not matrix.any() or ages[0] > own[-1] or ages[-1] < own[0]:
@@ -132,7 +130,7 @@ class Sender(Piece):
     ) -> None:
         super().__init__()
         self.ratios = frame.values(list(into.values()), owner)
-        self.hold("route", [Route(frame, ages, edges, frame.stock(name, owner), owner) for name in into])
+        self.hold("route", [Route(frame, ages, edges, frame.stock(name, owner)) for name in into])
 
     def start(self, run: Simulation) -> Callable[[Tensor], None]:
         ratios = self.ratios(run.switches)

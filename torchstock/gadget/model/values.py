@@ -6,7 +6,7 @@ import math
 import operator
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import reduce
-from itertools import chain
+from itertools import chain, pairwise
 from typing import Any
 
 import numpy as np
@@ -35,6 +35,11 @@ def _true(x: Tensor) -> Tensor:
     return x.abs() >= ZERO
 
 
+def _chained(compare: Callable[[Tensor, Tensor], Tensor]) -> Callable[..., Tensor]:
+    """1 if it holds of each argument and the next, as in (< 0 x 1)."""
+    return lambda *x: reduce(operator.and_, (compare(*pair) for pair in pairwise(x))).to(x[0])
+
+
 _OPERATORS: dict[str, Callable[..., Tensor]] = {
     "+": lambda *x: reduce(operator.add, x),
     "*": lambda *x: reduce(operator.mul, x),
@@ -43,9 +48,9 @@ _OPERATORS: dict[str, Callable[..., Tensor]] = {
     "power": lambda x, *rest: x ** rest[0] if rest else 10**x,
     **{name: getattr(torch, name) for name in ("exp", "sin", "cos", "abs")},
     **{name: _guarded(getattr(torch, name)) for name in ("log", "log10", "sqrt")},
-    "<": lambda x, y: (x < y).to(x),
-    ">": lambda x, y: (x > y).to(x),
-    "=": lambda x, y: (~_true(x - y)).to(x),
+    "<": _chained(operator.lt),
+    ">": _chained(operator.gt),
+    "=": _chained(lambda x, y: ~_true(x - y)),
     "not": lambda x: (~_true(x)).to(x),
     "and": lambda *x: reduce(operator.and_, map(_true, x)).to(x[0]),
     "or": lambda *x: reduce(operator.or_, map(_true, x)).to(x[0]),
