@@ -41,6 +41,8 @@ def plain(tmp_path_factory):
         ("immature", "refweightfile weights", "refweightfile main", "refweightfile of immature cannot be read"),
         ("mature", "doesspawn 0", "doesspawn 0\ndoesstray 0\nistagged 0", "line 32: from istagged on"),
         ("likelihood", "[component]", "[component] name guts weight 0 type stomachcontent a b\n[component]", "guts"),
+        ("landings", "2013 1 1 trawl", "1990 1 1 trawl NA\n2013 1 1 trawl", "landings, line 2: this faulty row"),
+        ("recruits", "2013 1 1 1", "2031 1 1 1 5\n2013 1 1 1", "2031 is outside"),
         ("area", "size 1", "size (* 2 3)", ""),
         ("immature", "beta #beta", "beta (* #beta (< 1 2 3) (- 1 (> 3 2 2)) (- 1 (= 1 1 2)) (or 5))", ""),
     ],
@@ -83,9 +85,10 @@ def test_a_length_of_maturity_may_be_a_formula(folder):
     [
         ("likelihood", "stocknames immature mature", "stocknames mature Mature", "names a stock or a fleet twice"),
         ("fleets", "livesonareas 1", "livesonareas 1 1", "each once"),
+        ("landings", "2013 1 1 trawl", "2014 1 1 trawl NA\n2013 1 1 trawl", "line 2: 'NA' is not a number"),
     ],
 )
-def test_what_would_count_twice_is_refused(folder, file, old, new, message):
+def test_what_gadget_cannot_use_is_still_refused(folder, file, old, new, message):
     swap(folder / file, old, new)
     with pytest.raises(ts.InputError, match=message):
         scores_of(folder)

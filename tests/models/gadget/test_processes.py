@@ -47,6 +47,7 @@ def test_natural_mortality_follows_the_length_of_the_step():
     ("function", "expected"),
     [
         (Function("straightline", [0.02, -0.4]), np.clip(0.02 * LENGTHS - 0.4, 0, 1)),
+        (Function("straightlineunbounded", [0.02, -0.4]), np.maximum(0.02 * LENGTHS - 0.4, 0)),
         (Function("newinverse", [0.2, 40]), expit(-0.2 * (LENGTHS - 40))),
         (Function("exponential", [4, 0.1, 0, 0.8]), 0.8 * expit(-4 + 0.1 * LENGTHS)),
         (Function("richards", [-4, 0.1, 0, 1, 2]), expit(-4 + 0.1 * LENGTHS) ** 0.5),

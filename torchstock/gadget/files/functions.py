@@ -2,7 +2,7 @@
 
 SUITABILITY = {
     "constant": 1,
-    "straightline": 2,
+    **dict.fromkeys(("straightline", "straightlineunbounded"), 2),
     **dict.fromkeys(("exponentiall50", "newexponentiall50", "expsuitfuncl50", "newinverse"), 2),
     "exponential": 4,
     "richards": 5,

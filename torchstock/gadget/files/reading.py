@@ -17,7 +17,7 @@ from torchstock.gadget.files.functions import FLEETS
 from torchstock.gadget.files.likelihood_file import read_likelihood_file
 from torchstock.gadget.files.parameter_file import is_parameter_file, read_switches
 from torchstock.gadget.files.stock_file import read_stock_file, suitabilities
-from torchstock.gadget.files.words import Words, find_file
+from torchstock.gadget.files.words import Period, Words, find_file
 
 _MOST_LEVELS = 3  # between a main file and the model's folder
 _WHEN = {"year": "integer", "step": "integer", "area": "integer"}
@@ -167,6 +167,7 @@ def read_with_manifest(given: Path, parameters: PathLike | None) -> tuple[Defini
 
     # The main file's sections come in this fixed order.
     time = _time(main.key("timefile").file())
+    main.period = Period(range(time.first[0], time.last[0] + 1), notes)
     areas, temperature = _areas(main.key("areafile").file())
     if main.key("printfiles", "printfile").names():
         notes.append("The print files are not used; the results are written as tables.")

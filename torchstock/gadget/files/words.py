@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -58,6 +59,14 @@ def edges_between(groups: Mapping[str, tuple[float, float]]) -> list[float]:
     return [intervals[0][0], *(high for _, high in intervals)]
 
 
+@dataclass
+class Period:
+    """The model's years, and the reader's notes, which get a line for each faulty row of another year."""
+
+    years: range
+    notes: list[str]
+
+
 class Words:
     """Paths in the file are relative to `folder`, the model's. The `manifest` gathers the files that are opened."""
 
@@ -65,6 +74,7 @@ class Words:
         self.path = path
         self.folder = folder
         self.position = 0
+        self.period: Period | None = None
         self.manifest = manifest or Manifest(folder)
         self.words: list[str] = []
         self.lines: list[int] = []
@@ -160,6 +170,7 @@ class Words:
         if self.is_formula():
             return self.formula()
         variable = self.file("a number, a formula or a file")
+        variable.period = None  # a row of an earlier year may still hold
         variable.word()  # its name, which nothing refers to
         if variable.has("nrofcoeff") and variable.integer() > 0:
             raise variable.error("a time variable with coefficients is not supported; give each step's value")
@@ -223,7 +234,9 @@ class Words:
         if path is None:
             raise self.error(f"{expected} should come here, but {self.folder} has no file {shown(name)}; correct that")
         self.manifest.use(path, f"named in {self.path.name}")
-        return Words(path, self.folder, self.manifest)
+        words = Words(path, self.folder, self.manifest)
+        words.period = self.period
+        return words
 
     def on_line(self) -> int:
         """How many words the next one's line has left."""
@@ -240,12 +253,22 @@ class Words:
         """The rest of the file, by line. Each column names the method that reads its cells."""
         takers: list[Callable[[], Any]] = [getattr(self, kind) for kind in columns.values()]
         rows = {}
+        # In a table of formulas by year, Gadget reads no further in a row that it does not need.
+        period = self.period if "year" in columns and "formula" in columns.values() else None
         while self.peek() not in ("", until):
-            line = self.lines[self.position]
+            first = self.position
+            line = self.lines[first]
             count = self.on_line()
-            if count != len(takers):
-                raise InputError(f"this row has {count} cells; give {', '.join(columns)}", self.path, line)
-            rows[line] = [take() for take in takers]
+            try:
+                if count != len(takers):
+                    raise InputError(f"this row has {count} cells; give {', '.join(columns)}", self.path, line)
+                rows[line] = [take() for take in takers]
+            except InputError:
+                year = as_integer(self.words[first])
+                if period is None or year is None or year in period.years:
+                    raise
+                self.position = first + count
+                period.notes.append(self.remark(f"this faulty row is not used, as {year} is outside the model's time"))
         table = pd.DataFrame(list(rows.values()), list(rows), list(columns))
         table.attrs["path"] = self.path
         return table

@@ -39,7 +39,7 @@ def suitability(name: str, prey: Tensor, predator: Tensor, *p: Tensor) -> Tensor
     match name:
         case "constant":
             return p[0] * torch.ones_like(prey)
-        case "straightline":
+        case "straightline" | "straightlineunbounded":
             return p[0] * prey + p[1]
         case "exponential":
             return _exponential(prey, predator, *p)
@@ -69,5 +69,6 @@ class Suitability(Piece):
 
     def forward(self, switches: Switches) -> Tensor:
         """S [member, epoch, predator length, prey length]"""
-        found = suitability(self.name, self.prey, self.predator, *self.schedule.columns(switches, 2)).clamp(0, 1)
+        found = suitability(self.name, self.prey, self.predator, *self.schedule.columns(switches, 2))
+        found = found.clamp(0, None if self.name == "straightlineunbounded" else 1)
         return found.expand(-1, -1, len(self.predator), -1)
