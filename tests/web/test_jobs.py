@@ -167,7 +167,7 @@ def test_a_job_can_be_cancelled_and_its_worker_ends(server, ann):
     until(lambda: "0 of 100000" in ann.get("long", "run").text)
     ann.post("long", "cancel", job=job.id)
     assert ann.state("long", "selftest").startswith("Cancelled")
-    until(lambda: job.seconds, 10)
+    until(lambda: server.site.queue.jobs_of("long")[job.id].seconds, 10)
 
 
 @pytest.mark.parametrize(("limit", "message"), [("job_minutes", "minutes"), ("job_memory_gb", "GB of memory")])

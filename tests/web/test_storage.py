@@ -217,6 +217,17 @@ def test_users_take_turns_and_the_queue_outlives_the_server(cod, tmp_path):
     assert order == ["a1", "b1", "c1", "a2", "b2", "a3"]
 
 
+def test_a_page_sees_each_job_as_it_was_at_one_moment(cod, tmp_path):
+    queue = queue_of(tmp_path)
+    queue.submit(job("a1", "ann"))
+    running = queue.take()
+    seen = queue.jobs_of("cod")["a1"]
+    queue.give_back(running, "done")
+    assert seen.state == "running"
+    queue.cancel(seen)
+    assert queue.jobs_of("cod")["a1"].state == "done"
+
+
 def test_a_worker_is_left_for_fits_and_a_study_waits_for_its_own(cod, tmp_path):
     queue = queue_of(tmp_path, workers=2)
     queue.submit(job("long", "ann"))

@@ -8,7 +8,7 @@ import logging
 import threading
 import time
 from contextlib import suppress
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -106,8 +106,9 @@ class JobQueue:
         return records_of(self._settings.folder, stock) / "results" / job
 
     def jobs_of(self, stock: str) -> dict[str, Job]:
+        """Copies. A job that ended while its page was being made would show its old result, and be followed no more."""
         with self._changed:
-            return dict(self._jobs.get(stock, {}))
+            return {name: replace(job) for name, job in self._jobs.get(stock, {}).items()}
 
     def submit(self, new: Job) -> Job:
         """The job that serves for it. One that is done or under way is not run again."""
@@ -129,8 +130,9 @@ class JobQueue:
 
     def cancel(self, job: Job) -> None:
         with self._changed:
-            if job.is_active:
-                self._finish(job, "cancelled", "It was cancelled.")
+            present = self._jobs[job.stock][job.id]
+            if present.is_active:
+                self._finish(present, "cancelled", "It was cancelled.")
 
     def wait(self, version: int, seconds: float) -> None:
         with self._changed:
