@@ -32,7 +32,7 @@ INTERNAL |= {
     "catch_years",
 }
 RESULTS = {"Fit", "Study", "Mixed", "Regression", "CatchAtAge", "Composition", "Estimate", "CatchRates", "Index", "Key"}
-RESULTS |= {"Latent", "Stomachs", "TorchstockWarning"}
+RESULTS |= {"Latent", "Stomachs", "TorchstockWarning", "HaulCatches", "Designs"}
 OF_PROTOCOL = ["select", "with_observed", "process", "observations", "terms", "derived", "state_names", "notes"]
 OF_PROTOCOL += ["yearly_quantities", "drawn_observations", "observation_table"]
 

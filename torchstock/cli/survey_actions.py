@@ -16,7 +16,7 @@ from torchstock.data.datras.reading import read_datras
 from torchstock.data.datras.strata import Strata
 from torchstock.data.datras.survey import Survey
 from torchstock.errors import InputError
-from torchstock.survey._catches import Catches, Source, class_name
+from torchstock.survey._catches import HaulCatches, Source, class_name
 from torchstock.survey._compare_designs import DESIGN
 from torchstock.survey.index_hauls import terms_by_part
 from torchstock.survey.keys import Key
@@ -56,7 +56,7 @@ def _mean_options(request: Request, strata: Strata, weighted: bool) -> dict[str,
 
 
 def _show_notes(source: Source, note: str) -> None:
-    for text in (source.note if isinstance(source, Catches) else "", note):
+    for text in (source.note if isinstance(source, HaulCatches) else "", note):
         if text:
             print(text)
 

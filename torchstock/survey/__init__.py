@@ -1,7 +1,7 @@
 """Trawl surveys: age-length keys, catch rates and indices, their uncertainty, and that of other designs."""
 
 from torchstock.data.datras.rectangles import rectangle_at, rectangle_centre
-from torchstock.survey._catches import Catches, catches
+from torchstock.survey._catches import HaulCatches, catches
 from torchstock.survey._compare_designs import Designs, compare_designs
 from torchstock.survey._consistency import consistency
 from torchstock.survey._cpue import CatchRates, cpue
@@ -11,8 +11,8 @@ from torchstock.survey.keys import Key
 
 __all__ = [
     "CatchRates",
-    "Catches",
     "Designs",
+    "HaulCatches",
     "Index",
     "Key",
     "catches",

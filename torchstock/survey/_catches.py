@@ -31,7 +31,7 @@ _ON_AN_EDGE = 1e-9  # keeps a length on an edge from being rounded into the clas
 
 
 @dataclass(frozen=True, eq=False)
-class Catches:
+class HaulCatches:
     """One species' catches, which `cpue`, `index` and `compare_designs` take in place of a key.
 
     Attributes:
@@ -49,7 +49,7 @@ class Catches:
     _device: torch.device = field(repr=False)
 
 
-Source = Key | Catches
+Source = Key | HaulCatches
 
 
 def catches(
@@ -60,7 +60,7 @@ def catches(
     fish_weights: FishWeights = None,
     areas: Areas = "Roundfish",
     device: str | torch.device = "auto",
-) -> Catches:
+) -> HaulCatches:
     """One species' catch in each haul, without ages. It uses every haul, so take `survey.valid()` first.
 
     Args:
@@ -103,7 +103,7 @@ def catches(
     np.add.at(table, (survey.rows_of(survey.lengths)[in_class], places[in_class]), amounts.to_numpy()[in_class])
     table[:, 0] += unmeasured[~is_unknown].to_numpy()
     found = pd.DataFrame(table, survey.hauls["haul_id"], classes)
-    return Catches(quantity, found, survey, note, species_name(species), resolve_device(device))
+    return HaulCatches(quantity, found, survey, note, species_name(species), resolve_device(device))
 
 
 def _unmeasured(survey: Survey, species: int, column: str) -> pd.Series:
@@ -139,7 +139,7 @@ def source_of(given: Source | Survey, function: str) -> Source:
     """A survey stands for its total numbers."""
     if isinstance(given, Survey):
         return catches(given)
-    if not isinstance(given, Key | Catches):
+    if not isinstance(given, Key | HaulCatches):
         raise InputError(f"{function} takes a key, as from fit_key(survey); or catches(survey), or the survey itself")
     return given
 
@@ -156,7 +156,7 @@ def like_of(source: Source) -> Tensor:
 
 
 def measure_of(source: Source) -> str:
-    return "kg" if isinstance(source, Catches) and source.quantity == "biomass" else "numbers"
+    return "kg" if isinstance(source, HaulCatches) and source.quantity == "biomass" else "numbers"
 
 
 def species_in(source: Source) -> str:

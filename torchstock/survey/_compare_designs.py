@@ -23,7 +23,7 @@ from torchstock.fitting.distributed import one_thread
 from torchstock.fitting.progress import Watcher
 from torchstock.fitting.rng import check_replicates
 from torchstock.survey import stratified
-from torchstock.survey._catches import Catches, source_of, species_in
+from torchstock.survey._catches import HaulCatches, source_of, species_in
 from torchstock.survey.keys import Key
 from torchstock.survey.resampling import Streams, streams_of
 from torchstock.survey.selection import WHOLE
@@ -60,7 +60,7 @@ class Designs:
 
 
 def compare_designs(
-    key: Key | Catches | Survey,
+    key: Key | HaulCatches | Survey,
     *,
     hauls: float | Sequence[float] = (0.75, 0.5),
     otoliths: int | Sequence[int] | None = None,

@@ -18,7 +18,7 @@ from torchstock.engine.batched import to_numpy
 from torchstock.errors import InputError
 from torchstock.fitting.rng import check_replicates
 from torchstock.survey import coverage, resampling, stratified
-from torchstock.survey._catches import Catches, Source, measure_of, source_of
+from torchstock.survey._catches import HaulCatches, Source, measure_of, source_of
 from torchstock.survey.keys import Key
 from torchstock.survey.resampling import Streams
 from torchstock.survey.stratified import Cruise, cruises_of
@@ -49,14 +49,14 @@ class CatchRates:
     hauls: pd.DataFrame = field(repr=False)
     rectangles: pd.DataFrame = field(repr=False)
     replicates: np.ndarray = field(repr=False)
-    key: Key | Catches = field(repr=False)
+    key: Key | HaulCatches = field(repr=False)
     effective_sizes: pd.DataFrame = field(repr=False)
     unit: str
     note: str
 
 
 def cpue(
-    key: Key | Catches | Survey,
+    key: Key | HaulCatches | Survey,
     *,
     bootstrap: str | None = None,
     replicates: int = 1000,

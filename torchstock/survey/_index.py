@@ -25,7 +25,7 @@ from torchstock.fitting.rng import check_replicates
 from torchstock.regression.additive import Regression
 from torchstock.regression.columns import Knots
 from torchstock.survey import coverage
-from torchstock.survey._catches import Catches, Source, catches, class_name, measure_of
+from torchstock.survey._catches import HaulCatches, Source, catches, class_name, measure_of
 from torchstock.survey.delta_gam import PARTS, Abundance, Setting, representative_hauls
 from torchstock.survey.index_hauls import index_hauls, terms_by_part
 from torchstock.survey.keys import Key
@@ -102,7 +102,7 @@ class Index:
 
 
 def index(
-    source: Key | Catches | Survey | pd.DataFrame,
+    source: Key | HaulCatches | Survey | pd.DataFrame,
     *,
     columns: Mapping[int, str] | None = None,
     family: str = "delta-lognormal",
@@ -173,7 +173,7 @@ def index(
         if not replicates and PARTS[family]:
             for streams in streams_of(seed, _DRAWS, _DRAWS_CHUNK, like):
                 drawn.append(torch.stack([age.drawn(streams) for age in ages], 2))
-    measure = measure_of(source) if isinstance(source, Catches) else "numbers"
+    measure = measure_of(source) if isinstance(source, HaulCatches) else "numbers"
     note = coverage.of_index(family, replicates > 0, str(classes.name), measure)
     return _result(setting, ages, to_numpy(torch.cat(drawn)), replicates, f"{measure} per {usable.unit}", note)
 

@@ -11,7 +11,7 @@ import pandas as pd
 from torchstock.data.datras.effort import DURATION, effort_of
 from torchstock.errors import InputError, warn
 from torchstock.regression.formula import read_formula
-from torchstock.survey._catches import Catches, Source, by_haul
+from torchstock.survey._catches import HaulCatches, Source, by_haul
 from torchstock.survey.delta_gam import PARTS
 from torchstock.survey.keys import Key
 
@@ -74,7 +74,7 @@ def index_hauls(
 
 def _given(source: Source | pd.DataFrame, columns: Mapping[int, str] | None) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The hauls, and their numbers [haul, class]."""
-    if isinstance(source, Key | Catches) and columns is None:
+    if isinstance(source, Key | HaulCatches) and columns is None:
         return source.survey.hauls, by_haul(source, rounded=True).reset_index(drop=True)
     if not isinstance(source, pd.DataFrame) or not columns:
         others = "or a table of hauls, and its columns of numbers, as in {1: 'cod1'}"
