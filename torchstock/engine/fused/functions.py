@@ -123,6 +123,14 @@ def log(x: Number) -> Number:
     return ((x > 0) & x.is_finite()).where(result, at_the_ends)
 
 
+def rough_log(x: Number) -> Number:
+    """Within 0.06 for a positive normal number, from its exponent and a straight line between the powers of two."""
+    bits = x.bits()
+    exponent = ((bits >> _FRACTION_BITS) + x.function.number(_ROUNDER).bits()).number() - (_ROUNDER + _EXPONENT_BIAS)
+    mantissa = ((bits & (2**_FRACTION_BITS - 1)) + _ONE_BITS).number()
+    return (exponent + mantissa - 1.0) * math.log(2)
+
+
 def log1p(x: Number) -> Number:
     """The second term gives back what was rounded away in 1 + x."""
     whole = x + 1.0

@@ -8,8 +8,7 @@ from __future__ import annotations
 
 import math
 import sys
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from torchstock.engine.fused import functions
@@ -135,11 +134,6 @@ class _Tile:
             total.add(value(place))
         return total.get()
 
-    @contextmanager
-    def diagonal_entries(self) -> Iterator[tuple[Integer, Integer]]:
-        with self.function.loop(0, self.job.size) as column:
-            yield column, self.job.starts[column]
-
     def run_terms(self, kernel: str, states: Array, *arrays: Array, are_changes: bool = False) -> None:
         job = self.job
         first, end = (job.term_count, job.all_term_count) if are_changes else (0, job.term_count)
@@ -195,15 +189,10 @@ class _Tile:
     def factor(self, damping: Number) -> Mask:
         """Gives the lanes that are positive definite, and leaves the gradient half `solved`."""
         job = self.job
-        with self.diagonal_entries() as (column, entry):
-            job.diagonal[column] = job.band[entry] * 2.0  # the terms have added up only half
-            job.solved[column] = job.gradient[column]
-            job.band[entry] = job.diagonal[column] + damping
-        self.function.call(job.factor, job.size, job.starts, job.firsts, job.band, job.solved)
-        is_positive = self.function.cell(self.function.mask(True))
-        with self.diagonal_entries() as (_, entry):
-            is_positive.set(is_positive.get() & (job.band[entry] > 0) & job.band[entry].is_finite())
-        return is_positive.get()
+        job.scratch[0] = damping
+        arrays = (job.band, job.gradient, job.solved, job.diagonal, job.scratch)
+        self.function.call(job.factor, job.size, job.starts, job.firsts, *arrays)
+        return job.scratch[0] > 0
 
     def positive_factor(self, wanted: Mask, finished: Mask, previous: Number) -> tuple[Mask, Number]:
         """Factor, adding ever more to the diagonal in the `wanted` lanes until they are positive. Also gives that.
@@ -217,7 +206,7 @@ class _Tile:
         is_positive = function.cell(self.factor(damping.get()))
         lacking = function.cell(wanted & ~is_positive.get())
         with function.when(lacking.get().any()):
-            sizes = self.total(lambda place: functions.log(abs(job.diagonal[place]) + 1e-6))
+            sizes = self.total(lambda place: functions.rough_log(abs(job.diagonal[place]) + 1e-6))
             least = functions.exp(sizes / self.total(lambda _: function.number(1.0))) * 1e-6
             first = (previous > 0).where(functions.maximum(previous / 8.0, least * 1e-3), least * 10.0)
             # The inverse is not needed yet, so its place keeps the Hessian from one attempt to the next.
@@ -266,8 +255,9 @@ class _Tile:
                 is_positive, added = self.positive_factor(accepted & is_finite, ~searching.get(), damping.get())
                 self.substitute(job.backward)
                 decrement = abs(self.total(lambda place: job.gradient[place] * job.solved[place])).sqrt()
-                self.fill(job.states, lambda place: accepted.where(job.trial[place], job.states[place]))
-                self.fill(job.step, lambda place: accepted.where(-job.solved[place], job.step[place]))
+                with function.loop(0, job.size) as place:
+                    job.states[place] = accepted.where(job.trial[place], job.states[place])
+                    job.step[place] = accepted.where(-job.solved[place], job.step[place])
 
                 is_noise = (decrement < newton.ROUNDING_FLOOR) & (decrement > last_decrement.get() * 0.5)
                 is_usable = is_positive & (decrement + value).is_finite()

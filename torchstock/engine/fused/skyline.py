@@ -18,7 +18,7 @@ REGULAR = -1
 
 def write_functions(module: Module, prefix: str, usual: int) -> None:
     """The `FUNCTIONS`, for a band in which most columns have the `usual` length. Each takes the size and the starts."""
-    with module.function(f"{prefix}_factor", Integer, IndexTable, IndexTable, Array, Array) as function:
+    with module.function(f"{prefix}_factor", Integer, IndexTable, IndexTable, *[Array] * 5) as function:
         _factor(function, usual)
     with module.function(f"{prefix}_forward", Integer, IndexTable, Array, Array) as function:
         _forward(function, usual)
@@ -42,14 +42,20 @@ def _columns(function: Routine, usual: int, backwards: bool = False) -> Iterator
 
 
 def _factor(function: Routine, usual: int) -> None:
-    """In place, with `_forward` on the way. A matrix that is not positive definite gets a D ≤ 0.
+    """In place, with `_forward` from `given` to `vector` on the way. Each column is finished from those before it.
 
-    Each column is finished in turn from those before it, so that each entry is stored only once.
+    The matrix comes with half of its diagonal, of which `diagonal` gets the whole. `scratch` brings the damping to add,
+    and takes back 1 if the sum is positive definite, or else 0. Passes are the cost, so one does all this.
     """
-    size, starts, firsts, matrix, vector = function.arguments
+    size, starts, firsts, matrix, given, vector, diagonal, scratch = function.arguments
+    damping = scratch[0]
+    is_positive = function.cell(function.mask(True))
     with function.loop(0, size) as j:
         stored = matrix + starts[j]
-        right_side = function.cell(vector[j])
+        whole = stored[0] * 2.0
+        diagonal[j] = whole
+        stored[0] = whole + damping
+        right_side = function.cell(given[j])
         with function.when(firsts[j].equals(REGULAR)):
             column = function.held(stored, usual)
             for distance in reversed(range(1, usual)):
@@ -70,6 +76,8 @@ def _factor(function: Routine, usual: int) -> None:
                 right_side.set(right_side.get() - multiplier * vector[k])
             stored[0] = 1 / stored[0]
         vector[j] = right_side.get()
+        is_positive.set(is_positive.get() & (stored[0] > 0) & stored[0].is_finite())
+    scratch[0] = is_positive.get().where(1.0, 0.0)
 
 
 def _forward(function: Routine, usual: int) -> None:
