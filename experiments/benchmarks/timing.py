@@ -1,5 +1,6 @@
 """What the benchmarks share: one core, a fresh process for each measurement, and TMB as the peer."""
 
+import gc
 import json
 import os
 import resource
@@ -42,6 +43,7 @@ def command_cost(checkout: Path, *arguments: object) -> float:
 
 
 def _cost_of(work) -> dict:
+    gc.collect()  # or the imports' garbage may be swept during a short piece of work
     cpu = time.process_time()
     wall = time.perf_counter()
     converged = work()
