@@ -30,8 +30,10 @@ def cells_of(rows: Tensor, index: Tensor) -> Tensor:
     """`columns_at` for reading only: consecutive columns are not copied. A GPU would have to wait to find out."""
     if index.device.type == "cpu" and index.numel():
         places = index.numpy().ravel()
-        if places[0] >= 0 and places[-1] < rows.shape[1] and (np.diff(places) == 1).all():
-            return rows[:, places[0] : places[-1] + 1].view(len(rows), *index.shape)
+        first = int(places[0])
+        end = first + len(places)
+        if first >= 0 and end <= rows.shape[1] and places.tobytes() == np.arange(first, end, dtype=np.int64).tobytes():
+            return rows[:, first:end].view(rows.shape[0], *index.shape)
     return columns_at(rows, index)
 
 
@@ -86,7 +88,17 @@ class Batched(nn.Module):
         """
         never_shared = {name for name, _ in self.named_parameters()}
         tensors = {name: tensor for name, tensor in self.member_tensors() if name not in leaving}
-        return self.replace({name: x[members] for name, x in tensors.items() if len(x) > 1 or name in never_shared})
+        return self.replace(
+            {name: _rows(x, members) for name, x in tensors.items() if len(x) > 1 or name in never_shared}
+        )
+
+
+def _rows(tensor: Tensor, members: Tensor) -> Tensor:
+    """`tensor[members]`, at half its cost where those are plain positions on a CPU."""
+    are_positions = members.dtype == torch.long and members.is_cpu and members.ndim == 1
+    if are_positions and tensor.is_cpu and members.numpy().min(initial=0) >= 0:
+        return tensor.index_select(0, members)
+    return tensor[members]
 
 
 def join_tensors(tensors: Sequence[Tensor], counts: Sequence[int]) -> Tensor:

@@ -244,11 +244,16 @@ class Parameters(Batched):
     def unpack(self, values: Tensor | None = None) -> dict[str, Tensor]:
         """By name: [member] for a scalar, [member, element] for a vector."""
         tied = self.tied(self.values if values is None else values)
-        return {name: tied[:, place] for name, place in self.places.items()}
+        sizes = [place.stop - place.start if isinstance(place, slice) else 1 for place in self.places.values()]
+        # One split has a far cheaper gradient than a slice for each. "Unsafe" lets a model change a part in place.
+        parts = zip(self.places.items(), tied.unsafe_split_with_sizes(sizes, 1), strict=True)
+        return {name: part if isinstance(place, slice) else part.squeeze(1) for (name, place), part in parts}
 
     def penalty(self, values: Tensor) -> Tensor:
         """The priors' negative log density [member]."""
-        present = self.prior_sd.isfinite()
+        present = self.prior_sd < torch.inf
+        if present.is_cpu and not bool(present.any()):
+            return values[:, :0].sum(1)  # zero, but a function of the values
         constant = torch.where(present, self.prior_sd.log() + HALF_LOG_TWO_PI, 0.0)
         scores = (self.tied(values) - self.prior_mean) / self.prior_sd  # zero without a prior, whose sd is infinite
         return (scores**2 / 2 + constant).sum(1)

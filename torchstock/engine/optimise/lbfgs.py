@@ -40,9 +40,11 @@ def minimise(
     """
     in_turns = False
     while len(members := _next_members(search, working, pause, in_turns)):
-        part = search.select(members, for_one_step=True)
-        point = (part.point + part.length[:, None] * part.direction).clamp(part.lower, part.upper)
-        found = objective(members, point, _accuracy_needed(part))
+        with torch.inference_mode():
+            part = search.select(members, for_one_step=True)
+            point = torch.addcmul(part.point, part.length[:, None], part.direction).clamp(part.lower, part.upper)
+            accuracy = _accuracy_needed(part)
+        found = objective(members, point.clone(), accuracy.clone())
         in_turns = not found.has_memory
         with torch.inference_mode():
             _advance(part, Trial(part, point, found), stopping)

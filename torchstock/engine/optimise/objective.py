@@ -83,6 +83,7 @@ class Objective:
         self.laplace = laplace
         self._best = model.states.new_full((len(model),), torch.inf)
         self._progress = fresh_progress(self._best)
+        self._as_trial = fresh_progress(self._best[:1], self._best.new_ones(1, dtype=torch.bool))
         self._effort = torch.zeros_like(self._best)
         self._unfinished: Tensor | None = None
         self._last: tuple[Tensor, Factor] | None = None
@@ -99,15 +100,15 @@ class Objective:
         marginal, gradient = value_and_gradient(self.laplace, model, values, accuracy, *hints)
         pending = marginal.progress[0] > 0
         self._keep_better_modes(members, marginal)
-        self._progress[:, members] = torch.where(pending, marginal.progress, fresh_progress(marginal.error, ~pending))
+        self._progress[:, members] = torch.where(pending, marginal.progress, self._as_trial)
         if marginal.effort is not None:
-            self._effort[members] = marginal.effort
+            self._effort.index_copy_(0, members, marginal.effort)
         if marginal.factor is not None:
             self._keep_unfinished(members, marginal)
             self._last = (members, marginal.factor)
         return Evaluation(
             value=marginal.value,
-            gradient=gradient * model.theta.stretch(values),
+            gradient=gradient if model.theta.knees is None else gradient * model.theta.stretch(values),
             error=marginal.error,
             rounding=marginal.rounding,
             skew=marginal.skew,
@@ -123,10 +124,14 @@ class Objective:
         return self._taken[1]
 
     def _keep_better_modes(self, members: Tensor, marginal: Marginal) -> None:
-        (better,) = (marginal.value < self._best[members] + _SAME_VALUE + marginal.rounding).nonzero().unbind(1)
-        self._best[members[better]] = marginal.value[better]
-        modes = marginal.states if len(better) == len(members) else marginal.states.index_select(0, better)
-        self.model.states.index_copy_(0, members[better], modes)
+        best = self._best.index_select(0, members)
+        is_better = marginal.value < best + _SAME_VALUE + marginal.rounding
+        self._best.index_copy_(0, members, torch.where(is_better, marginal.value, best))
+        # Most trials are better, so it is cheaper to undo the few others than to pick out the many.
+        (worse,) = (~is_better).nonzero().unbind(1)
+        earlier = self.model.states.index_select(0, members[worse])
+        self.model.states.index_copy_(0, members, marginal.states)
+        self.model.states.index_copy_(0, members[worse], earlier)
 
     def _keep_unfinished(self, members: Tensor, marginal: Marginal) -> None:
         """The torch path leaves a slow search for the mode to the next call, so that the rest need not wait."""
