@@ -6,6 +6,7 @@ from functools import cache
 
 import torch
 
+from torchstock.engine.laplace.marginal import Laplace
 from torchstock.engine.model import LatentModel
 from torchstock.engine.optimise.estimation import working_bytes
 from torchstock.errors import InputError, warn
@@ -75,10 +76,10 @@ def keep_freed_memory() -> None:
     torch.empty(_LARGEST_REUSED, dtype=torch.uint8, device="cpu")
 
 
-def working_size(model: LatentModel, memory_gb: float) -> int:
+def working_size(model: LatentModel, memory_gb: float, laplace: Laplace | None = None) -> int:
     """Members to evaluate at once, in half the budget."""
     budget = memory_gb * 1e9 / 2
-    each = working_bytes(model)
+    each = working_bytes(model, laplace)
     if model.states.device.type == "cpu":
         cached = max(_CPU_MEMBERS, _CPU_ROW // max(model.states[0].numel(), 1))
         budget = min(budget, _CPU_WORKING_BYTES, cached * each)

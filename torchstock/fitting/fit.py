@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import asdict, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -14,6 +14,7 @@ import torch
 from torchstock.checks import check_number
 from torchstock.engine.batched import to_numpy
 from torchstock.engine.laplace.backends import using_backend
+from torchstock.engine.laplace.marginal import Laplace
 from torchstock.engine.optimise.estimates import Estimates
 from torchstock.engine.optimise.estimation import Observer, estimate, pieces, with_uncertainty
 from torchstock.engine.optimise.status import Status
@@ -157,27 +158,35 @@ def _buckets(models: Sequence[Model]) -> list[list[int]]:
     return buckets
 
 
+class _Work(NamedTuple):
+    """What all steps of a bucket's fit share: the analysis of its terms, and the members to evaluate at once."""
+
+    laplace: Laplace
+    size: int
+
+
 def _fit_bucket(model: Model, settings: Settings, observe: Observer | None, starts: Starts) -> Fit:
     keep_freed_memory()
-    working = working_size(model, settings.memory_gb)
-    judged = partial(_judged, settings=settings, working=working)
+    laplace = Laplace()
+    work = _Work(laplace, working_size(model, settings.memory_gb, laplace))
+    judged = partial(_judged, settings=settings, work=work)
     if starts.number == 1:
-        return Fit([judged(_optimised(model, settings, working, observe))], settings)
-    found = _from_each_start(model, starts, settings, working, observe)
+        return Fit([judged(_optimised(model, settings, work, observe))], settings)
+    found = _from_each_start(model, starts, settings, work, observe)
     best, optima = best_of(found, starts.number, judged)
     return Fit([best], settings, optima)
 
 
-def _from_each_start(model: Model, starts: Starts, settings: Settings, working: int, observe: Observer | None) -> Batch:
+def _from_each_start(model: Model, starts: Starts, settings: Settings, work: _Work, observe: Observer | None) -> Batch:
     """One hopeless start must not hold up the fit, so only a member's own start gets all the evaluations."""
     batch = scattered(model, starts)
     brief = replace(settings, max_evaluations=min(settings.max_evaluations, MAX_EVALUATIONS_OF_OTHERS))
-    found = _optimised(batch, brief, working, observe)
+    found = _optimised(batch, brief, work, observe)
     (unfinished,) = (found.estimates.status[:: starts.number] == Status.EVALUATION_LIMIT).nonzero().unbind(1)
     if brief == settings or not len(unfinished):
         return found
     own_rows = unfinished * starts.number
-    finished = _optimised(batch.take(own_rows), settings, working, observe).estimates.by_key()
+    finished = _optimised(batch.take(own_rows), settings, work, observe).estimates.by_key()
     tensors = {key: tensor.index_copy(0, own_rows, finished[key]) for key, tensor in found.estimates.by_key().items()}
     return _at_estimates(batch, Estimates.from_keys(tensors))
 
@@ -187,18 +196,18 @@ def _at_estimates(model: Model, estimates: Estimates) -> Batch:
     return Batch(model.replace({"theta.values": estimates.values, "states": estimates.states}), estimates)
 
 
-def _optimised(model: Model, settings: Settings, working: int, observe: Observer | None) -> Batch:
+def _optimised(model: Model, settings: Settings, work: _Work, observe: Observer | None) -> Batch:
     chunks = pieces(model, chunk_size(model, settings.memory_gb))
-    parts = [estimate(model.take(each), settings.stopping(), working, observe) for each in chunks]
+    parts = [estimate(model.take(each), settings.stopping(), work.size, observe, work.laplace) for each in chunks]
     return _at_estimates(model, Estimates.joined(parts))
 
 
-def _judged(batch: Batch, settings: Settings, working: int) -> Batch:
+def _judged(batch: Batch, settings: Settings, work: _Work) -> Batch:
     """With the standard errors that are wanted, and the verdict of the family's own checks."""
     model = batch.model
     estimates = batch.estimates
     if settings.standard_errors:
-        estimates = with_uncertainty(model, estimates, working)
+        estimates = with_uncertainty(model, estimates, work.size, work.laplace)
         assert estimates.hessian is not None
         model = model.replace({"hessian": estimates.hessian})
     for diagnostic in model.diagnostics(estimates):

@@ -33,9 +33,12 @@ def pieces(model: LatentModel, size: int) -> Iterator[Tensor]:
     yield from torch.arange(len(model), device=model.states.device).split(max(size, 1))
 
 
-def working_bytes(model: LatentModel) -> int:
-    """Roughly the memory that one member needs while it is being evaluated."""
-    laplace = Laplace()
+def working_bytes(model: LatentModel, laplace: Laplace | None = None) -> int:
+    """Roughly the memory that one member needs while it is being evaluated.
+
+    Here and below, a `laplace` that has seen the model before need not analyse it again.
+    """
+    laplace = laplace or Laplace()
     first = model.take(next(pieces(model, 1)))
     numbers = model.extra_numbers() + 20 * sum(tensor.numel() for _, tensor in first.member_tensors())
     joint = joint_of(laplace, first)
@@ -54,12 +57,18 @@ def _factor_numbers(joint: Joint) -> int:
 
 
 @torch.no_grad()
-def estimate(model: LatentModel, stopping: Stopping, working: int, observe: Observer | None = None) -> Estimates:
+def estimate(
+    model: LatentModel,
+    stopping: Stopping,
+    working: int,
+    observe: Observer | None = None,
+    laplace: Laplace | None = None,
+) -> Estimates:
     """Point estimates for every member, evaluating `working` of them at a time."""
     if isinstance(model, SolvesItself):
         return Estimates.joined([_solved(model.take(members)) for members in pieces(model, working)])
     theta = model.theta
-    laplace = Laplace()
+    laplace = laplace or Laplace()
     search = _starting_search(model, theta.free())
     objective = Objective(model, laplace)
     has_latent = joint_of(laplace, model.take(next(pieces(model, 1)))) is not None
@@ -184,7 +193,9 @@ def _solved(model: SolvesItself) -> Estimates:
 
 
 @torch.no_grad()
-def with_uncertainty(model: LatentModel, estimates: Estimates, working: int) -> Estimates:
+def with_uncertainty(
+    model: LatentModel, estimates: Estimates, working: int, laplace: Laplace | None = None
+) -> Estimates:
     """The estimates with standard errors for the converged members, and NaN for the others."""
     assert estimates.states is not None
     model = model.replace({"theta.values": estimates.values, "states": estimates.states})
@@ -198,7 +209,7 @@ def with_uncertainty(model: LatentModel, estimates: Estimates, working: int) -> 
     if is_stiff and members == 1 and bool(estimates.converged):
         hessian = _guiding_hessian(model, estimates, working)
 
-    laplace = Laplace()
+    laplace = laplace or Laplace()
     converged = (estimates.converged & model.has_likelihood).nonzero()[:, 0]
     # Standard errors take more memory for each member than a search does. An empty tensor splits into one piece.
     groups = converged.split(max(working // 4, 1)) if len(converged) else ()

@@ -81,13 +81,14 @@ def _advance(search: Search, trial: Trial, stopping: Stopping) -> None:
     search.remember(trial.move, trial.change, is_convex)
     search.radius = _new_radius(search, trial)
     _take(search, trial)
-    direction = search.descent()
+    moving = search.moving()
+    direction = search.descent(moving)
     search.length = torch.where(
         trial.is_accepted, _first_length(search, trial, direction, is_convex), _shorter_length(search, trial)
     )
     search.direction = torch.where(trial.is_accepted[:, None], direction, search.direction)
 
-    max_gradient = search.max_gradient() + search.error
+    max_gradient = search.max_gradient(moving) + search.error
     is_good = max_gradient < stopping.tolerance
     is_stuck = search.rejections >= torch.where(is_good, _MAX_REJECTIONS_WHEN_GOOD, _MAX_REJECTIONS)
     search.refinements += is_good

@@ -151,7 +151,7 @@ class Search:
         self.status.fill_(Status.RUNNING)
         for counter in (self.pairs, self.restarted, self.rejections, self.idle, self.fresh):
             counter.zero_()
-        self.direction = self.descent()
+        self.direction = self.descent(self.moving())
         self.radius = self.radius.clamp(min=0.25)
         self.length = (self.radius / largest(self.direction)).clamp(max=1)
 
@@ -161,13 +161,12 @@ class Search:
         pressed_up = (self.point >= self.upper) & (self.gradient < 0)
         return self.free & ~(pressed_down | pressed_up)
 
-    def max_gradient(self) -> Tensor:
+    def max_gradient(self, moving: Tensor | None = None) -> Tensor:
         """[member], the largest gradient entry that matters."""
-        return largest(torch.where(self.moving(), self.gradient, 0.0))
+        return largest(torch.where(self.moving() if moving is None else moving, self.gradient, 0.0))
 
-    def descent(self) -> Tensor:
-        """L-BFGS's direction among the moving elements. Its two loops are written as two triangular solves."""
-        moving = self.moving()
+    def descent(self, moving: Tensor) -> Tensor:
+        """L-BFGS's direction among the `moving` elements. Its two loops are written as two triangular solves."""
         moves = self.moves
         changes = self.changes
         # The pairs are already zero in the elements that are not free.
@@ -186,7 +185,9 @@ class Search:
         backward = _solved(triangle, _dots(moves, gradient) * used, is_upper=True)
         remainder = gradient - backward[:, None] @ changes
         metric = self.metric[0] if len(self.metric) == 1 else self.metric
-        centre = (remainder @ metric) * (self._scale(changes, curvatures, used)[:, None] * moving)[:, None]
+        are_all_guided = self.guided.is_cpu and bool(self.guided.all())  # a GPU would have to wait to find out
+        weights = moving if are_all_guided else self._scale(changes, curvatures, used)[:, None] * moving
+        centre = (remainder @ metric) * weights[:, None]
         forward = _solved(triangle.mT, (curvatures * backward - _dots(changes, centre)) * used, is_upper=False)
         direction = -(centre + forward[:, None] @ moves)[:, 0]
 
