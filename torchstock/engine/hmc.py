@@ -10,6 +10,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, fields, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -20,7 +21,7 @@ from torchstock.engine.capabilities import shifted
 from torchstock.engine.laplace.curvature import settled
 from torchstock.engine.laplace.joint import Joint
 from torchstock.engine.laplace.marginal import Laplace
-from torchstock.engine.laplace.uncertainty import joint_of
+from torchstock.engine.laplace.uncertainty import factor_at, joint_of
 from torchstock.engine.linalg.factor import Factor
 from torchstock.engine.model import LatentModel
 from torchstock.engine.optimise.objective import value_and_gradient
@@ -42,6 +43,10 @@ Random = Callable[[tuple[int, ...]], Tensor]
 
 def _inverse_softplus(value: Tensor) -> Tensor:
     return value + torch.log(-torch.expm1(-value))
+
+
+def _joint_value(joint: Joint, states: Tensor) -> Tensor:
+    return joint.gradient(states.flatten(1).T.contiguous())[0]
 
 
 class Support:
@@ -118,6 +123,14 @@ class Chains:
         return Chains(**merged)
 
 
+class _Approximation(NamedTuple):
+    """The normal one to the states, given θ: J, its value [row] at the modes, and the factor of H there."""
+
+    joint: Joint
+    at_mode: Tensor
+    factor: Factor
+
+
 class Sampler:
     """`model` holds `chains` consecutive rows for each member, at its estimates, whose `covariance` is a guide."""
 
@@ -129,9 +142,9 @@ class Sampler:
         self.chains = chains
         self.free = free
         self.random = random
-        self.laplace = Laplace("torch")
+        self.laplace = Laplace()
         self.support = Support(model, free)
-        self._factor: Factor | None = None
+        self._guide: Factor | None = None  # for the next search for the modes; the fused kernels give none
 
         # The fit's covariance is of θ, and the metric is of the unbounded coordinates.
         centre = self.support.position_of(model.theta.values.detach())
@@ -146,7 +159,9 @@ class Sampler:
         offset = self._coloured(random(centre.shape[1:]))
         scattered = self._at(centre + offset, centred.modes, noise)
         start = scattered.where(scattered.energy.isfinite(), centred)
-        self.state = self._weighed(start, settle=True)
+        approximation = self._approximation(start)
+        self._factor = None if approximation is None else approximation.factor  # always that of the `state`
+        self.state = self._weighed(start, approximation)
 
     def _set_metric(self, covariance: Tensor) -> None:
         identity = torch.eye(covariance.shape[1], dtype=covariance.dtype, device=covariance.device)
@@ -170,10 +185,10 @@ class Sampler:
             values, log_slopes = self.support(position)
             model = self.model.replace({"states": start})
             accuracy = torch.full_like(self.step, _ACCURACY)
-            marginal, gradient = value_and_gradient(self.laplace, model, values, accuracy, self._factor)
+            marginal, gradient = value_and_gradient(self.laplace, model, values, accuracy, self._guide)
             # The chain rule carries the gradient in θ back to the position, and the Jacobian adds its own.
             (slope,) = torch.autograd.grad((values * gradient).sum() - log_slopes.sum(), position)
-        self._factor = marginal.factor
+        self._guide = marginal.factor
 
         # A row without a finite value or slope gets infinite energy, and so is never accepted.
         good = (marginal.value + slope.sum(1)).isfinite()
@@ -190,30 +205,30 @@ class Sampler:
             states=modes,
         )
 
-    def _weighed(self, chains: Chains, settle: bool = False) -> Chains:
-        """With its excess and states, by the last evaluation's factor, or after a new one if asked to `settle`."""
-        if settle:
-            chains = self._at(chains.position, chains.modes, chains.noise)
-        model = self.model.replace({"theta.values": chains.values, "states": chains.modes})
-        self._joint: Joint | None = joint_of(self.laplace, model)
-        if self._joint is None:
-            chains.states = settled(model, chains.values, chains.modes)
-            return chains
-        self._at_mode = self._joint_value(chains.modes)
-        return self._with_noise(chains, chains.noise)
+    def _model_at(self, chains: Chains) -> LatentModel:
+        return self.model.replace({"theta.values": chains.values, "states": chains.modes})
 
-    def _joint_value(self, states: Tensor) -> Tensor:
-        assert self._joint is not None
-        return self._joint.gradient(states.flatten(1).T.contiguous())[0]
+    def _approximation(self, chains: Chains, factor: Factor | None = None) -> _Approximation | None:
+        """None for a model without latent values. The `factor` may be known already."""
+        joint = joint_of(self.laplace, self._model_at(chains))
+        if joint is None:
+            return None
+        if factor is None:
+            factor = factor_at(joint, chains.modes)
+        return _Approximation(joint, _joint_value(joint, chains.modes), factor)
 
-    def _with_noise(self, chains: Chains, noise: Tensor) -> Chains:
-        assert self._factor is not None
-        shift = self._factor.sample(noise.T.contiguous()).T.reshape(chains.modes.shape)
+    def _weighed(self, chains: Chains, approximation: _Approximation | None) -> Chains:
+        """With the states and the excess at its noise."""
+        if approximation is None:
+            return replace(chains, states=settled(self._model_at(chains), chains.values, chains.modes))
+        joint, at_mode, factor = approximation
+        shift = factor.sample(chains.noise.T.contiguous()).T.reshape(chains.modes.shape)
         states = shifted(self.model, chains.modes, shift)
         # If the Laplace approximation were exact, the joint would rise from its mode by just z² / 2.
-        rise = self._joint_value(states) - self._at_mode
-        excess = rise - (noise**2).sum(1) / 2
-        return replace(chains, noise=noise, excess=excess.nan_to_num(torch.inf, posinf=torch.inf), states=states)
+        rise = _joint_value(joint, states) - at_mode
+        excess = rise - (chains.noise**2).sum(1) / 2
+        excess = torch.where(factor.positive & excess.isfinite(), excess, torch.inf)
+        return replace(chains, excess=excess, states=states)
 
     def _log_uniform(self) -> Tensor:
         return torch.special.log_ndtr(self.random(()))
@@ -221,10 +236,13 @@ class Sampler:
     def advance(self, leaps: int) -> tuple[Tensor, Tensor]:
         """One trajectory of θ, then updates of z. Gives the Laplace part's acceptance chance, and which diverged."""
         trial, error, diverged = self._trajectory(leaps)
-        trial = self._weighed(trial)
+        proposed = self._approximation(trial)
+        trial = self._weighed(trial, proposed)
         accepted = ~diverged & (self._log_uniform() < self.state.excess - trial.excess - error)
         self.state = trial.where(accepted, self.state)
-        if self._joint is not None:
+        if proposed is not None and self._factor is not None:
+            rows = accepted.nonzero()[:, 0]
+            self._factor.put(rows, proposed.factor.select(rows))
             self._update_noise()
         chance = torch.where(diverged, 0.0, torch.exp(-error).clamp(max=1))
         return chance, diverged
@@ -253,13 +271,12 @@ class Sampler:
         return (chains.slope[:, None] @ self.root)[:, 0]
 
     def _update_noise(self) -> None:
-        # The last factor is that of the proposal, which some rows have refused.
-        self.state = self._weighed(self.state, settle=True)
+        approximation = self._approximation(self.state, self._factor)
         for share in _NOISE_SHARES:
             # This mixture leaves a standard normal z as it is, so the excess alone decides.
             fresh = self.random(self.state.noise.shape[1:])
             noise = math.sqrt(1 - share**2) * self.state.noise + share * fresh
-            trial = self._with_noise(self.state, noise)
+            trial = self._weighed(replace(self.state, noise=noise), approximation)
             accepted = self._log_uniform() < self.state.excess - trial.excess
             self.state = trial.where(accepted, self.state)
 
