@@ -1,23 +1,35 @@
 """Variance components, and the coverage of the catch-at-age intervals, over sandeel-like simulations.
 
-python experiments/catch_coverage.py [DATA_SETS] [BOOTSTRAP_REPLICATES]
+python experiments/catch_coverage.py [DATA_SETS] [BOOTSTRAP_REPLICATES] [YEARS]
+
+A refit is slow, so replicates are few. Their limits are then taken with the k-th of n at k / (n + 1), which holds as
+often as the usual quantiles of many replicates would.
 """
 
 import sys
 import warnings
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
 from simulated_samples import FORMULAS, SDS, simulated_samples
 
 import torchstock as ts
+from torchstock.samples import catch
+from torchstock.samples.catch import _bootstrap_uncertainty
 
 
-def main(count: int = 200, replicates: int = 0) -> None:
+def for_few_replicates(errors):
+    margins = -np.quantile(errors[-1], [0.975, 0.025], 0, method="weibull")
+    return _bootstrap_uncertainty(errors)._replace(margins=margins)
+
+
+@patch.object(catch, "_bootstrap_uncertainty", for_few_replicates)
+def main(count: int = 200, replicates: int = 0, years: int = 4) -> None:
     options, components, covered = dict(FORMULAS), [], []
     formula = options.pop("formula")
     for seed in range(count):
-        tables, truth = simulated_samples(seed, years=4)
+        tables, truth = simulated_samples(seed, years)
         composition = ts.samples.age_composition(tables["ages"], formula)
         components.append(composition.components().groupby("term")["variance"].mean())
         sources = tables["landings"], composition, tables["weights"], tables["species"]

@@ -77,6 +77,8 @@ CASES = {
     "xsa": (lambda: ts.XSA(cod(), qage=5, maxit=100), BY_AGE),
     "adapt": (lambda: ts.ADAPT(cod()), BY_AGE),
     "effort-vpa": (effort_vpa, BY_AGE),
+    "separable": (lambda: ts.Separable(cod()), BY_AGE),
+    "aspm": (lambda: ts.AgeProduction(cod()), BY_AGE),
     "cohort-sde": (lambda: ts.CohortSDE(ts.read_stock(EXAMPLES / "simulated_sandeel"), seasonal=True), BY_AGE),
     "mixed": (lambda: ts.MixedStock(ts.read_mixed_stocks(EXAMPLES / "simulated_mixed")), None),
     "spict": (lambda: ts.SPiCT(catches(), steps=4), ["log_b_over_bmsy_last", "log_f_over_fmsy_last", "log_msy"]),

@@ -1,9 +1,8 @@
-"""How often the remaining limits hold the truth: of posteriors, Mohn's rho, regressions, samples and means of refits.
+"""How often the remaining limits hold the truth: of Kobe plots, Mohn's rho, regressions, samples and means of refits.
 
 python experiments/coverage_others.py PART [DATA_SETS]
 
-The parts are mcmc-sam, mcmc-spict, mcmc-theta-logistic, rho, gam, glmm, lengths, feeding and monte-carlo.
-Sampling is slow: 50 data sets of SAM take over 7 CPU minutes.
+The parts are kobe-CASE for a biomass model in `coverage_cases`, rho, gam, glmm, lengths, feeding and monte-carlo.
 """
 
 from functools import partial
@@ -13,36 +12,32 @@ import pandas as pd
 import torch
 from coverage_cases import CASES, SEED, holds, report, run, true_model
 from feeding_paper import COD
-from interval_coverage import Scored, truths
+from interval_coverage import Scored, ellipse_holds
 from scipy.special import expit
 
 import torchstock as ts
 from torchstock.fitting import rng
-from torchstock.fitting.batch import Z95, natural, reported_name, rows
+from torchstock.fitting.batch import Z95
 from torchstock.fitting.internal import Settings
 from torchstock.fitting.model import join_models
+from torchstock.report.annotations import Annotations
+from torchstock.report.summary_plots import STATUS, status_of
 from torchstock.studies._retro import _peeled
 from torchstock.studies.data_years import Calendar
 from torchstock.studies.rho_range import SimulatedRetro, with_range
 
 
-def posterior(case, count=100):
-    """With 4 chains of 100 draws for each data set."""
+def kobe(case, count=500):
+    """The 95% region of the last B/Bmsy and F/Fmsy, and the usual ellipse of Bmsy and Fmsy."""
     base, derived = true_model(case)
-    scored = Scored(base, derived)
     simulated = rng.simulate(base, range(count), SEED, "new")
-    fits = ts.fit(simulated)
-    study = ts.studies.mcmc(fits[fits.converged], 100, chains=4, warmup=100)
-    true_values, true = truths(simulated.select(np.flatnonzero(fits.converged)))
-    last = study.tables["derived"].groupby(["member", "quantity"]).tail(1).groupby("quantity")
-    scores = {
-        name: holds(last.get_group(reported_name(name)), natural(name, rows(true[name])[:, place]))
-        for name, place in scored.last.items()
-    }
-    parameters = study.table.groupby("parameter")
-    for name, place in zip(scored.sds, scored.places, strict=True):
-        scores[name] = holds(parameters.get_group(name), rows(true_values)[:, place])
-    report(f"Posterior of {case}; median R-hat {study.table['r_hat'].median():.2f}", scores)
+    fits, *_ = Scored(base, derived).fitted(simulated)
+    first = fits[int(fits.converged.argmax())]
+    status = status_of(first, Annotations())
+    pair = [f"{name}_last" if case == "spict" else (name, status.path.index[-1]) for name in STATUS]
+    np.testing.assert_allclose(first.covariance(*pair), status.covariance)
+    scores = {"Kobe": ellipse_holds(simulated, fits, pair), "Bmsy and Fmsy": ellipse_holds(simulated, fits)}
+    report(f"Regions of {case}", pd.DataFrame(scores).astype(float))
 
 
 def rho(count=500, replicates=39, peels=3):
@@ -157,7 +152,7 @@ def monte_carlo(count=200, replicates=30):
     report("Monte Carlo limits", scores)
 
 
-PARTS = {f"mcmc-{case}": partial(posterior, case) for case in ("sam", "spict", "theta-logistic")}
+PARTS = {f"kobe-{case}": partial(kobe, case) for case in CASES}
 PARTS |= {"rho": rho, "gam": gam, "glmm": glmm, "lengths": lengths, "feeding": feeding, "monte-carlo": monte_carlo}
 
 if __name__ == "__main__":

@@ -100,16 +100,17 @@ def profile_holds(simulated, fit, names):
     return np.where(np.isnan(deviance), np.nan, deviance < stats.chi2.ppf(LEVEL, len(names)))
 
 
-def ellipse_holds(simulated, fit):
-    """[converged member], for the usual two quantities. A fit without an ellipse is a miss."""
+def ellipse_holds(simulated, fit, pair=None):
+    """[converged member], by default for the usual two quantities. A fit without an ellipse is a miss."""
     good = np.flatnonzero(fit.converged)
     (batch,) = fit[good].internal.batches
     model = batch.model
     true_values, true = truths(simulated.select(good))
     errors = {name: own - true[name] for name, own in batch.estimates.derived.items()}
     errors[None] = batch.estimates.values - true_values
-    first = ts.studies.ellipse(fit[int(good[0])]).table.iloc[0]
-    places = [locate(batch, name) for name in headline(model, fit[0].series()["year"].max())]
+    pair = pair or headline(model, fit[0].series()["year"].max())
+    first = ts.studies.ellipse(fit[int(good[0])], *pair).table.iloc[0]
+    places = [locate(batch, name) for name in pair]
     error = np.column_stack([rows(errors[name])[:, place] for name, place in places])
 
     # `ellipse` takes one fit at a time. These are its steps, for all at once.

@@ -4,6 +4,7 @@ python experiments/survey_coverage.py rates [SURVEYS] [KEY...]   catch rates at 
 python experiments/survey_coverage.py analytic [SURVEYS] [KEY...]  the same without the bootstraps
 python experiments/survey_coverage.py catches [SURVEYS]          catch rates in all, of biomass and by length
 python experiments/survey_coverage.py index [SURVEYS] [REPLICATES] [FAMILY...]
+python experiments/survey_coverage.py lengths [SURVEYS] [REPLICATES] [FAMILY...]  an index by length
 python experiments/survey_coverage.py designs [SURVEYS]          the design study's sds, beside the true ones
 
 A survey has two hauls in each of 28 rectangles, and growth that differs from south to north. A haul's catch is Poisson
@@ -102,17 +103,22 @@ def true_index(of: str, lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
     years = THREE_YEARS.to_numpy()
     if of == "biomass":
         return truths.true_biomass(ABUNDANCE, lon, lat) * years[:, 0] / ABUNDANCE[0] / 2
+    if of == "lengths":
+        return np.outer(years[:, 0] / ABUNDANCE[0], truths.true_by_length(ABUNDANCE, EDGES, lon, lat)).ravel() / 2
     by_age = years * truths.density(lon, lat).mean(0) / 2
     return np.concatenate([truths.with_plus_group(each, 3 if of == "ages" else 1) for each in by_age])
 
 
-def index(count: int, replicates: str = "0", *families: str) -> None:
+def index(count: int, replicates: str = "0", *families: str, by_length: bool = False) -> None:
     """Three years, with the default terms. Every second survey gives numbers, and the others biomass."""
     rows = []
     for seed in range(count):
         survey = simulated_survey(THREE_YEARS, seed)
         total = ("numbers", "biomass")[seed % 2]
-        sources = {"ages": ts.survey.fit_key(survey, "bic", ages=(1, 3)), total: ts.survey.catches(survey, total)}
+        if by_length:
+            sources = {"lengths": ts.survey.catches(survey, by_length=EDGES)}
+        else:
+            sources = {"ages": ts.survey.fit_key(survey, "bic", ages=(1, 3)), total: ts.survey.catches(survey, total)}
         for family in families or ("delta-lognormal", "delta-gamma", "tweedie"):
             for name, source in sources.items():
                 found = ts.survey.index(source, family=family, replicates=int(replicates), seed=seed)
@@ -153,4 +159,5 @@ if __name__ == "__main__":
     part, surveys, *others = [*sys.argv[1:], *["rates", "200"][len(sys.argv[1:]) :]]
     parts = {"rates": rates, "catches": catches, "index": index, "designs": designs}
     parts["analytic"] = partial(rates, with_bootstraps=False)
+    parts["lengths"] = partial(index, by_length=True)
     parts[part](int(surveys), *others)
