@@ -9,10 +9,12 @@ import pytest
 
 import torchstock as ts
 from tests.support.commands import run
+from tests.support.models import Sample
 from tests.support.stocks import CATCHES
 from torchstock import families
-from torchstock.fitting.coverage import MEASURED, Coverage
+from torchstock.fitting.coverage import ALL_HELD, MEASURED, Coverage, coverage_notes
 from torchstock.studies.rho_range import with_range
+from torchstock.survey import coverage as survey_coverage
 
 PAGE = Path(__file__).resolve().parents[2] / "docs/studies.md"
 
@@ -23,11 +25,11 @@ def spict():
 
 
 def documented():
-    """An empty cell for the limits or the model repeats the one above."""
+    """An empty cell for the limits or the model repeats the one above. Rows in bold are headings."""
     section = PAGE.read_text(encoding="utf-8").partition("### How often 95% limits hold the truth")[2]
-    lines = [line for line in section.partition("\n## ")[0].splitlines() if line.startswith("|")]
+    lines = [line for line in section.partition("\n## ")[0].splitlines() if re.match(r"\| [^*]", line)]
     rows = []
-    for line in lines[2:]:
+    for line in lines[1:]:
         limits, model, quantities, held = (cell.strip() for cell in line.split("|")[1:5])
         figures = [int(figure) for figure in re.findall(r"\d+", held)]
         rows.append(
@@ -37,14 +39,40 @@ def documented():
 
 
 def test_the_outputs_have_the_figures_of_the_docs_and_every_one_that_is_off():
-    kinds = {row.limits for row in MEASURED} | {"mcmc"}
-    wanted = [
-        row
-        for row in documented()
-        if row.limits in kinds and (row.lowest < 92 or row.highest > 97 or "bootstrap" in row.limits)
-    ]
+    kinds = {row.limits for row in MEASURED} | set(ALL_HELD)
+    rows = [row for row in documented() if row.limits in kinds]
+    always_said = ("bootstrap", "residual bootstrap", "mcmc")
+    wanted = [row for row in rows if row.lowest < 92 or row.highest > 97 or row.limits in always_said]
     assert sorted(MEASURED) == sorted(wanted)
     assert all(families.find(row.model.partition(" ")[0]) for row in MEASURED)
+    without_remark = {row[:2] for row in rows} - {row[:2] for row in wanted}
+    assert {(limits, model) for limits, models in ALL_HELD.items() for model in models} == without_remark
+
+
+def test_the_settings_of_the_forward_models_have_figures_of_their_own(example_fit):
+    stock = example_fit.model.stock()
+    cases = {
+        "aspm, such 95% limits held the true last SSB and Fbar 88%": ts.AgeProduction(stock),
+        "Fbar 91 to 92%": ts.AgeProduction(stock, estimate_cvs=True),
+        "sds 21 to 91%": ts.Separable(stock),
+        "log selections 88 to 93%": ts.Separable(stock, selection_blocks=[2012]),
+        "catchability 79%": ts.Separable(stock, drifting=["Spring"]),
+    }
+    for words, model in cases.items():
+        (note,) = coverage_notes("fit", [model])
+        assert words in note
+
+
+def test_limits_that_were_never_measured_say_so(spict, example_fit):
+    assert "has not been measured for this model" in repr(ts.fit(Sample(np.arange(5.0)[None])))
+    with pytest.warns(ts.TorchstockWarning, match="at least 39"):
+        assert "not been measured for spict" in ts.studies.retro(spict, 1, replicates=3).notes[0]
+    assert ts.studies.retro(spict, 1).notes == []
+    adapt = ts.fit(ts.ADAPT(example_fit.model.stock()))
+    per_recruit, msy = ts.advice.reference_points(adapt, years=10, replicates=20).notes
+    assert "90 to 94%" in per_recruit and "not been measured" in msy
+    assert "not been measured" in survey_coverage.of_index("tweedie", True, "length", "numbers")
+    assert "by length held the truth about 91%" in survey_coverage.of_index("tweedie", False, "length", "numbers")
 
 
 def test_a_fit_says_what_its_limits_hold_only_where_that_is_off(spict, example_fit):

@@ -13,12 +13,11 @@ from torchstock.advice.adapters import operating_model_of
 from torchstock.advice.assumptions import Assumptions, Purpose
 from torchstock.advice.dynamics import Dynamics
 from torchstock.advice.operating_model import Equilibria
-from torchstock.advice.statements import assumption_table, warn_if_never_seen
+from torchstock.advice.statements import assumption_table, reference_point_notes, warn_if_never_seen
 from torchstock.advice.targets import f_grid
 from torchstock.advice.years import YearChoice
 from torchstock.errors import warn
 from torchstock.fitting import rng
-from torchstock.fitting.coverage import coverage_notes
 from torchstock.fitting.result import Fit
 from torchstock.studies.study import Study
 
@@ -135,4 +134,4 @@ def reference_points(
         "curves": curves[["quantity", "f", *_NUMBERS]],
         "assumptions": assumption_table(operating.stated()),
     }
-    return Study("reference-points", tables, fit, notes=coverage_notes("reference points", [operating.model]))
+    return Study("reference-points", tables, fit, notes=reference_point_notes(operating))

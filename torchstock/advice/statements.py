@@ -8,7 +8,8 @@ import pandas as pd
 
 from torchstock.advice.operating_model import OperatingModel
 from torchstock.errors import warn
-from torchstock.fitting.coverage import coverage_notes
+from torchstock.fitting.coverage import coverage_notes, is_measured
+from torchstock.models.sam.model import SAM
 
 
 def assumption_table(stated: Mapping[str, str]) -> pd.DataFrame:
@@ -19,6 +20,18 @@ def forecast_notes(operating: OperatingModel, replicates: int) -> list[str]:
     """What such a forecast's limits held in simulations. One without noise has none."""
     limits = "forecast" if operating.recruitment in (None, "recent") else "forecast with a curve"
     return coverage_notes(limits, [operating.model]) if replicates else []
+
+
+def reference_point_notes(operating: OperatingModel) -> list[str]:
+    """What such limits held in simulations. Of the models by age, only SAM had a true curve, and so a true MSY."""
+    model = operating.model
+    limits = "points on its own curve" if operating.recruitment == "model" else "reference points"
+    if operating.recruitment is None or isinstance(model, SAM):
+        return coverage_notes(limits, [model])
+    notes = coverage_notes("points per recruit", [model])
+    if is_measured("points per recruit", model):
+        notes.append("How often the limits of Fmsy, Bmsy and MSY hold the truth has not been measured for this model.")
+    return notes
 
 
 def warn_if_never_seen(bmsy: float, highest_seen: float, stock_name: str, productivity: str) -> None:

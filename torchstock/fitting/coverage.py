@@ -1,7 +1,7 @@
 """How often 95% limits held the truth in simulations, for the outputs to say.
 
 Every row stands in the table of docs/studies.md too, with its method. Limits that held 92 to 97% have no row and get no
-remark, except for a bootstrap's.
+remark, except for a bootstrap's and a posterior's. Limits that were never measured say so.
 """
 
 from __future__ import annotations
@@ -47,6 +47,15 @@ MEASURED = tuple(
         ("fit", "kalman-schaefer", "last B/Bmsy, F/Fmsy and MSY", 86, 96),
         ("fit", "kalman-schaefer", "sds", 91, 98),
         ("fit", "adapt", "sd", 86, 86),
+        ("fit", "separable", "last SSB, Fbar and recruits", 90, 91),
+        ("fit", "separable", "sds", 21, 91),
+        ("fit", "separable (selection_blocks)", "last SSB and Fbar", 89, 92),
+        ("fit", "separable (selection_blocks)", "log selections", 88, 93),
+        ("fit", "separable (drifting)", "last SSB and Fbar", 88, 92),
+        ("fit", "separable (drifting)", "trend in catchability", 79, 79),
+        ("fit", "aspm", "last SSB and Fbar", 88, 88),
+        ("fit", "aspm", "last SSB and Fbar under the fitted history", 90, 93),
+        ("fit", "aspm (estimate_cvs)", "last SSB and Fbar", 91, 92),
         ("fit", "cohort-sde", "last SSB, Fbar and recruits", 88, 92),
         ("fit", "cohort-sde", "sds", 59, 95),
         ("fit", "mixed", "last SSB, Fbar and recruits, and the sds", 92, 98),
@@ -69,11 +78,21 @@ MEASURED = tuple(
         ("bootstrap", "prawn (observation)", "last biomass, F and replacement yield, and the sd", 93, 95),
         ("bootstrap", "kalman-schaefer", "last B/Bmsy, F/Fmsy and MSY, and the sds", 92, 98),
         ("bootstrap", "theta-logistic", "last abundance, MSY and variances", 90, 96),
+        ("bootstrap", "cohort-sde", "last SSB, Fbar and recruits", 89, 93),
+        ("bootstrap", "cohort-sde", "sds", 56, 96),
+        ("bootstrap", "mixed", "last SSB, Fbar and recruits", 95, 98),
+        ("bootstrap", "mixed", "shares and sds", 88, 99),
         ("residual bootstrap", "sam", "last SSB, Fbar and recruits, and the sds", 94, 95),
         ("residual bootstrap", "xsa", "last SSB, Fbar and recruits", 85, 90),
         ("percentile and bias-corrected", "sam", "last SSB, Fbar and recruits, and the sds", 88, 92),
         ("percentile and bias-corrected", "spict", "last B/Bmsy, F/Fmsy and MSY, and the sds", 73, 93),
         ("percentile and bias-corrected", "xsa", "last SSB, Fbar and recruits", 68, 84),
+        ("mcmc", "sam", "last SSB, Fbar and recruits", 92, 96),
+        ("mcmc", "sam", "sds", 88, 97),
+        ("mcmc", "spict", "last B/Bmsy, F/Fmsy and MSY", 91, 99),
+        ("mcmc", "spict", "sds", 91, 97),
+        ("mcmc", "theta-logistic", "last abundance and MSY", 89, 94),
+        ("mcmc", "theta-logistic", "variances", 92, 94),
         ("profile", "spict", "sds", 90, 98),
         ("profile", "production (process)", "parameters", 90, 92),
         ("profile", "production (total)", "r, K and q", 81, 83),
@@ -82,7 +101,9 @@ MEASURED = tuple(
         ("profile", "production (state-space, alpha)", "parameters", 91, 94),
         ("profile", "prawn (observation)", "parameters", 90, 92),
         ("profile", "adapt", "sd", 87, 87),
+        ("profile", "separable", "sds", 22, 93),
         ("profile", "composition-mortality", "sd", 40, 40),
+        ("ellipse", "separable", "last SSB and Fbar", 90, 90),
         ("ellipse", "cohort-sde", "last SSB and Fbar", 86, 86),
         ("ellipse", "mixed", "last SSB and Fbar", 98, 98),
         ("ellipse", "spict", "Bmsy and Fmsy", 75, 75),
@@ -92,19 +113,63 @@ MEASURED = tuple(
         ("ellipse", "production (state-space)", "Bmsy and Fmsy", 60, 60),
         ("ellipse", "production (state-space, alpha)", "Bmsy and Fmsy", 91, 91),
         ("ellipse", "prawn (observation)", "last biomass and replacement yield", 88, 88),
+        ("Kobe region", "spict", "last B/Bmsy and F/Fmsy", 78, 78),
+        ("Kobe region", "production (observation)", "last B/Bmsy and F/Fmsy", 78, 78),
+        ("Kobe region", "production (process)", "last B/Bmsy and F/Fmsy", 84, 84),
+        ("Kobe region", "production (total)", "last B/Bmsy and F/Fmsy", 83, 83),
+        ("Kobe region", "production (state-space)", "last B/Bmsy and F/Fmsy", 71, 71),
         ("forecast", "sam", "catch and total biomass", 88, 94),
         ("forecast", "sam", "coming recruits of a random walk", 57, 57),
         ("forecast", "spict", "biomass and F", 83, 85),
         ("forecast", "production (state-space)", "biomass, F and catch", 66, 80),
+        ("forecast", "production (process)", "biomass, F and catch", 89, 99),
+        ("forecast", "production (total)", "biomass, F and catch", 76, 89),
+        ("forecast", "effort-vpa", "SSB, Fbar and coming catches", 90, 95),
+        ("forecast", "effort-vpa", "base year's catch, which is taken as exact,", 0, 0),
+        ("forecast", "adapt", "base year's catch, which is taken as exact,", 42, 42),
+        ("forecast", "separable", "SSB, Fbar and catch", 90, 95),
+        ("forecast", "aspm", "SSB, Fbar and catch", 90, 98),
+        ("forecast", "xsa", "SSB and Fbar", 0, 17),
+        ("forecast", "xsa", "catch", 0, 68),
         ("forecast with a curve", "sam", "catch and recruits", 90, 94),
         ("manage", "spict", "B/Bmsy and F/Fmsy", 86, 88),
         ("reference points", "sam", "deterministic Fmsy, Bmsy and MSY", 86, 90),
         ("reference points", "sam", "simulated ones", 88, 97),
         ("reference points", "spict", "stochastic Fmsy, Bmsy and MSY", 80, 94),
         ("reference points", "spict", "simulated ones", 79, 93),
+        (
+            "reference points",
+            "production (state-space, alpha)",
+            "deterministic and simulated Fmsy, Bmsy and MSY",
+            92,
+            99,
+        ),
+        ("reference points", "production (process)", "deterministic and simulated Fmsy, Bmsy and MSY", 87, 96),
+        ("reference points", "production (total)", "deterministic and simulated Fmsy, Bmsy and MSY", 78, 94),
+        ("reference points", "production (state-space)", "deterministic and simulated Fmsy, Bmsy and MSY", 70, 77),
+        ("points per recruit", "adapt", "points per recruit", 90, 94),
+        ("points per recruit", "effort-vpa", "points per recruit, given the right selection,", 100, 100),
+        ("points per recruit", "separable", "points per recruit", 87, 93),
+        ("points per recruit", "aspm", "points per recruit, given the right selection,", 100, 100),
+        ("points per recruit", "xsa", "points per recruit", 0, 0),
     )
 )
+ALL_HELD = {
+    "fit": ("sam", "theta-logistic", "effort-vpa", "length-mixture"),
+    "profile": ("sam", "production (observation)", "theta-logistic", "effort-vpa"),
+    "ellipse": ("sam", "adapt", "theta-logistic"),
+    "Kobe region": ("production (state-space, alpha)",),
+    "forecast": ("production (state-space, alpha)", "production (observation)"),
+    "reference points": ("production (observation)",),
+    "points on its own curve": ("sam",),
+    "range of Mohn's rho": ("sam",),
+}
+"""By kind of limits, the models that have no row because all that was measured held 92 to 97%."""
+
+# The first that a model has set gives it figures of its own.
+_TELLING_SETTINGS = ("estimate_cvs", "drifting", "selection_blocks")
 _SUBJECTS = {
+    "range of Mohn's rho": "such 95% ranges",
     "ellipse": "such 95% ellipses",
     "percentile and bias-corrected": "the percentile and bias-corrected limits",
 }
@@ -114,12 +179,13 @@ def _name_of(model: Model) -> str:
     """Its family, and any setting that makes its limits quite different."""
     family = families.family_of(model)
     if family is None:
-        return ""
+        return "this model"
     settings = model.structure().get("config", {})
     estimator = settings.get("estimator")
     if estimator == "state-space" and settings.get("alpha") is not None:
         return f"{family.name} (state-space, alpha)"
-    return family.name if estimator is None else f"{family.name} ({estimator})"
+    variant = next((name for name in _TELLING_SETTINGS if settings.get(name)), estimator)
+    return family.name if variant is None else f"{family.name} ({variant})"
 
 
 def measured(limits: str, model: Model) -> list[Coverage]:
@@ -127,12 +193,23 @@ def measured(limits: str, model: Model) -> list[Coverage]:
     return [row for row in MEASURED if (row.limits, row.model) == (limits, name)]
 
 
-def coverage_notes(limits: str, models: Iterable[Model]) -> list[str]:
-    """A sentence for each kind of model whose `limits` have any row."""
+def is_measured(limits: str, model: Model) -> bool:
+    return bool(measured(limits, model)) or _name_of(model) in ALL_HELD.get(limits, ())
+
+
+def _note(limits: str, model: Model) -> str | None:
     subject = _SUBJECTS.get(limits, "such 95% limits")
-    notes = []
-    for rows in filter(None, (measured(limits, model) for model in models)):
-        first, *others = (f"{row.quantities} {row.percentages}" for row in rows)
-        more = "".join(f"; {other}" for other in others)
-        notes.append(f"In simulations of {rows[0].model}, {subject} held the true {first} of the time{more}.")
-    return list(dict.fromkeys(notes))
+    if not is_measured(limits, model):
+        return f"How often {subject} hold the truth has not been measured for {_name_of(model)}."
+    rows = measured(limits, model)
+    if not rows:
+        return None
+    first, *others = (f"{row.quantities} {row.percentages}" for row in rows)
+    more = "".join(f"; {other}" for other in others)
+    return f"In simulations of {rows[0].model}, {subject} held the true {first} of the time{more}."
+
+
+def coverage_notes(limits: str, models: Iterable[Model]) -> list[str]:
+    """A sentence for each kind of model whose `limits` have any row, or were never measured."""
+    notes = (_note(limits, model) for model in models)
+    return list(dict.fromkeys(filter(None, notes)))

@@ -19,7 +19,7 @@ from torchstock.fitting import rng
 from torchstock.fitting.batch import Batch
 from torchstock.fitting.capabilities import ResamplesYears
 from torchstock.fitting.checkpoints import Store
-from torchstock.fitting.coverage import coverage_notes
+from torchstock.fitting.coverage import coverage_notes, is_measured
 from torchstock.fitting.model import Model
 from torchstock.fitting.own_terms import check_normal_observations
 from torchstock.fitting.result import Fit
@@ -209,7 +209,8 @@ def _tables(base: Batch, level: float, by_percentiles: bool, refits: dict[str, B
 def _notes(base: Batch, states: str, kind: str, level: float, refits: dict[str, Batch]) -> list[str]:
     (batch,) = refits.values()
     limits = {"parametric": "bootstrap"}.get(kind, f"{kind} bootstrap")
-    measured = coverage_notes(limits, [base.model]) if states == "new" or kind == "years" else []
+    has_figures = is_measured(limits, base.model) and states == "new"
+    measured = coverage_notes(limits, [base.model]) if has_figures else []
     if kind == "years":
         advice = "low and high are the percentile limits."
     elif not base.model.has_likelihood:

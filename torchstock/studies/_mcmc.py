@@ -92,8 +92,7 @@ def mcmc(
     for name, parts in kept.items():
         array = to_numpy(torch.stack(parts, 1))
         arrays[name] = array.reshape(len(model), chains, draws, math.prod(array.shape[2:]))
-    notes = coverage_notes("mcmc", [model]) or ["How often such posterior limits hold the truth has not been measured."]
-    return Study("mcmc", _tables(batch, arrays, free), fit, notes=notes)
+    return Study("mcmc", _tables(batch, arrays, free), fit, notes=coverage_notes("mcmc", [model]))
 
 
 def _described(draws: np.ndarray) -> dict[str, np.ndarray]:

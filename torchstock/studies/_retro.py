@@ -17,6 +17,7 @@ from torchstock.errors import InputError, warn
 from torchstock.fitting import rng
 from torchstock.fitting.batch import Batch
 from torchstock.fitting.capabilities import HasKnownInputs, HasPeelRules
+from torchstock.fitting.coverage import coverage_notes
 from torchstock.fitting.internal import Settings
 from torchstock.fitting.model import Label, Model
 from torchstock.fitting.result import Fit
@@ -114,7 +115,8 @@ def retro(
             warn("no peel gave a rho, so none was simulated")
         return tables
 
-    return run_study("retro", fit, [cuts.scenario()], options, summarise, run, intervals)
+    notes = coverage_notes("range of Mohn's rho", [base]) if replicates else []
+    return run_study("retro", fit, [cuts.scenario()], options, summarise, run, intervals, notes=lambda _: notes)
 
 
 def most_peels(calendar: Calendar) -> int:
