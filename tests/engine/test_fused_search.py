@@ -46,7 +46,7 @@ def test_a_member_whose_hessian_cannot_be_measured_keeps_its_history(monkeypatch
     undisturbed = summary(model)
     calls = []
 
-    def without_a_mode(self, members, point, moving, working):
+    def without_a_mode(self, members, point, moving, working, is_cautious):
         calls.append(members)
         return point * torch.nan, 1e-20 * torch.eye(point.shape[1]).to(point)[None]
 
@@ -82,7 +82,7 @@ def test_a_member_that_is_stuck_on_the_way_down_a_crease_has_not_converged():
     def crease(x):
         return 1000 + (x[:, 0] ** 2 + x[:, 1]).abs() + 0.01 * (x[:, 0] - 3) ** 2
 
-    found = summary(Formula(crease, np.random.default_rng(1).normal(0, 3, (60, 2))), max_evaluations=400)
+    found = summary(Formula(crease, np.random.default_rng(1).normal(0, 3, (1000, 2))), max_evaluations=400)
     statuses = set(found.query("nll > 1000.001")["status"])
     assert "stalled" in statuses
     assert "converged" not in statuses

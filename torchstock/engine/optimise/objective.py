@@ -139,7 +139,9 @@ class Objective:
             self._unfinished = torch.zeros_like(self.model.states)
         self._unfinished[members] = marginal.states
 
-    def hessian(self, members: Tensor, point: Tensor, moving: Tensor, working: int) -> tuple[Tensor, Tensor]:
+    def hessian(
+        self, members: Tensor, point: Tensor, moving: Tensor, working: int, is_cautious: bool = False
+    ) -> tuple[Tensor, Tensor]:
         """The gradient of these members at their modes exactly, and their `measured_hessian`."""
         model = self.model.take(members)
         model.states = model.member_states().clone()
@@ -155,7 +157,7 @@ class Objective:
         pieces = torch.arange(len(members), device=members.device).split(working)
         gradient = torch.cat([gradient_at(piece, point[piece], keeps_modes=True) for piece in pieces])
         upper = model.theta.to_search(model.theta.upper)
-        return gradient, measured_hessian(gradient_at, point, gradient, moving, upper, working)
+        return gradient, measured_hessian(gradient_at, point, gradient, moving, upper, working, is_cautious)
 
     def _guide(self, members: Tensor) -> Factor | None:
         """The last call's factors, marked unusable for members that were not in it. Members come in order."""

@@ -18,10 +18,12 @@ def measured_hessian(
     moving: Tensor,
     upper: Tensor,
     working: int,
+    is_cautious: bool = False,
 ) -> Tensor:
     """[member, element, element] among the `moving` elements, by forward differences and made positive definite.
 
-    `gradient_at(members, points)` takes positions in this batch, `working` at a time.
+    `gradient_at(members, points)` takes positions in this batch, `working` at a time. A negative curvature counts
+    by its size, which suits a search. For a verdict it `is_cautious`, and counts as none: a kink can make it huge.
     """
     hessian = point.new_zeros(*point.shape, point.shape[1])
     steps = _STEP * point.abs().clamp(min=1)
@@ -33,10 +35,10 @@ def measured_hessian(
         hessian[members, elements] = (gradient_at(members, shifted) - gradient[members]) / step
     both = moving[:, :, None] & moving[:, None, :]
     hessian = torch.where(both, (hessian + hessian.mT) / 2, 0.0).nan_to_num(0.0, 0.0, 0.0)
-    return torch.where(both, _made_positive(hessian, gradient.nan_to_num(), moving), 0.0)
+    return torch.where(both, _made_positive(hessian, gradient.nan_to_num(), moving, is_cautious), 0.0)
 
 
-def _made_positive(hessian: Tensor, gradient: Tensor, moving: Tensor) -> Tensor:
+def _made_positive(hessian: Tensor, gradient: Tensor, moving: Tensor, is_cautious: bool) -> Tensor:
     """A direction with little or negative curvature gets enough for Newton's step along it to be one unit at most."""
     diagonal = hessian.diagonal(dim1=1, dim2=2)
     size = torch.maximum(diagonal.abs(), gradient.abs()).clamp(min=1e-12).sqrt()
@@ -44,5 +46,5 @@ def _made_positive(hessian: Tensor, gradient: Tensor, moving: Tensor) -> Tensor:
     eigenvalues, vectors = torch.linalg.eigh(hessian / scales)
     slopes = (vectors.mT @ (gradient * moving / size)[..., None])[..., 0].abs()
     reach = (vectors.abs() / size[..., None]).amax(1)
-    eigenvalues = torch.maximum(eigenvalues.abs(), slopes * reach).clamp(min=_FLATTEST)
+    eigenvalues = torch.maximum(eigenvalues if is_cautious else eigenvalues.abs(), slopes * reach).clamp(min=_FLATTEST)
     return (vectors * eigenvalues[:, None]) @ vectors.mT * scales

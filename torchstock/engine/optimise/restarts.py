@@ -54,8 +54,7 @@ def search_to_the_end(
         else:
             # A member that stalls even with its Hessian is at the limit of the arithmetic, or at a kink.
             stalls_again = is_stalled[members] & (stalls[members] > 1)
-            has_no_gain = is_measured & (_gain(part) < _negligible(part).clamp(max=_MOST_GAIN))
-            part.status.masked_fill_(stalls_again & has_no_gain, Status.CONVERGED)
+            _judge_by_gain(objective, members, part, stalls_again & is_measured, working)
         is_given_up = (stalls[members] > most_stalls) & (part.status == Status.RUNNING)
         part.status.masked_fill_(is_given_up, Status.STALLED)
         # A slow member whose Hessian could not be measured is better off with the history that it has.
@@ -65,9 +64,9 @@ def search_to_the_end(
         pause += interval
 
 
-def _guide(objective: Objective, members: Tensor, part: Search, working: int) -> Tensor:
+def _guide(objective: Objective, members: Tensor, part: Search, working: int, is_cautious: bool = False) -> Tensor:
     """Gives the members [member] that have a Hessian. The others, as where no exact mode is found, begin anew."""
-    gradient, hessian = objective.hessian(members, part.point, part.moving(), working)
+    gradient, hessian = objective.hessian(members, part.point, part.moving(), working, is_cautious)
     is_known = gradient.isfinite().all(1)
     part.gradient = torch.where(is_known[:, None] & part.free, gradient, part.gradient)
     part.guide(hessian * is_known[:, None, None])
@@ -82,6 +81,16 @@ def _gain(part: Search) -> Tensor:
 
 def _negligible(part: Search) -> Tensor:
     return _NO_GAIN * (1 + part.value.abs())
+
+
+def _judge_by_gain(objective: Objective, members: Tensor, part: Search, is_stuck: Tensor, working: int) -> None:
+    """A stuck member has converged if Newton's step would gain nothing, even by a cautious Hessian."""
+    negligible = _negligible(part).clamp(max=_MOST_GAIN)
+    (hopeful,) = (is_stuck & (_gain(part) < negligible)).nonzero().unbind(1)
+    if len(hopeful):
+        cautious = part.select(hopeful)
+        is_measured = _guide(objective, members[hopeful], cautious, working, is_cautious=True)
+        part.status[hopeful[is_measured & (_gain(cautious) < negligible[hopeful])]] = Status.CONVERGED
 
 
 def _judge_by_neighbours(objective: Objective, members: Tensor, part: Search, is_stalled: Tensor, working: int) -> None:
