@@ -96,6 +96,11 @@ def test_each_study_says_it_of_its_own_limits(spict, example_fit):
     assert "not been measured" in ts.studies.bootstrap(example_fit, 3, states="fitted").notes[0]
 
 
+def test_a_kobe_plot_says_what_its_region_holds(spict):
+    (axis,) = ts.plot(spict, "kobe").axes
+    assert "95% region\n(held 78% in simulations)" in axis.get_legend_handles_labels()[1]
+
+
 def test_an_ellipse_on_a_knife_s_edge_points_to_the_profile(spict):
     assert "profile" in ts.studies.ellipse(ts.fit(ts.Production(ts.read_catches(CATCHES)))).notes[-1]
     assert len(ts.studies.ellipse(spict).notes) == 1

@@ -197,6 +197,13 @@ def is_measured(limits: str, model: Model) -> bool:
     return bool(measured(limits, model)) or _name_of(model) in ALL_HELD.get(limits, ())
 
 
+def in_brief(limits: str, model: Model) -> str:
+    """A line to add to a plot's label, where `coverage_notes` would have a sentence."""
+    if not is_measured(limits, model):
+        return "\n(coverage not measured)"
+    return "".join(f"\n(held {row.percentages} in simulations)" for row in measured(limits, model))
+
+
 def _note(limits: str, model: Model) -> str | None:
     subject = _SUBJECTS.get(limits, "such 95% limits")
     if not is_measured(limits, model):

@@ -14,7 +14,7 @@ from matplotlib.ticker import MaxNLocator
 from torchstock.advice._project import equilibrium
 from torchstock.engine.batched import to_numpy
 from torchstock.errors import InputError
-from torchstock.fitting.coverage import measured
+from torchstock.fitting.coverage import in_brief
 from torchstock.fitting.result import Fit
 from torchstock.fitting.timed import HasObservationTimes
 from torchstock.report.annotations import Annotations
@@ -99,7 +99,7 @@ def _kobe(axis: Axes, fit: Fit, series: pd.DataFrame, points: pd.DataFrame) -> N
 
 
 def _region(axis: Axes, fit: Fit, series: pd.DataFrame, points: pd.DataFrame) -> None:
-    held = "".join(f"\n(held {row.percentages} in simulations)" for row in measured("ellipse", fit.model))
+    held = in_brief("ellipse", fit.model)
     axis.set(title=f"95% region of the reference points{held}", xlabel="Bmsy", ylabel="Fmsy")
     axis.plot(points["estimate"]["bmsy"], points["estimate"]["fmsy"], "^", color=ACCENT)
     with contextlib.suppress(InputError):  # there is none if one of the two is held fixed

@@ -16,6 +16,7 @@ from torchstock.data.axes import span
 from torchstock.display import number
 from torchstock.errors import InputError
 from torchstock.fitting.batch import Z95
+from torchstock.fitting.coverage import in_brief
 from torchstock.fitting.result import Fit
 from torchstock.report.annotations import Annotations
 from torchstock.report.observations import observed_catch, single_model
@@ -169,12 +170,14 @@ class StockStatus(NamedTuple):
     Attributes:
         path: by year, with the two as columns.
         covariance: of the logs of the path's last point, if the fit has one.
+        held: how often its 95% region held the truth in simulations, if that needs saying.
     """
 
     path: pd.DataFrame
     covariance: np.ndarray | None
     labels: tuple[str, str]
     title: str
+    held: str
 
 
 def status_of(fit: Fit, annotations: Annotations) -> StockStatus:
@@ -190,7 +193,8 @@ def status_of(fit: Fit, annotations: Annotations) -> StockStatus:
         if f"{STATUS[0]}_last" in latest:  # in continuous time, the data end within a year
             names = [f"{name}_last" for name in STATUS]
             path.loc[last_data] = latest[names].to_numpy()
-        return StockStatus(path, _covariance(fit, names), ("B / Bmsy", "F / Fmsy"), "Kobe plot")
+        held = in_brief("Kobe region", model)
+        return StockStatus(path, _covariance(fit, names), ("B / Bmsy", "F / Fmsy"), "Kobe plot", held)
 
     points = annotations.reference_points
     stock_point = next((name for name in ("Bmsy", "MSY Btrigger") if name in points), None)
@@ -201,7 +205,8 @@ def status_of(fit: Fit, annotations: Annotations) -> StockStatus:
     path = path / [points[str(stock_point)], points["Fmsy"]]
     names = [(name, year) for name in ("ssb", "fbar") for year in path.index[-1:]]
     labels = (f"SSB / {stock_point} ({number(points[str(stock_point)])})", f"Fbar / Fmsy ({number(points['Fmsy'])})")
-    return StockStatus(path, _covariance(fit, names), labels, "Kobe plot, with the reference points taken as exact")
+    title = "Kobe plot, with the reference points taken as exact"
+    return StockStatus(path, _covariance(fit, names), labels, title, in_brief("ellipse", model))
 
 
 def _covariance(fit: Fit, names: list[Any]) -> np.ndarray | None:
@@ -227,9 +232,9 @@ def draw_kobe(axis: Axes, status: StockStatus) -> None:
     if status.covariance is not None:
         angles = np.linspace(0, 2 * np.pi, 121)
         circle = np.c_[np.cos(angles), np.sin(angles)] @ np.linalg.cholesky(status.covariance).T
-        for level, opacity in ((0.95, 0.2), (0.5, 0.4)):
+        for level, opacity, remark in ((0.95, 0.2, status.held), (0.5, 0.4, "")):
             outline = points[-1] * np.exp(np.sqrt(scipy.stats.chi2.ppf(level, 2)) * circle)
-            axis.fill(*outline.T, color=MAIN, alpha=opacity, linewidth=0, zorder=2, label=f"{level:.0%} region")
+            axis.fill(*outline.T, color=MAIN, alpha=opacity, linewidth=0, zorder=2, label=f"{level:.0%} region{remark}")
             # A very wide region must not shrink the path to a dot.
             reach = np.maximum(reach, np.minimum(outline.max(0), 2 * points.max(0)))
     right, top = np.maximum(1.1 * reach, 2)
