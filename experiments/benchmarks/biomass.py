@@ -14,7 +14,7 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 SPICT_IN_PLAIN_COD = 0.8  # SPiCT's own albacore refit, in units of TMB's plain cod refit
 
 
-def prepare(task: str):
+def prepare(task: str, count: str = "1"):
     from theta_logistic_paper import simulated
 
     import torchstock as ts
@@ -23,7 +23,7 @@ def prepare(task: str):
     fit, studies, production = ts.fit, ts.studies, SHARED / "reference/production"
     if task == "theta-logistic":
         # As in the peer: from the generating values and states, with the curvature of one earlier fit.
-        model, states = simulated(0.1, 1.5, 2000)
+        model, states = simulated(0.1, 1.5, int(count))
         model.states[..., 0] = model.states.new_tensor(states)
         model.hessian = fit(model.select([0])).model.hessian
         return lambda: fit(model, standard_errors=False).converged.mean()
@@ -49,7 +49,9 @@ def prepare(task: str):
 
 def main(parts: list[str]) -> None:
     if "speed" in parts:
-        beside_tmb("theta-logistic, 2,000 refits", "theta_logistic", 40, 2000, __file__, "theta-logistic")
+        for count in (4096, 2000):
+            name = f"theta-logistic, {count:,} refits"
+            beside_tmb(name, "theta_logistic", 40, count, __file__, "theta-logistic", count)
         spict, cost = SPICT_IN_PLAIN_COD * peer("sam_cod", 12)["plain_ms"], in_new_process(__file__, "spict")
         report(f"SPiCT self-test, 1,024 refits, {spict * 1.024 / cost['cpu']:.1f} x SPiCT's {spict:.0f} ms", cost, 1024)
     if "stocks" in parts:

@@ -85,12 +85,13 @@ def scaling() -> None:
 
 
 def processes() -> None:
-    ratios = []
-    for _ in range(3):  # the machine's drift between two runs is as large as the loss to be measured
-        one, two = (in_new_process(__file__, "selftest", 8192, devices) for devices in (1, 2))
-        ratios.append(one["wall"] / two["wall"])
-        print(f"8,192 replicates: {one['wall']:.1f} s and {one['gb']:.2f} GB; two processes {ratios[-1]:.2f} x")
-    print(f"two processes: the median is {median(ratios):.2f} x")
+    for count in (24_576, 8192):
+        ratios = []
+        for _ in range(3):  # the machine's drift between two runs is as large as the loss to be measured
+            one, two = (in_new_process(__file__, "selftest", count, devices) for devices in (1, 2))
+            ratios.append(one["wall"] / two["wall"])
+            print(f"{count:,} replicates: {one['wall']:.1f} s and {one['gb']:.2f} GB; two processes {ratios[-1]:.2f} x")
+        print(f"two processes: the median is {median(ratios):.2f} x", flush=True)
 
 
 if __name__ == "__main__":
