@@ -17,6 +17,8 @@ from torchstock.errors import InputError
 from torchstock.files import write_json
 from torchstock.web.settings import state_folder
 
+FORMAT_VERSION = 1
+"""Of all that the state folder holds."""
 _SHORTEST_PASSWORD = 10
 _SESSION_SECONDS = 14 * 24 * 3600
 ATTEMPT_SECONDS = 300
@@ -24,9 +26,19 @@ _ATTEMPTS = {"name": 5, "address": 30}
 
 
 def private_state_folder(folder: Path) -> Path:
-    """Closed to the computer's other users, where the system has such modes."""
+    """Closed to the computer's other users, where the system has such modes. A later release's is refused."""
     state = state_folder(folder)
     state.mkdir(mode=0o700, parents=True, exist_ok=True)
+    marker = state / "format.json"
+    if not marker.exists():
+        write_json(marker, {"format": "torchstock-server", "version": FORMAT_VERSION})
+    try:
+        version = int(json.loads(marker.read_bytes())["version"])
+    except (ValueError, LookupError, TypeError):
+        raise InputError("is damaged; restore it from a backup", marker) from None
+    if version > FORMAT_VERSION:
+        problem = f"has format version {version}, but this torchstock reads up to {FORMAT_VERSION}"
+        raise InputError(f"{problem}; upgrade", marker)
     return state
 
 
