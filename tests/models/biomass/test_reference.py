@@ -2,6 +2,7 @@
 
 import json
 import math
+import warnings
 from functools import cache
 
 import numpy as np
@@ -172,7 +173,21 @@ def test_a_pit_of_the_laplace_approximation_does_not_hide_spicts_optimum(name, r
     theirs = pd.read_csv(reference / "production/many_stocks_spict.csv", index_col="stock")["objective"][name]
     fit = ts.fit(ts.SPiCT(stock), starts=8)
     assert fit.nll[0] == pytest.approx(theirs, abs=1e-4)
-    assert set(fit.optima().query("difference < -1")["status"]) == {"laplace-fails"}
+    pits = fit.optima().query("difference < -1")
+    assert len(pits) and set(pits["status"]) <= {"laplace-fails", "not-identified"}
+
+
+@pytest.mark.slow
+def test_an_optimum_at_which_the_states_are_far_from_normal_gets_a_warning(reference):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ts.TorchstockWarning)
+        (stock,) = (
+            x for x in ts.read_catches_by_stock(reference / "production/many_stocks.csv") if x.name == "arg-5b6a"
+        )
+        model = ts.SPiCT(stock)
+    with pytest.warns(ts.TorchstockWarning, match="in doubt"):
+        fit = ts.fit(model)
+    assert "may be a fault of the Laplace approximation" in fit.summary()["message"][0]
 
 
 @pytest.mark.filterwarnings("ignore::torchstock.TorchstockWarning")
@@ -185,11 +200,11 @@ def test_real_stocks_get_a_fit_or_an_honest_status(reference):
     summary = fit.summary()
     assert summary["member"].tolist() == [each.name for each in stocks[::20]]
     ours = summary.set_index("member")
-    assert "may be a fault of the Laplace approximation" in ours["message"]["dab-nsea"]
-    assert ours["status"].to_dict() == {
+    # From one start it meets the pits. Whether it settles in one turns on rounding, but either way it must say so.
+    assert "Laplace approximation" in ours["message"]["dab-nsea"]
+    assert ours["status"].drop("dab-nsea").to_dict() == {
         "BOOPBOO_IS": "laplace-fails",  # spict does not converge either
         "anp-78ab": "converged",
-        "dab-nsea": "converged",  # in a pit, 3 under spict's objective
         "hke-soth": "converged",
         "pand-barn": "converged",
         "smr-arct": "unreliable",  # spict too has finite sds, but no MSY

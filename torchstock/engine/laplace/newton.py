@@ -18,6 +18,8 @@ TIGHT = 1e-8
 MAX_STEPS = 150
 TRIAL_STEPS = 10
 """From the last mode. A trial that needs more has gone too far, and a shorter one is cheaper."""
+FIRST_FIT_TRIAL_STEPS = 30
+"""In place of those, without an earlier fit to start from. Far from the optimum, even a good trial may need many."""
 MAX_HALVINGS = 20
 DAMPING_LEVELS = 12
 ROUNDING_FLOOR = 1e-5
@@ -61,12 +63,10 @@ class Point:
         return (self.value <= other.value + slack) & is_finite
 
 
-def fresh_progress(like: Tensor, is_trial: Tensor | None = None) -> Tensor:
+def fresh_progress(like: Tensor, allowed: Tensor | None = None) -> Tensor:
     """[3, member]: what a search remembers between steps. Its count of them, last damping and last decrement."""
-    steps = torch.zeros_like(like)
-    if is_trial is not None:
-        # A trial starts with all but `TRIAL_STEPS` of its steps counted as taken.
-        steps = torch.where(is_trial, MAX_STEPS - TRIAL_STEPS, steps)
+    # A trial starts with all but its `allowed` steps counted as taken.
+    steps = torch.zeros_like(like) if allowed is None else (MAX_STEPS - allowed).to(like)
     damping = torch.zeros_like(like)
     decrement = torch.full_like(like, torch.inf)
     return torch.stack([steps, damping, decrement])

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchstock.engine.autodiff.densities import as_terms
 from torchstock.engine.autodiff.terms import evaluate
 from torchstock.engine.laplace.marginal import Laplace, Marginal
-from torchstock.engine.laplace.newton import fresh_progress
+from torchstock.engine.laplace.newton import FIRST_FIT_TRIAL_STEPS, TRIAL_STEPS, fresh_progress
 from torchstock.engine.linalg.factor import Factor
 from torchstock.engine.model import LatentModel
 from torchstock.engine.optimise.preconditioner import measured_hessian
@@ -83,7 +83,8 @@ class Objective:
         self.laplace = laplace
         self._best = model.states.new_full((len(model),), torch.inf)
         self._progress = fresh_progress(self._best)
-        self._as_trial = fresh_progress(self._best[:1], self._best.new_ones(1, dtype=torch.bool))
+        is_refit = (model.hessian != 0).flatten(1).any(1).expand(len(model))
+        self._as_trial = fresh_progress(self._best, torch.where(is_refit, TRIAL_STEPS, FIRST_FIT_TRIAL_STEPS))
         self._effort = torch.zeros_like(self._best)
         self._unfinished: Tensor | None = None
         self._last: tuple[Tensor, Factor] | None = None
@@ -100,7 +101,7 @@ class Objective:
         marginal, gradient = value_and_gradient(self.laplace, model, values, accuracy, *hints)
         pending = marginal.progress[0] > 0
         self._keep_better_modes(members, marginal)
-        self._progress[:, members] = torch.where(pending, marginal.progress, self._as_trial)
+        self._progress[:, members] = torch.where(pending, marginal.progress, self._as_trial[:, members])
         if marginal.effort is not None:
             self._effort.index_copy_(0, members, marginal.effort)
         if marginal.factor is not None:
